@@ -1,0 +1,33 @@
+"""Joint models of repeated measurements and times to events."""
+
+from . import datasets
+from .errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    JointVAError,
+    JointVAWarning,
+    SingularFitWarning,
+)
+from .model import JointModel
+from .parts import Event, Marker
+from .results import JointResults, anova
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Event",
+    "FormulaError",
+    "JointModel",
+    "JointResults",
+    "JointVAError",
+    "JointVAWarning",
+    "Marker",
+    "SingularFitWarning",
+    "anova",
+    "datasets",
+]

@@ -1,0 +1,1 @@
+"""From specifications and tables to the checked arrays that the kernels read."""

@@ -1,0 +1,308 @@
+"""Every check between the tables and the design. Each names the cause and what to do about it."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, DataWarning, FormulaError, JointVAError, count, some, warn
+from ..formula.labels import Labels, as_labels
+
+_NUMBER_LIKE = re.compile(r"\s*[<>≤≥=~]*\s*[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+_NO_VALUE = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "#n/a", "missing", "unknown"}
+_DATE_LIKE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
+_MOST_CODES = 20  # up to this many whole numbers held as text are a factor's codes
+
+
+@contextmanager
+def in_part(kind: str, name: str) -> Iterator[None]:
+    """Puts the part's name before the message of any error within."""
+    try:
+        yield
+    except JointVAError as error:
+        message = f"{kind.capitalize()} {name!r}: {error}"
+        raise type(error)(message) from error.__cause__
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Says which of a part's rows are meant."""
+
+    ids: pd.Index
+    subject: np.ndarray
+
+    def __getitem__(self, selection: Any) -> "Rows":
+        return Rows(self.ids, self.subject[selection])
+
+    def __str__(self) -> str:
+        return f"{count(len(self.subject), 'row')} ({self.who})"
+
+    @property
+    def who(self) -> str:
+        return f"{self.ids.name or 'row'} {some(self.ids[np.unique(self.subject)])}"
+
+
+# Ids
+
+
+def ids_are_exact(column: str, values: np.ndarray) -> None:
+    too_large = ~(np.abs(values) <= 2.0 ** (np.finfo(values.dtype).nmant + 1) - 1)
+    if too_large.any():
+        raise DataError(
+            f"The ids in {column!r} are floats too large to be exact ({some(values[too_large])}), so subjects may "
+            "have merged. Read the column as integers or text."
+        )
+
+
+def _loose_id(value: str) -> str:
+    return re.sub(r"\.0+$", "", value.strip()).lstrip("0").casefold()
+
+
+def ids_match_as_written(column: str, by_table: Sequence[Sequence[str]]) -> None:
+    sets = [set(ids) for ids in by_table]
+    for first, ids in enumerate(sets):
+        if spaced := sorted(value for value in ids if value != value.strip() and value.strip() in ids):
+            warn(f"Some ids in {column!r} differ from others only in outer spaces: {some(spaced)}.", DataWarning)
+        for others in sets[first + 1 :]:
+            loose = {_loose_id(value): value for value in others - ids}
+            if pairs := sorted((value, loose[key]) for value in ids - others if (key := _loose_id(value)) in loose):
+                raise DataError(
+                    f"{count(len(pairs), 'id')} in {column!r} would match only if spaces, zeros or case were ignored: "
+                    f"one table has {some([a for a, _ in pairs])} where another has {some([b for _, b in pairs])}. "
+                    "Give the ids in the same form."
+                )
+
+
+def id_is_present(column: Any, subject: np.ndarray, index: pd.Index) -> None:
+    if (absent := subject < 0).any():
+        raise DataError(
+            f"{column!r} is missing in {count(absent.sum(), 'row')} (index {some(index[absent])}). "
+            "Fill it in or remove the rows."
+        )
+
+
+# Columns
+
+
+def time_is_present(column: str, absent: np.ndarray, rows: Rows) -> None:
+    if absent.any():
+        raise DataError(f"the time {column!r} is missing in {rows[absent]}. Fill it in or remove the rows.")
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return bool(np.isfinite(float(text)))
+    except ValueError:
+        return False
+
+
+def _text_error(column: str, labels: Labels, rows: Rows, advice: str = "") -> DataError:
+    present = labels.present()
+    if all(_DATE_LIKE.fullmatch(str(level)) for level in present):
+        return DataError(
+            f"{column!r} holds dates as text ({some(present)}). Turn it into a number first, as in "
+            f"(pd.to_datetime(df[{column!r}]) - start_date).dt.days / 365.25."
+        )
+    odd = [level for level in present if not _is_number(str(level))]
+    if not odd:
+        return DataError(
+            f"{column!r} holds numbers as text or categories ({some(present)}). Use pd.to_numeric.{advice}"
+        )
+    return DataError(
+        f"{column!r} should hold numbers, but has text in {rows[labels.positions(odd) >= 0]}: {some(odd, 8)}. "
+        f"Correct these values, or read them with na_values= or decimal=.{advice}"
+    )
+
+
+def column_is_numeric(column: str, values: Any, rows: Rows) -> None:
+    if isinstance(values, Labels):
+        raise _text_error(column, values, rows)
+
+
+def text_is_not_numbers(column: str, labels: Labels, rows: Rows) -> None:
+    """Text that is nearly all numbers is a numeric column that was misread, and must not become a factor."""
+    texts, counts = [str(level) for level in labels.levels], labels.counts()
+    number_like = np.array([_NUMBER_LIKE.fullmatch(text) is not None for text in texts], dtype=bool)
+    no_value = np.array([text.strip().casefold() in _NO_VALUE for text in texts], dtype=bool)
+    are_codes = np.count_nonzero(counts) <= _MOST_CODES and all(str(level).isdigit() for level in labels.present())
+    dates = all(_DATE_LIKE.fullmatch(str(level)) for level in labels.present())
+    if dates or (counts[number_like].sum() > 0.8 * counts[~no_value].sum() and not are_codes):
+        raise _text_error(column, labels, rows, f" If it is a category, write factor({column}).")
+
+
+def levels_are_distinct(part: str, column: str, labels: Labels) -> None:
+    spellings = defaultdict(list)
+    for level in labels.present():
+        spellings[str(level).strip().casefold()].append(level)
+    if alike := [some(levels) for levels in spellings.values() if len(levels) > 1]:
+        warn(
+            f"In {part!r}, levels of {column!r} differ only in case or outer spaces, and are treated as different: "
+            f"{'; '.join(alike[:10])}. Merge them if they are the same.",
+            DataWarning,
+        )
+
+
+def missing_covariates(part: str, columns: Sequence[str], rows: Rows, policy: str) -> None:
+    message = f"{some(columns, 10)} missing in {rows}"
+    if policy == "raise":
+        raise DataError(f"{message}. Fill the values in, or pass missing='drop' to leave those rows out.")
+    warn(f"In {part!r}, {message}. Those rows are left out of {part!r}.", DataWarning)
+
+
+def some_rows_remain(n_rows: int) -> None:
+    if n_rows == 0:
+        raise DataError("no row has all the values that the formula needs.")
+
+
+def values_are_finite(names: Sequence[str], matrix: np.ndarray, rows: Rows, when: str = "") -> None:
+    if np.isfinite(matrix).all():
+        return
+    faults = ~np.isfinite(matrix)
+    first = int(np.argmax(faults.any(axis=1)))
+    raise DataError(
+        f"{names[first]} is infinite or undefined{when} in {rows[faults[first]]}, as the log of zero or of a "
+        "negative number is. These are not missing values: correct them, or change the term."
+    )
+
+
+def columns_are_independent(names: Sequence[str], dependent: Sequence[int], weights: np.ndarray, what: str) -> None:
+    """``weights`` holds each column as a combination of the others, all scaled to unit length."""
+    reasons = []
+    for column in dependent[:5]:
+        others = [names[other] for other in np.flatnonzero(np.abs(weights[:, column]) > 1e-6).tolist()]
+        reason = "is zero throughout" if not others else f"is collinear with {', '.join(others[:8])}"
+        reasons.append(f"{names[column]} {'is constant' if others == ['Intercept'] else reason}")
+    if reasons:
+        raise DataError(f"among the {what}, {'; '.join(reasons)}. Remove the redundant terms.")
+
+
+def response_varies(name: str, residual_sd: float, size: float) -> None:
+    if not residual_sd > 1e-12 * size:
+        raise DataError(f"{name} is constant, or the fixed effects give it exactly, so there is no variance to model.")
+
+
+# Events
+
+
+def status_is_binary(label: str, values: Any, stop: str) -> np.ndarray:
+    """The status as booleans, from 0/1, booleans or R's 1/2."""
+    found = as_labels(values).present()
+    if not isinstance(values, Labels) or not any(isinstance(level, str) for level in found):
+        numbers = values.objects().astype(float) if isinstance(values, Labels) else np.asarray(values)
+        if set(found) <= {0, 1}:
+            return numbers == 1
+        if set(found) == {1, 2}:
+            return numbers == 2
+    first, second = (found * 2)[-2:]
+    raise DataError(
+        f"the status {label} has the values {some(found, 10)}, but must be 0/1, boolean or 1/2. Say which one is "
+        f"the event, as in Surv({stop}, {label} == {second!r}). For competing events give one formula for each, as in "
+        f'events={{"a": "Surv({stop}, {label} == {first!r}) ~ ...", "b": "Surv({stop}, {label} == {second!r}) ~ ..."}}.'
+    )
+
+
+def some_events_occur(label: str, status: np.ndarray, columns: dict[str, Any]) -> None:
+    if not status.any():
+        found = "; ".join(f"{name!r} holds {some(as_labels(values).present(), 12)}" for name, values in columns.items())
+        raise DataError(f"there are no events: {label} is never true. {found}.")
+
+
+def times_follow_origin(label: str, times: np.ndarray, origin: float, rows: Rows) -> None:
+    if (early := times < origin).any():
+        raise DataError(
+            f"{label} is before the origin, {origin:g}, in {rows[early]}; the earliest is {times.min():g}. "
+            "Correct the times, or set origin=."
+        )
+
+
+def stop_follows_start(start: np.ndarray, stop: np.ndarray, rows: Rows) -> None:
+    if (reverse := stop < start).any():
+        raise DataError(f"the stop time is before the start in {rows[reverse]}. Correct or remove them.")
+
+
+def some_time_is_at_risk(start: np.ndarray, stop: np.ndarray) -> None:
+    if not (stop > start).any():
+        raise DataError("nobody has any follow-up time.")
+
+
+def repeated_rows_agree(columns: Sequence[str], rows: Rows, recurrent: bool) -> None:
+    if len(rows.subject):
+        purpose = "recurrent events" if recurrent else "covariates that change"
+        raise DataError(
+            f"a subject's rows disagree in {some(columns, 10)}: {rows}. With Surv(stop, event) they must repeat the "
+            f"same values. For {purpose}, give start-stop rows and write Surv(start, stop, event)."
+        )
+
+
+def rows_do_not_overlap(overlapping: np.ndarray, columns: Sequence[str], rows: Rows) -> None:
+    if overlapping.any():
+        raise DataError(
+            f"start-stop rows overlap in {rows[overlapping]}, and disagree in {some(columns, 10)}. Each must start at "
+            "or after the end of the subject's previous one."
+        )
+
+
+def terminal_event_is_last(subject: np.ndarray, status: np.ndarray, rows: Rows) -> None:
+    followed = np.append(status[:-1] & (subject[1:] == subject[:-1]), False)
+    if followed.any():
+        twice = np.bincount(subject[status]).max() > 1
+        raise DataError(
+            f"a terminal event {'occurs twice' if twice else 'is followed by more follow-up'} for "
+            f"{rows[followed].who}. "
+            "Correct the rows or, if the event can recur, use Event(..., recurrent=True)."
+        )
+
+
+def association_is_not_zero(label: str, marker: str, is_zero: bool) -> None:
+    if is_zero:
+        raise FormulaError(
+            f"{label} is identically zero: the random effects of {marker!r} give it nothing to differ in between "
+            "subjects. For a slope the marker needs a random effect of time, as in (t | id)."
+        )
+
+
+def curve_has_covariates(marker: str, columns: Sequence[str], rows: Rows) -> None:
+    if len(rows.subject):
+        raise DataError(
+            f"the curve of {marker!r} needs {some(columns)}, which no table gives for {rows.who}. "
+            "Add those columns to the event table, or remove these subjects."
+        )
+
+
+# Across parts
+
+
+def subjects_have_event_rows(event: str, rows: Rows) -> None:
+    if len(rows.subject):
+        warn(
+            f"{count(len(rows.subject), 'subject')} with measurements but no row for the event {event!r} ({rows.who}) "
+            "contribute nothing to it. Their measurements are used.",
+            DataWarning,
+        )
+
+
+def measurements_precede_the_end(rows: Rows) -> None:
+    if len(rows.subject):
+        warn(
+            f"Measurements in {rows} come after the subject's terminal event. They are kept; check that the "
+            "tables use the same unit and origin of time.",
+            DataWarning,
+        )
+
+
+def within_limit(what: str, size: float, limit: int, advice: str = "") -> None:
+    if size > limit:
+        raise DataError(f"The model has {int(size):,} {what}; the limit is {limit:,}.{advice}")
+
+
+def fits_in_memory(needed: float, available: float) -> None:
+    if needed > available:
+        raise DataError(
+            f"The fit needs about {needed / 1e9:,.1f} GB of memory, but the limit here is {available / 1e9:,.1f} GB. "
+            "Use fewer time-varying columns, knots or subjects."
+        )

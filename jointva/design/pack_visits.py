@@ -1,0 +1,116 @@
+"""Joins the markers' measurements into visits, and lays them out for the kernels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..kernels.records import LANES, Visits, zero_packs
+from .markers import MarkerDesign
+from .rows import rank_in_runs, sort_order, starts_of_runs
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Visits in order of subject and time."""
+
+    subject: np.ndarray
+    t: np.ndarray
+    seen: np.ndarray  # (visits, markers)
+    of_measurements: list[np.ndarray]  # for each marker, each measurement's visit
+
+
+def find_visits(markers: list[MarkerDesign]) -> Schedule:
+    """Measurements of a subject at one time share a visit. Where a marker has replicates, only a table's row does."""
+    tables = list(dict.fromkeys(marker.source.table for marker in markers))
+    first_row = dict(zip(tables, np.cumsum([0, *map(len, tables)]), strict=False))
+    subject = np.concatenate([np.empty(0, dtype=np.intp), *(marker.subject for marker in markers)])
+    t = np.concatenate([np.empty(0), *(marker.t for marker in markers)])
+    sizes = [len(marker.t) for marker in markers]
+    which = np.repeat(np.arange(len(markers)), sizes)
+    order = sort_order(subject, t)
+    starts = starts_of_runs(len(order), [subject[order], t[order]])
+    moment = np.cumsum(starts) - 1
+    repeated = ~starts & ~starts_of_runs(len(order), [which[order]])
+    if repeated.any():
+        rows = np.concatenate([first_row[marker.source.table] + marker.table_rows for marker in markers])[order]
+        rows = np.where(np.isin(moment, moment[repeated]), rows, 0)
+        within = sort_order(moment, rows)
+        order, starts = order[within], starts_of_runs(len(order), [moment[within], rows[within]])
+    visit = np.empty(len(order), dtype=np.intp)
+    visit[order] = np.cumsum(starts) - 1
+    seen = np.zeros((np.count_nonzero(starts), len(markers)), dtype=bool)
+    seen[visit, which] = True
+    return Schedule(
+        subject[order][starts], t[order][starts], seen, np.split(visit, np.cumsum(sizes)[:-1])[: len(markers)]
+    )
+
+
+def _as_bits(seen: np.ndarray) -> np.ndarray:
+    return seen @ (1 << np.arange(seen.shape[1], dtype=np.int64))
+
+
+def _from_bits(bits: np.ndarray, n_markers: int) -> np.ndarray:
+    return (bits[:, None] >> np.arange(n_markers)) & 1 == 1
+
+
+def _layouts(present: np.ndarray, markers: list[MarkerDesign]) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Any]]:
+    """For sets of markers: the kernel's two tables, each row's place in each set, and each marker's rows."""
+    sizes = [[1] * len(markers), [len(marker.x) for marker in markers], [len(marker.m) for marker in markers]]
+    owners = [np.repeat(np.arange(len(markers)), size) for size in sizes]
+    owner, index = np.concatenate(owners), np.concatenate([np.arange(len(own)) for own in owners])
+    has_row = present[:, owner]
+    layout, row = np.nonzero(has_row)
+    rows = np.column_stack([index[row], (np.cumsum(present, axis=1) - 1)[layout, owner[row]]])
+    totals = has_row.sum(axis=1)
+    layouts = np.column_stack(
+        [np.cumsum(totals) - totals, *(present @ np.array(size, dtype=np.int64) for size in sizes)]
+    )
+    return layouts, rows, np.cumsum(has_row, axis=1) - 1, [np.flatnonzero(owner == k) for k in range(len(markers))]
+
+
+def pack_visits(
+    markers: list[MarkerDesign], schedule: Schedule, position: np.ndarray, n_groups: int, resid_index: np.ndarray
+) -> Visits:
+    """A batch is a subject's visits with one pattern of seen markers. The k-th batches of a group form a run."""
+    patterns, pattern, frequency = np.unique(_as_bits(schedule.seen), return_inverse=True, return_counts=True)
+    commonest_first = np.argsort(np.argsort(-frequency, kind="stable"))[pattern]
+    order = sort_order(schedule.subject, commonest_first)
+    opens = starts_of_runs(len(order), [schedule.subject[order], pattern[order]])
+    batch, slot = np.empty_like(order), np.empty_like(order)
+    batch[order], slot[order] = np.cumsum(opens) - 1, rank_in_runs(opens)
+    n_visits, bits, subject = np.bincount(batch), patterns[pattern[order][opens]], schedule.subject[order][opens]
+    group, lane = np.divmod(position[subject], LANES)
+    rank = rank_in_runs(starts_of_runs(len(subject), [subject]))
+
+    runs_in_group = np.zeros(n_groups, dtype=np.int64)
+    np.maximum.at(runs_in_group, group, rank + 1)
+    first_run = np.append(0, np.cumsum(runs_in_group))
+    run = first_run[group] + rank
+    run_bits, run_length = np.zeros((2, first_run[-1]), dtype=np.int64)
+    np.bitwise_or.at(run_bits, run, bits)
+    np.maximum.at(run_length, run, n_visits)
+    distinct, layout = np.unique(run_bits, return_inverse=True)
+    layouts, rows, places, rows_of_marker = _layouts(_from_bits(distinct, len(markers)), markers)
+    n_y = layouts[layout, 1]
+    sizes = n_y + run_length * layouts[layout, 1:].sum(axis=1)
+    start = np.cumsum(sizes) - sizes
+
+    data = zero_packs(int(sizes.sum()))
+    flat = data.reshape(-1)
+    for k, (marker, visit) in enumerate(zip(markers, schedule.of_measurements, strict=True)):
+        own_batch = batch[visit]
+        own_run, own_lane = run[own_batch], lane[own_batch]
+        own_places = places[:, rows_of_marker[k]].T.take(layout[own_run], axis=1)
+        flat[(start[own_run] + own_places[0]) * LANES + own_lane] = n_visits[own_batch]
+        corner = ((start + n_y)[own_run] + slot[visit]) * LANES + own_lane
+        flat[corner + own_places * (run_length[own_run] * LANES)] = marker.standardised()
+    runs = np.column_stack([start, run_length, layout])
+    return Visits(
+        data, *(np.ascontiguousarray(table, dtype=np.int64) for table in (first_run, runs, layouts, rows, resid_index))
+    )
+
+
+def no_visits(n_groups: int) -> Visits:
+    tables = (np.zeros(shape, dtype=np.int64) for shape in (n_groups + 1, (0, 3), (0, 4), (0, 2), (0, 0)))
+    return Visits(zero_packs(0), *tables)

@@ -1,0 +1,1 @@
+"""The parameters, the objective, and its maximisation."""

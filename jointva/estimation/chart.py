@@ -1,0 +1,157 @@
+"""Free coordinates around a point theta, in which the optimiser moves.
+
+Sigma is given by log standard deviations and correlations. Psi is L L' with L triangular in the
+order of falling variance, so a zero variance is an ordinary point and leaves no flat direction.
+Under constraints, a step is taken along their tangent space and then returned to them.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .constraints import Constraints
+from .layout import Layout
+
+_SATISFIED = 1e-13
+_MAX_CORRECTIONS = 60
+
+
+def pivoted_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """L with L L' the matrix, and each variable's turn as pivot. Column j belongs to variable j."""
+    if not len(matrix):
+        return matrix, np.empty(0, dtype=int)
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=1, tol=1e-15 * max(matrix.diagonal().max(), 1e-300))
+    factor = np.tril(factor)
+    factor[:, rank:] = 0.0
+    turn = np.argsort(pivots)
+    return factor[turn][:, turn], turn
+
+
+class Location:
+    """A point given by the chart's raw coordinates, which lie in the places of the entries of theta."""
+
+    def __init__(self, chart: "Chart", raw: np.ndarray) -> None:
+        layout, sigma = chart.layout, chart.layout.sigma_entries
+        self.chart, self.raw, self.theta = chart, raw, raw.copy()
+        self.root = np.zeros((layout.psi_entries.size,) * 2)
+        self.root[chart.rows, chart.columns] = raw[layout.psi]
+        self.theta[layout.psi] = layout.psi_entries.entries(self.root @ self.root.T)
+        own = raw[layout.sigma]
+        self._sd_products = np.exp(np.minimum(own @ chart.log_sd_sums, 200.0))
+        self.theta[layout.sigma] = self._sd_products * np.where(sigma.diagonal, 1.0, own)
+
+    def pull(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient in theta as one in the raw coordinates."""
+        chart, layout, pulled = self.chart, self.chart.layout, gradient.copy()
+        by_root = layout.psi_entries.gradient_matrix(gradient[layout.psi]) @ self.root
+        pulled[layout.psi] = 2 * by_root[chart.rows, chart.columns]
+        pulled[layout.sigma] = gradient[layout.sigma] @ self._sigma_jacobian
+        return pulled
+
+    @cached_property
+    def _sigma_jacobian(self) -> np.ndarray:
+        layout = self.chart.layout
+        return (self.chart.log_sd_sums * self.theta[layout.sigma]).T + np.diag(
+            self._sd_products * ~layout.sigma_entries.diagonal
+        )
+
+    @cached_property
+    def _psi_jacobian(self) -> np.ndarray:
+        chart, entries = self.chart, self.chart.layout.psi_entries
+        i, j = entries.i[:, None], entries.j[:, None]
+        return (i == chart.rows) * self.root[j, chart.columns] + (j == chart.rows) * self.root[i, chart.columns]
+
+    def pull_rows(self, rows: np.ndarray) -> np.ndarray:
+        """``pull`` for each row."""
+        layout, pulled = self.chart.layout, rows.copy()
+        pulled[:, layout.sigma] = rows[:, layout.sigma] @ self._sigma_jacobian
+        pulled[:, layout.psi] = rows[:, layout.psi] @ self._psi_jacobian
+        return pulled
+
+    def pull_hessian(self, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        chart, layout = self.chart, self.chart.layout
+        pulled = self.pull_rows(self.pull_rows(hessian).T)
+        g = layout.psi_entries.gradient_matrix(gradient[layout.psi])
+        pulled[layout.psi, layout.psi] += 2 * g[chart.rows][:, chart.rows] * (chart.columns[:, None] == chart.columns)
+        own, sums = gradient[layout.sigma], chart.log_sd_sums
+        mixed = sums * (own * self._sd_products * ~layout.sigma_entries.diagonal)
+        pulled[layout.sigma, layout.sigma] += (sums * (own * self.theta[layout.sigma])) @ sums.T + mixed + mixed.T
+        return pulled
+
+
+class Chart:
+    def __init__(self, layout: Layout, constraints: Constraints, theta: np.ndarray) -> None:
+        self.layout, self.constraints = layout, constraints
+        psi, sigma = layout.psi_entries, layout.sigma_entries
+        root, turn = pivoted_root(psi.matrix(theta[layout.psi]))
+        later = turn[psi.i] >= turn[psi.j]
+        self.rows, self.columns = np.where(later, psi.i, psi.j), np.where(later, psi.j, psi.i)
+        # For each entry of Sigma, the raw coordinates that sum to log(sd_i sd_j).
+        self.log_sd_sums = sigma.diagonal[:, None] * (
+            1.0 * (sigma.i[:, None] == sigma.i) + (sigma.i[:, None] == sigma.j)
+        )
+        raw, entries = theta.copy(), theta[layout.sigma]
+        sd = np.sqrt(entries[sigma.diagonal])
+        raw[layout.sigma] = np.where(sigma.diagonal, np.log(sd[sigma.i]), entries / (sd[sigma.i] * sd[sigma.j]))
+        raw[layout.psi] = root[self.rows, self.columns]
+        self.centre, self.size = Location(self, raw), len(theta) - len(constraints)
+        self.tangent: np.ndarray | None = None
+        self.is_feasible = True
+        if len(constraints):
+            centre = self._satisfy(self.centre, None)
+            self.centre, self.is_feasible = centre or self.centre, centre is not None
+            basis = np.linalg.qr(np.nan_to_num(self._equations(self.centre)[1].T), mode="complete")[0]
+            self._normal, self.tangent = basis[:, : len(constraints)], basis[:, len(constraints) :]
+
+    def _equations(self, location: Location) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):
+            values, gradients = self.constraints.residuals(location.theta)
+            return values, np.array([location.pull(row) for row in gradients])
+
+    def _satisfy(self, location: Location, normal: np.ndarray | None) -> Location | None:
+        """Newton's method on the constraints, moving along ``normal`` or else as little as possible."""
+        for _ in range(_MAX_CORRECTIONS):
+            values, gradients = self._equations(location)
+            if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+                return None
+            if np.abs(values).max() <= _SATISFIED * (1 + np.abs(location.theta).max()):
+                return location
+            step = np.linalg.lstsq(gradients if normal is None else gradients @ normal, values, rcond=1e-13)[0]
+            step = step if normal is None else normal @ step
+            curved = np.abs(np.append(step[self.layout.sigma], 0.0)).max()
+            location = Location(self, location.raw - step / max(curved, 1.0))
+        return None
+
+    def locate(self, z: np.ndarray) -> Location | None:
+        if self.tangent is None:
+            return Location(self, self.centre.raw + z)
+        return self._satisfy(Location(self, self.centre.raw + self.tangent @ z), self._normal)
+
+    def _multipliers(self, location: Location, raw_gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gradients = self._equations(location)[1]
+        return np.linalg.lstsq((gradients @ self._normal).T, raw_gradient @ self._normal, rcond=1e-13)[0], gradients
+
+    def gradient(self, location: Location, gradient: np.ndarray) -> np.ndarray:
+        raw = location.pull(gradient)
+        if self.tangent is None:
+            return raw
+        multipliers, gradients = self._multipliers(location, raw)
+        return (raw - multipliers @ gradients) @ self.tangent
+
+    def hessian(self, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        """At the centre."""
+        if self.tangent is None:
+            return self.centre.pull_hessian(gradient, hessian)
+        theta, multipliers = self.centre.theta, self._multipliers(self.centre, self.centre.pull(gradient))[0]
+        gradient = gradient - multipliers @ self.constraints.residuals(theta)[1]
+        return (
+            self.tangent.T
+            @ self.centre.pull_hessian(gradient, hessian - self.constraints.curvature(theta, multipliers))
+            @ self.tangent
+        )
+
+    def jacobian(self) -> np.ndarray:
+        """Of theta in the free coordinates, at the centre."""
+        raw = self.centre.pull_rows(np.eye(len(self.layout)))
+        return raw if self.tangent is None else raw @ self.tangent

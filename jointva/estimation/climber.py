@@ -1,0 +1,120 @@
+"""The profiled solver: quasi-Newton steps in the model parameters, restarted from the Hessian now and then."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..optim.line_search import Point
+from ..optim.quasi_newton import Curvature, bfgs_step, predicted_gain
+from .chart import Chart, Location
+from .constraints import Constraints
+from .objective import Objective
+
+_LONGEST_ROUND = 12  # steps between Hessians, for a small model
+
+
+class Climber:
+    def __init__(
+        self,
+        objective: Objective,
+        constraints: Constraints,
+        theta: np.ndarray,
+        max_steps: int,
+        on_step: Callable[[float, float], None] = lambda value, gain: None,
+    ) -> None:
+        self.objective, self.constraints, self.max_steps, self.on_step = objective, constraints, max_steps, on_step
+        self.n_steps = 0
+        self.quadrature_noise = 0.0
+        self.restart(theta)
+
+    def restart(self, theta: np.ndarray) -> None:
+        self.chart = Chart(self.objective.layout, self.constraints, theta)
+        self.point = Point(np.zeros(self.chart.size), -np.inf, np.zeros(self.chart.size))
+        self.location, self.gradient = self.chart.centre, np.zeros(len(theta))
+        self.inverse: np.ndarray | None = None
+        self._steps_left, self._round_length = 0, 2
+        if self.chart.is_feasible:
+            self.refresh()
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.location.theta
+
+    @property
+    def value(self) -> float:
+        return self.point.value
+
+    @property
+    def noise(self) -> float:
+        return self.quadrature_noise + 1e-12 * (abs(self.value) + self.objective.weights.sum())
+
+    @property
+    def gain(self) -> float:
+        return np.inf if self.inverse is None else predicted_gain(self.inverse, self.point.gradient)
+
+    def function(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        location = self.chart.locate(z)
+        if location is None:
+            return -np.inf, np.full(len(z), np.nan)
+        value, gradient = self.objective.evaluate(location.theta, location.root)
+        self._trial: tuple[Location, np.ndarray] = location, gradient
+        return value, self.chart.gradient(location, gradient) if np.isfinite(value) else np.full(len(z), np.nan)
+
+    def _accept(self, point: Point) -> None:
+        self.point, (self.location, self.gradient) = point, self._trial
+        self.objective.keep_sites()
+
+    def refresh(self) -> None:
+        """Evaluates the current point again, after the objective has changed."""
+        point = Point(self.point.x, *self.function(self.point.x))
+        if np.isfinite(point.value):
+            self._accept(point)
+        else:
+            self.point = point
+
+    def try_move(self, move: np.ndarray, least_gain: float) -> bool:
+        point = Point(self.point.x + move, *self.function(self.point.x + move))
+        if point.value >= self.value + least_gain:
+            self._accept(point)
+        return point is self.point
+
+    def recentre(self) -> None:
+        chart = Chart(self.objective.layout, self.constraints, self.theta)
+        self.chart, self.location = chart, chart.centre
+        self.point = Point(np.zeros(chart.size), self.value, chart.gradient(chart.centre, self.gradient))
+
+    def analytic_hessian(self, accurate: bool) -> np.ndarray:
+        """In the chart's coordinates, at its centre."""
+        return self.chart.hessian(self.gradient, self.objective.hessian(self.theta, self.location.root, accurate))
+
+    def use_hessian(self, hessian: np.ndarray, n_steps: int = 0) -> Curvature:
+        curvature = Curvature.of(
+            hessian if np.isfinite(hessian).all() else -self.objective.weights.sum() * np.eye(len(hessian))
+        )
+        self.inverse, self._steps_left = curvature.inverse(self.point.gradient), n_steps or self._round_length
+        # A Hessian costs more gradients the more parameters there are.
+        self._round_length = min(self._round_length + 1 + len(hessian) // 100, _LONGEST_ROUND + len(hessian) // 25)
+        return curvature
+
+    def climb(self, tolerance: float, max_steps: float = np.inf) -> bool:
+        """Steps until the predicted gain is below the tolerance. False if it gets no further before that."""
+        last_step = min(self.max_steps, self.n_steps + max_steps)
+        while np.isfinite(self.value) and self.gain >= tolerance:
+            if self.n_steps >= last_step:
+                return False
+            fresh = self._steps_left == 0
+            if fresh:
+                self.recentre()
+                self.use_hessian(self.analytic_hessian(accurate=False))
+                if self.gain < tolerance:
+                    break
+            assert self.inverse is not None
+            point = bfgs_step(self.function, self.point, self.inverse, self.noise)
+            if point is None and fresh:
+                return False
+            self._steps_left = 0 if point is None else self._steps_left - 1
+            if point is not None:
+                self._accept(point)
+                self.n_steps += 1
+                self.on_step(self.value, self.gain)
+        return bool(np.isfinite(self.value))

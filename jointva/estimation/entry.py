@@ -1,0 +1,110 @@
+"""The delayed-entry term D. It depends on the parameters only through gamma and V = C' Psi C."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..design.pack_hazards import PackedHazards
+from ..design.pack_visits import no_visits
+from .integral import Integral, Values
+from .layout import Triangle
+
+_STEP = 1e-3  # for differences in standardised V and gamma
+
+
+class EntryTerm:
+    """An integral of its own, with x as its random effects. Derivatives come out in alpha, Psi and gamma."""
+
+    def __init__(self, packed: PackedHazards, main: Integral, loadings: np.ndarray) -> None:
+        assert packed.before_entry is not None
+        self._x, self._psi, self._loadings = packed.entry_x, main.psi, loadings[:, packed.entry_x]
+        self._v = Triangle.whole(len(self._x))
+        no_loadings = np.zeros((0, len(self._x), len(self._x)))
+        self.integral = Integral(
+            no_visits(len(main.weights)), packed.before_entry, no_loadings, self._v, 0, main.n_threads
+        )
+        spans = packed.before_entry.events[:, 2:].tolist()
+        self._own_gamma = np.concatenate([start + np.arange(constant + varying) for start, constant, varying in spans])
+        self._size, self._identity = int(main.offsets[-1]), np.eye(len(self._x))
+        self._covariance_part, self._gamma_part = slice(main.offsets[1], main.offsets[3]), slice(main.offsets[3], None)
+
+    @property
+    def n_axes(self) -> int:
+        return min(len(self._x), self._psi.size)
+
+    def _reduced(self, tall_root: np.ndarray, gamma: np.ndarray) -> Values:
+        """From any R with V = R'R."""
+        size = len(self._x)
+        root = np.zeros((size, size))
+        if tall_root.size:
+            root[: len(tall_root)] = np.triu(lapack.dgeqrf(tall_root)[0][:size])
+        return Values(np.empty(0), np.empty((0, 0)), root, self._identity, gamma)
+
+    def _values(self, values: Values) -> Values:
+        return self._reduced(values.root @ values.links[self._x].T, values.gamma)
+
+    def _jacobian(self, values: Values) -> np.ndarray:
+        """Of the entries of V in alpha and Psi."""
+        links, v = values.links[self._x], self._v
+        half = self._loadings @ (values.root.T @ (values.root @ links.T))
+        return np.hstack([(half[:, v.i, v.j] + half[:, v.j, v.i]).T, self._psi.bilinear(links[v.i], links[v.j])])
+
+    def _expand(self, jacobian: np.ndarray, reduced: np.ndarray) -> np.ndarray:
+        """Derivatives along the last axis, from V and gamma to all the kernel's parameters."""
+        full = np.zeros((*reduced.shape[:-1], self._size))
+        full[..., self._covariance_part] = reduced[..., : len(self._v)] @ jacobian
+        full[..., self._gamma_part] = reduced[..., len(self._v) :]
+        return full
+
+    def evaluate(self, values: Values, tolerance: float) -> np.ndarray:
+        sums = self.integral.evaluate(self._values(values), tolerance)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.append(sums[0], self._expand(self._jacobian(values), sums[1:]))
+
+    def evaluate_each(self, values: Values, tolerance: float) -> np.ndarray:
+        sums = self.integral.evaluate_each(self._values(values), tolerance)
+        scores = self._expand(self._jacobian(values), sums[:, 1:].transpose(0, 2, 1)).transpose(0, 2, 1)
+        return np.concatenate([sums[:, :1], scores], axis=1)
+
+    def _differenced_hessian(self, reduced: Values, gradient: np.ndarray, tolerance: float) -> np.ndarray:
+        """Second-order differences. Those in V are one-sided and add u u', since V may be singular."""
+        n_v, v = len(self._v), self._v
+        hessian = np.zeros((len(gradient), len(gradient)))
+
+        def gradient_at(values: Values) -> np.ndarray:
+            return self.integral.evaluate(values, tolerance)[1:]
+
+        for k in self._own_gamma:
+            step = _STEP * (np.arange(len(reduced.gamma)) == k)
+            above, below = (gradient_at(reduced._replace(gamma=reduced.gamma + sign * step)) for sign in (1, -1))
+            hessian[n_v + k] = (above - below) / (2 * _STEP)
+        directions = self._identity[v.i] + self._identity[v.j] * ~v.diagonal[:, None]
+        changes = np.empty((n_v, n_v))
+        for place, u in enumerate(directions):
+            near, far = (
+                gradient_at(self._reduced(np.vstack([reduced.root, np.sqrt(h) * u]), reduced.gamma))
+                for h in (_STEP, 2 * _STEP)
+            )
+            changes[place] = (4 * near - far - 3 * gradient)[:n_v] / (2 * _STEP)
+        hessian[:n_v, :n_v] = np.linalg.solve(directions[:, v.i] * directions[:, v.j], changes) if n_v else 0.0
+        hessian[:n_v, n_v:] = hessian[n_v:, :n_v].T
+        return 0.5 * (hessian + hessian.T)
+
+    def hessian(self, values: Values, tolerance: float, accurate: bool) -> np.ndarray:
+        """Unless ``accurate``, that of D's Gaussian bound, which is enough to steer by."""
+        reduced, jacobian, psi = self._values(values), self._jacobian(values), self._psi
+        gradient = self.integral.evaluate(reduced, tolerance)[1:]
+        if accurate and len(self.integral.rule.points):
+            inner = self._differenced_hessian(reduced, gradient, 1e-6 * tolerance)
+        else:
+            inner = self.integral.bound_hessian(reduced, tolerance)
+        hessian = self._expand(jacobian, self._expand(jacobian, inner).T)
+
+        weighted = self._v.gradient_matrix(gradient[: len(self._v)]) @ self._loadings
+        alpha = slice(self._covariance_part.start, self._covariance_part.start + len(weighted))
+        entries = slice(alpha.stop, self._covariance_part.stop)
+        hessian[alpha, alpha] += 2 * np.einsum("aki,bki->ab", weighted @ values.root.T, self._loadings @ values.root.T)
+        half = values.links[self._x].T @ weighted
+        mixed = (half[:, psi.i, psi.j] + half[:, psi.j, psi.i]) * psi.multiplicity
+        hessian[alpha, entries] += mixed
+        hessian[entries, alpha] += mixed.T
+        return hessian

@@ -1,0 +1,167 @@
+"""A whole fit: climb, refine the quadratures, climb on, and check the maximum with the Hessian."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import DataError, FormulaError, require_choice, require_count, require_number
+from ..optim.quasi_newton import Curvature
+from ..optim.richardson import richardson_hessian
+from .accuracy import Accuracy, refine_rules, refine_time
+from .climber import Climber
+from .constraints import Constraints
+from .diagnosis import parameters_along
+from .objective import Objective
+
+_MAX_CHECKS = 6
+_FLAT = 1e-5  # information below which a standardised parameter is not determined
+_STILL_MOVING = 1e-3  # a Newton step, in standardised units, that convergence should have removed
+
+
+@dataclass(frozen=True)
+class Settings:
+    exact: bool = False
+    hessian: str | None = "analytic"
+    tolerance: float = 1e-6
+    max_steps: int = 1000
+    solver: str = "profiled"
+
+    @classmethod
+    def from_options(cls, likelihood: str, solver: str, hessian: str | None, tol: float, max_iter: int) -> "Settings":
+        require_choice("likelihood", likelihood, ["gva", "exact"])
+        require_choice("solver", solver, ["auto", "profiled", "psqn"])
+        require_choice("hessian", hessian, ["auto", "analytic", "richardson", None])
+        require_number("tol", tol, above=0)
+        require_count("max_iter", max_iter, 0)
+        exact = likelihood == "exact"
+        if exact and hessian == "analytic":
+            raise FormulaError("The exact likelihood has no analytic Hessian. Use hessian='auto' or 'richardson'.")
+        if hessian == "auto":
+            hessian = "central" if exact else "analytic"
+        return cls(exact, hessian, tol, max_iter, "profiled" if solver == "auto" else solver)
+
+
+@dataclass(frozen=True)
+class Maximum:
+    theta: np.ndarray
+    value: float
+    covariance: np.ndarray | None  # of theta
+    problem: str | None  # why this may not be a maximum
+    n_steps: int
+    gain: float
+    level: int
+    accuracy: Accuracy
+    has_integral: bool  # without random effects in a hazard, the bound is the likelihood
+
+
+def _differenced_hessian(climber: Climber, approximate: np.ndarray, order: int) -> np.ndarray:
+    """Steps are a twentieth of a standard error along each principal direction."""
+    objective, curvature = climber.objective, Curvature.of(np.nan_to_num(approximate))
+    steps = curvature.vectors * (0.05 if order > 2 else 0.02) / np.sqrt(np.maximum(np.abs(curvature.values), 10.0))
+
+    def gradient(z: np.ndarray) -> np.ndarray:
+        climber.on_step(climber.value, climber.gain)
+        return climber.function(z)[1]
+
+    tolerance, objective.tolerance = objective.tolerance, 1e-4 * objective.tolerance
+    try:
+        return richardson_hessian(gradient, climber.point.x, steps, order)
+    finally:
+        objective.tolerance = tolerance
+
+
+def _final_hessian(climber: Climber, settings: Settings) -> np.ndarray:
+    climber.recentre()
+    hessian = climber.analytic_hessian(accurate=settings.hessian == "analytic")
+    if settings.hessian in ("richardson", "central"):
+        return _differenced_hessian(climber, hessian, 4 if settings.hessian == "richardson" else 2)
+    return hessian
+
+
+def leave_saddle(climber: Climber, curvature: Curvature) -> bool:
+    """A zero variance is always stationary, even where a positive one is better."""
+    if not len(curvature.values) or curvature.values[0] > -_FLAT:
+        return False
+    direction = curvature.vectors[:, 0]
+    lengths = (sign * length for length in (0.3, 0.05, 0.01, 0.001) for sign in (1, -1))
+    return any(climber.try_move(length * direction, 1e-7 + climber.noise) for length in lengths)
+
+
+def _polish(climber: Climber) -> np.ndarray | None:
+    """Takes a last Newton step. Returns its direction if the next would be as long: the maximum is at infinity."""
+    assert climber.inverse is not None
+    step = climber.inverse @ climber.point.gradient
+    climber.try_move(step, -climber.noise)
+    following = np.linalg.norm(climber.inverse @ climber.point.gradient)
+    return step if following > max(_STILL_MOVING, 0.2 * np.linalg.norm(step)) else None
+
+
+def settle(climber: Climber, settings: Settings) -> tuple[Curvature, str | None]:
+    """Climbs until the Hessian confirms a maximum. Returns its curvature, and what is wrong if anything is."""
+    layout = climber.objective.layout
+    if not np.isfinite(climber.value):
+        return Curvature(
+            np.full(climber.chart.size, np.nan), np.eye(climber.chart.size)
+        ), "the likelihood is not finite"
+    for attempt in range(_MAX_CHECKS):
+        reached = climber.climb(settings.tolerance / 10)
+        hessian = _final_hessian(climber, settings)
+        curvature = climber.use_hessian(hessian)
+        if not np.isfinite(hessian).all():
+            return Curvature(np.full(len(hessian), np.nan), curvature.vectors), "the Hessian is not finite"
+        if attempt + 1 == _MAX_CHECKS or climber.n_steps >= settings.max_steps or (attempt and not reached):
+            break
+        if climber.gain < settings.tolerance and not leave_saddle(climber, curvature):
+            break
+
+    def names(directions: np.ndarray) -> str:
+        return parameters_along(layout, climber.chart.jacobian() @ directions.reshape(len(hessian), -1))
+
+    assert climber.inverse is not None
+    if not climber.gain < settings.tolerance:
+        cause = (
+            f"it reached max_iter={settings.max_steps}"
+            if climber.n_steps >= settings.max_steps
+            else "it got no further"
+        )
+        moving = names(climber.inverse @ climber.point.gradient)
+        return curvature, f"{cause} with about {climber.gain:.2g} still to gain, while moving {moving}"
+    if (runaway := _polish(climber)) is not None:
+        return curvature, f"the maximum lies at infinity in {names(runaway)}, as for a level without events"
+    if (flat := curvature.values < _FLAT).any():
+        return curvature, f"the data do not determine {names(curvature.vectors[:, flat])}"
+    return curvature, None
+
+
+def maximise(
+    objective: Objective,
+    constraints: Constraints,
+    start: np.ndarray,
+    settings: Settings,
+    on_step: Callable[[float, float], None],
+) -> Maximum:
+    climber, accuracy = Climber(objective, constraints, start, settings.max_steps, on_step), Accuracy()
+    if not np.isfinite(climber.value):
+        raise DataError(
+            "The likelihood is zero or undefined at the starting values. Check start=, fixed= and any offset."
+        )
+    refine_time(climber, accuracy)
+    refine_rules(climber, accuracy, settings.exact)
+    curvature, problem = settle(climber, settings)
+    covariance = None
+    if settings.hessian is not None:
+        jacobian = climber.chart.jacobian()
+        covariance = jacobian @ curvature.inverse() @ jacobian.T / objective.weight_unit
+    value = climber.value * objective.weight_unit
+    return Maximum(
+        climber.theta,
+        value,
+        covariance,
+        problem,
+        climber.n_steps,
+        climber.gain,
+        objective.level,
+        accuracy,
+        objective.n_axes > 0,
+    )

@@ -1,0 +1,1 @@
+"""From formula text to frozen specifications that replay on any rows."""

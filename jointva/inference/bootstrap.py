@@ -1,0 +1,72 @@
+"""The bootstrap by subject. A resample is a set of weights, so the design is built once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ConvergenceWarning, JointVAError, count, warn
+from ..estimation.climber import Climber
+from ..estimation.fit import Maximum, Settings, settle
+from ..estimation.problem import Problem
+from ..report.progress import Progress
+from .wald import check_alpha, keyed
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Estimates with a row for each resample that converged. ``failures`` says why each other one did not."""
+
+    params: pd.DataFrame
+    variance_components: pd.DataFrame
+    failures: dict[int, str]
+
+    @property
+    def bse(self) -> pd.Series:
+        return self.params.std()
+
+    def cov_params(self) -> pd.DataFrame:
+        return self.params.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals."""
+        check_alpha(alpha)
+        return self.params.quantile([alpha / 2, 1 - alpha / 2]).set_axis(["lower", "upper"]).T
+
+
+def bootstrap(problem: Problem, maximum: Maximum, n: int, seed: Any, progress: Progress) -> Bootstrap:
+    layout, objective = problem.layout, problem.objective(maximum)
+    units = np.arange(len(problem.weights)) if problem.clusters is None else problem.clusters
+    drawable = np.unique(units[problem.weights > 0])
+    settings = Settings(problem.settings.exact, None, problem.settings.tolerance, problem.settings.max_steps)
+    generator = np.random.default_rng(seed)
+    thetas, failures = {}, {}
+    for replicate in range(n):
+        copies = np.bincount(generator.choice(drawable, len(drawable)), minlength=units.max() + 1)
+        objective.set_weights(problem.weights * copies[units])
+        objective.forget_sites()
+        climber = Climber(objective, problem.constraints, maximum.theta, settings.max_steps)
+        climber.quadrature_noise = maximum.accuracy.noise
+        if (trouble := settle(climber, settings)[1]) is None:
+            thetas[replicate] = climber.theta
+        else:
+            failures[replicate] = trouble
+        progress.advance()
+    if failures:
+        message = (
+            f"{count(len(failures), 'resample')} of {n:,} did not converge; in the first, "
+            f"{next(iter(failures.values()))}."
+        )
+        if not thetas:
+            raise JointVAError(message)
+        warn(f"{message} They are left out, which can make the intervals too narrow.", ConvergenceWarning)
+    index, components = (
+        pd.Index(list(thetas), name="resample"),
+        keyed([component.key for component in layout.components]),
+    )
+    return Bootstrap(
+        pd.DataFrame([layout.coefficients(theta) for theta in thetas.values()], index, keyed(layout.keys)),
+        pd.DataFrame([layout.component_values(theta)[0] for theta in thetas.values()], index, components),
+        failures,
+    )

@@ -1,0 +1,137 @@
+"""Profile likelihoods: the maximum with one parameter held at a value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import ConvergenceWarning, warn
+from ..estimation.climber import Climber
+from ..estimation.constraints import Constraints
+from ..estimation.fit import Maximum, leave_saddle
+from ..estimation.layout import Key
+from ..estimation.problem import Problem
+from ..estimation.user_values import with_values
+
+_TOLERANCE = 1e-6  # in the log-likelihood
+_ROOT_TOLERANCE = 3e-4  # in the signed root of the deviance, which counts standard errors
+_MAX_POINTS = 40
+_MAX_STEPS = 300
+_FARTHEST = 200  # standard errors; an interval that has not closed by then is open
+
+
+class Profiler:
+    def __init__(self, problem: Problem, maximum: Maximum) -> None:
+        self.problem, self.maximum, self.objective = problem, maximum, problem.objective(maximum)
+        climber = self._climber(problem.constraints, maximum.theta)
+        self._hessian = self.objective.hessian(maximum.theta)
+        climber.recentre()
+        jacobian = climber.chart.jacobian()
+        self._covariance = (
+            jacobian
+            @ climber.use_hessian(climber.chart.hessian(climber.gradient, self._hessian)).inverse()
+            @ jacobian.T
+            / self.objective.weight_unit
+        )
+
+    def _climber(self, constraints: Constraints, theta: np.ndarray) -> Climber:
+        climber = Climber(self.objective, constraints, theta, _MAX_STEPS)
+        climber.quadrature_noise = self.maximum.accuracy.noise
+        return climber
+
+    def describe(self, key: Key) -> tuple[float, float, float, float]:
+        """The estimate, a first step, and the ends of the range that is searched."""
+        layout, theta = self.problem.layout, self.maximum.theta
+        if key in layout.keys:
+            place = layout.keys.index(key)
+            row = layout.transform[place]
+            return layout.coefficients(theta)[place], np.sqrt(row @ self._covariance @ row), -np.inf, np.inf
+        place = [component.key for component in layout.components].index(key)
+        _, of_errors, i, j = layout.components[place]
+        values, jacobian = layout.component_values(theta)
+        se = np.nan_to_num(np.sqrt(abs(jacobian[place] @ self._covariance @ jacobian[place])))
+        if i != j:
+            return np.nan_to_num(values[place]), np.clip(se, 0.01, 0.3), -1 + 1e-6, 1 - 1e-6
+        unit = np.sqrt(np.linalg.norm(layout.covariance_forms(of_errors, [i], [i])))
+        return (
+            values[place],
+            np.clip(se, 1e-2 * unit if values[place] < 1e-2 * unit else 0, unit),
+            1e-4 * min(unit, values[place] + 0.1 * unit),
+            np.inf,
+        )
+
+    def at(self, key: Key, value: float, near: np.ndarray) -> tuple[float, np.ndarray]:
+        """The profile log-likelihood, and theta there; NaN where the maximum is not found."""
+        layout = self.problem.layout
+        constraints = self.problem.constraints.holding(layout, key, value)
+        for start in (with_values(layout, near, {key: value}), near):
+            climber = self._climber(constraints, start)
+            if not np.isfinite(climber.value):
+                continue
+            curvature = climber.use_hessian(climber.chart.hessian(climber.gradient, self._hessian), n_steps=8)
+            reached = climber.climb(_TOLERANCE)
+            while reached and curvature.values[:1].sum() < 0:  # a variance at zero may have become worth leaving
+                climber.recentre()
+                curvature = climber.use_hessian(climber.analytic_hessian(accurate=False))
+                if not leave_saddle(climber, curvature):
+                    break
+                reached = climber.climb(_TOLERANCE)
+            if reached or climber.gain < 1e-3:
+                llf = climber.value * self.objective.weight_unit
+                if llf > self.maximum.value + (0.01 + climber.noise) * self.objective.weight_unit:
+                    warn(
+                        f"Profiling {key} found a higher likelihood than the fit's, at {value:.4g}. Refit from there.",
+                        ConvergenceWarning,
+                    )
+                return llf, climber.theta
+        return np.nan, near
+
+    def signed_root(self, value: float, estimate: float, llf: float) -> float:
+        return float(np.sign(value - estimate) * np.sqrt(2 * np.maximum(self.maximum.value - llf, 0)))
+
+    def limit(self, key: Key, side: int, quantile: float) -> float:
+        """Where the signed root reaches ``side * quantile``, by secant steps that stay within the bracket."""
+        estimate, step, low, high = self.describe(key)
+        edge = high if side > 0 else low
+        reach = min(side * (edge - estimate), _FARTHEST * step)
+        inner, inner_root, near = 0.0, 0.0, self.maximum.theta
+        outer, previous, distance = np.inf, (0.0, 0.0), min(quantile * step, 0.7 * reach)
+        for _ in range(_MAX_POINTS if reach > 0 else 0):
+            llf, theta = self.at(key, estimate + side * distance, near)
+            root = abs(self.signed_root(distance, 0.0, llf))
+            if abs(root - quantile) < _ROOT_TOLERANCE or (outer - inner < 1e-5 * step and np.isfinite(root)):
+                return estimate + side * distance
+            if root < quantile and distance >= reach:
+                break
+            if root < quantile:
+                inner, inner_root, near = distance, root, theta
+            else:
+                outer = distance
+            rise = (root - previous[1]) / (distance - previous[0]) if distance != previous[0] else 0.0
+            secant = distance + (quantile - root) / rise if rise > 0 else np.inf
+            previous = (distance, root) if np.isfinite(root) else (inner, inner_root)
+            distance = secant if inner < secant < outer else 0.5 * (inner + outer)
+            distance = min(distance, reach, 3 * max(inner, quantile * step))
+        else:
+            if reach > 0:
+                warn(
+                    f"The profile of {key} could not be followed to its {'upper' if side > 0 else 'lower'} limit.",
+                    ConvergenceWarning,
+                )
+                return np.nan
+        return float(np.round(edge)) if abs(edge) > 0.5 and key not in self._deviations else 0.0 if side < 0 else np.inf
+
+    @property
+    def _deviations(self) -> set[Key]:
+        return {component.key for component in self.problem.layout.components if component.i == component.j}
+
+    def curve(self, key: Key, values: Sequence[float]) -> np.ndarray:
+        """The profile log-likelihood at each value, walking outward from the estimate."""
+        estimate, points = self.describe(key)[0], np.asarray(values, dtype=float)
+        llf, order = np.empty(len(points)), np.argsort(np.abs(points - estimate))
+        for side in (points[order] < estimate, points[order] >= estimate):
+            near = self.maximum.theta
+            for place in order[side]:
+                llf[place], near = self.at(key, points[place], near)
+        if np.isnan(llf).any():
+            warn(f"The profile of {key} was not found at {np.isnan(llf).sum()} of its values.", ConvergenceWarning)
+        return llf

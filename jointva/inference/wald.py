@@ -1,0 +1,112 @@
+"""Wald intervals and tests."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..errors import FormulaError
+from ..estimation.layout import Key, Layout
+from ..estimation.user_values import find_key
+
+
+def keyed(keys: Sequence[Key]) -> pd.MultiIndex:
+    """Levels stay in the model's order, so that pandas takes a submodel's rows without sorting or complaint."""
+    levels = [{label: code for code, label in enumerate(dict.fromkeys(key[k] for key in keys))} for k in (0, 1)]
+    codes = [[levels[k][key[k]] for key in keys] for k in (0, 1)]
+    return pd.MultiIndex([list(level) for level in levels], codes, names=["submodel", "term"], verify_integrity=False)
+
+
+def check_alpha(alpha: float) -> None:
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise FormulaError(f"alpha= must lie between 0 and 1, as 0.05 does for 95% intervals; not {alpha!r}.")
+
+
+def normal_quantile(alpha: float) -> float:
+    check_alpha(alpha)
+    return float(special.ndtri(1 - alpha / 2))
+
+
+def component_table(
+    layout: Layout, theta: np.ndarray, covariance: np.ndarray | None, undefined: np.ndarray, alpha: float
+) -> pd.DataFrame:
+    """Intervals are symmetric in the log of a standard deviation, and in Fisher's z of a correlation."""
+    values, jacobian = layout.component_values(theta)
+    quantile, is_sd = normal_quantile(alpha), np.array([c.i == c.j for c in layout.components], dtype=bool)
+    se = (
+        np.full(len(values), np.nan)
+        if covariance is None
+        else np.sqrt(np.abs(((jacobian @ covariance) * jacobian).sum(axis=1)))
+    )
+    se[undefined] = np.nan
+    with np.errstate(all="ignore"):
+        limits = [
+            np.where(is_sd, values * np.exp(z * se / values), np.tanh(np.arctanh(values) + z * se / (1 - values**2)))
+            for z in (-quantile, quantile)
+        ]
+    table = {"estimate": values, "se": se, "lower": limits[0], "upper": limits[1]}
+    return pd.DataFrame(table, index=keyed([component.key for component in layout.components]))
+
+
+class WaldTest(NamedTuple):
+    statistic: float
+    df: int
+    pvalue: float
+
+    def __str__(self) -> str:
+        return f"Wald test: chi2 = {self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g}"
+
+
+def _coefficient(layout: Layout, label: Any) -> int:
+    key = find_key(layout, label)
+    if key not in layout.keys:
+        raise FormulaError(f"{key} is a variance component. Use a profile interval or jv.anova for it.")
+    return layout.keys.index(key)
+
+
+def _columns_of_term(layout: Layout, label: Any) -> list[int]:
+    """A term without its levels or column numbers means all its columns."""
+    stems = [(part, re.sub(r"\[[^\[]*?\](?=:|$)", "", term)) for part, term in layout.keys]
+    places = [place for place, stem in enumerate(stems) if isinstance(label, str | tuple) and label in (stem, stem[1])]
+    if len({stems[place] for place in places}) > 1:
+        raise FormulaError(f"{label!r} is in several submodels. Write it as {stems[places[0]]!r}.")
+    return places or [_coefficient(layout, label)]
+
+
+def contrast_matrix(layout: Layout, hypothesis: Any) -> np.ndarray:
+    identity = np.eye(len(layout.keys))
+    if isinstance(hypothesis, pd.DataFrame):
+        hypothesis = [row for _, row in hypothesis.iterrows()]
+    if isinstance(hypothesis, str | tuple):
+        return identity[_columns_of_term(layout, hypothesis)]
+    if isinstance(hypothesis, Mapping | pd.Series):
+        return sum(
+            (weight * identity[[_coefficient(layout, key)]] for key, weight in hypothesis.items()), 0 * identity[:1]
+        )
+    if (
+        isinstance(hypothesis, list | pd.Index)
+        and len(hypothesis)
+        and isinstance(hypothesis[0], str | tuple | Mapping | pd.Series)
+    ):
+        return np.vstack([contrast_matrix(layout, item) for item in hypothesis])
+    matrix = np.atleast_2d(np.asarray(hypothesis))
+    if matrix.dtype.kind not in "iuf" or matrix.shape[1:] != (len(identity),):
+        raise FormulaError(
+            f"A hypothesis is a term, a dict of weights, a list of those, or a matrix with {len(identity)} columns."
+        )
+    return matrix.astype(float)
+
+
+def wald_test(contrasts: np.ndarray, value: Any, estimates: np.ndarray, covariance: np.ndarray) -> WaldTest:
+    if np.shape(value) not in ((), (len(contrasts),)):
+        raise FormulaError(f"value= must be one number, or one for each of the {len(contrasts)} restrictions.")
+    variance = contrasts @ covariance @ contrasts.T
+    sd = np.sqrt(np.abs(np.diag(variance)))
+    if not (sd > 0).all() or not np.linalg.eigvalsh(variance / np.outer(sd, sd))[0] > 1e-13:
+        raise FormulaError("The restrictions repeat each other, concern fixed parameters, or outnumber the clusters.")
+    z = (contrasts @ estimates - value) / sd
+    statistic = float(z @ np.linalg.solve(variance / np.outer(sd, sd), z))
+    return WaldTest(statistic, len(z), float(special.chdtrc(len(z), statistic)))

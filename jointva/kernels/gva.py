@@ -1,0 +1,107 @@
+"""The best Gaussian approximation to N(x; m, V) exp f(x).
+
+It is N(m, V) times a site, exp(a'(x - m) - (x - m)'W(x - m) / 2), stored as the rows a and W.
+"""
+
+import math
+from typing import NamedTuple
+
+from .blocks import Arena, Matrix, Vector, as_vector, new_matrix, zero_matrix
+from .compiling import routine
+from .hazards import expected_mass, mass_curvature, mass_gradient
+from .lanes import Pack, at_least, at_most, lane_sum, magnitude, splat, sqrt, where
+from .linalg import add_scaled, apply, assign, cholesky, dot, gram, shrink, times_transposed, total_of, transposed
+from .records import LANES, Hazards
+
+MAX_PASSES = 300
+
+
+class Gaussian(NamedTuple):
+    bound: Pack  # F, without the observed z' gamma
+    mean: Vector
+    root: Matrix  # Gamma = root root'
+    covariance: Matrix
+    mass: Vector  # h_q
+    slope: Vector  # the site's gradient at the mean
+    curvature: Matrix  # the site's W
+    excess_slope: Vector  # what f has beyond the site, on average; both are zero at the optimum
+    excess_curvature: Matrix
+
+
+@routine
+def _try_site(
+    arena: Arena, hazards: Hazards, group: int, predictor: Vector, m: Vector, root: Matrix, root_t: Matrix, site: Matrix
+) -> Gaussian:
+    curvature = site[1 : len(site)]
+    shrunk, log_determinant = shrink(arena, root, root_t, curvature)
+    covariance = gram(arena, shrunk)
+    mean = apply(arena, covariance, site[0])
+    slope = apply(arena, curvature, mean)
+    for k in range(len(m)):
+        slope[k] = site[0, k] - slope[k]
+        mean[k] += m[k]
+    mass = expected_mass(arena, hazards, group, predictor, mean, covariance)
+    distance = apply(arena, root_t, slope)
+    divergence = log_determinant - dot(as_vector(curvature), as_vector(covariance)) + dot(distance, distance)
+    bound = dot(mean, hazards.observed_phi[group]) - total_of(mass) - 0.5 * divergence
+
+    excess_slope = mass_gradient(arena, hazards, group, mass)
+    excess_curvature = mass_curvature(arena, hazards, group, mass)
+    add_scaled(excess_slope, splat(-1.0), slope)
+    add_scaled(as_vector(excess_curvature), splat(-1.0), as_vector(curvature))
+    return Gaussian(bound, mean, shrunk, covariance, mass, slope, curvature, excess_slope, excess_curvature)
+
+
+@routine
+def _residual(arena: Arena, excess_slope: Vector, excess_curvature: Matrix, covariance: Matrix) -> tuple[Pack, Pack]:
+    """Squared distances from the fixed point in mean and in spread; their sum is the bound's rate of gain."""
+    relative = times_transposed(arena, covariance, excess_curvature)
+    in_spread = 0.5 * dot(as_vector(relative), as_vector(transposed(arena, relative)))
+    return dot(excess_slope, apply(arena, covariance, excess_slope)), magnitude(in_spread)
+
+
+@routine
+def _next_length(length: Pack, rate: Pack, gain: Pack, accepted: Pack) -> Pack:
+    """The step length at the top of the parabola through the last step. Full steps suit most subjects."""
+    shortfall = length * rate - gain
+    ideal = where(shortfall > 0.0, 0.5 * length * length * rate / shortfall, 1.0)
+    onward = where(rate < 1e-10, length, where(ideal < 0.75, at_least(ideal, 0.01), 1.0))  # tiny gains are rounding
+    return where(accepted, onward, where(ideal < 0.5 * length, at_least(ideal, 0.1 * length), 0.25 * length))
+
+
+@routine
+def fit_gaussian(
+    arena: Arena, hazards: Hazards, group: int, predictor: Vector, m: Vector, v: Matrix, start: Matrix, tolerance: float
+) -> tuple[Gaussian, Pack]:
+    """Damped fixed-point steps from the site ``start``. The second result is NaN where they fail, else zero."""
+    size = len(m)
+    root = cholesky(arena, v)
+    root_t = transposed(arena, root)
+    site, best, step = new_matrix(arena, size + 1, size), zero_matrix(arena, size + 1, size), start
+    length, rate, best_bound = splat(1.0), splat(0.0), splat(-math.inf)
+    mark, passes = arena[0], 0
+    while True:
+        arena[0] = mark
+        assign(as_vector(site), as_vector(best))
+        add_scaled(as_vector(site), length, as_vector(step))
+        q = _try_site(arena, hazards, group, predictor, m, root, root_t, site)
+        in_mean, in_spread = _residual(arena, q.excess_slope, q.excess_curvature, q.covariance)
+        accepted = (q.bound >= best_bound - 1e-13 * (100.0 + magnitude(best_bound))) * (in_mean + in_spread < math.inf)
+        done = accepted * (in_mean + in_spread < tolerance)
+        passes += 1
+        if lane_sum(done) == LANES or passes == MAX_PASSES:
+            return q, where(accepted * (in_mean + in_spread < 1e-7 + tolerance), 0.0, math.nan)
+
+        length = _next_length(length, rate, q.bound - best_bound, accepted)
+        # A finished subject stands still, so its result does not depend on its neighbours.
+        # W grows at most a hundredfold, since a wide start can overstate the mass by e^100.
+        length = where(done, 0.0, where(accepted, at_most(length, 100.0 / sqrt(in_spread)), length))
+        rate, best_bound = where(accepted, in_mean + in_spread, rate), where(accepted, q.bound, best_bound)
+        for k in range(size):
+            linear = q.excess_slope[k]
+            for other in range(size):
+                linear += q.excess_curvature[k, other] * (q.mean[other] - m[other])
+                step[k + 1, other] = where(accepted, q.excess_curvature[k, other], step[k + 1, other])
+                best[k + 1, other] = where(accepted, site[k + 1, other], best[k + 1, other])
+            step[0, k] = where(accepted, linear, step[0, k])
+            best[0, k] = where(accepted, site[0, k], best[0, k])

@@ -1,0 +1,188 @@
+"""The pack: one number for each of eight subjects, held in a vector register.
+
+A subject's matrices are too small to vectorise, so the kernels vectorise across subjects. They
+read as scalar code, with ``where`` in place of a branch. LLVM splits a pack on narrower machines.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
+
+from .records import LANES
+
+Pack: TypeAlias = Any
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
+_FUSE = ("contract",)
+
+
+class PackType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="pack")
+
+
+pack = PackType()
+
+
+@register_model(PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, front_type: PackType) -> None:
+        super().__init__(manager, front_type, _DOUBLES)
+
+
+def _doubles(value: float) -> ir.Constant:
+    return ir.Constant(_DOUBLES, [value] * LANES)
+
+
+def _integers(value: int) -> ir.Constant:
+    return ir.Constant(_INTEGERS, [value] * LANES)
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+
+
+@lower_cast(types.Number, PackType)
+def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    number = context.cast(builder, value, source, types.float64)
+    return _shuffle(builder, builder.insert_element(_doubles(0.0), number, ir.IntType(32)(0)), [0] * LANES)
+
+
+def _define_operator(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    @type_callable(function)
+    def typing(context: Any) -> Any:
+        def typer(a, b):  # type: ignore[no-untyped-def]  # numba folds arguments by this signature
+            if pack in (a, b) and all(isinstance(kind, PackType | types.Number) for kind in (a, b)):
+                return pack
+            return None
+
+        return typer
+
+    def lowering(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit(builder, *(context.cast(builder, *pair, pack) for pair in zip(args, signature.args, strict=True)))
+
+    for operands in ((PackType, PackType), (PackType, types.Number), (types.Number, PackType)):
+        lower_builtin(function, *operands)(lowering)
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSE)
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    """Comparisons give one or zero in each lane, and zero for NaN."""
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), _doubles(1.0), _doubles(0.0))
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_operator(getattr(operator, _name), _arithmetic(_instruction))
+    _define_operator(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _define_operator(getattr(operator, _name), _comparison(_symbol))
+
+
+def _unary(emit: Callable[..., Any], returns: Any = pack) -> Any:
+    def typing(context, x):  # type: ignore[no-untyped-def]
+        return returns(pack), lambda context, builder, signature, args: emit(builder, *args)
+
+    typing.__name__ = emit.__name__
+    return intrinsic(typing)
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    def typing(context, x, y):  # type: ignore[no-untyped-def]
+        return pack(pack, pack), lambda context, builder, signature, args: emit(builder, *args)
+
+    typing.__name__ = emit.__name__
+    return intrinsic(typing)
+
+
+def _llvm(builder: Any, name: str, x: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), [x])
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    total = _doubles(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = _multiply_add(builder, total, x, _doubles(coefficient))
+    return total
+
+
+def _at_most(builder: Any, x: Any, limit: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", x, limit), limit, x)
+
+
+def _at_least(builder: Any, x: Any, limit: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", x, limit), limit, x)
+
+
+def _exp(builder: Any, x: Any) -> Any:
+    """2^n exp(r) with |r| <= log(2) / 2. It saturates early, so that squares stay finite and normal."""
+    x = _at_least(builder, _at_most(builder, x, _doubles(300.0)), _doubles(-300.0))
+    rounder = _doubles(1.5 * 2.0**52 + 1023)  # leaves n's biased exponent in the low bits
+    shifted = _multiply_add(builder, x, _doubles(1 / math.log(2)), rounder)
+    n = builder.fsub(shifted, rounder)
+    r = _multiply_add(builder, n, _doubles(-6.93147180369123816490e-01), x)
+    r = _multiply_add(builder, n, _doubles(-1.90821492927058770002e-10), r)
+    power = builder.bitcast(builder.shl(builder.bitcast(shifted, _INTEGERS), _integers(52)), _DOUBLES)
+    return builder.fmul(_polynomial(builder, r, [1 / math.factorial(k) for k in range(13)]), power)
+
+
+def _log(builder: Any, x: Any) -> Any:
+    """n log(2) + 2 artanh((f - 1) / (f + 1)) with f near one; NaN unless x is positive and finite."""
+    bits = builder.bitcast(x, _INTEGERS)
+    n = builder.ashr(builder.sub(bits, _integers(0x3FE6A09E667F3BCD)), _integers(52))  # the bits of sqrt(1/2)
+    f = builder.bitcast(builder.sub(bits, builder.shl(n, _integers(52))), _DOUBLES)
+    s = builder.fdiv(builder.fsub(f, _doubles(1.0)), builder.fadd(f, _doubles(1.0)))
+    series = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), [2 / (2 * k + 1) for k in range(11)]))
+    result = _multiply_add(builder, builder.sitofp(n, _DOUBLES), _doubles(math.log(2)), series)
+    valid = builder.and_(builder.fcmp_ordered(">", x, _doubles(0.0)), builder.fcmp_ordered("<", x, _doubles(math.inf)))
+    return builder.select(valid, result, _doubles(math.nan))
+
+
+def _lane_sum(builder: Any, x: Any) -> Any:
+    for distance in (4, 2, 1):
+        x = builder.fadd(x, _shuffle(builder, x, [lane ^ distance for lane in range(LANES)]))
+    return builder.extract_element(x, ir.IntType(32)(0))
+
+
+def _splat(builder: Any, x: Any) -> Any:
+    return x  # the cast to a pack does the work
+
+
+def _sqrt(builder: Any, x: Any) -> Any:
+    return _llvm(builder, "sqrt", x)
+
+
+def _magnitude(builder: Any, x: Any) -> Any:
+    return _llvm(builder, "fabs", x)
+
+
+splat = _unary(_splat)
+sqrt = _unary(_sqrt)
+magnitude = _unary(_magnitude)
+exp = _unary(_exp)
+log = _unary(_log)
+lane_sum = _unary(_lane_sum, types.float64)
+at_most = _binary(_at_most)
+at_least = _binary(_at_least)
+
+
+@intrinsic
+def where(context, condition, yes, no):  # type: ignore[no-untyped-def]
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("!=", args[0], _doubles(0.0)), args[1], args[2])
+
+    return pack(pack, pack, pack), emit

@@ -1,0 +1,125 @@
+"""Runs kernels on Python threads, each with scratch memory of its own.
+
+numba's ``prange`` is not used: its workqueue layer aborts when two threads fit at once, its
+OpenMP layer aborts in a forked process, and it compiles each kernel three times over.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .blocks import ArenaFullError
+from .records import zero_packs
+
+Result = TypeVar("Result")
+
+_MAX_WORKERS = 256  # threads start only when they are needed
+_KEPT_PACKS = 1 << 16  # scratch beyond 4 MB is given back after a fit
+
+
+class _Process:
+    """What the threads of one process share. A forked child starts afresh, as threads do not survive a fork."""
+
+    def __init__(self) -> None:
+        self.pool = ThreadPoolExecutor(_MAX_WORKERS, thread_name_prefix="jointva")
+        self.lock = threading.Lock()
+        self.spare_scratch: list[tuple[np.ndarray, int]] = []
+        self.blas: ThreadpoolController | None = None
+        self.blas_limit: Any = None
+        self.blas_users = 0
+
+
+_process = _Process()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_process.__init__)  # type: ignore[misc]
+
+
+def default_threads() -> int:
+    """The cores that this process may use, or ``NUMBA_NUM_THREADS``."""
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keeps BLAS to one thread: its idle threads would compete with ours, and change the order of sums."""
+    with _process.lock:
+        if _process.blas_users == 0:
+            _process.blas = _process.blas or ThreadpoolController()
+            _process.blas_limit = _process.blas.limit(limits=1, user_api="blas")
+        _process.blas_users += 1
+    try:
+        yield
+    finally:
+        with _process.lock:
+            _process.blas_users -= 1
+            if _process.blas_users == 0:
+                _process.blas_limit.restore_original_limits()
+                _process.spare_scratch = [spare for spare in _process.spare_scratch if len(spare[0]) <= _KEPT_PACKS]
+
+
+def _new_scratch(n_packs: int) -> tuple[np.ndarray, int]:
+    buffer = zero_packs(n_packs)
+    return buffer, buffer.ctypes.data
+
+
+def call_kernel(kernel: Callable[..., None], *args: Any) -> None:
+    """Calls a kernel with an arena. After ``ArenaFullError`` the next arena is larger."""
+    try:
+        buffer, address = _process.spare_scratch.pop()
+    except IndexError:
+        buffer, address = _new_scratch(_KEPT_PACKS)
+    try:
+        kernel(*args, np.array([address, address + buffer.nbytes], dtype=np.int64))
+    except ArenaFullError:
+        buffer, address = _new_scratch(4 * len(buffer))
+        raise
+    finally:
+        _process.spare_scratch.append((buffer, address))
+
+
+def until_it_fits(task: Callable[[], Result]) -> Result:
+    """Repeats a task, which must start from fresh output, until its arenas are large enough."""
+    while True:
+        try:
+            return task()
+        except ArenaFullError:
+            continue
+
+
+def run_together(work: Callable[[], None], n_threads: int) -> None:
+    """Runs ``work`` on this thread and on others. Each call takes tasks from a shared supply until none is left."""
+    helpers = [_process.pool.submit(work) for _ in range(min(n_threads, _MAX_WORKERS) - 1)]
+    try:
+        work()
+    finally:
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in errors:
+        if error is not None:
+            raise error
+
+
+def map_in_order(function: Callable[[int], Result], n_tasks: int, n_threads: int) -> list[Result]:
+    results: dict[int, Result] = {}
+    waiting = list(reversed(range(n_tasks)))
+
+    def work() -> None:
+        try:
+            while True:
+                with _process.lock:
+                    if not waiting:
+                        return
+                    task = waiting.pop()
+                results[task] = function(task)
+        finally:
+            with _process.lock:
+                waiting.clear()  # after an error or Ctrl-C, the others stop too
+
+    run_together(work, min(n_threads, n_tasks))
+    return [results[task] for task in range(n_tasks)]

@@ -1,0 +1,1 @@
+"""General tools for maximising smooth functions. Nothing here knows of joint models."""

@@ -1,0 +1,58 @@
+"""What a fit warns of, and repeats at the foot of its summary."""
+
+import numpy as np
+
+from ..errors import ConvergenceWarning, JointVAWarning, SingularFitWarning
+from ..estimation.fit import Maximum
+from ..estimation.layout import Layout
+
+
+def troubles(
+    layout: Layout, maximum: Maximum, is_singular: bool, at_edge: np.ndarray
+) -> list[tuple[str, type[JointVAWarning]]]:
+    found: list[tuple[str, type[JointVAWarning]]] = []
+    if maximum.problem is not None:
+        found.append(
+            (
+                f"The fit did not converge: {maximum.problem}. Do not rely on those estimates or their errors.",
+                ConvergenceWarning,
+            )
+        )
+    accuracy = maximum.accuracy
+    if not accuracy.is_accurate:
+        where = "the random effects" if accuracy.time_is_accurate else "time (does the hazard jump or blow up?)"
+        found.append(
+            (
+                f"The integral over {where} is less accurate than intended: llf may be off by {accuracy.error:.2g}.",
+                ConvergenceWarning,
+            )
+        )
+    if is_singular:
+        edges = [component.key for component, edge in zip(layout.components, at_edge, strict=True) if edge]
+        named = [key for key in edges if key[1].startswith("sd")] or edges
+        cause = ", ".join(f"{term} of {part!r}" for part, term in named[:6])
+        cause = (
+            f"at the edge of its range is {cause}"
+            if named
+            else "some random effects are a linear function of the others"
+        )
+        found.append(
+            (
+                f"The fit is singular: {cause}. The coefficients and their errors hold; a simpler model may "
+                "fit as well.",
+                SingularFitWarning,
+            )
+        )
+    return found
+
+
+def on_quadrature(maximum: Maximum) -> list[str]:
+    accuracy = maximum.accuracy
+    rules = [
+        f"{choice} {use}"
+        for choice, use in ((accuracy.main, "for the likelihood"), (accuracy.entry, "for entry"))
+        if choice and choice.counts
+    ]
+    return (
+        [f"Adaptive quadrature: {' and '.join(rules)}; estimated error in llf {accuracy.error:.1g}."] if rules else []
+    )

@@ -1,0 +1,24 @@
+"""Fits at default settings agree with other software."""
+
+import pytest
+from reference_cases import assert_matches_case, fit_case
+
+CASES = [
+    "events_only",
+    "exact_frailty",
+    "exact_mean_association",
+    "exact_pbc2",
+    "markers_only",
+    "pbc2_competing",
+    "pbc2_paper",
+    "sim_delayed",
+    "sim_multivariate",
+    "sim_register_small",
+    "sim_slope",
+    "sim_value",
+]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_fit_agrees_with_reference(name):
+    assert_matches_case(fit_case(name), name)

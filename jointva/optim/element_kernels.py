@@ -19,7 +19,12 @@ _SMALLEST = 1e-150
 
 # Reassociation lets sums vectorise. Their order is fixed at compile time, so results still repeat exactly.
 _vectorised = numba.njit(
-    fastmath={"reassoc", "contract"}, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    fastmath={"reassoc", "contract"},
+    error_model="numpy",
+    _nrt=False,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    forceinline=True,
 )
 
 
@@ -35,6 +40,18 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 def _add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
     for k in range(len(target)):
         target[k] += factor * source[k]
+
+
+@_vectorised
+def _add_rows(target: np.ndarray, factor: float, weights: np.ndarray, rows: np.ndarray) -> None:
+    """Four at a time, which spares most loads and stores of the target."""
+    whole = len(weights) // 4 * 4
+    for j in range(0, whole, 4):
+        a, b, c, d = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        for k in range(len(target)):
+            target[k] += factor * (a * rows[j, k] + b * rows[j + 1, k] + c * rows[j + 2, k] + d * rows[j + 3, k])
+    for j in range(whole, len(weights)):
+        _add(target, factor * weights[j], rows[j])
 
 
 @_vectorised
@@ -131,10 +148,7 @@ def eliminate(
         for j in range(q):
             scale, row = root[j, j], coupling[j]
             _assign(row, scale, block[_start(p + j) :])
-            for k in range(0, j - 1, 2):
-                _combine(row, 1.0, -scale * root[j, k], coupling[k], -scale * root[j, k + 1], coupling[k + 1])
-            if j % 2:
-                _add(row, -scale * root[j, j - 1], coupling[j - 1])
+            _add_rows(row, -scale, root[j, :j], coupling)
             u[j] = scale * (gradients[i, p + j] - _dot(u[:j], root[j]))
             _add(explained, u[j], row)
 

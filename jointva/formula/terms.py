@@ -11,8 +11,6 @@ from .syntax import Node
 
 Term = tuple[Node, ...]  # a product of factors; the intercept is the empty one
 
-_OPERATORS = {"*": "*", "/": "/", ":": ":", "%in%": ":"}  # formulaic's %in% would add a main effect
-
 
 @dataclass(frozen=True)
 class RightSide:
@@ -57,10 +55,14 @@ class _Algebra:
         return self.product(node)
 
     def product(self, node: Node) -> str:
-        if node.is_operator(*_OPERATORS):
+        if node.is_operator("*", "/", ":", "%in%"):
             left, right = (self.summand(child, True, False) for child in node.children)
+            if left and right and node.label == "%in%":
+                # R nests in all the factors on the right at once, and adds no main effect as formulaic would.
+                outer = [f"f{place}" for term in _expand(right) for place in term]
+                return f"({':'.join([left, *outer])})"
             if left and right:
-                return f"({left} {_OPERATORS[node.label]} {right})"
+                return f"({left} {node.label} {right})"
         elif node.is_operator("^", "**"):
             base, power = self.summand(node.children[0], True, False), node.children[1].bare
             if base and power.kind == "number" and power.label.isdigit() and int(power.label) > 0:
@@ -84,10 +86,12 @@ def _expand(algebra: str) -> tuple[tuple[int, ...], ...]:
 def right_side(node: Node) -> RightSide:
     """Terms by rising degree, as R orders them."""
     algebra = _Algebra()
-    text = algebra.summand(node, True, True)
-    factors = list(algebra.factors)
     try:
-        terms = [tuple(factors[place] for place in term) for term in (_expand(text) if text else ())]
+        text = algebra.summand(node, True, True)
+        expanded = _expand(text) if text else ()
     except FormulaicError as error:
         raise FormulaError(f"Cannot expand the terms of {node}.") from error
-    return RightSide((*[()] * algebra.intercept, *terms), tuple(algebra.offsets), tuple(algebra.bars))
+    factors = list(algebra.factors)
+    terms = [tuple(factors[place] for place in term) for term in expanded]
+    offsets = dict.fromkeys(algebra.offsets)  # like any term, one that is written twice counts once
+    return RightSide((*[()] * algebra.intercept, *terms), tuple(offsets), tuple(algebra.bars))

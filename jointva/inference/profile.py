@@ -17,6 +17,7 @@ _ROOT_TOLERANCE = 3e-4  # in the signed root of the deviance, which counts stand
 _MAX_POINTS = 40
 _MAX_STEPS = 300
 _FARTHEST = 200  # standard errors; an interval that has not closed by then is open
+_FAR, _FLAT = 5, 0.05  # so is one whose signed root is below _FLAT at _FAR standard errors, if the search fails beyond
 
 
 class Profiler:
@@ -44,7 +45,10 @@ class Profiler:
         if key in layout.keys:
             place = layout.keys.index(key)
             row = layout.transform[place]
-            return layout.coefficients(theta)[place], np.sqrt(row @ self._covariance @ row), -np.inf, np.inf
+            # A coefficient that ran off has a vast standard error, and a step that long would overflow the hazard.
+            longest = np.linalg.norm(row) / np.sqrt(min(self.objective.weight_unit, 1.0))
+            step = min(np.sqrt(row @ self._covariance @ row), longest)
+            return layout.coefficients(theta)[place], step, -np.inf, np.inf
         place = [component.key for component in layout.components].index(key)
         _, of_errors, i, j = layout.components[place]
         values, jacobian = layout.component_values(theta)
@@ -88,41 +92,56 @@ class Profiler:
     def signed_root(self, value: float, estimate: float, llf: float) -> float:
         return float(np.sign(value - estimate) * np.sqrt(2 * np.maximum(self.maximum.value - llf, 0)))
 
+    def _end_of_range(self, key: Key, side: int) -> float:
+        """The least (``side`` -1) or greatest (1) value that a parameter can have."""
+        layout = self.problem.layout
+        if key in layout.keys:
+            return side * np.inf
+        component = next(component for component in layout.components if component.key == key)
+        if component.i != component.j:
+            return float(side)
+        return np.inf if side > 0 else 0.0
+
     def limit(self, key: Key, side: int, quantile: float) -> float:
-        """Where the signed root reaches ``side * quantile``, by secant steps that stay within the bracket."""
+        """Where the signed root reaches ``side * quantile``, or the end of the parameter's range if it never does.
+
+        Secant steps in the distance from the estimate stay between ``inner``, which is inside the interval, and
+        ``outer``, which is outside it or could not be evaluated.
+        """
         estimate, step, low, high = self.describe(key)
-        edge = high if side > 0 else low
-        reach = min(side * (edge - estimate), _FARTHEST * step)
+        reach = min(high - estimate if side > 0 else estimate - low, _FARTHEST * step)
+        if reach <= 0:
+            return self._end_of_range(key, side)
         inner, inner_root, near = 0.0, 0.0, self.maximum.theta
-        outer, previous, distance = np.inf, (0.0, 0.0), min(quantile * step, 0.7 * reach)
-        for _ in range(_MAX_POINTS if reach > 0 else 0):
+        outer, outer_root = np.inf, np.nan
+        previous, distance = (0.0, 0.0), min(quantile * step, 0.7 * reach)
+        for _ in range(_MAX_POINTS):
             llf, theta = self.at(key, estimate + side * distance, near)
-            root = abs(self.signed_root(distance, 0.0, llf))
-            if abs(root - quantile) < _ROOT_TOLERANCE or (outer - inner < 1e-5 * step and np.isfinite(root)):
+            root = self.signed_root(distance, 0.0, llf)
+            if abs(root - quantile) < _ROOT_TOLERANCE:
                 return estimate + side * distance
             if root < quantile and distance >= reach:
-                break
+                return self._end_of_range(key, side)
             if root < quantile:
                 inner, inner_root, near = distance, root, theta
             else:
-                outer = distance
+                outer, outer_root = distance, root
+            if outer - inner < 1e-5 * step:
+                if np.isfinite(outer_root):
+                    return estimate + side * distance
+                break
             rise = (root - previous[1]) / (distance - previous[0]) if distance != previous[0] else 0.0
             secant = distance + (quantile - root) / rise if rise > 0 else np.inf
             previous = (distance, root) if np.isfinite(root) else (inner, inner_root)
             distance = secant if inner < secant < outer else 0.5 * (inner + outer)
             distance = min(distance, reach, 3 * max(inner, quantile * step))
-        else:
-            if reach > 0:
-                warn(
-                    f"The profile of {key} could not be followed to its {'upper' if side > 0 else 'lower'} limit.",
-                    ConvergenceWarning,
-                )
-                return np.nan
-        return float(np.round(edge)) if abs(edge) > 0.5 and key not in self._deviations else 0.0 if side < 0 else np.inf
-
-    @property
-    def _deviations(self) -> set[Key]:
-        return {component.key for component in self.problem.layout.components if component.i == component.j}
+        if inner > _FAR * step and inner_root < _FLAT:  # it stayed level for as far as it could be evaluated
+            return self._end_of_range(key, side)
+        warn(
+            f"The profile of {key} could not be followed to its {'upper' if side > 0 else 'lower'} limit.",
+            ConvergenceWarning,
+        )
+        return np.nan
 
     def curve(self, key: Key, values: Sequence[float]) -> np.ndarray:
         """The profile log-likelihood at each value, walking outward from the estimate."""

@@ -12,6 +12,8 @@ from ..errors import FormulaError
 from ..estimation.layout import Key, Layout
 from ..estimation.user_values import find_key
 
+_SUFFIX = r"(?:\[(?:(?!\]:).)*\])?"  # a column's number or level, which may itself hold brackets
+
 
 def keyed(keys: Sequence[Key]) -> pd.MultiIndex:
     """Levels stay in the model's order, so that pandas takes a submodel's rows without sorting or complaint."""
@@ -69,11 +71,17 @@ def _coefficient(layout: Layout, label: Any) -> int:
 
 def _columns_of_term(layout: Layout, label: Any) -> list[int]:
     """A term without its levels or column numbers means all its columns."""
-    stems = [(part, re.sub(r"\[[^\[]*?\](?=:|$)", "", term)) for part, term in layout.keys]
-    places = [place for place, stem in enumerate(stems) if isinstance(label, str | tuple) and label in (stem, stem[1])]
-    if len({stems[place] for place in places}) > 1:
-        raise FormulaError(f"{label!r} is in several submodels. Write it as {stems[places[0]]!r}.")
+    part, term = label if isinstance(label, tuple) and len(label) == 2 else (None, label)
+    pattern = re.compile(":".join(re.escape(factor) + _SUFFIX for factor in str(term).split(":")), re.DOTALL)
+    places = [k for k, key in enumerate(layout.keys) if part in (None, key[0]) and pattern.fullmatch(key[1])]
+    if len({layout.keys[place][0] for place in places}) > 1:
+        raise FormulaError(f"{label!r} is in several submodels. Write it as {(layout.keys[places[0]][0], term)!r}.")
     return places or [_coefficient(layout, label)]
+
+
+def _are_finite_numbers(values: Any) -> bool:
+    array = np.asarray(values)
+    return array.dtype.kind in "iuf" and bool(np.isfinite(array).all())
 
 
 def contrast_matrix(layout: Layout, hypothesis: Any) -> np.ndarray:
@@ -83,6 +91,8 @@ def contrast_matrix(layout: Layout, hypothesis: Any) -> np.ndarray:
     if isinstance(hypothesis, str | tuple):
         return identity[_columns_of_term(layout, hypothesis)]
     if isinstance(hypothesis, Mapping | pd.Series):
+        if not _are_finite_numbers([weight for _, weight in hypothesis.items()]):
+            raise FormulaError("The weights of a hypothesis must be finite numbers.")
         return sum(
             (weight * identity[[_coefficient(layout, key)]] for key, weight in hypothesis.items()), 0 * identity[:1]
         )
@@ -93,7 +103,7 @@ def contrast_matrix(layout: Layout, hypothesis: Any) -> np.ndarray:
     ):
         return np.vstack([contrast_matrix(layout, item) for item in hypothesis])
     matrix = np.atleast_2d(np.asarray(hypothesis))
-    if matrix.dtype.kind not in "iuf" or matrix.shape[1:] != (len(identity),):
+    if not _are_finite_numbers(matrix) or matrix.shape[1:] != (len(identity),):
         raise FormulaError(
             f"A hypothesis is a term, a dict of weights, a list of those, or a matrix with {len(identity)} columns."
         )
@@ -101,7 +111,7 @@ def contrast_matrix(layout: Layout, hypothesis: Any) -> np.ndarray:
 
 
 def wald_test(contrasts: np.ndarray, value: Any, estimates: np.ndarray, covariance: np.ndarray) -> WaldTest:
-    if np.shape(value) not in ((), (len(contrasts),)):
+    if np.shape(value) not in ((), (len(contrasts),)) or not _are_finite_numbers(value):
         raise FormulaError(f"value= must be one number, or one for each of the {len(contrasts)} restrictions.")
     variance = contrasts @ covariance @ contrasts.T
     sd = np.sqrt(np.abs(np.diag(variance)))

@@ -65,16 +65,16 @@ def natural_spline(term, knots):
     return spline
 
 
-def orthonormal_polynomials(t):
-    at_visits = cohort().visits.dropna(subset="a")["t"]
-    r = np.linalg.qr(np.vander(at_visits, 3, increasing=True), mode="r")
-    return (np.vander(t, 3, increasing=True) @ np.linalg.inv(r) * np.sign(r.diagonal()))[:, 1:]
+def orthonormal_polynomials(sample):
+    r = np.linalg.qr(np.vander(sample, 3, increasing=True), mode="r")
+    coefficients = np.linalg.inv(r) * np.sign(r.diagonal())
+    return lambda t: np.vander(t, 3, increasing=True) @ coefficients[:, 1:]
 
 
 @pytest.mark.filterwarnings("ignore::jointva.SingularFitWarning")
 @pytest.mark.parametrize("kind", ["ns", "bs", "poly"])
 def test_slopes_and_areas(kind):
-    knots = [0.5, 1.5, 3.0]
+    data, knots = cohort(), [0.5, 1.5, 3.0]
     if kind == "ns":
         term = "ns(t, knots=[1.5], boundary_knots=[0.5, 3])"
         basis = natural_spline(term, knots)
@@ -82,8 +82,7 @@ def test_slopes_and_areas(kind):
         term = "bs(t, knots=[1.5], degree=1, boundary_knots=[0, 4])"
         basis = interpolate.BSpline([0, 0, 1.5, 4, 4], np.eye(3)[:, 1:], 1)
     else:
-        term, basis = "poly(t, 2)", orthonormal_polynomials
-    data = cohort()
+        term, basis = "poly(t, 2)", orthonormal_polynomials(data.visits.dropna(subset="a")["t"])
     marker, event = f"a ~ {term} + {term}:x + ({term} | id)", "Surv(stop, event) ~ t + slope(a) + area(a)"
     fit = jv.JointModel(marker, {"death": event}, data.visits, data.deaths, time="t", association="mean").fit()
 

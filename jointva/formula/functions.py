@@ -20,9 +20,20 @@ class NotNumbersError(DataError):
     """Categories met arithmetic. Whoever knows the column's name explains."""
 
 
+_LOGICALS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
+
+
+def _read_number(value: Any) -> float | None:
+    try:
+        return float(_LOGICALS.get(value, value))
+    except (TypeError, ValueError):
+        return None
+
+
 def numeric(values: Any) -> np.ndarray:
     if isinstance(values, Labels) or np.asarray(values).dtype.kind not in "biuf":
-        shown = values.present() if isinstance(values, Labels) else np.unique(np.asarray(values, dtype=str))
+        found = values.present() if isinstance(values, Labels) else np.unique(np.asarray(values, dtype=str))
+        shown = [level for level in found if _read_number(level) is None] or found
         raise NotNumbersError(f"numbers are needed, but there is text or a category: {some(shown)}.")
     return np.asarray(values, dtype=float)
 
@@ -37,13 +48,21 @@ def _is_text(value: Any) -> bool:
 
 def _same(level: Any, constant: Any) -> bool:
     """R compares text with a number as text."""
-    return level == constant or (isinstance(level, str) != isinstance(constant, str) and str(level) == str(constant))
+    if isinstance(level, str) == isinstance(constant, str):
+        return level == constant
+    text, other = (level, constant) if isinstance(level, str) else (constant, level)
+    return text == str(other) or _LOGICALS.get(text) is other
 
 
 def is_in(values: Any, choices: Any) -> np.ndarray:
     wanted = [plain(choice) for choice in np.ravel(np.asarray(choices, dtype=object))]
-    if not _is_text(values) and not any(isinstance(choice, str) for choice in wanted):
-        return np.isin(values, wanted)
+    if not _is_text(values):
+        numbers = [_read_number(choice) for choice in wanted]
+        # Such a test would come out the same in every row, and with != make everyone an event.
+        if None in numbers and (found := as_labels(np.ravel(values)).present()):
+            word = wanted[numbers.index(None)]
+            raise DataError(f"{word!r} is compared with a column that holds no text, but {some(found, 12)}.")
+        return np.isin(values, np.array(numbers, dtype=float))
     labels = as_labels(values)
     return np.array([any(_same(level, choice) for choice in wanted) for level in labels.levels] + [False])[labels.codes]
 
@@ -52,24 +71,23 @@ def _objects(values: Any) -> Any:
     return values.objects() if isinstance(values, Labels) else values
 
 
+def _unless_undefined(result: Any, *operands: Any) -> Any:
+    """A comparison with NaN would be false in silence, so it stays NaN."""
+    unknown = sum(is_missing(x) for x in operands if isinstance(x, Labels) or not _is_text(x))
+    return np.where(unknown, np.nan, result) if np.any(unknown) else result
+
+
 def _equal(a: Any, b: Any) -> Any:
     if not _is_text(a) and not _is_text(b):
-        return numeric(a) == numeric(b)
+        return _unless_undefined(numeric(a) == numeric(b), a, b)
     for values, constant in ((a, b), (b, a)):
         if np.isscalar(constant) and not np.isscalar(values):
-            return is_in(values, [constant])
-    return np.asarray(_objects(a) == _objects(b), dtype=bool)
+            return _unless_undefined(is_in(values, [constant]), values)
+    return _unless_undefined(np.asarray(np.frompyfunc(_same, 2, 1)(_objects(a), _objects(b)), dtype=bool), a, b)
 
 
 def _ordering(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """A comparison with NaN would be false in silence, so it stays NaN."""
-
-    def ordering(a: Any, b: Any) -> Any:
-        a, b = numeric(a), numeric(b)
-        unknown = np.isnan(a) | np.isnan(b)
-        return np.where(unknown, np.nan, compare(a, b)) if unknown.any() else compare(a, b)
-
-    return ordering
+    return lambda a, b: _unless_undefined(compare(numeric(a), numeric(b)), a, b)
 
 
 def _logical(values: np.ndarray) -> np.ndarray:
@@ -85,8 +103,19 @@ def _not(a: Any) -> np.ndarray:
     return _logical(1 - np.abs(np.sign(numeric(a))))
 
 
+def _and(a: Any, b: Any) -> np.ndarray:
+    return _not(_or(_not(a), _not(b)))
+
+
+def _unequal(a: Any, b: Any) -> np.ndarray:
+    return _not(_equal(a, b))
+
+
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     test = numeric(test)
+    for branch, other in ((yes, no), (no, yes)):
+        if isinstance(branch, Labels) and not branch.declared and not _is_text(other):
+            numeric(branch)  # text beside a number was meant to be numbers, and must not become a factor
     if _is_text(yes) or _is_text(no):
         branches = (np.asarray(_objects(branch), dtype=object) for branch in (yes, no))
         return as_labels(np.where(np.isnan(test), None, np.where(test != 0, *branches)))  # type: ignore[call-overload]
@@ -121,14 +150,16 @@ def _categorical(data: Any, contrasts: Any = None, levels: Any = None) -> Labels
 
 
 def _cut(x: Any, breaks: Any, right: bool = True, include_lowest: bool = False) -> Labels:
-    x, edges = numeric(x), np.sort(numeric(breaks).ravel())
+    x, edges = numeric(x), np.unique(numeric(breaks))
     if len(edges) < 2:
         raise FormulaError("give cut() its break points, as in cut(x, c(0, 2, Inf)).")
     codes = np.searchsorted(edges, x, side="left" if right else "right") - 1
     if include_lowest:
         codes = np.where(x == edges[0 if right else -1], 0 if right else len(edges) - 2, codes)
-    template = "({:g},{:g}]" if right else "[{:g},{:g})"
-    names = tuple(template.format(*pair) for pair in pairwise(edges))
+    # Levels are told apart by name, so the names take as many digits as that needs.
+    digits = next(n for n in range(6, 18) if len({f"{edge:.{n}g}" for edge in edges}) == len(edges))
+    template = "({},{}]" if right else "[{},{})"
+    names = tuple(template.format(*pair) for pair in pairwise(f"{edge:.{digits}g}" for edge in edges))
     return Labels(np.where(codes < len(names), codes, -1), names)
 
 
@@ -151,6 +182,10 @@ def _combine(*items: Any) -> np.ndarray:
     return np.concatenate([np.ravel(item) for item in items]) if items else np.empty(0)
 
 
+def _quantile(x: Any, probs: Any, na_rm: bool = True) -> Any:
+    return np.nanquantile(numeric(x), probs)
+
+
 def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x, na_rm=True: function(numeric(x))
 
@@ -165,14 +200,14 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "%/%": _on_numbers(np.floor_divide),
     ":": _sequence,
     "==": _equal,
-    "!=": lambda a, b: ~_equal(a, b),
+    "!=": _unequal,
     "<": _ordering(operator.lt),
     "<=": _ordering(operator.le),
     ">": _ordering(operator.gt),
     ">=": _ordering(operator.ge),
     "%in%": is_in,
     "|": _or,
-    "&": lambda a, b: _not(_or(_not(a), _not(b))),
+    "&": _and,
     "!": _not,
 }
 OPERATOR_SPELLINGS = {"**": "^", "%": "%%", "//": "%/%", "in": "%in%", "~": "!", "not": "!"}
@@ -211,7 +246,7 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
     "min": _summary(np.nanmin),
     "max": _summary(np.nanmax),
     "range": _summary(lambda x: np.array([np.nanmin(x), np.nanmax(x)])),
-    "quantile": lambda x, probs, na_rm=True: np.nanquantile(numeric(x), probs),
+    "quantile": _quantile,
 }
 NUMPY_SPELLINGS = {f"np.{label}": label for label in (*_ELEMENTWISE, "log")}
 NUMPY_SPELLINGS |= {"np.minimum": "pmin", "np.maximum": "pmax", "np.where": "ifelse", "np.isnan": "is.na"}
@@ -249,12 +284,12 @@ def _scale(x: np.ndarray, span: np.ndarray, /, center: Any = True, scale: Any = 
 
 def relevel(x: Any, ref: Any) -> Labels:
     labels = as_labels(x)
-    order = (plain(ref), *(level for level in labels.levels if level != ref))
+    order = (plain(ref), *(level for level in labels.levels if level != plain(ref)))
     return Labels(labels.positions(order), order)
 
 
 def check_reference(x: Any, ref: Any) -> None:
-    require_level(ref, tuple(as_labels(x).present()))
+    require_level(plain(ref), tuple(as_labels(x).present()))
 
 
 FUNCTIONS["relevel"] = relevel

@@ -1,5 +1,6 @@
 """Columns of categories, and their coding as numbers."""
 
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,10 @@ import numpy as np
 from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 
 from ..errors import DataError, FormulaError, nearest, some
+
+# Signs sort ahead of digits and letters, in the order of the Unicode collation. Accents are dropped.
+_SIGNS = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
+_COLLATION = {ord(sign): place for place, sign in enumerate(_SIGNS)} | dict.fromkeys(range(0x300, 0x370))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +44,18 @@ class Labels:
 
 
 def level_order(level: Any) -> tuple[Any, ...]:
-    """As R sorts in an English locale: by letter first, with lower case ahead in a tie."""
-    return (1, level.casefold(), level.swapcase()) if isinstance(level, str) else (0, level)
+    """As R sorts in an English locale: by letter first, then by accent, with lower case ahead in a tie."""
+    if not isinstance(level, str):
+        return (0, level)
+    folded = unicodedata.normalize("NFKD", level).casefold()
+    return (1, folded.translate(_COLLATION), folded, level.swapcase())
 
 
 def plain(value: Any) -> Any:
-    """A Python scalar, with 2.0 as 2, so that a level's name does not depend on the column's type."""
+    """A Python scalar, with 2.0 as 2 and accents composed, so that a level does not depend on how it was stored."""
     value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value)
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -58,9 +68,10 @@ def as_labels(values: Any) -> Labels:
     if values.dtype.kind in "iuf":
         distinct, codes = np.unique(values, return_inverse=True)
         return Labels(np.where(values == values, codes, -1), tuple(plain(v) for v in distinct if v == v))
-    levels = sorted({plain(value) for value in values if value is not None and value == value}, key=level_order)
+    known = {value: plain(value) for value in set(values) if value is not None and value == value}
+    levels = sorted(set(known.values()), key=level_order)
     places = {level: place for place, level in enumerate(levels)}
-    return Labels(np.array([places.get(value, -1) for value in values], dtype=np.intp), tuple(levels))
+    return Labels(np.array([places.get(known.get(value), -1) for value in values], dtype=np.intp), tuple(levels))
 
 
 @dataclass(frozen=True, eq=False)

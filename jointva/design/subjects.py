@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ import pandas as pd
 from ..errors import DataError, some
 from ..formula.labels import level_order, plain
 from . import checks
-from .tables import Table
+from .tables import Table, as_printed, decoded, factorize, stored_dtype
+
+# Taken as an id, any of these would join all the rows without one into a subject.
+_NO_ID = {"", ".", "nan", "NaN", "NA", "N/A", "n/a", "<NA>", "None", "NULL", "null"}
 
 
 @dataclass(frozen=True)
@@ -19,22 +23,37 @@ class Roster:
     of_rows: dict[Table, np.ndarray]  # each row's subject; -1 without an id
 
 
+def _from_floats(column: str, values: np.ndarray) -> np.ndarray:
+    checks.ids_are_exact(column, values)
+    if (values == np.round(values)).all():
+        return values.astype(np.int64)
+    return np.fromiter(map(plain, as_printed(values)), dtype=object)
+
+
+def _from_objects(column: str, values: list[Any]) -> np.ndarray:
+    checks.ids_are_exact(column, np.array([value for value in values if isinstance(value, float)]))
+    ids = [value if isinstance(value, str) else plain(value) for value in values]
+    if not all(isinstance(value, str | int | float) for value in ids):
+        ids = [str(value) for value in ids]
+    return np.fromiter(ids, dtype=object)
+
+
 def _distinct_ids(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
     """Codes, and the ids as integers where they all are, else as exact Python objects."""
-    series = table.series(column)
-    codes, distinct = pd.factorize(series)
-    if series.dtype.kind == "f":
-        values = np.asarray(distinct, dtype=getattr(series.dtype, "numpy_dtype", series.dtype))
-        checks.ids_are_exact(column, values)
-        if (values == np.round(values)).all():
-            return codes, values.astype(np.int64)
-    if series.dtype.kind == "i":
+    codes, distinct = factorize(column, table.series(column))
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = distinct.astype(distinct.categories.dtype)
+    if distinct.dtype.kind == "i":
         return codes, np.asarray(distinct, dtype=np.int64)
-    ids = [plain(value) for value in distinct.tolist()]
-    if odd := [value for value in ids if not isinstance(value, str | int | float)]:
-        ids = [str(value) for value in ids] if len(odd) == len(ids) else ids
-    blank = np.array([isinstance(value, str) and not value.strip() for value in ids] + [True])
-    return np.where(blank[codes], -1, codes), np.fromiter(ids, dtype=object)
+    if distinct.dtype.kind == "f":
+        floats = np.asarray(distinct, dtype=stored_dtype(distinct.dtype))
+        known = ~np.isnan(floats)  # Arrow tells NaN from null
+        ids = _from_floats(column, floats[known])
+    else:
+        values = [decoded(value) for value in distinct.tolist()]
+        known = np.array([not (isinstance(value, str) and value.strip() in _NO_ID) for value in values], dtype=bool)
+        ids = _from_objects(column, list(compress(values, known)))
+    return np.append(np.where(known, np.cumsum(known) - 1, -1), -1)[codes], ids
 
 
 def _match_objects(column: str, by_table: list[np.ndarray]) -> tuple[pd.Index, list[np.ndarray]]:
@@ -58,10 +77,10 @@ def match_subjects(tables: Sequence[Table], column: str | None) -> Roster:
         index, places = pd.Index(everyone, name=column), [np.searchsorted(everyone, ids) for ids in by_table]
     else:
         index, places = _match_objects(column, list(by_table))
-    seen_in = np.bincount(np.concatenate(places), minlength=len(index))
+    seen_in = np.bincount(np.concatenate([pd.unique(own) for own in places]), minlength=len(index))
     for ids, own in zip(by_table, places, strict=True):
-        if len(tables) > 1 and len(own) and (seen_in[own] == 1).all():
-            other = next(candidate for candidate in by_table if candidate is not ids)
+        other = next((candidate for candidate in by_table if candidate is not ids and len(candidate)), None)
+        if other is not None and len(own) and (seen_in[own] == 1).all():
             raise DataError(
                 f"No {column!r} of one table is found in another: one has {some(ids)}, and another has {some(other)}. "
                 "Give the ids in the same form."

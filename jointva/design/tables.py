@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,55 @@ from ..formula.labels import Labels, level_order, plain
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+_BLANKS = {"", "nan", "<NA>"}  # an empty cell, and what astype(str) makes of a missing value
+_MOST_PLAIN_LEVELS = 20
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
+
+def stored_dtype(dtype: Any) -> Any:
+    """The numpy type behind a nullable, Arrow-backed or sparse one."""
+    return getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+
+
+def as_printed(values: np.ndarray) -> np.ndarray:
+    """Doubles. A float32 0.1 must equal the 0.1 of a formula or of another table, and a cast leaves it larger."""
+    if values.dtype.itemsize >= 8:
+        return values.astype(float)
+    distinct, places = np.unique(values, return_inverse=True)
+    return distinct.astype(str).astype(float)[places]
+
+
+def decoded(value: Any) -> Any:
+    """Databases give numbers as decimals, and SAS files give text as bytes."""
+    if isinstance(value, Decimal):
+        return int(value) if value.is_finite() and value == int(value) else float(value)
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
+
+
+def factorize(label: str, series: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    try:
+        return pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"the column {label!r} holds neither numbers nor text.") from None
+
+
+def _from_series(column: Any) -> Any:
+    """A narwhals column as one that pandas takes."""
+    import narwhals.stable.v1 as nw
+
+    if column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
+        return column.to_numpy()
+    values = column.to_list()
+    # An Arrow dictionary has an order only if it says so; otherwise its order is an accident of storage.
+    if isinstance(column.dtype, nw.Enum) or _is_ordered_dictionary(getattr(nw.to_native(column), "type", None)):
+        return pd.Categorical(values, column.cat.get_categories().to_list())
+    if isinstance(column.dtype, nw.Categorical):
+        return pd.Categorical(values, sorted(set(values) - {None}, key=level_order))
+    return np.fromiter(values, dtype=object)
+
+
+def _is_ordered_dictionary(arrow_type: Any) -> bool:
+    return getattr(arrow_type, "ordered", False)
 
 
 def _from_narwhals(table: Any) -> pd.DataFrame:
@@ -29,39 +79,56 @@ def _from_narwhals(table: Any) -> pd.DataFrame:
         ) from None
     if isinstance(frame, nw.LazyFrame):
         raise DataError("The table is lazy. Collect it first.")
-    columns: dict[str, Any] = {}
-    for label in frame.columns:
-        column = frame[label]
-        if isinstance(column.dtype, nw.Enum):
-            columns[label] = pd.Categorical(column.to_list(), column.cat.get_categories().to_list())
-        elif isinstance(column.dtype, nw.Categorical):
-            columns[label] = _categorical(column)
-        elif column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
-            columns[label] = column.to_numpy()
-        else:
-            columns[label] = pd.Series(column.to_list(), dtype=object)
-    return pd.DataFrame(columns)
+    return pd.DataFrame({label: _from_series(frame[label]) for label in frame.columns})
 
 
-def _categorical(column: Any) -> pd.Categorical:
-    """An Arrow dictionary is a factor only if it is ordered; otherwise its order is an accident of storage."""
+def _loose_column(values: Any) -> Any:
+    if isinstance(values, pd.Series):
+        return values.array
+    if isinstance(values, list | tuple):
+        return np.fromiter(values, dtype=object)  # pandas would round large ids that have gaps
+    if type(values).__module__.partition(".")[0] not in ("polars", "pyarrow"):
+        return values
     import narwhals.stable.v1 as nw
 
-    values = column.to_list()
-    if getattr(getattr(nw.to_native(column), "type", None), "ordered", False):
-        return pd.Categorical(values, column.cat.get_categories().to_list())
-    return pd.Categorical(values, sorted(set(values) - {None}, key=level_order))
+    column = nw.from_native(values, series_only=True, pass_through=True)
+    return _from_series(column) if isinstance(column, nw.Series) else _loose_column(values.to_pylist())
+
+
+def _from_dict(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    indexes = {label: values.index for label, values in columns.items() if isinstance(values, pd.Series)}
+    first, index = next(iter(indexes.items()), (None, None))
+    for label, own in indexes.items():
+        if not own.equals(index):
+            raise DataError(
+                f"The Series {first!r} and {label!r} have different indexes, so their rows could be paired by label "
+                "or by position. Make a DataFrame of them first."
+            )
+    try:
+        return pd.DataFrame({label: _loose_column(values) for label, values in columns.items()}, index)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"The dict of columns is not a table: {error}.") from None
 
 
 def _as_pandas(table: Any) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
-        return table
-    if not isinstance(table, Mapping):
-        return _from_narwhals(table)
-    try:
-        return pd.DataFrame(dict(table))
-    except (ValueError, TypeError) as error:
-        raise DataError(f"The dict of columns is not a table: {error}.") from None
+        # Some columns are read only at the fit, and the caller may have sorted or edited the table by then.
+        return table.copy(deep=not _COPIES_ON_WRITE)
+    return _from_dict(table) if isinstance(table, Mapping) else _from_narwhals(table)
+
+
+def _labels(codes: np.ndarray, distinct: pd.Index) -> Labels:
+    """Without blank levels, and with one level for values that differ only in how they are stored."""
+    read = [plain(decoded(value)) for value in distinct.tolist()]
+    levels = tuple(level for level in dict.fromkeys(read) if not (isinstance(level, str) and level.strip() in _BLANKS))
+    return Labels(Labels(codes, tuple(read)).positions(levels), levels)
+
+
+def _categories(column: pd.Categorical) -> Labels:
+    """Readers make categories of any text, so many levels that are not codes may yet be misread numbers."""
+    labels = _labels(column.codes, column.categories)
+    words = any(isinstance(level, str) and not level.isdigit() for level in labels.levels)
+    return Labels(labels.codes, labels.levels, declared=len(labels.levels) <= _MOST_PLAIN_LEVELS or not words)
 
 
 class Table:
@@ -91,20 +158,20 @@ class Table:
         return self._values[label]
 
     def _convert(self, label: str, series: pd.Series) -> Any:
+        if _is_ordered_dictionary(getattr(series.dtype, "pyarrow_dtype", None)):
+            return _categories(_loose_column(series.array.__arrow_array__()))
         if isinstance(series.dtype, pd.CategoricalDtype):
-            levels = tuple(plain(level) for level in series.cat.categories.tolist())
-            return Labels(series.cat.codes.to_numpy().astype(np.intp), levels)
+            return _categories(series.array)
         kind = series.dtype.kind
+        if kind == "f":
+            return as_printed(series.to_numpy(dtype=stored_dtype(series.dtype), na_value=np.nan))
         inferred = infer_dtype(series, skipna=True) if kind == "O" else None
-        if kind in "biuf" or inferred in _NUMBERS:
+        if kind in "biu" or inferred in _NUMBERS:
             if kind == "b" or inferred == "boolean":
                 self._logical.add(label)
             return np.array(series.to_numpy(dtype=float, na_value=np.nan))
-        try:
-            codes, distinct = pd.factorize(series)
-            levels = tuple(plain(level) for level in distinct.tolist())
-        except (TypeError, NotImplementedError):
-            raise DataError(f"the column {label!r} holds neither numbers nor text.") from None
+        labels = _labels(*factorize(label, series))
+        levels = labels.levels
         if kind in "mM" or any(isinstance(level, _TIMES) for level in levels):
             raise DataError(
                 f"the column {label!r} holds dates or durations. Turn it into a number first, as in "
@@ -112,9 +179,12 @@ class Table:
             )
         if odd := [level for level in levels if not isinstance(level, str | int | float)]:
             raise DataError(f"the column {label!r} holds neither numbers nor text: {some(odd)}.")
-        order = sorted(range(len(levels)), key=lambda place: level_order(levels[place]))
-        places = np.append(np.argsort(order), -1).astype(np.intp)
-        return Labels(places[codes], tuple(levels[place] for place in order), declared=False)
+        if not any(isinstance(level, str) for level in levels):  # numbers among blanks
+            if all(isinstance(level, bool) for level in levels):
+                self._logical.add(label)
+            return np.array([*levels, np.nan], dtype=float)[labels.codes]
+        levels = tuple(sorted(levels, key=level_order))
+        return Labels(labels.positions(levels), levels, declared=False)
 
     def missing(self, labels: Iterable[str]) -> np.ndarray:
         """The rows where any of the columns is missing."""

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .design.build import Request, build_design
-from .design.by_subject import subject_weights, values_by_subject
-from .design.joint import ModelOptions
+from .data.by_subject import values_by_subject
+from .data.reading import Request, id_column, open_sources, plan_readers, read_cohort
+from .data.source import ModelOptions
+from .design.build import build_design
 from .design.matrices import PartDesign, part_designs
+from .design.memory import available_memory
 from .errors import DataError, FormulaError, require_choice, require_count, require_number, warn
 from .estimation.fit import Settings, maximise
 from .estimation.layout import Key, lay_out_parameters
@@ -21,6 +23,7 @@ from .parts import Event, Marker, listed_parts
 from .report.overview import overview_of
 from .report.progress import Progress
 from .results import Estimates, JointResults
+from .shards import Shards
 
 
 def _first_table(*tables: Any) -> Any:
@@ -69,27 +72,29 @@ class JointModel:
         if not isinstance(time, str) or not isinstance(id, str | None):
             raise FormulaError("time= and id= take the names of columns.")
         requests = [
-            Request(name, part._parsed, _first_table(part.data, data), part._scope)
+            Request(name, part._parsed, part._options, _first_table(part.data, data), part._scope)
             for name, part in listed_parts(Marker, markers)
         ]
         requests += [
-            Request(name, part._parsed, _first_table(part.data, event_data, data), part._scope, part._options)
+            Request(name, part._parsed, part._options, _first_table(part.data, event_data, data), part._scope)
             for name, part in listed_parts(Event, events)
         ]
-        options = ModelOptions(time, id, float(origin), missing, cov_resid, cov_re, association)
+        options = ModelOptions(time, id_column(requests, id), float(origin), missing, cov_resid, cov_re, association)
         with serial_blas():
-            self._design = build_design(requests, options)
-        self._weights = subject_weights(self._design, weights)
-        self._layout = lay_out_parameters(self._design)
+            sources = open_sources(requests, options)
+            readers = plan_readers(requests, sources)
+            self._reading = read_cohort(readers, sources, weights)
+            cohorts, scopes = Shards([self._reading.cohort], default_threads()), [request.scope for request in requests]
+            self._design = build_design(readers, cohorts, scopes, available_memory())
+        self._layout = lay_out_parameters(self._design.blueprint)
 
     def __repr__(self) -> str:
-        parts = ", ".join(part.name for part in self._design.parts)
-        return f"<JointModel of {parts}: {len(self._design.ids):,} subjects>"
+        return f"<JointModel of {', '.join(self._reading.n_dropped)}: {len(self._reading.cohort):,} subjects>"
 
     @cached_property
     def design(self) -> dict[str, PartDesign]:
         """For each part, its ``fixed`` and ``random`` design as sparse arrays, with their names."""
-        return part_designs(self._design)
+        return part_designs(self._design.blueprint.specs, self._reading)
 
     def _start_values(self, start: Any) -> dict[Key, float]:
         if not isinstance(start, JointResults):
@@ -105,7 +110,9 @@ class JointModel:
             raise FormulaError("cov_type='cluster' and groups= go together.")
         if groups is None:
             return None
-        distinct, clusters = np.unique(values_by_subject(self._design, "groups", groups).codes, return_inverse=True)
+        distinct, clusters = np.unique(
+            values_by_subject(self._reading.by_subject, "groups", groups).codes, return_inverse=True
+        )
         if len(distinct) < 2:
             raise DataError("groups= puts every subject in one cluster.")
         return clusters
@@ -141,7 +148,9 @@ class JointModel:
         progress : True, False, or ``"auto"`` for a bar when a fit is long and someone is watching.
         groups : each subject's cluster: a column's name, or a dict or Series by id.
         """
-        settings = Settings.from_options(likelihood, solver, hessian, tol, max_iter)
+        settings = Settings.from_options(
+            likelihood, solver, hessian, tol, max_iter, self._design.blueprint.specs.has_densities
+        )
         require_count("n_threads", 1 if n_threads is None else n_threads, 1)
         clusters, layout = self._clusters(cov_type, groups), self._layout
         if hessian is None and cov_type != "nonrobust":
@@ -151,7 +160,6 @@ class JointModel:
         problem = Problem(
             self._design,
             layout,
-            self._weights,
             holding_all(layout, held),
             settings,
             n_threads or default_threads(),
@@ -165,7 +173,11 @@ class JointModel:
             if covariance is not None and cov_type != "nonrobust":
                 covariance = sandwich(objective, maximum.theta, covariance, clusters)
         n_clusters = None if clusters is None else int(clusters.max()) + 1
-        overview = overview_of(self._design, self._weights)
+        overview = overview_of(
+            self._design.blueprint,
+            self._reading.n_dropped,
+            dict(zip(dict(layout.penalties), maximum.degrees_removed, strict=True)),
+        )
         estimates = Estimates(
             layout, maximum, covariance, cov_type, n_clusters, likelihood, settings.solver, held, overview
         )

@@ -6,11 +6,13 @@ from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
 
+from .data.follow_up import EventOptions
+from .data.measurements import MarkerOptions
 from .design.baseline import BASELINES
-from .design.events import EventOptions
-from .errors import FormulaError, require_choice
+from .errors import FormulaError, require_choice, require_number
+from .families import FAMILY_NAMES
 from .formula.parts import event_formula, marker_formula
-from .formula.syntax import Node, parse
+from .formula.syntax import parse
 
 
 class Scope(Mapping[str, Any]):
@@ -36,29 +38,28 @@ class Scope(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._values)
 
-    def without(self, names: Any) -> "Scope":
-        """A column hides a variable of its name, which then need not be kept alive or pickled."""
-        scope = object.__new__(Scope)
-        scope._values = {name: value for name, value in self._values.items() if name not in names or callable(value)}
-        return scope
-
     def __getstate__(self) -> dict[str, Any]:
         modules = {name: value.__name__ for name, value in self._values.items() if isinstance(value, ModuleType)}
-        return {
-            "modules": modules,
-            "values": {name: value for name, value in self._values.items() if name not in modules},
-        }
+        return {"modules": modules, "values": {k: value for k, value in self._values.items() if k not in modules}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._values = state["values"] | {
-            name: importlib.import_module(module) for name, module in state["modules"].items()
-        }
+        self._values = state["values"] | {k: importlib.import_module(module) for k, module in state["modules"].items()}
 
 
 def _flag(option: str, value: Any) -> bool:
     if isinstance(value, str) or value not in (True, False):
         raise FormulaError(f"{option}= must be True or False, not {value!r}.")
     return bool(value)
+
+
+def _transition(given: Any, recurrent: bool) -> tuple[str, str] | None:
+    if given is None:
+        return None
+    if not isinstance(given, tuple | list) or [type(state) for state in given] != [str, str] or given[0] == given[1]:
+        raise FormulaError(f"transition= takes the names of two states, such as ('ill', 'dead'); not {given!r}.")
+    if recurrent:
+        raise FormulaError("A transition cannot be recurrent.")
+    return given[0], given[1]
 
 
 class Marker:
@@ -68,17 +69,26 @@ class Marker:
     ----------
     formula : an lme4 formula.
     data : the marker's own table, in place of the model's.
-    family : ``"gaussian"``.
+    family : ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negbinomial"``, ``"gamma"``, ``"beta"`` or ``"ordinal"``.
+    detection_limit : for a Gaussian marker, a number or a column's name. A value at or below it is known only to lie
+        there. It is in the units of the table's column, before any transformation in the formula.
     """
 
-    def __init__(self, formula: str, data: Any = None, *, family: str = "gaussian") -> None:
-        require_choice("family", family, ["gaussian"])
-        self.formula, self.data, self.family = formula, data, family
+    def __init__(
+        self, formula: str, data: Any = None, *, family: str = "gaussian", detection_limit: float | str | None = None
+    ) -> None:
+        require_choice("family", family, FAMILY_NAMES)
+        if not isinstance(detection_limit, str | None):
+            require_number("detection_limit", detection_limit)
+            detection_limit = float(detection_limit)
+        if detection_limit is not None and family != "gaussian":
+            raise FormulaError(f"detection_limit= is supported for Gaussian markers, not for family={family!r}.")
+        self.formula, self.data, self.family, self.detection_limit = formula, data, family, detection_limit
         self._parsed, self._scope = marker_formula(formula), Scope(formula)
 
     @property
-    def _named_after(self) -> Node:
-        return self._parsed.response
+    def _options(self) -> MarkerOptions:
+        return MarkerOptions(self.family, self.detection_limit)
 
     def __repr__(self) -> str:
         return f"Marker({self.formula!r})"
@@ -92,11 +102,13 @@ class Event:
     formula : a survival formula.
     data : the event's own table, in place of the model's.
     recurrent : whether a subject can have the event several times. Other events are terminal, and compete.
-    baseline : ``"spline"``, ``"constant"``, ``"weibull"`` or ``"gompertz"``, for a formula without terms in time
-        alone. The default is a spline sized to the number of events.
+    baseline : ``"spline"``, ``"penalised"``, ``"constant"``, ``"weibull"`` or ``"gompertz"``, for a formula without
+        terms in time alone. The default is a spline sized to the number of events.
     delayed_entry : whether to condition on survival to a first row that starts after the origin. If false, the time
         at risk merely starts there.
     linked : whether a formula without associations is linked to the value of every marker.
+    timescale : ``"calendar"``, or ``"gap"`` for a recurrent event whose formula's time restarts at each event.
+    transition : in a multi-state model, the states that the event leads from and to, as ``("ill", "dead")``.
     """
 
     def __init__(
@@ -108,20 +120,25 @@ class Event:
         baseline: str | None = None,
         delayed_entry: bool = True,
         linked: bool = True,
+        timescale: str = "calendar",
+        transition: tuple[str, str] | None = None,
     ) -> None:
+        baseline = "penalised" if baseline == "penalized" else baseline
         require_choice("baseline", baseline, BASELINES)
+        require_choice("timescale", timescale, ["calendar", "gap"])
+        if timescale == "gap" and not recurrent:
+            raise FormulaError("timescale='gap' is supported for recurrent events only.")
+        self.timescale, self.transition = timescale, _transition(transition, recurrent)
         self.formula, self.data, self.baseline = formula, data, baseline
         self.recurrent, self.linked = _flag("recurrent", recurrent), _flag("linked", linked)
         self.delayed_entry = _flag("delayed_entry", delayed_entry)
         self._parsed, self._scope = event_formula(formula), Scope(formula)
 
     @property
-    def _named_after(self) -> Node:
-        return self._parsed.status
-
-    @property
     def _options(self) -> EventOptions:
-        return EventOptions(self.recurrent, self.baseline, self.delayed_entry, self.linked)
+        return EventOptions(
+            self.recurrent, self.baseline, self.delayed_entry, self.linked, self.timescale == "gap", self.transition
+        )
 
     def __repr__(self) -> str:
         return f"Event({self.formula!r})"

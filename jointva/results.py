@@ -62,12 +62,13 @@ class JointResults:
     @property
     def llf(self) -> float:
         """The maximised lower bound or log-likelihood, with all its constants."""
-        return self._maximum.value
+        return self._maximum.value + self._maximum.penalty
 
     @property
-    def n_params(self) -> int:
-        """The number of estimated parameters, variance components included."""
-        return len(self._layout) - len(self._layout.structural_zeros) - len(self._estimates.fixed)
+    def n_params(self) -> float:
+        """The number of estimated parameters, variance components included. A penalised baseline counts for fewer."""
+        n_held = len(self._layout.structural_zeros) + len(self._estimates.fixed)
+        return len(self._layout) - n_held - sum(self._maximum.degrees_removed)
 
     @property
     def aic(self) -> float:
@@ -280,7 +281,7 @@ class JointResults:
             ("No. Subjects:", f"{self.n_subjects:,}"),
             ("No. Measurements:", f"{overview.n_measurements:,}"),
             ("No. Events:", f"{overview.n_events:,}"),
-            ("No. Parameters:", f"{self.n_params:,}"),
+            ("No. Parameters:", f"{round(self.n_params, 2):,}"),
             (
                 "Covariance Type:",
                 estimates.cov_type + (f", {estimates.n_clusters:,} groups" if estimates.n_clusters else ""),
@@ -304,7 +305,7 @@ def anova(*fits: JointResults) -> pd.DataFrame:
         raise FormulaError("anova takes two or more fits, as in jv.anova(fit0, fit1).")
     candidates = [
         likelihood_ratio.Candidate(
-            digests=likelihood_ratio.fingerprint(fit._problem.design, fit._problem.weights),
+            digests=likelihood_ratio.fingerprint(fit._problem.design),
             exact=fit._estimates.likelihood == "exact" if fit._maximum.has_integral else None,
             n_params=fit.n_params,
             n_effects=len(fit._layout.effects),

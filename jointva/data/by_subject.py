@@ -1,7 +1,7 @@
 """One value for each subject, such as a weight or a cluster, from a column or a mapping by id."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,30 +9,32 @@ import pandas as pd
 from ..errors import DataError, nearest, some
 from ..formula.labels import Labels, as_labels
 from .checks import Rows
-from .joint import JointDesign
+from .subjects import Roster
 
 
-def _from_column(design: JointDesign, option: str, column: str) -> tuple[np.ndarray, np.ndarray]:
-    sources = {part.source.table: part.source for part in design.parts}
-    holders = [source for table, source in sources.items() if column in table.columns]
+class SubjectValues(NamedTuple):
+    roster: Roster
+    takes_part: np.ndarray
+
+
+def _from_column(roster: Roster, option: str, column: str) -> tuple[np.ndarray, np.ndarray]:
+    holders = {table: subject for table, subject in roster.of_rows.items() if column in table.columns}
     if not holders:
-        raise DataError(
-            f"{option}={column!r} is not a column.{nearest(column, [c for table in sources for c in table.columns])}"
-        )
+        known = [label for table in roster.of_rows for label in table.columns]
+        raise DataError(f"{option}={column!r} is not a column.{nearest(column, known)}")
     subjects, values = [], []
-    for source in holders:
-        own = source.table[column]
-        known = ~source.table.missing([column]) & (source.subject >= 0)
-        subjects.append(source.subject[known])
-        values.append(own.objects()[known] if isinstance(own, Labels) else own[known])
+    for table, subject in holders.items():
+        own, given = table[column], ~table.missing([column]) & (subject >= 0)
+        subjects.append(subject[given])
+        values.append(own.objects()[given] if isinstance(own, Labels) else own[given])
     return np.concatenate(subjects), np.concatenate(values)
 
 
-def values_by_subject(design: JointDesign, option: str, given: Any) -> Labels:
-    """In the order of the design's ids."""
-    everyone = design.parts[0].source.roster.ids
+def values_by_subject(subjects: SubjectValues, option: str, given: Any) -> Labels:
+    """In the order of the cohort's ids."""
+    everyone, chosen = subjects.roster.ids, np.flatnonzero(subjects.takes_part)
     if isinstance(given, str):
-        subject, values = _from_column(design, option, given)
+        subject, values = _from_column(subjects.roster, option, given)
     elif isinstance(given, Mapping | pd.Series):
         series = pd.Series(given).dropna()
         # A column taken from a table is indexed by row, and those numbers could pass for ids.
@@ -51,22 +53,13 @@ def values_by_subject(design: JointDesign, option: str, given: Any) -> Labels:
             f"{option}= must be the same in all of a subject's rows, but differs for "
             f"{Rows(everyone, subject[changes]).who}."
         )
-    if (absent := codes[design.subjects] < 0).any():
-        raise DataError(f"{option}= is missing for {Rows(everyone, design.subjects[absent]).who}.")
-    return Labels(codes[design.subjects], labels.levels)
+    if (absent := codes[chosen] < 0).any():
+        raise DataError(f"{option}= is missing for {Rows(everyone, chosen[absent]).who}.")
+    return Labels(codes[chosen], labels.levels)
 
 
-def subject_weights(design: JointDesign, given: Any) -> np.ndarray:
-    if given is None:
-        return np.ones(len(design.ids))
-    labels = values_by_subject(design, "weights", given)
+def subject_weights(subjects: SubjectValues, given: Any) -> np.ndarray:
+    labels = values_by_subject(subjects, "weights", given)
     if wrong := [w for w in labels.present() if not isinstance(w, int | float) or not 0 <= w < np.inf]:
         raise DataError(f"weights= must be finite numbers, none negative; found {some(wrong)}.")
-    weights = labels.objects().astype(float)
-    by_roster = design.in_roster(weights)
-    for part, subject in [(m, m.subject) for m in design.markers] + [
-        (e, e.follow_up.subject[e.follow_up.status]) for e in design.events
-    ]:
-        if not by_roster[subject].any():
-            raise DataError(f"weights= gives no weight to any measurement or event of {part.name!r}.")
-    return weights
+    return labels.objects().astype(float)

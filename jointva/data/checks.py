@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import limits
 from ..errors import DataError, DataWarning, FormulaError, JointVAError, count, some, warn
 from ..formula.labels import Labels, as_labels
 
@@ -186,24 +187,83 @@ def response_varies(name: str, residual_sd: float, size: float) -> None:
         raise DataError(f"{name} is constant, or the fixed effects give it exactly, so there is no variance to model.")
 
 
+# Responses
+
+
+def response_in_range(
+    label: str, family: str, support: str, values: np.ndarray, allowed: np.ndarray, rows: Rows
+) -> None:
+    if not allowed.all():
+        raise DataError(
+            f"{label} is {some(pd.unique(values[~allowed]))} in {rows[~allowed]}, but a response of the {family} "
+            f"family must be {support}."
+        )
+
+
+def success_is_named(label: str, labels: Labels) -> None:
+    present = labels.present()
+    raise DataError(
+        f"{label} holds the categories {some(present)}. Say which is the success, as in I({label} == {present[-1]!r})."
+    )
+
+
+def categories_are_ordered(label: str, values: Any) -> None:
+    present = as_labels(values).present()
+    if isinstance(values, Labels) and not values.declared:
+        raise DataError(
+            f"{label} holds text ({some(present)}), which has no order. Give it one with pd.Categorical(..., "
+            f"categories=[...]), or write factor({label}, levels=c(...))."
+        )
+    if not 2 <= len(present) <= limits.MAX_CATEGORIES:
+        raise DataError(
+            f"{label} takes {count(len(present), 'value')}; an ordinal response takes 2 to {limits.MAX_CATEGORIES}."
+        )
+
+
+def response_is_monotone(label: str, rows: Rows) -> None:
+    if len(rows.subject):
+        raise DataError(
+            f"{label} neither rises nor falls at the detection limit in {rows}, so it hides what is censored."
+        )
+
+
+def some_values_are_detected(part: str, n_values: int, n_censored: int) -> None:
+    if n_censored == n_values:
+        raise DataError("every value is at or below the detection limit, which is in the units of the table's column.")
+    if n_censored == 0:
+        warn(
+            f"In {part!r}, no value is at or below the detection limit. It is in the units of the table's column, "
+            "before any transformation.",
+            DataWarning,
+        )
+
+
 # Events
 
 
-def status_is_binary(label: str, values: Any, stop: str) -> np.ndarray:
-    """The status as booleans, from 0/1, booleans or R's 1/2."""
+def event_code(label: str, values: Any, stop: str) -> int:
+    """The status that means an event: 1 among 0/1 or booleans, and 2 among R's 1/2."""
     found = as_labels(values).present()
-    if not isinstance(values, Labels) or not any(isinstance(level, str) for level in found):
-        numbers = values.objects().astype(float) if isinstance(values, Labels) else np.asarray(values)
-        if set(found) <= {0, 1}:
-            return numbers == 1
-        if set(found) == {1, 2}:
-            return numbers == 2
+    if set(found) <= {0, 1} or set(found) == {1, 2}:
+        return 2 if 2 in found else 1
     first, second = (found * 2)[-2:]
     raise DataError(
         f"the status {label} has the values {some(found, 10)}, but must be 0/1, boolean or 1/2. Say which one is "
         f"the event, as in Surv({stop}, {label} == {second!r}). For competing events give one formula for each, as in "
         f'events={{"a": "Surv({stop}, {label} == {first!r}) ~ ...", "b": "Surv({stop}, {label} == {second!r}) ~ ..."}}.'
     )
+
+
+def status_is_coded(label: str, values: Any, code: int) -> np.ndarray:
+    """The status as booleans."""
+    if isinstance(values, np.ndarray) and values.dtype == bool and code == 1:
+        return values
+    labels = as_labels(values)
+    places = labels.positions([code - 1, code])
+    if (places < 0).any():
+        found = labels[places < 0].present() or [np.nan]
+        raise DataError(f"the status {label} is coded as {code - 1} and {code}, but has the values {some(found, 10)}.")
+    return places == 1
 
 
 def some_events_occur(label: str, status: np.ndarray, columns: dict[str, Any]) -> None:
@@ -225,9 +285,31 @@ def stop_follows_start(start: np.ndarray, stop: np.ndarray, rows: Rows) -> None:
         raise DataError(f"the stop time is before the start in {rows[reverse]}. Correct or remove them.")
 
 
-def some_time_is_at_risk(start: np.ndarray, stop: np.ndarray) -> None:
-    if not (stop > start).any():
+def some_follow_up(n_rows: float, time_at_risk: float, n_events: float) -> None:
+    some_rows_remain(int(n_rows))
+    if not n_events:
+        raise DataError("there are no events.")
+    if not time_at_risk > 0:
         raise DataError("nobody has any follow-up time.")
+
+
+def gaps_are_known(rows: Rows) -> None:
+    if len(rows.subject):
+        raise DataError(f"the status is missing in {rows}, so the time since the last event is unknown after them.")
+
+
+def gaps_are_positive(rows: Rows) -> None:
+    if len(rows.subject):
+        raise DataError(
+            f"an event has no time at risk before it in {rows}. On the gap-time scale, merge or remove these."
+        )
+
+
+def strata_have_events(label: str, levels: Sequence[Any]) -> None:
+    if len(levels):
+        raise DataError(
+            f"{label} has no events for {some(levels)}, so no baseline can be estimated there. Merge levels."
+        )
 
 
 def repeated_rows_agree(columns: Sequence[str], rows: Rows, recurrent: bool) -> None:
@@ -295,6 +377,11 @@ def measurements_precede_the_end(rows: Rows) -> None:
         )
 
 
+def part_has_weight(part: str, weight: float) -> None:
+    if not weight > 0:
+        raise DataError(f"weights= gives no weight to any measurement or event of {part!r}.")
+
+
 def within_limit(what: str, size: float, limit: int, advice: str = "") -> None:
     if size > limit:
         raise DataError(f"The model has {int(size):,} {what}; the limit is {limit:,}.{advice}")
@@ -304,5 +391,5 @@ def fits_in_memory(needed: float, available: float) -> None:
     if needed > available:
         raise DataError(
             f"The fit needs about {needed / 1e9:,.1f} GB of memory, but the limit here is {available / 1e9:,.1f} GB. "
-            "Use fewer time-varying columns, knots or subjects."
+            "Use fewer time-varying columns, knots or subjects; or give Dask DataFrames and fit on a cluster."
         )

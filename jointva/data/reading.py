@@ -1,20 +1,28 @@
-"""Reads the tables and builds every part's design."""
+"""Reads all the parts' tables into one cohort."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from .. import limits
 from ..errors import DataError, FormulaError
 from ..formula.expressions import used_columns
 from ..formula.parts import EventFormula, MarkerFormula, grouping_factor
 from . import checks
-from .events import EventOptions, build_event
-from .joint import JointDesign, ModelOptions
-from .markers import build_marker
-from .rows import Source
+from .by_subject import SubjectValues, subject_weights
+from .checks import Rows
+from .cohort import Cohort, FollowUp, History, Measurements
+from .follow_up import EventReader, plan_event, read_follow_up
+from .histories import read_history
+from .measurements import MarkerReader, plan_marker, read_measurements
+from .source import Covariates, ModelOptions, Planner, Source
+from .states import settle_options
 from .subjects import match_subjects
 from .tables import Table
+from .visits import number_visits
 
 
 @dataclass(frozen=True)
@@ -23,13 +31,30 @@ class Request:
 
     name: str | None
     formula: Any
+    options: Any
     data: Any
     scope: Any
-    options: EventOptions | None = None
 
     @property
     def kind(self) -> str:
         return "marker" if isinstance(self.formula, MarkerFormula) else "event"
+
+
+@dataclass(frozen=True)
+class Readers:
+    options: ModelOptions
+    markers: list[MarkerReader]
+    events: list[EventReader]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A cohort, and where its rows came from."""
+
+    cohort: Cohort
+    n_dropped: dict[str, int]  # by part
+    indexes: dict[str, pd.Index]  # by part: its table's row labels
+    by_subject: SubjectValues
 
 
 def _name(request: Request, table: Table) -> str:
@@ -40,7 +65,10 @@ def _name(request: Request, table: Table) -> str:
         return next(iter(used_columns(node, table.columns, request.scope)), str(node))
 
 
-def _id_column(requests: Sequence[Request], given: str | None) -> str | None:
+def id_column(requests: Sequence[Request], given: str | None) -> str | None:
+    if not requests:
+        raise FormulaError("A model needs markers=, events= or both.")
+    checks.within_limit("markers", sum(request.kind == "marker" for request in requests), limits.MAX_MARKERS)
     column = grouping_factor(
         [group for group in (given, *(request.formula.group for request in requests)) if group is not None]
     )
@@ -48,25 +76,21 @@ def _id_column(requests: Sequence[Request], given: str | None) -> str | None:
         raise FormulaError(
             "Nothing says whose measurements these are. Add a random effect such as (1 | id), or pass id=."
         )
-    return column
-
-
-def _read_tables(requests: Sequence[Request]) -> list[Table]:
-    tables: dict[int, Table] = {}
     for request in requests:
         if request.data is None:
             raise DataError(f"The {request.kind} {request.name or request.formula.text!r} has no table. Pass data=.")
-        if id(request.data) not in tables:
-            tables[id(request.data)] = Table(request.data)
-    return [tables[id(request.data)] for request in requests]
+    return column
 
 
-def build_design(requests: Sequence[Request], options: ModelOptions) -> JointDesign:
-    """Markers come first among the requests."""
-    if not requests:
-        raise FormulaError("A model needs markers=, events= or both.")
-    checks.within_limit("markers", sum(request.kind == "marker" for request in requests), limits.MAX_MARKERS)
-    id_column, tables = _id_column(requests, options.id), _read_tables(requests)
+def as_tables(given: Sequence[Any]) -> list[Table]:
+    """Parts that were given the same table share it."""
+    tables = {key: Table(data) for key, data in {id(data): data for data in given}.items()}
+    return [tables[id(data)] for data in given]
+
+
+def open_sources(requests: Sequence[Request], options: ModelOptions) -> list[Source]:
+    """One for each request. ``options.id`` is the subjects' column."""
+    tables = as_tables([request.data for request in requests])
     names = [_name(request, table) for request, table in zip(requests, tables, strict=True)]
     if clashes := [name for name in names if names.count(name) > 1]:
         raise FormulaError(
@@ -76,17 +100,86 @@ def build_design(requests: Sequence[Request], options: ModelOptions) -> JointDes
     for request, name, table in zip(requests, names, tables, strict=True):
         with checks.in_part(request.kind, name):
             checks.some_rows_remain(len(table))
-            if id_column is not None and id_column not in table.columns:
-                table.series(id_column)
-    roster = match_subjects(list(dict.fromkeys(tables)), id_column)
+            if options.id is not None:
+                table.series(options.id)
+    roster = match_subjects(list(dict.fromkeys(tables)), options.id)
+    return [Source(name, table, roster, options) for name, table in zip(names, tables, strict=True)]
 
-    markers, events = [], []
-    for request, name, table in zip(requests, names, tables, strict=True):
-        scope = request.scope.without([*table.columns, options.time])
-        source = Source(name, table, scope, roster, options.time, options.origin, options.missing)
-        with checks.in_part(request.kind, name):
-            if request.options is None:
-                markers.append(build_marker(request.formula, source))
+
+def plan_readers(requests: Sequence[Request], sources: Sequence[Source]) -> Readers:
+    """Markers come first among the requests."""
+    parts = list(zip(requests, sources, strict=True))
+    settled = settle_options({s.name: (r.formula, r.options) for r, s in parts if r.kind == "event"})
+    readers = Readers(sources[0].options, [], [])
+    for request, source in parts:
+        planner = Planner(source, request.scope)
+        with checks.in_part(request.kind, source.name):
+            if request.kind == "marker":
+                readers.markers.append(plan_marker(request.formula, request.options, planner))
             else:
-                events.append(build_event(request.formula, request.options, source, markers))
-    return JointDesign(markers, events, roster.ids, options)
+                readers.events.append(plan_event(request.formula, settled[source.name], planner, readers.markers))
+    return readers
+
+
+def _check_across_parts(readers: Readers, markers: list[Measurements], events: list[FollowUp], ids: pd.Index) -> None:
+    options, measured = readers.options, np.zeros(len(ids), dtype=bool)
+    for marker, rows in zip(readers.markers, markers, strict=True):
+        measured[rows.subject] = True
+        if events:
+            with checks.in_part("marker", marker.name):
+                checks.times_follow_origin(options.time, rows.t, options.origin, Rows(ids, rows.subject))
+    ended, last = np.full((2, len(ids)), -np.inf)
+    sources = {event.options.transition[0] for event in readers.events if event.options.transition}
+    for event, own in zip(readers.events, events, strict=True):
+        if event.options.delayed_entry:  # a later transition has rows only for those who reach it
+            absent = measured & (np.bincount(own.subject, minlength=len(ids)) == 0)
+            checks.subjects_have_event_rows(event.name, Rows(ids, np.flatnonzero(absent)))
+        if not event.options.recurrent:
+            np.maximum.at(last, own.subject, own.stop)
+            if event.options.transition is None or event.options.transition[1] not in sources:
+                np.maximum.at(ended, own.subject[own.status], own.stop[own.status])
+    end = np.where((ended == last) & (ended > -np.inf), ended, np.inf)
+    late = [(rows.subject + 1j * rows.t)[rows.t > (end + 1e-6 * np.abs(end))[rows.subject]] for rows in markers]
+    checks.measurements_precede_the_end(Rows(ids, np.unique(np.concatenate([[], *late])).real.astype(np.intp)))
+
+
+def read_histories(
+    readers: Readers, sources: Sequence[Source], events: Sequence[FollowUp]
+) -> tuple[list[History], list[History]]:
+    """Each marker's, for its random and its fixed part. There is a source for each marker and then each event."""
+    lenders = list(zip(sources[len(readers.markers) :], events, strict=True))
+    found: dict[Any, History] = {}
+
+    def history(covariates: Covariates, source: Source) -> History:
+        if (key := (covariates.columns, covariates.required, source.table)) not in found:
+            found[key] = read_history(covariates, source, lenders)
+        return found[key]
+
+    pairs = list(zip(readers.markers, sources, strict=False))
+    return [history(m.random_covariates, s) for m, s in pairs], [history(m.fixed_covariates, s) for m, s in pairs]
+
+
+def read_cohort(readers: Readers, sources: Sequence[Source], weights: Any) -> Reading:
+    ids, n_markers = sources[0].roster.ids, len(readers.markers)
+    marker_tables = [source.table for source in sources[:n_markers]]
+    markers, events, n_dropped = [], [], {}
+    for marker, source in zip(readers.markers, sources, strict=False):
+        with checks.in_part("marker", marker.name):
+            measurements, n_dropped[marker.name] = read_measurements(marker, source)
+        markers.append(measurements)
+    for event, source in zip(readers.events, sources[n_markers:], strict=True):
+        with checks.in_part("event", event.name):
+            follow_up, n_dropped[event.name] = read_follow_up(event, source, source.table in marker_tables)
+        events.append(follow_up)
+    _check_across_parts(readers, markers, events, ids)
+
+    takes_part = np.zeros(len(ids), dtype=bool)
+    for rows in (*markers, *events):
+        takes_part[rows.subject] = True
+    histories = read_histories(readers, sources, events)
+    cohort = Cohort(ids, np.ones(len(ids)), number_visits(markers, marker_tables), events, *histories)
+    cohort = cohort if takes_part.all() else cohort.of_subjects(takes_part)
+    by_subject = SubjectValues(sources[0].roster, takes_part)
+    if weights is not None:
+        cohort = replace(cohort, weights=subject_weights(by_subject, weights))
+    return Reading(cohort, n_dropped, {source.name: source.table.index for source in sources}, by_subject)

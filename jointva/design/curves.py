@@ -2,89 +2,41 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from ..data.cohort import History
+from ..data.runs import by_subject, rank_in_runs, starts_of_runs
 from ..formula.columns import Columns
-from ..formula.expressions import Frame, take
-from ..formula.labels import Labels, as_labels
-from . import checks
-from .checks import Rows
-from .events import EventDesign
-from .markers import MarkerDesign
-from .nodes import TimeRule, by_subject, cut_at
-from .rows import Source, rank_in_runs, sort_order, starts_of_runs
+from .nodes import TimeRule, cut_at
 from .smoothness import Roughness, find_switches, roughness
 
 _AREA_LEVEL = 3
 
 
-@dataclass(frozen=True)
-class History:
-    """Covariates by subject. Each row holds from its time until the next; a subject's first holds from the origin."""
-
-    subject: np.ndarray
-    since: np.ndarray
-    frame: Frame
-
-    @cached_property
-    def keys(self) -> np.ndarray:
-        return by_subject(self.subject, self.since)
-
-    def rows(self, subject: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """The row in force just before each time, as a hazard may only depend on the past."""
-        if not self.frame:
-            return np.zeros(len(t), dtype=np.intp)
-        return np.maximum(
-            np.searchsorted(self.keys, by_subject(subject, t)) - 1, np.searchsorted(self.subject, subject)
-        )
-
-
-def _join(pieces: list[Any]) -> Any:
-    if not any(isinstance(values, Labels) for values in pieces):
-        return np.concatenate(pieces)
-    return as_labels(np.concatenate([as_labels(values).objects() for values in pieces]))
-
-
-def _known_rows(source: Source, columns: list[str], candidates: np.ndarray, required: list[str]) -> np.ndarray:
-    if not set(columns) <= source.table.columns.keys():
-        return candidates[:0]
-    return candidates[~source.table.missing(required)[candidates]]
-
-
-def covariate_history(marker: MarkerDesign, columns: list[str], event: EventDesign) -> History:
-    """From the marker's table, also where the marker itself is missing; failing that, from the event's."""
-    source, origin, follow_up = marker.source, marker.source.origin, event.follow_up
-    if not columns:
-        return History(np.zeros(1, dtype=np.intp), np.full(1, origin), {})
-    # A column that is missing in measured rows is one that the formula tests for missing.
-    required = [column for column in columns if not source.table.missing([column])[marker.table_rows].any()]
-    own = _known_rows(source, columns, np.flatnonzero(source.subject >= 0), [*required, source.time])
-    lacking = ~np.isin(follow_up.subject, source.subject[own])
-    lent = np.isin(follow_up.table_rows, _known_rows(event.source, columns, follow_up.table_rows[lacking], required))
-    unknown = np.setdiff1d(follow_up.subject[lacking], follow_up.subject[lent])
-    checks.curve_has_covariates(marker.name, columns, Rows(source.roster.ids, unknown))
-
-    subject = np.append(source.subject[own], follow_up.subject[lent])
-    since = np.append(source.table[source.time][own], follow_up.start[lent])
-    frame = source.table.frame(columns, own)
-    if lent.any():
-        borrowed = event.source.table.frame(columns, follow_up.table_rows[lent])
-        frame = {column: _join([frame[column], borrowed[column]]) for column in columns}
-    ties = [values.codes if isinstance(values, Labels) else values for values in frame.values()]
-    order = sort_order(subject, since, *ties)
-    order = order[starts_of_runs(len(order), [subject[order], *take(frame, order).values()])]
-    first = starts_of_runs(len(order), [subject[order]])
-    return History(subject[order], np.where(first, origin, np.maximum(since[order], origin)), take(frame, order))
-
-
 @dataclass(frozen=True, eq=False)
 class Curve:
     columns: Columns
-    history: History
+    covariates: History
     origin: float
     end: float
+
+    @cached_property
+    def history(self) -> History:
+        """Without covariates, one row serves every subject."""
+        return (
+            self.covariates
+            if self.covariates.frame
+            else History(np.zeros(1, dtype=np.intp), {}, np.full(1, self.origin))
+        )
+
+    def _rows(self, subject: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The row in force just before each time, as a hazard may only depend on the past."""
+        history = self.history
+        if not history.frame:
+            return np.zeros(len(t), dtype=np.intp)
+        latest = np.searchsorted(history.keys, by_subject(subject, t)) - 1
+        return np.maximum(latest, np.searchsorted(history.subject, subject))
 
     @cached_property
     def roughness(self) -> Roughness:
@@ -93,7 +45,7 @@ class Curve:
     @cached_property
     def _until(self) -> np.ndarray:
         subject, since = self.history.subject, np.minimum(self.history.since, self.end)
-        return np.append(np.where(subject[1:] == subject[:-1], since[1:], self.end), self.end)
+        return np.append(np.where(subject[1:] == subject[:-1], since[1:], self.end), self.end)[: len(since)]
 
     @cached_property
     def breaks(self) -> np.ndarray:
@@ -108,7 +60,7 @@ class Curve:
         return np.unique(np.concatenate(found))
 
     def __call__(self, subject: np.ndarray, t: np.ndarray, order: int) -> np.ndarray:
-        rows, frame = self.history.rows(subject, t), self.history.frame
+        rows, frame = self._rows(subject, t), self.history.frame
         if order == 0:
             return self.columns.at_times(frame, rows, t)
         if order == 1:
@@ -122,7 +74,7 @@ class Curve:
         history = self.history
         areas = self._area(np.arange(len(history.since)), np.minimum(history.since, self.end), self._until)
         earlier, rank = np.zeros_like(areas), rank_in_runs(starts_of_runs(len(history.since), [history.subject]))
-        for later in range(1, rank.max() + 1):
+        for later in range(1, rank.max(initial=0) + 1):
             rows = np.flatnonzero(rank == later)
             earlier[:, rows] = earlier[:, rows - 1] + areas[:, rows - 1]
         return earlier

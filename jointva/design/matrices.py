@@ -1,12 +1,15 @@
 """A part's design as sparse matrices in the user's units, for people to inspect."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .joint import JointDesign
+from ..data.reading import Reading
+from .blueprint import Specs
+from .events import clock
 
 
 @dataclass(frozen=True)
@@ -34,32 +37,32 @@ def _by_subject(columns: np.ndarray, subject: np.ndarray, n_subjects: int) -> sp
     )
 
 
-def part_designs(design: JointDesign) -> dict[str, PartDesign]:
-    def part(
-        x: np.ndarray,
-        m: np.ndarray,
-        names: tuple[list[str], list[str]],
-        index: pd.Index,
-        subject: np.ndarray,
-        t: np.ndarray,
-    ) -> PartDesign:
-        subject = np.searchsorted(design.subjects, subject)
-        random = _by_subject(m, subject, len(design.ids))
+def part_designs(specs: Specs, reading: Reading) -> dict[str, PartDesign]:
+    cohort = reading.cohort
+
+    def part(name: str, x: np.ndarray, m: np.ndarray, names: list[list[str]], rows: Any, t: np.ndarray) -> PartDesign:
+        random, index = _by_subject(m, rows.subject, len(cohort)), reading.indexes[name][rows.table_rows]
         return PartDesign(
-            sparse.csr_array(x.T), random, [*names[0]], [*names[1]], index, design.ids[subject], t.copy(), design.ids
+            sparse.csr_array(x.T),
+            random,
+            [*names[0]],
+            [*names[1]],
+            index,
+            cohort.ids[rows.subject],
+            t.copy(),
+            cohort.ids,
         )
 
     parts = {}
-    for marker in design.markers:
-        names, index = (marker.fixed.names, marker.random.names), marker.source.table.index[marker.table_rows]
-        parts[marker.name] = part(marker.x, marker.m, names, index, marker.subject, marker.t)
-    for event in design.events:
-        rows, frailty = event.follow_up, ["frailty"] * event.has_frailty
-        z, index = (
-            event.fixed.at_times(event.frame, event.frame_row, rows.stop),
-            event.source.table.index[rows.table_rows],
+    for marker, values in zip(specs.markers, cohort.markers, strict=True):
+        x, m, _ = marker.at_rows(values, cohort)
+        parts[marker.name] = part(marker.name, x, m, [marker.fixed.names, marker.random.names], values, values.t)
+    for event, rows in zip(specs.events, cohort.events, strict=True):
+        z, frailty = (
+            event.fixed.at_times(rows.frame, np.arange(len(rows)), clock(rows, rows.stop)),
+            ["frailty"] * event.has_frailty,
         )
         parts[event.name] = part(
-            z, np.ones((len(frailty), len(rows))), (event.fixed.names, frailty), index, rows.subject, rows.stop
+            event.name, z, np.ones((len(frailty), len(rows))), [event.fixed.names, frailty], rows, rows.stop
         )
     return parts

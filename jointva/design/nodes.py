@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from .rows import ragged_ranges
+from ..data.runs import ragged_ranges
 
 MAX_LEVEL = 6
-_GROWTH = 1.5  # in nodes, from one level to the next
+GROWTH = 1.5  # in nodes, from one level to the next
 
 
-@dataclass(frozen=True)
-class Pieces:
+class Pieces(NamedTuple):
     owner: np.ndarray  # the interval that each is part of
     start: np.ndarray
     stop: np.ndarray
@@ -26,13 +26,6 @@ def cut_at(start: np.ndarray, stop: np.ndarray, points: np.ndarray) -> Pieces:
     place, padded = first[owner] + rank, np.append(points, 0)
     low = np.where(rank == 0, start[owner], padded[place - 1])
     return Pieces(owner, low, np.where(rank == inside[owner], stop[owner], padded[place]))
-
-
-def by_subject(subject: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """Keys that numpy orders by subject and then by time."""
-    keys = np.empty(len(t), dtype=complex)
-    keys.real, keys.imag = subject, t
-    return keys
 
 
 @cache
@@ -70,7 +63,7 @@ class TimeRule:
         if self.singular:
             share += self._to_u(stop, level) - self._to_u(start, level)
         wanted = 1.0 + 1.5 * np.sqrt((stop - start) / widths) + 4.0 * share
-        return np.ceil(_GROWTH**level * wanted + 0.67 * level - 1e-6).astype(np.intp)
+        return np.ceil(GROWTH**level * wanted + 0.67 * level - 1e-6).astype(np.intp)
 
     def nodes(self, start: np.ndarray, stop: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each node's piece, time and weight. No piece may cross a knot."""

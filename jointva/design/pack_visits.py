@@ -1,49 +1,16 @@
-"""Joins the markers' measurements into visits, and lays them out for the kernels."""
+"""Lays out the Gaussian measurements for the kernels."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..data.cohort import Cohort
+from ..data.runs import rank_in_runs, sort_order, starts_of_runs
 from ..kernels.records import LANES, Visits, zero_packs
-from .markers import MarkerDesign
-from .rows import rank_in_runs, sort_order, starts_of_runs
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """Visits in order of subject and time."""
-
-    subject: np.ndarray
-    t: np.ndarray
-    seen: np.ndarray  # (visits, markers)
-    of_measurements: list[np.ndarray]  # for each marker, each measurement's visit
-
-
-def find_visits(markers: list[MarkerDesign]) -> Schedule:
-    """Measurements of a subject at one time share a visit. Where a marker has replicates, only a table's row does."""
-    tables = list(dict.fromkeys(marker.source.table for marker in markers))
-    first_row = dict(zip(tables, np.cumsum([0, *map(len, tables)]), strict=False))
-    subject = np.concatenate([np.empty(0, dtype=np.intp), *(marker.subject for marker in markers)])
-    t = np.concatenate([np.empty(0), *(marker.t for marker in markers)])
-    sizes = [len(marker.t) for marker in markers]
-    which = np.repeat(np.arange(len(markers)), sizes)
-    order = sort_order(subject, t)
-    starts = starts_of_runs(len(order), [subject[order], t[order]])
-    moment = np.cumsum(starts) - 1
-    repeated = ~starts & ~starts_of_runs(len(order), [which[order]])
-    if repeated.any():
-        rows = np.concatenate([first_row[marker.source.table] + marker.table_rows for marker in markers])[order]
-        rows = np.where(np.isin(moment, moment[repeated]), rows, 0)
-        within = sort_order(moment, rows)
-        order, starts = order[within], starts_of_runs(len(order), [moment[within], rows[within]])
-    visit = np.empty(len(order), dtype=np.intp)
-    visit[order] = np.cumsum(starts) - 1
-    seen = np.zeros((np.count_nonzero(starts), len(markers)), dtype=bool)
-    seen[visit, which] = True
-    return Schedule(
-        subject[order][starts], t[order][starts], seen, np.split(visit, np.cumsum(sizes)[:-1])[: len(markers)]
-    )
+from .blueprint import Blueprint
+from .markers import MarkerSpec
+from .schedule import Schedule
 
 
 def _as_bits(seen: np.ndarray) -> np.ndarray:
@@ -54,11 +21,12 @@ def _from_bits(bits: np.ndarray, n_markers: int) -> np.ndarray:
     return (bits[:, None] >> np.arange(n_markers)) & 1 == 1
 
 
-def _layouts(present: np.ndarray, markers: list[MarkerDesign]) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Any]]:
+def _layouts(present: np.ndarray, markers: list[MarkerSpec]) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Any]]:
     """For sets of markers: the kernel's two tables, each row's place in each set, and each marker's rows."""
-    sizes = [[1] * len(markers), [len(marker.x) for marker in markers], [len(marker.m) for marker in markers]]
+    sizes = [[1] * len(markers), [len(own.fixed.names) for own in markers], [len(own.random.names) for own in markers]]
     owners = [np.repeat(np.arange(len(markers)), size) for size in sizes]
     owner, index = np.concatenate(owners), np.concatenate([np.arange(len(own)) for own in owners])
+    index[: len(markers)] = np.cumsum([marker.reader.is_gaussian for marker in markers]) - 1
     has_row = present[:, owner]
     layout, row = np.nonzero(has_row)
     rows = np.column_stack([index[row], (np.cumsum(present, axis=1) - 1)[layout, owner[row]]])
@@ -70,9 +38,16 @@ def _layouts(present: np.ndarray, markers: list[MarkerDesign]) -> tuple[np.ndarr
 
 
 def pack_visits(
-    markers: list[MarkerDesign], schedule: Schedule, position: np.ndarray, n_groups: int, resid_index: np.ndarray
+    blueprint: Blueprint,
+    cohort: Cohort,
+    values: Sequence[np.ndarray],
+    schedule: Schedule,
+    position: np.ndarray,
+    n_groups: int,
 ) -> Visits:
     """A batch is a subject's visits with one pattern of seen markers. The k-th batches of a group form a run."""
+    markers, free = blueprint.specs.markers, np.tril(blueprint.resid_free)
+    resid_index = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)
     patterns, pattern, frequency = np.unique(_as_bits(schedule.seen), return_inverse=True, return_counts=True)
     commonest_first = np.argsort(np.argsort(-frequency, kind="stable"))[pattern]
     order = sort_order(schedule.subject, commonest_first)
@@ -98,13 +73,15 @@ def pack_visits(
 
     data = zero_packs(int(sizes.sum()))
     flat = data.reshape(-1)
-    for k, (marker, visit) in enumerate(zip(markers, schedule.of_measurements, strict=True)):
+    for k, (own, visit) in enumerate(zip(values, schedule.of_measurements, strict=True)):
         own_batch = batch[visit]
         own_run, own_lane = run[own_batch], lane[own_batch]
         own_places = places[:, rows_of_marker[k]].T.take(layout[own_run], axis=1)
         flat[(start[own_run] + own_places[0]) * LANES + own_lane] = n_visits[own_batch]
         corner = ((start + n_y)[own_run] + slot[visit]) * LANES + own_lane
-        flat[corner + own_places * (run_length[own_run] * LANES)] = marker.standardised()
+        flat[corner + own_places * (run_length[own_run] * LANES)] = (
+            own[:, cohort.markers[k].visit >= 0] if markers[k].has_densities else own
+        )
     runs = np.column_stack([start, run_length, layout])
     return Visits(
         data, *(np.ascontiguousarray(table, dtype=np.int64) for table in (first_run, runs, layouts, rows, resid_index))

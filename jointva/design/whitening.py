@@ -3,13 +3,13 @@
 The kernels see only whitened columns, so a fit is blind to the units and origins of the data.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
-from . import checks
+from ..data import checks
 
 _DEPENDENT = 1e-7  # the relative size of a residual, as in R's lm
 
@@ -38,10 +38,14 @@ def triangle(columns: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(columns.T, mode="r"))
 
 
-def whiten(triangles: Iterable[np.ndarray], total_weight: float) -> Whitening:
-    """From the triangles of blocks of rows. Whitened columns have a mean square of one."""
-    blocks = list(triangles)
-    r = (blocks[0] if len(blocks) == 1 else np.linalg.qr(np.vstack(blocks), mode="r")) / np.sqrt(total_weight)
+def merge_triangles(triangles: Sequence[np.ndarray]) -> np.ndarray:
+    """The triangle of all the rows, from those of blocks of them."""
+    return triangles[0] if len(triangles) == 1 else np.asarray(np.linalg.qr(np.vstack(triangles), mode="r"))
+
+
+def whiten(r: np.ndarray, total_weight: float) -> Whitening:
+    """From the columns' triangle. Whitened columns have a mean square of one."""
+    r = r / np.sqrt(total_weight)
     lengths, kept = np.linalg.norm(r, axis=0), np.arange(r.shape[1])
     while True:
         q, factor = (None, r) if len(kept) == r.shape[1] else np.linalg.qr(r[:, kept])
@@ -52,7 +56,3 @@ def whiten(triangles: Iterable[np.ndarray], total_weight: float) -> Whitening:
         kept = np.delete(kept, small[0])
     transform = lapack.dtrtri(factor)[0] if len(kept) else np.empty((0, 0))
     return Whitening(kept, transform, r if q is None else q.T @ r)
-
-
-def whiten_columns(columns: np.ndarray) -> Whitening:
-    return whiten([triangle(columns)], columns.shape[1])

@@ -46,7 +46,7 @@ class Climber:
 
     @property
     def noise(self) -> float:
-        return self.quadrature_noise + 1e-12 * (abs(self.value) + self.objective.weights.sum())
+        return self.quadrature_noise + 1e-12 * (abs(self.value) + self.objective.size)
 
     @property
     def gain(self) -> float:
@@ -88,12 +88,12 @@ class Climber:
         return self.chart.hessian(self.gradient, self.objective.hessian(self.theta, self.location.root, accurate))
 
     def use_hessian(self, hessian: np.ndarray, n_steps: int = 0) -> Curvature:
-        curvature = Curvature.of(
-            hessian if np.isfinite(hessian).all() else -self.objective.weights.sum() * np.eye(len(hessian))
-        )
+        curvature = Curvature.of(hessian if np.isfinite(hessian).all() else -self.objective.size * np.eye(len(hessian)))
         self.inverse, self._steps_left = curvature.inverse(self.point.gradient), n_steps or self._round_length
-        # A Hessian costs more gradients the more parameters there are.
-        self._round_length = min(self._round_length + 1 + len(hessian) // 100, _LONGEST_ROUND + len(hessian) // 25)
+        if self.objective.has_analytic_hessian:  # it costs more gradients the more parameters there are
+            self._round_length = min(self._round_length + 1 + len(hessian) // 100, _LONGEST_ROUND + len(hessian) // 25)
+        else:  # near the maximum, what the steps have learnt is better than the scores' covariance
+            self._round_length = min(2 * self._round_length, 20 + len(hessian))
         return curvature
 
     def climb(self, tolerance: float, max_steps: float = np.inf) -> bool:

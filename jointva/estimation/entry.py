@@ -19,17 +19,11 @@ class EntryTerm:
         self._x, self._psi, self._loadings = packed.entry_x, main.psi, loadings[:, packed.entry_x]
         self._v = Triangle.whole(len(self._x))
         no_loadings = np.zeros((0, len(self._x), len(self._x)))
-        self.integral = Integral(
-            no_visits(len(main.weights)), packed.before_entry, no_loadings, self._v, 0, main.n_threads
-        )
+        self.integral = Integral(no_visits(len(main.weights)), packed.before_entry, no_loadings, self._v, 0, None)
         spans = packed.before_entry.events[:, 2:].tolist()
         self._own_gamma = np.concatenate([start + np.arange(constant + varying) for start, constant, varying in spans])
         self._size, self._identity = int(main.offsets[-1]), np.eye(len(self._x))
         self._covariance_part, self._gamma_part = slice(main.offsets[1], main.offsets[3]), slice(main.offsets[3], None)
-
-    @property
-    def n_axes(self) -> int:
-        return min(len(self._x), self._psi.size)
 
     def _reduced(self, tall_root: np.ndarray, gamma: np.ndarray) -> Values:
         """From any R with V = R'R."""
@@ -93,7 +87,7 @@ class EntryTerm:
         """Unless ``accurate``, that of D's Gaussian bound, which is enough to steer by."""
         reduced, jacobian, psi = self._values(values), self._jacobian(values), self._psi
         gradient = self.integral.evaluate(reduced, tolerance)[1:]
-        if accurate and len(self.integral.rule.points):
+        if accurate and len(self.integral.rule.grids):
             inner = self._differenced_hessian(reduced, gradient, 1e-6 * tolerance)
         else:
             inner = self.integral.bound_hessian(reduced, tolerance)

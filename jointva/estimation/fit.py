@@ -8,11 +8,13 @@ import numpy as np
 from ..errors import DataError, FormulaError, require_choice, require_count, require_number
 from ..optim.quasi_newton import Curvature
 from ..optim.richardson import richardson_hessian
-from .accuracy import Accuracy, refine_rules, refine_time
+from .accuracy import ROUGH, Accuracy, refine_rules, refine_time
 from .climber import Climber
 from .constraints import Constraints
 from .diagnosis import parameters_along
 from .objective import Objective
+from .rules import Choice
+from .smoothing import choose_smoothing, degrees_removed, first_smoothing
 
 _MAX_CHECKS = 6
 _FLAT = 1e-5  # information below which a standardised parameter is not determined
@@ -28,7 +30,9 @@ class Settings:
     solver: str = "profiled"
 
     @classmethod
-    def from_options(cls, likelihood: str, solver: str, hessian: str | None, tol: float, max_iter: int) -> "Settings":
+    def from_options(
+        cls, likelihood: str, solver: str, hessian: str | None, tol: float, max_iter: int, has_densities: bool
+    ) -> "Settings":
         require_choice("likelihood", likelihood, ["gva", "exact"])
         require_choice("solver", solver, ["auto", "profiled", "psqn"])
         require_choice("hessian", hessian, ["auto", "analytic", "richardson", None])
@@ -37,15 +41,20 @@ class Settings:
         exact = likelihood == "exact"
         if exact and hessian == "analytic":
             raise FormulaError("The exact likelihood has no analytic Hessian. Use hessian='auto' or 'richardson'.")
+        if has_densities and hessian == "analytic":
+            raise FormulaError(
+                "There is no analytic Hessian with other families, detection limits or interval censoring. "
+                "Use hessian='auto' or 'richardson'."
+            )
         if hessian == "auto":
-            hessian = "central" if exact else "analytic"
+            hessian = "central" if has_densities else "corrected" if exact else "analytic"
         return cls(exact, hessian, tol, max_iter, "profiled" if solver == "auto" else solver)
 
 
 @dataclass(frozen=True)
 class Maximum:
     theta: np.ndarray
-    value: float
+    value: float  # the log-likelihood or bound, less any penalty
     covariance: np.ndarray | None  # of theta
     problem: str | None  # why this may not be a maximum
     n_steps: int
@@ -53,29 +62,57 @@ class Maximum:
     level: int
     accuracy: Accuracy
     has_integral: bool  # without random effects in a hazard, the bound is the likelihood
+    smoothing: np.ndarray  # each penalty's weight
+    penalty: float
+    degrees_removed: tuple[float, ...]  # by each penalty
 
 
-def _differenced_hessian(climber: Climber, approximate: np.ndarray, order: int) -> np.ndarray:
-    """Steps are a twentieth of a standard error along each principal direction."""
-    objective, curvature = climber.objective, Curvature.of(np.nan_to_num(approximate))
-    steps = curvature.vectors * (0.05 if order > 2 else 0.02) / np.sqrt(np.maximum(np.abs(curvature.values), 10.0))
+def _differenced_hessian(
+    climber: Climber, gradient: Callable[[np.ndarray, np.ndarray], np.ndarray], approximate: np.ndarray, order: int
+) -> np.ndarray:
+    """Of a gradient at theta and Psi's root. Steps are a fraction of a standard error along principal directions."""
+    objective, chart, curvature = climber.objective, climber.chart, Curvature.of(np.nan_to_num(approximate))
+    steps = curvature.vectors * (0.05 if order > 2 else 0.01) / np.sqrt(np.maximum(np.abs(curvature.values), 10.0))
 
-    def gradient(z: np.ndarray) -> np.ndarray:
+    def in_chart(z: np.ndarray) -> np.ndarray:
         climber.on_step(climber.value, climber.gain)
-        return climber.function(z)[1]
+        location = chart.locate(z)
+        return (
+            np.full(len(z), np.nan)
+            if location is None
+            else chart.gradient(location, gradient(location.theta, location.root))
+        )
 
     tolerance, objective.tolerance = objective.tolerance, 1e-4 * objective.tolerance
     try:
-        return richardson_hessian(gradient, climber.point.x, steps, order)
+        return richardson_hessian(in_chart, climber.point.x, steps, order)
     finally:
         objective.tolerance = tolerance
 
 
+def _corrected_hessian(climber: Climber) -> np.ndarray:
+    """The bound's, and differences for what the exact likelihood adds. That is little, so a coarse rule will do."""
+    objective, theta, root = climber.objective, climber.theta, climber.location.root
+
+    def addition(theta: np.ndarray, root: np.ndarray) -> np.ndarray:
+        bound = objective.sums(theta, root, main=Choice(), entry=None)
+        objective.keep_sites()
+        return (objective.sums(theta, root, main=objective.main_rule.coarse, entry=None) - bound)[1:]
+
+    hessian = climber.chart.hessian(
+        climber.gradient - addition(theta, root), objective.hessian(theta, root, accurate=True)
+    )
+    return hessian + _differenced_hessian(climber, addition, hessian, 1)
+
+
 def _final_hessian(climber: Climber, settings: Settings) -> np.ndarray:
     climber.recentre()
-    hessian = climber.analytic_hessian(accurate=settings.hessian == "analytic")
+    if settings.hessian == "corrected" and not climber.objective.main_rule.is_bound:
+        return _corrected_hessian(climber)
+    hessian = climber.analytic_hessian(accurate=settings.hessian in ("analytic", "corrected"))
     if settings.hessian in ("richardson", "central"):
-        return _differenced_hessian(climber, hessian, 4 if settings.hessian == "richardson" else 2)
+        order = 4 if settings.hessian == "richardson" else 2
+        return _differenced_hessian(climber, lambda *point: climber.objective.evaluate(*point)[1], hessian, order)
     return hessian
 
 
@@ -141,27 +178,30 @@ def maximise(
     settings: Settings,
     on_step: Callable[[float, float], None],
 ) -> Maximum:
+    objective.smoothing = first_smoothing(objective)
     climber, accuracy = Climber(objective, constraints, start, settings.max_steps, on_step), Accuracy()
     if not np.isfinite(climber.value):
         raise DataError(
             "The likelihood is zero or undefined at the starting values. Check start=, fixed= and any offset."
         )
+    choose_smoothing(climber, ROUGH)
     refine_time(climber, accuracy)
     refine_rules(climber, accuracy, settings.exact)
+    choose_smoothing(climber, ROUGH)
     curvature, problem = settle(climber, settings)
-    covariance = None
-    if settings.hessian is not None:
-        jacobian = climber.chart.jacobian()
-        covariance = jacobian @ curvature.inverse() @ jacobian.T / objective.weight_unit
-    value = climber.value * objective.weight_unit
+    jacobian, unit = climber.chart.jacobian(), objective.weight_unit
+    covariance = jacobian @ curvature.inverse() @ jacobian.T
     return Maximum(
-        climber.theta,
-        value,
-        covariance,
-        problem,
-        climber.n_steps,
-        climber.gain,
-        objective.level,
-        accuracy,
-        objective.n_axes > 0,
+        theta=climber.theta,
+        value=climber.value * unit,
+        covariance=None if settings.hessian is None else covariance / unit,
+        problem=problem,
+        n_steps=climber.n_steps,
+        gain=climber.gain,
+        level=objective.level,
+        accuracy=accuracy,
+        has_integral=objective.n_axes > 0,
+        smoothing=objective.smoothing,
+        penalty=0.5 * unit * float(np.sum((objective.penalty_root @ climber.theta) ** 2)),
+        degrees_removed=degrees_removed(objective, covariance),
     )

@@ -1,6 +1,6 @@
 """The subjects' integrals over their random effects, summed: the bridge from numpy to the kernels."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..kernels.hessian import differentiate_groups
 from ..kernels.records import (
     LANES,
     Factors,
+    Families,
     Hazards,
     Indices,
     Output,
@@ -22,13 +23,22 @@ from ..kernels.records import (
 )
 from ..kernels.threads import call_kernel, map_in_order, run_together, until_it_fits
 from .layout import Triangle
-from .rules import BOUND
+from .rules import BOUND, hermite
 
 # How work is divided depends on the data alone, so that the number of threads cannot change a sum.
 _MAX_CHUNKS = 64
 _HESSIAN_CHUNKS = 8
 _BATCH_BYTES = 1 << 21  # of the Hessian's factors, unless the Hessian itself is larger
 _WORTH_A_THREAD = 100_000  # operations on packs; waking a thread costs about as much
+
+
+_NODES = 32  # for a density's mean under a Gaussian
+
+
+@cache
+def _normal_rule(n_nodes: int) -> np.ndarray:
+    nodes, weights = hermite(n_nodes)
+    return in_every_lane(np.column_stack([nodes, weights])[weights > 1e-14])
 
 
 class Values(NamedTuple):
@@ -43,9 +53,16 @@ class Values(NamedTuple):
 
 class Integral:
     def __init__(
-        self, visits: Visits, hazards: Hazards, loadings: np.ndarray, psi: Triangle, n_beta: int, n_threads: int
+        self,
+        visits: Visits,
+        hazards: Hazards,
+        loadings: np.ndarray,
+        psi: Triangle,
+        n_beta: int,
+        kinds: np.ndarray | None,
     ) -> None:
-        self.visits, self.hazards, self.psi, self.n_threads = visits, hazards, psi, n_threads
+        """``kinds`` describes the blocks of nodes, unless all are hazards."""
+        self.visits, self.hazards, self.psi, self.kinds, self.n_threads = visits, hazards, psi, kinds, 1
         self.weights = weights = zero_packs(len(hazards.spans))
         self.rule: Rule = BOUND
         n_sigma = int(visits.resid_index.max(initial=-1)) + 1
@@ -70,8 +87,15 @@ class Integral:
     def forget_sites(self) -> None:
         self._sites[:], self._has_trial = 0.0, False
 
-    def _parameters(self, values: Values) -> Parameters:
+    def parameters(self, values: Values) -> Parameters:
         return Parameters._make((*map(in_every_lane, values), self._loadings, self.psi.pairs, self.offsets))
+
+    def families(self, theta: Parameters) -> Families | None:
+        if self.kinds is None:
+            return None
+        return Families(
+            self.kinds, theta.gamma[len(theta.gamma) - self.kinds[:, 2].sum() :], *map(_normal_rule, (_NODES, 2))
+        )
 
     def _run(
         self,
@@ -91,6 +115,7 @@ class Integral:
             arguments = (
                 self.visits,
                 self.hazards,
+                self.families(theta),
                 theta,
                 rule,
                 subjects,
@@ -106,11 +131,13 @@ class Integral:
         return until_it_fits(attempt)
 
     def _run_all(self, values: Values, tolerance: float, n_chunks: int, moments: bool = False) -> Output:
-        work = self._work + len(self.hazards.nodes) * (10 + 2 * len(self.rule.points))
+        work = self._work + len(self.hazards.nodes) * (10 + 2 * len(self.rule.points)) * (
+            1 if self.kinds is None else 8
+        )
         n_threads = self.n_threads if work > _WORTH_A_THREAD else 1
         self._has_trial = True
         return self._run(
-            self._parameters(values), self.rule, tolerance, range(len(self.weights)), n_chunks, moments, n_threads
+            self.parameters(values), self.rule, tolerance, range(len(self.weights)), n_chunks, moments, n_threads
         )
 
     def evaluate(self, values: Values, tolerance: float) -> np.ndarray:
@@ -175,7 +202,7 @@ class Integral:
 
     def bound_hessian(self, values: Values, tolerance: float) -> np.ndarray:
         """The Hessian of the Gaussian bound, whatever the rule."""
-        theta, n_groups, size = self._parameters(values), len(self.weights), int(self.offsets[-1])
+        theta, n_groups, size = self.parameters(values), len(self.weights), int(self.offsets[-1])
         group_bytes = 8 * LANES * sum(rows * width for rows, width in self._factor_shapes())
         batch_size = max(max(_BATCH_BYTES, 32 * size**2) // max(group_bytes, 1), 1)
         n_chunks = min(_HESSIAN_CHUNKS, 2 * -(-n_groups // (2 * batch_size)), n_groups)

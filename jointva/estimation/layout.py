@@ -1,7 +1,7 @@
 """The parameter vector theta, in standardised units, and what it means in the user's.
 
 theta holds beta, the free entries of Sigma, alpha, the entries of Psi within its independent
-blocks, and gamma.
+blocks, and gamma, which ends in the families' own parameters.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..design.joint import JointDesign
+from ..design.blueprint import Blueprint
 
 Key = tuple[str, str]  # (submodel, term)
 
@@ -78,13 +78,14 @@ class Layout:
     shift: np.ndarray  # coefficients = shift + transform theta
     transform: np.ndarray
     sizes: tuple[int, ...]  # of the five parts of theta
-    marker_names: list[str]
+    marker_names: list[str]  # of the Gaussian markers, which have errors
     marker_scale: np.ndarray
     resid_free: np.ndarray
     effects: list[Key]  # the random effects, frailties last
     n_frailties: int
     effect_transform: np.ndarray  # random effects = effect_transform @ standardised ones
     random_free: np.ndarray
+    penalties: list[tuple[str, np.ndarray]]  # by event, R with |R theta|^2 the roughness of its baseline
 
     @cached_property
     def _slices(self) -> list[slice]:
@@ -160,42 +161,69 @@ class Layout:
         return np.concatenate(values), np.vstack(jacobians)
 
 
-def lay_out_parameters(design: JointDesign) -> Layout:
-    markers, events = design.markers, design.events
-    sizes = (
-        sum(len(marker.x) for marker in markers),
-        len(design.resid_pairs),
-        len(design.links.alpha_scale),
-        int(np.tril(_connected(design.random_free)).sum()),
-        sum(len(event.fixed.names) for event in events),
-    )
-    keys = [(marker.name, term) for marker in markers for term in marker.fixed.names]
-    transform, shift = np.zeros((sizes[0] + sizes[2] + sizes[4], sum(sizes))), np.zeros(sizes[0] + sizes[2] + sizes[4])
-    transform[: sizes[0], : sizes[0]] = _block_diagonal([marker.scale * marker.x_transform for marker in markers])
-    shift[: sizes[0]] = np.concatenate([np.empty(0), *(marker.least_squares for marker in markers)])
-    alpha, gamma = 0, sum(sizes[:4])
-    for event, hazard, scaling in zip(events, design.hazards, design.scalings, strict=True):
-        rows, n_own = len(keys) + hazard.column_order, len(hazard.column_order)
-        transform[rows, gamma : (gamma := gamma + n_own)] = scaling.z_transform[:n_own, :n_own]
+def _coefficients(blueprint: Blueprint, sizes: tuple[int, ...]) -> tuple[list[Key], np.ndarray, np.ndarray]:
+    """Their names, and the shift and transform that give them from theta."""
+    specs, n_coefficients = blueprint.specs, sizes[0] + sizes[2] + sizes[4]
+    keys: list[Key] = []
+    transform, shift = np.zeros((n_coefficients, sum(sizes))), np.zeros(n_coefficients)
+    beta, alpha, gamma = 0, sum(sizes[:2]), sum(sizes[:4])
+    kappa = gamma + sum(len(event.fixed.names) for event in specs.events)
+    for marker, scaling in zip(specs.markers, blueprint.markers, strict=True):
+        n_fixed, n_own = len(marker.fixed.names), len(marker.family_terms)
+        fixed, own = slice(len(keys), len(keys) + n_fixed), slice(len(keys) + n_fixed, len(keys) + n_fixed + n_own)
+        shift[fixed], transform[fixed, beta : beta + n_fixed] = (
+            scaling.least_squares,
+            scaling.scale * scaling.x_transform,
+        )
+        transform[own] = scaling.x_centre @ transform[fixed]
+        transform[own, kappa : kappa + n_own] = np.eye(n_own)
+        keys += [(marker.name, term) for term in (*marker.fixed.names, *marker.family_terms)]
+        beta, kappa = beta + n_fixed, kappa + n_own
+    units = iter(1 / blueprint.links.alpha_scale)
+    for columns, hazard in zip(specs.hazards, blueprint.hazards, strict=True):
+        event, rows, n_own = columns.event, len(keys) + columns.order, len(columns.order)
+        transform[rows, gamma : (gamma := gamma + n_own)] = hazard.z_transform[:n_own, :n_own]
         keys += [(event.name, term) for term in event.fixed.names]
-        for place, association in enumerate(event.associations):
-            column, unit = sum(sizes[:2]) + alpha, 1 / design.links.alpha_scale[alpha]
-            transform[len(keys), column] = unit
-            if design.mean_association:
-                transform[rows, column] = unit * scaling.z_transform[:n_own, hazard.mean_columns[place]]
+        for place, (association, unit) in enumerate(zip(event.associations, units, strict=False)):
+            transform[len(keys), alpha] = unit
+            if specs.mean_association:
+                transform[rows, alpha] = unit * hazard.z_transform[:n_own, columns.mean_starts[place]]
             keys.append((event.name, association.name))
             alpha += 1
+    return keys, shift, transform
+
+
+def lay_out_parameters(blueprint: Blueprint) -> Layout:
+    specs, markers, events = blueprint.specs, blueprint.specs.markers, blueprint.specs.events
+    sizes = (
+        sum(len(marker.fixed.names) for marker in markers),
+        int(np.tril(blueprint.resid_free).sum()),
+        len(blueprint.links.alpha_scale),
+        int(np.tril(_connected(specs.random_free)).sum()),
+        sum(len(event.fixed.names) for event in events) + sum(len(marker.family_terms) for marker in markers),
+    )
+    keys, shift, transform = _coefficients(blueprint, sizes)
+    penalties = [
+        (
+            event.name,
+            event.baseline.penalty @ transform[[keys.index((event.name, term)) for term in event.baseline.terms]],
+        )
+        for event in events
+        if event.baseline.penalty is not None
+    ]
     frailties = [(event.name, "frailty") for event in events if event.has_frailty]
+    effect_units = [*(own.scale * own.m_transform for own in blueprint.markers), np.eye(len(frailties))]
     return Layout(
         keys=keys,
         shift=shift,
         transform=transform,
         sizes=sizes,
-        marker_names=[marker.name for marker in markers],
-        marker_scale=np.array([marker.scale for marker in markers]),
-        resid_free=design.resid_free,
+        marker_names=[markers[k].name for k in specs.gaussian],
+        marker_scale=np.array([blueprint.markers[k].scale for k in specs.gaussian]),
+        resid_free=blueprint.resid_free,
         effects=[(marker.name, term) for marker in markers for term in marker.random.names] + frailties,
         n_frailties=len(frailties),
-        effect_transform=_block_diagonal([*(m.scale * m.m_transform for m in markers), np.eye(len(frailties))]),
-        random_free=design.random_free,
+        effect_transform=_block_diagonal(effect_units),
+        random_free=specs.random_free,
+        penalties=penalties,
     )

@@ -1,110 +1,135 @@
-"""The function that a fit maximises: each subject's integral less its entry term, in theta."""
+"""The function that a fit maximises: each subject's integral less its entry term, summed over shards, in theta."""
+
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..design.joint import JointDesign
+from ..design.build import Design
 from .chart import pivoted_root
-from .entry import EntryTerm
-from .integral import Integral, Values
+from .gamma_map import GammaMap
+from .integral import Values
 from .layout import Layout
-from .mean_association import MeanAssociation
+from .rules import Choice
+from .share import Call, Share, Sites
+
+
+def _on_share(method: Any, *arguments: Any) -> Any:
+    return partial(_call, method, arguments)
+
+
+def _call(method: Any, arguments: tuple[Any, ...], share: Share, n_threads: int) -> Any:
+    return method(share, *arguments, n_threads)
 
 
 class Objective:
-    """It holds one fit's changing state: the quadrature in use and the subjects' last solutions."""
+    """It holds one fit's changing state: the quadrature in use and, in its shares, the subjects' last solutions."""
 
-    def __init__(self, design: JointDesign, layout: Layout, weights: np.ndarray, n_threads: int) -> None:
-        self.design, self.layout, self.level = design, layout, 0
-        packed, loadings = design.packed_hazards(0), design.links.loadings
-        self.main = Integral(design.visits, packed.follow_up, loadings, layout.psi_entries, layout.sizes[0], n_threads)
-        self.entry = None if packed.before_entry is None else EntryTerm(packed, self.main, loadings)
-        self._means = MeanAssociation(design, layout) if design.mean_association else None
-        self._flat_loadings = loadings.reshape(len(loadings), design.links.constant.size)
-        # The subjects' errors can share a sign, so their tolerance falls with their number.
-        self.tolerance = min(1e-10, 1e-8 / len(weights))
-        self.n_evaluations = 0
+    def __init__(self, design: Design, layout: Layout, n_threads: int, copies: np.ndarray | None = None) -> None:
+        """``copies`` says how many times each subject counts, as in a resample."""
+        self.design, self.blueprint, self.layout = design, design.blueprint, layout
+        specs, census, links = self.blueprint.specs, self.blueprint.census, self.blueprint.links
         # Weights are scaled to a mean of one, so that tolerances mean the same whatever their unit.
-        self.weight_unit = float(weights[weights > 0].mean())
-        self.set_weights(weights)
-
-    def set_weights(self, weights: np.ndarray) -> None:
-        design, self.weights = self.design, weights / self.weight_unit
-        for integral in self.integrals:
-            integral.weights = design.in_lanes(self.weights)
-        by_roster = design.in_roster(self.weights)
-        self.measurement_weights = np.array([by_roster[marker.subject].sum() for marker in design.markers])
-        self.constant = float(
-            by_roster @ design.observed.offset - self.measurement_weights @ np.log(self.layout.marker_scale)
-        )
-
-    @property
-    def integrals(self) -> list[Integral]:
-        return [self.main] if self.entry is None else [self.main, self.entry.integral]
+        self.weight_unit, self.size = census.total_weight / census.n_weighted, census.n_weighted
+        new_share = partial(Share, layout.psi_entries, layout.sizes[0], self.weight_unit)
+        self.shares = design.packed(n_threads).map(new_share, None if copies is None else design.by_piece(copies))
+        self._map = GammaMap(self.blueprint, layout) if specs.mean_association or specs.has_densities else None
+        self._flat_loadings = links.loadings.reshape(len(links.loadings), links.constant.size)
+        # The subjects' errors can share a sign, so their tolerance falls with their number.
+        self.tolerance = min(1e-10, 1e-8 / self.size)
+        self.level, self.main_rule, self.entry_rule = 0, Choice(), Choice()
+        self.smoothing = np.zeros(len(layout.penalties))
+        self.n_evaluations, self._sites = 0, Sites.LEAVE
 
     @property
     def n_axes(self) -> int:
         """The most that the rank of V can be."""
-        return min(self.design.links.constant.shape)
+        return min(self.blueprint.links.constant.shape)
 
-    def set_level(self, level: int) -> None:
-        """Changes the quadrature in time."""
-        packed, self.level = self.design.packed_hazards(level), level
-        self.main.hazards = packed.follow_up
-        if self.entry is not None and packed.before_entry is not None:
-            self.entry.integral.hazards = packed.before_entry
+    @property
+    def n_entry_axes(self) -> int:
+        size = sum(len(self.blueprint.hazards[e].phi.kept) for e in self.blueprint.conditioned)
+        return min(size, self.n_axes)
+
+    @property
+    def has_analytic_hessian(self) -> bool:
+        return not self.blueprint.specs.has_densities
 
     def keep_sites(self) -> None:
-        for integral in self.integrals:
-            integral.keep_sites()
+        """Later evaluations start from the subjects' solutions in the last one."""
+        self._sites = Sites.KEEP
 
     def forget_sites(self) -> None:
-        for integral in self.integrals:
-            integral.forget_sites()
+        self._sites = Sites.FORGET
 
     def values(self, theta: np.ndarray, root: np.ndarray | None = None) -> Values:
         """``root``, if given, is L with Psi = L L'."""
-        layout, constant = self.layout, self.design.links.constant
+        layout, constant = self.layout, self.blueprint.links.constant
         root = pivoted_root(layout.psi_entries.matrix(theta[layout.psi]))[0] if root is None else root
         links = constant + (theta[layout.alpha] @ self._flat_loadings).reshape(constant.shape)
-        gamma = theta[layout.gamma] if self._means is None else self._means.gamma(theta)
+        gamma = theta[layout.gamma] if self._map is None else self._map.gamma(theta)
         return Values(theta[layout.beta], layout.sigma_entries.matrix(theta[layout.sigma]), root.T, links, gamma)
+
+    def call(self, theta: np.ndarray, root: np.ndarray | None = None, **changes: Any) -> Call:
+        call = Call(self.values(theta, root), self.tolerance, self.level, self.main_rule, self.entry_rule, self._sites)
+        self._sites = Sites.LEAVE
+        return call._replace(**changes) if changes else call
 
     def pull(self, theta: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
         """Derivatives along the last axis, from the kernel's parameters to theta."""
-        return derivatives if self._means is None else self._means.pull(theta, derivatives)
+        return derivatives if self._map is None else self._map.pull(theta, derivatives)
 
-    def _sums(self, values: Values) -> np.ndarray:
+    def _total(self, method: Any, *arguments: Any) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self.shares.total(_on_share(method, *arguments))
+
+    def sums(self, theta: np.ndarray, root: np.ndarray | None = None, **changes: Any) -> np.ndarray:
+        """The value and then the gradient, without any penalty. ``changes`` replace fields of the call."""
         self.n_evaluations += 1
-        sums = self.main.evaluate(values, self.tolerance)
-        if self.entry is not None and np.isfinite(sums).all():
-            sums -= self.entry.evaluate(values, self.tolerance)
-        return sums
+        sums = self._total(Share.evaluate, self.call(theta, root, **changes))
+        if self._map is None:
+            return sums
+        return np.append(
+            sums[0], self.pull(theta, sums[1:]) if np.isfinite(sums).all() else np.full(len(theta), np.nan)
+        )
+
+    @property
+    def penalty_root(self) -> np.ndarray:
+        """R, with |R theta|^2 / 2 the penalty."""
+        roots = (
+            np.sqrt(weight) * root for weight, (_, root) in zip(self.smoothing, self.layout.penalties, strict=True)
+        )
+        return np.vstack([np.empty((0, len(self.layout))), *roots])
 
     def evaluate(self, theta: np.ndarray, root: np.ndarray | None = None) -> tuple[float, np.ndarray]:
         """The value, with all its constants, and the gradient. Where either is undefined the value is -inf."""
-        sums = self._sums(self.values(theta, root))
+        sums = self.sums(theta, root)
         if not np.isfinite(sums).all():
             return -np.inf, np.full(len(theta), np.nan)
-        return float(sums[0]) + self.constant, self.pull(theta, sums[1:])
-
-    def scores(self, theta: np.ndarray) -> np.ndarray:
-        """(subjects, parameters): each subject's weighted share of the gradient."""
-        values = self.values(theta)
-        shares = self.main.evaluate_each(values, self.tolerance)
-        if self.entry is not None:
-            shares -= self.entry.evaluate_each(values, self.tolerance)
-        return self.pull(theta, self.design.by_subject(shares)[:, 1:])
+        if not len(self.smoothing):
+            return float(sums[0]), sums[1:]
+        roughness = (penalty := self.penalty_root) @ theta
+        return float(sums[0] - 0.5 * roughness @ roughness), sums[1:] - roughness @ penalty
 
     def hessian(self, theta: np.ndarray, root: np.ndarray | None = None, accurate: bool = False) -> np.ndarray:
-        """With the bound in place of the main integral; also in place of the entry term unless ``accurate``."""
-        values = self.values(theta, root)
-        hessian = self.main.bound_hessian(values, self.tolerance)
-        if self.entry is not None:
-            hessian -= self.entry.hessian(values, self.tolerance, accurate)
-        return hessian if self._means is None else self._means.pull_hessian(theta, self._sums(values)[1:], hessian)
+        """That of the bound, with a bound for the entry term too unless ``accurate``.
+
+        Where there is no analytic one, minus the scores' covariance stands in. That is good enough to steer by.
+        """
+        if not self.has_analytic_hessian:
+            products = self._total(Share.score_products, self.call(theta, root, main=Choice()))
+            spread = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:] / products[0, 0])
+            hessian = -self.pull(theta, self.pull(theta, spread).T)
+        else:
+            hessian = self._total(Share.hessian, self.call(theta, root), accurate)
+            if self._map is not None:
+                gradient = self._total(Share.evaluate, self.call(theta, root, main=Choice()))[1:]
+                hessian = self._map.pull_hessian(theta, gradient, hessian)
+        return hessian - self.penalty_root.T @ self.penalty_root if len(self.smoothing) else hessian
 
     def random_effects(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Conditional means (subjects, d) and covariances (subjects, d, d), in the user's units."""
-        means, covariances = map(self.design.by_subject, self.main.moments(self.values(theta), self.tolerance))
+        moments = self.shares.collect(partial(Share.moments, call=self.call(theta)))
+        means, covariances = map(np.concatenate, zip(*moments, strict=True))
         units = self.layout.effect_transform
         return means @ units.T, units @ covariances @ units.T

@@ -1,56 +1,107 @@
 """Points for expectations over the random effects, and how many each principal axis needs."""
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.records import Rule, in_every_lane, zero_packs
 
-BOUND = Rule(zero_packs(0, 0), zero_packs(0))
+BOUND = Rule(zero_packs(0, 0), zero_packs(0), np.zeros((0, 3), dtype=np.int64))
 
 # Three nodes are the roots of the cubic Hermite polynomial, so they would not see skewness at all.
 _COUNTS = (1, 4, 6, 9, 13, 19, 28, 42, 64)
-_LARGEST_GRID = 6_000
-_NEGLIGIBLE = 1e-12  # a grid point's weight
+_MOST_POINTS = 8_000
+_NEGLIGIBLE = 1e-6  # a grid point's weight, beside that of its most extreme coordinate
 _SAMPLE_SIZES = (1 << 12, 1 << 14)
 _WIDENING = 1.1  # of the sampling density: the true tails can be heavier than the approximation's
+_COARSE = 20  # times the tolerance; what is smaller does not matter to a Hessian
+
+Index = tuple[int, ...]  # a product grid: each axis's place in _COUNTS
 
 
 class Choice(NamedTuple):
-    counts: tuple[int, ...]  # nodes along each axis
-    n_samples: int = 0  # quasi-random points in place of the grid
+    """A sparse grid, as the product grids whose refinements it includes; or quasi-random points; or else the bound."""
+
+    indices: tuple[Index, ...] = ()
+    n_samples: int = 0
+    n_axes: int = 0
+    seed: int = 0
     error: float = 0.0  # in the log-likelihood
     accurate: bool = True
+    coarse_indices: tuple[Index, ...] = ()
 
     @property
     def rule(self) -> Rule:
-        return sampled_rule(len(self.counts), self.n_samples, 0) if self.n_samples else grid_rule(self.counts)
+        return sampled_rule(self.n_axes, self.n_samples, self.seed) if self.n_samples else sparse_rule(self.indices)
 
-    def __str__(self) -> str:
+    @property
+    def is_bound(self) -> bool:
+        return not self.indices and not self.n_samples
+
+    @property
+    def coarse(self) -> "Choice":
         return (
-            f"{self.n_samples:,} quasi-random points"
-            if self.n_samples
-            else f"{' x '.join(map(str, self.counts))} nodes"
+            Choice(self.coarse_indices)
+            if self.coarse_indices
+            else self._replace(n_samples=min(self.n_samples, 1 << 10))
         )
 
+    def __str__(self) -> str:
+        if self.n_samples:
+            return f"{self.n_samples:,} quasi-random points"
+        finest = " x ".join(str(_COUNTS[level]) for level in np.max(self.indices, axis=0) if level)
+        return f"{len(self.rule.points):,} points from a grid of {finest or 1}"
 
-def _as_rule(points: np.ndarray, log_weights: np.ndarray) -> Rule:
-    return Rule(in_every_lane(points), in_every_lane(log_weights))
+
+@cache
+def hermite(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
+    return nodes, weights / weights.sum()
 
 
-@lru_cache(maxsize=64)
-def grid_rule(counts: tuple[int, ...]) -> Rule:
-    """A product of Gauss-Hermite rules. Corners are left out where they weigh nothing beside their axes' tails."""
-    if not counts:
-        return BOUND
-    nodes, weights = zip(*map(np.polynomial.hermite_e.hermegauss, counts), strict=True)
-    points = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, len(counts))
-    logs = np.stack(np.meshgrid(*(np.log(w / w.sum()) for w in weights), indexing="ij"), axis=-1).reshape(points.shape)
-    kept = logs.sum(axis=1) - logs.min(axis=1) > math.log(_NEGLIGIBLE) / 2
-    return _as_rule(points[kept], logs.sum(axis=1)[kept])
+@lru_cache(maxsize=1024)
+def product_grid(index: Index) -> tuple[np.ndarray, np.ndarray]:
+    """Points and log weights. Corners are left out where they weigh nothing beside their axes' tails."""
+    points, logs = np.zeros((1, 0)), np.zeros((1, 1))
+    for nodes, weights in (hermite(_COUNTS[level]) for level in index):
+        points = np.column_stack([points.repeat(len(nodes), axis=0), np.tile(nodes, len(points))])
+        logs = np.column_stack([logs.repeat(len(nodes), axis=0), np.tile(np.log(weights), len(logs))])
+    kept = logs.sum(axis=1) - logs.min(axis=1) > math.log(_NEGLIGIBLE)
+    return points[kept], logs.sum(axis=1)[kept]
+
+
+def _differences(index: Index) -> Iterable[tuple[Index, int]]:
+    """The grids and signs whose sum is what a grid adds to all the coarser ones."""
+    for lower in product(*((level, level - 1) if level else (0,) for level in index)):
+        yield lower, (-1) ** (sum(index) - sum(lower))
+
+
+def _with_coarser(indices: Iterable[Index]) -> set[Index]:
+    return {lower for index in indices for lower in product(*(range(level + 1) for level in index))}
+
+
+def _as_rule(grids: Sequence[tuple[np.ndarray, np.ndarray]], coefficients: Sequence[int]) -> Rule:
+    points, log_weights = map(np.concatenate, zip(*grids, strict=True))
+    ends, n_axes = np.cumsum([len(own) for own, _ in grids]), 1 + np.flatnonzero(points.any(axis=0)).max(initial=-1)
+    has_nodes = [own[:, :n_axes].any(axis=0) for own, _ in grids]
+    table = np.column_stack([np.append(0, ends[:-1]), ends, coefficients, has_nodes]).astype(np.int64)
+    return Rule(in_every_lane(points[:, :n_axes]), in_every_lane(log_weights), np.ascontiguousarray(table))
+
+
+@lru_cache(maxsize=256)
+def sparse_rule(indices: tuple[Index, ...]) -> Rule:
+    """Smolyak's combination, applied to the integrals' logarithms: each is then a sum of positive terms."""
+    coefficients: Counter[Index] = Counter()
+    for index in _with_coarser(indices):
+        coefficients.update(dict(_differences(index)))
+    used = sorted(index for index, coefficient in coefficients.items() if coefficient)
+    return _as_rule([product_grid(index) for index in used], [coefficients[index] for index in used]) if used else BOUND
 
 
 @lru_cache(maxsize=8)
@@ -69,46 +120,57 @@ def sampled_rule(n_axes: int, n_samples: int, seed: int) -> Rule:
     for _ in range(30):
         tilted = weights * np.exp(moments @ tilt)
         tilt += np.linalg.solve((moments.T * tilted) @ moments, target - tilted @ moments)
-    return _as_rule(np.vstack([half, -half]), np.tile(np.log(tilted / 2), 2))
+    return _as_rule([(np.vstack([half, -half]), np.tile(np.log(tilted / 2), 2))], [1])
 
 
 def choose_rule(
-    evaluate: Callable[[Rule], np.ndarray], excess: Callable[[np.ndarray], float], n_axes: int, start: Choice | None
+    evaluate: Callable[[Choice], np.ndarray], excess: Callable[[np.ndarray], float], n_axes: int, ranked: bool
 ) -> Choice:
-    """Adds nodes along each axis for as long as they change the value or the gradient by more than is tolerated.
+    """Refines the grid wherever that changes the value or the gradient by more than is tolerated.
 
-    ``excess`` gives the size of such a change as a multiple of the tolerance.
+    ``excess`` gives the size of such a change as a multiple of the tolerance. With ``ranked``, each axis is known to
+    matter less than the one before it.
     """
     if n_axes == 0:
-        return Choice(())
-    if start is not None and start.n_samples:
-        return _choose_samples(evaluate, excess, n_axes)
-    counts = start.counts if start is not None and start.counts else (_COUNTS[2],)
-    current, error, accurate, axis = evaluate(grid_rule(counts)), 0.0, True, 0
-    while axis < n_axes and axis <= len(counts):
-        step = _COUNTS.index(counts[axis] if axis < len(counts) else 1) + 1
-        finer = (*counts[:axis], _COUNTS[step], *counts[axis + 1 :])
-        if math.prod(finer) > 4 * _LARGEST_GRID:
-            return _choose_samples(evaluate, excess, n_axes)
-        trial = evaluate(grid_rule(finer))
-        change = trial - current
-        needed = not excess(change) <= 1
-        if needed and math.prod(finer) > _LARGEST_GRID:
-            return _choose_samples(evaluate, excess, n_axes)
-        if needed and step + 1 < len(_COUNTS):
-            counts, current = finer, trial
-        else:
-            error, accurate, axis = error + abs(change[0]), accurate and not needed, axis + 1
-    return Choice(counts, 0, float(error), accurate)
+        return Choice()
+    result = cache(lambda index: evaluate(Choice((index,))))
+
+    @cache
+    def addition(index: Index) -> tuple[float, float]:
+        change = sum(sign * result(lower) for lower, sign in _differences(index))
+        return float(np.nan_to_num(excess(change), nan=np.inf)), abs(float(change[0]))
+
+    def finer(index: Index, axis: int) -> Index:
+        return (*index[:axis], index[axis] + 1, *index[axis + 1 :])
+
+    origin = (0,) * n_axes
+    chosen, left_out, accurate = [origin, finer(origin, 0)], set(), True
+    for index in chosen:  # which grows meanwhile
+        for axis in range(n_axes):
+            if index[axis] + 1 == len(_COUNTS):
+                accurate = False
+            elif math.prod(_COUNTS[level] for level in finer(index, axis)) > _MOST_POINTS:
+                return _choose_samples(evaluate, excess, n_axes)
+            elif addition(candidate := finer(index, axis))[0] <= 1:
+                left_out.add(candidate)
+                if ranked and not any(index[axis:]):
+                    break
+            elif candidate not in chosen:
+                chosen.append(candidate)
+                if len(sparse_rule(tuple(chosen)).points) > _MOST_POINTS:
+                    return _choose_samples(evaluate, excess, n_axes)
+    error = sum(addition(index)[1] for index in sorted(left_out - _with_coarser(chosen)))
+    coarse = [*chosen[:2], *(index for index in chosen[2:] if addition(index)[0] > _COARSE)]
+    return Choice(tuple(chosen), error=error, accurate=accurate, coarse_indices=tuple(coarse))
 
 
 def _choose_samples(
-    evaluate: Callable[[Rule], np.ndarray], excess: Callable[[np.ndarray], float], n_axes: int
+    evaluate: Callable[[Choice], np.ndarray], excess: Callable[[np.ndarray], float], n_axes: int
 ) -> Choice:
     """The error is judged by two other scramblings of the points."""
     for n_samples in _SAMPLE_SIZES:
-        own, *others = (evaluate(sampled_rule(n_axes, n_samples, seed)) for seed in range(3))
+        own, *others = (evaluate(Choice((), n_samples, n_axes, seed)) for seed in range(3))
         worst = max(excess(other - own) for other in others)
         if worst <= 1:
             break
-    return Choice((0,) * n_axes, n_samples, float(max(abs(other[0] - own[0]) for other in others)), worst <= 10)
+    return Choice((), n_samples, n_axes, 0, float(max(abs(other[0] - own[0]) for other in others)), worst <= 10)

@@ -9,25 +9,28 @@ _EM_STEPS = 3
 
 
 def default_start(objective: Objective) -> np.ndarray:
-    design, layout = objective.design, objective.layout
+    blueprint, layout = objective.blueprint, objective.layout
     psi_entries, sigma_entries = layout.psi_entries, layout.sigma_entries
-    variances = [0.6 / len(marker.m) for marker in design.markers for _ in marker.m]
+    variances = [0.6 / len(marker.random.names) for marker in blueprint.specs.markers for _ in marker.random.names]
+    weights = np.array([blueprint.census.markers[k].weight for k in blueprint.specs.gaussian]) / objective.weight_unit
     theta = np.zeros(len(layout))
     theta[layout.sigma] = 0.4 * sigma_entries.diagonal
     theta[layout.psi] = psi_entries.entries(np.diag(variances + [_FRAILTY_VARIANCE] * layout.n_frailties))
-    theta[layout.gamma] = np.concatenate([np.empty(0), *(scaling.log_rate for scaling in design.scalings)])
+    theta[layout.gamma] = np.concatenate(
+        [[], *(own.log_rate for own in blueprint.hazards), *(own.family_start for own in blueprint.markers)]
+    )
 
-    for _ in range(_EM_STEPS if design.markers else 0):
-        sums = objective.main.evaluate(objective.values(theta), 1e-3)
+    for _ in range(_EM_STEPS if blueprint.markers else 0):
+        sums = objective.sums(theta, tolerance=1e-3, entry=None)
         if not np.isfinite(sums).all():
             break
         objective.keep_sites()
-        gradient, psi = objective.pull(theta, sums[1:]), psi_entries.matrix(theta[layout.psi])
-        change = psi @ psi_entries.gradient_matrix(gradient[layout.psi]) @ psi * (2 / objective.weights.sum())
+        gradient, psi = sums[1:], psi_entries.matrix(theta[layout.psi])
+        change = psi @ psi_entries.gradient_matrix(gradient[layout.psi]) @ psi * (2 / objective.size)
         if len(layout.structural_zeros):  # dropping entries one by one could leave Psi indefinite
             change = np.diag(np.diag(change))
         change[len(variances) :] = change[:, len(variances) :] = 0.0
         theta[layout.psi] += psi_entries.entries(change)
         diagonal = layout.sigma.start + np.flatnonzero(sigma_entries.diagonal)
-        theta[diagonal] += 2 * theta[diagonal] ** 2 * gradient[diagonal] / objective.measurement_weights
+        theta[diagonal] += 2 * theta[diagonal] ** 2 * gradient[diagonal] / weights
     return theta

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import FormulaError
+from .samples import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,15 @@ class Basis:
             integral[piece + 1, :, 0] = integral[piece] @ left - integral[piece + 1] @ right
         return integral
 
+    def roughness_root(self) -> np.ndarray:
+        """For a natural spline, independent rows R with |R b|^2 the integral of the squared second derivative."""
+        widths = np.diff(self.breaks) / self.scale
+        second = np.polynomial.polynomial.polyder(self.coefficients[1:-1], 2, axis=2)
+        at_middle = second[..., 0] + second[..., 1] * widths[:, None] / 2
+        rows = np.vstack([at_middle * widths[:, None] ** 0.5, second[..., 1] * (widths[:, None] ** 3 / 12) ** 0.5])
+        _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+        return (sizes[:, None] * directions)[: len(widths) - 1]
+
     @property
     def knots(self) -> np.ndarray:
         """The interior ones."""
@@ -59,7 +69,7 @@ def _whole(name: str, value: Any, least: int) -> int:
 
 
 def _place_knots(
-    x: np.ndarray, span: np.ndarray, df: Any, knots: Any, boundary: Any, fixed_df: int
+    x: Values, span: np.ndarray, df: Any, knots: Any, boundary: Any, fixed_df: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Interior and boundary knots. A basis has ``fixed_df`` columns besides one for each interior knot."""
     ends = (
@@ -71,10 +81,10 @@ def _place_knots(
         raise FormulaError(f"a spline needs two different boundary knots, not {ends.tolist()}.")
     if knots is None:
         n_knots = 0 if df is None else _whole("df", df, fixed_df) - fixed_df
-        inside = x[(x >= ends[0]) & (x <= ends[1])]
-        if n_knots and not len(inside):
+        inside = x.between(*ends)
+        if n_knots and not inside.n:
             raise FormulaError("no value lies between the boundary knots.")
-        knots = quantiles(inside, np.arange(1, n_knots + 1) / (n_knots + 1)) if n_knots else []
+        knots = inside.quantiles(np.arange(1, n_knots + 1) / (n_knots + 1)) if n_knots else []
     interior = np.sort(np.asarray(knots, dtype=float).ravel())
     if not ((interior > ends[0]) & (interior < ends[1])).all():
         raise FormulaError(
@@ -82,11 +92,6 @@ def _place_knots(
             "Lower df, or choose them with knots=."
         )
     return interior, ends
-
-
-def quantiles(x: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """R's default definition."""
-    return np.interp(probabilities * (len(x) - 1), np.arange(len(x)), np.sort(x))
 
 
 def _b_splines(interior: np.ndarray, ends: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +110,7 @@ def _b_splines(interior: np.ndarray, ends: np.ndarray, degree: int) -> tuple[np.
 
 
 def bs(
-    x: np.ndarray,
+    x: Values,
     span: np.ndarray,
     /,
     df: Any = None,
@@ -121,7 +126,7 @@ def bs(
 
 
 def ns(
-    x: np.ndarray,
+    x: Values,
     span: np.ndarray,
     /,
     df: Any = None,
@@ -143,13 +148,14 @@ def ns(
     return Basis(breaks, np.append(ends[0], breaks), ends[1] - ends[0], pieces, tuple(ends))
 
 
-def poly(x: np.ndarray, span: np.ndarray, /, degree: Any = 1, raw: bool = False) -> Basis:
+def poly(x: Values, span: np.ndarray, /, degree: Any = 1, raw: bool = False) -> Basis:
     degree = _whole("degree", degree, 1)
     if raw:
         return Basis(np.empty(0), np.zeros(1), 1.0, np.eye(degree + 1)[None, 1:])
-    if degree >= len(np.unique(x)):
+    if degree >= len(x.distinct(degree + 1)):
         raise FormulaError(f"a polynomial of degree {degree} needs more than {degree} distinct values.")
-    centre, scale = x.mean(), x.std()
-    r = np.linalg.qr(np.vander((x - centre) / scale, degree + 1, increasing=True), mode="r")
+    centre, scale = x.mean, x.spread(x.mean)
+    blocks = x.collect(lambda own: np.linalg.qr(np.vander((own - centre) / scale, degree + 1, True), mode="r"))
+    r = np.linalg.qr(np.vstack(blocks), mode="r")
     orthonormal = np.linalg.inv(r * np.sign(np.diag(r))[:, None]).T
     return Basis(np.empty(0), np.array([centre]), scale, orthonormal[None, 1:])

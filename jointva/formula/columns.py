@@ -1,5 +1,6 @@
 """Terms as the columns of a design matrix, at the table's rows or at any other times."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -12,7 +13,7 @@ from ..errors import DataError, FormulaError, count, some
 from ..limits import MAX_COLUMNS
 from .bases import Basis
 from .expressions import Binder, Expression, Frame, take
-from .labels import Coding, Labels, as_labels, full_coding, reduced_coding
+from .labels import Coding, Labels, full_coding, reduced_coding
 from .parts import is_association
 from .syntax import Node
 from .terms import Term
@@ -83,6 +84,8 @@ class Columns:
 
     def at_rows(self, frame: Frame, n_rows: int) -> np.ndarray:
         """(columns, rows)"""
+        if not n_rows:
+            return np.empty((len(self.names), 0))
         values = {factor: factor(frame) for factor in self.factors}
         return self._stack(n_rows, lambda factors: _product([values[factor] for factor in factors]))
 
@@ -158,16 +161,16 @@ def _variants(node: Node, binder: Binder) -> _Variants:
     if is_association(node):  # it only multiplies; the marker's curve comes in elsewhere
         return _Variants(Factor(f"{node.function}({node.arguments[0].label})", Expression(constant=1.0)))
     expression = binder(node)
-    values = expression(binder.sample(expression))
+    sample = binder.sample(expression)
+    values = expression(sample.frame)
     logical = isinstance(values, np.ndarray) and values.dtype == bool
     if not logical and not isinstance(values, Labels):
         if np.asarray(values).dtype.kind not in "biuf" or np.ndim(values) > 2:
             raise FormulaError(f"{label} gives neither numbers nor categories.")
         suffixes = tuple(f"[{k + 1}]" for k in range(len(values))) if np.ndim(values) == 2 else ("",)
         return _Variants(Factor(label, expression, suffixes))
-    labels = as_labels(values)
-    in_hazard = binder.sample(expression) is not binder.frame
-    levels = labels.levels if in_hazard else tuple(labels.present())
+    labels = sample.labels(expression, MAX_COLUMNS + 1)
+    levels = labels.levels if sample is binder.at_events else tuple(labels.present())
     if len(levels) < 2:
         raise DataError(f"{label} is constant: it is always {some(levels)} in the rows used. Remove the term.")
     if len(levels) > MAX_COLUMNS:
@@ -216,16 +219,20 @@ def bind_columns(terms: Sequence[Term], binder: Binder, time: str) -> Columns:
     variants = {node: _variants(node, binder) for node in dict.fromkeys(node for term in terms for node in term)}
     spanned: set[frozenset[Node]] = set()
     products = tuple(factors for term in terms for factors in _fresh_products(term, variants, spanned))
-    width = sum(int(np.prod([len(factor.suffixes) for factor in factors], dtype=float)) for factors in products)
+    return within_column_limit(Columns(products, time))
+
+
+def within_column_limit(columns: Columns) -> Columns:
+    width = sum(math.prod(len(factor.suffixes) for factor in factors) for factors in columns.products)
     if width > MAX_COLUMNS:
         raise DataError(f"the formula gives {width:,} columns; the limit is {MAX_COLUMNS:,} in a part.")
-    return Columns(products, time)
+    return columns
 
 
 def bind_offsets(offsets: Sequence[Node], binder: Binder, time: str) -> Columns:
     factors = [Factor(f"offset({node})", binder(node)) for node in offsets]
     for factor in factors:
-        values = factor.expression(binder.sample(factor.expression))
+        values = factor.expression(binder.sample(factor.expression).frame)
         if isinstance(values, Labels) or np.ndim(values) > 1:
             raise FormulaError(f"{factor.name} must be one column of numbers.")
     return Columns(tuple((factor,) for factor in factors), time)

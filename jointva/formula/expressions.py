@@ -11,15 +11,32 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, DataWarning, FormulaError, JointVAError, nearest, some, warn
+from ..limits import MAX_COLUMNS
 from . import functions
-from .functions import CONSTANTS, FUNCTIONS, LEARNERS, NUMPY_SPELLINGS, OPERATOR_SPELLINGS, OPERATORS, SUMMARIES
+from .functions import CONSTANTS, FUNCTIONS, NUMPY_SPELLINGS, OPERATOR_SPELLINGS, OPERATORS
 from .labels import Labels, as_labels
+from .learners import LEARNERS, SUMMARIES
+from .samples import Frame, Sample, Values
 from .syntax import Node
-
-Frame = dict[str, Any]  # columns of equal length: arrays of floats or booleans, or Labels
 
 _KEYWORD_SPELLINGS = {"Boundary_knots": "boundary_knots", "include_intercept": "intercept", "from": "start"}
 _PYTHON_BUILTINS = {label: getattr(builtins, label) for label in ("float", "int", "bool", "str", "len", "list")}
+
+
+def _strata(*columns: Any) -> Labels:
+    """The combinations of the columns' levels that occur."""
+    first, *others = map(as_labels, columns)
+    for other in others:
+        pairs = np.where((first.codes < 0) | (other.codes < 0), -1, first.codes * len(other.levels) + other.codes)
+        found = np.unique(pairs[pairs >= 0])
+        levels = tuple(
+            f"{first.levels[i]}, {other.levels[j]}" for i, j in zip(*np.divmod(found, len(other.levels)), strict=True)
+        )
+        first = Labels(np.where(pairs < 0, -1, np.searchsorted(found, pairs)), levels)
+    return first
+
+
+FUNCTIONS |= {"c": functions._combine, "strata": _strata}
 
 
 def take(frame: Frame, rows: Any) -> Frame:
@@ -57,7 +74,7 @@ class Expression:
 
 
 def _builtin(label: str) -> Callable[..., Any]:
-    return OPERATORS.get(label) or FUNCTIONS.get(label) or SUMMARIES[label]
+    return OPERATORS.get(label) or FUNCTIONS[label]
 
 
 @dataclass(frozen=True)
@@ -131,21 +148,21 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature:
 class Binder:
     """Binds syntax to the fitted rows."""
 
-    frame: Frame
+    rows: Sample
     scope: Mapping[str, Any]
     time: str | None = None
     # In a hazard, functions of time learn from the event times, and their boundaries from the follow-up.
-    at_events: Frame | None = None
-    at_ends: Frame | None = None
+    at_events: Sample | None = None
+    at_ends: Sample | None = None
 
-    def sample(self, expression: Expression) -> Frame:
+    def sample(self, expression: Expression) -> Sample:
         timed = self.at_events is not None and self.time in expression.variables
-        return self.at_events if timed and self.at_events is not None else self.frame
+        return self.at_events if timed and self.at_events is not None else self.rows
 
     def __call__(self, node: Node) -> Expression:
         try:
             expression = self._bind(node)
-            values = expression(self.sample(expression))
+            values = expression(self.sample(expression).frame)
         except JointVAError as error:
             raise type(error)(f"in {node}, {error}") from None
         except Exception as error:
@@ -183,7 +200,7 @@ class Binder:
         raise FormulaError(f"{node} is not supported here.")
 
     def _name(self, node: Node) -> Expression:
-        column = column_of(node, self.frame, self.scope)
+        column = column_of(node, self.rows.frame, self.scope)
         if column is None:
             return Expression(constant=self._look_up(node.label))
         if column == node.label:
@@ -206,9 +223,9 @@ class Binder:
         if _is_known_function(label):
             keywords = {_KEYWORD_SPELLINGS.get(k := key.replace(".", "_"), k): value for key, value in keywords.items()}
             label = NUMPY_SPELLINGS.get(label, label)
-            _check_keywords(label, LEARNERS.get(label) or _builtin(label), keywords)
-            return (self._learn if label in LEARNERS else self._apply)(label, arguments, keywords)
-        column = column_of(callee, self.frame, self.scope)
+            _check_keywords(label, LEARNERS.get(label) or SUMMARIES.get(label) or _builtin(label), keywords)
+            return (self._learn if label in LEARNERS or label in SUMMARIES else self._apply)(label, arguments, keywords)
+        column = column_of(callee, self.rows.frame, self.scope)
         if column is not None and column != label:
             return self._apply(Foreign(label[len(column) + 1 :]), [Expression(column=column), *arguments], keywords)
         return self._apply(Foreign(label, self._look_up(label)), arguments, keywords)
@@ -216,39 +233,53 @@ class Binder:
     def _apply(self, function: Any, arguments: list[Expression], keywords: dict[str, Expression]) -> Expression:
         expression = Expression(function=function, arguments=tuple(arguments), keywords=keywords)
         sample = self.sample(expression)
-        if not expression.variables or function in SUMMARIES:
-            return Expression(constant=_constant(expression(sample)))
-        n_rows = len(sample[next(iter(expression.variables))])
+        if not expression.variables:
+            return Expression(constant=_constant(expression(sample.frame)))
+        if function == "c":
+            raise FormulaError("c() and lists take constants, not columns.")
         if isinstance(function, Foreign):
-            values = expression(sample)
-            if (
-                len(values) if isinstance(values, Labels) else np.shape(values)[-1:] and np.shape(values)[-1]
-            ) != n_rows:
+            values, n_rows = expression(sample.frame), len(sample.frame[next(iter(expression.variables))])
+            is_column = (
+                (len(values),) == (n_rows,) if isinstance(values, Labels) else np.shape(values)[-1:] == (n_rows,)
+            )
+            if not is_column and sample.spread is None:
                 return Expression(constant=_constant(values))
-            if self.at_events is not None and self.time in expression.variables:
-                require_rowwise(expression, sample)
+            if not is_column or not _is_rowwise(expression, sample.frame):
+                raise FormulaError(
+                    "the function's result for a row depends on the other rows, so it would mean something else at "
+                    "other times, in other shards or in new data. Use ns(), bs(), poly(), scale(), mean() or sd(), "
+                    "or put its values in the table."
+                )
         elif function in ("==", "!=", "%in%"):
             _warn_of_absent_levels(arguments, sample)
         elif function == "relevel":
-            functions.check_reference(*(a(sample) for a in arguments), **{k: v(sample) for k, v in keywords.items()})
+            x, reference = [*arguments, *(keywords[key] for key in ("x", "ref") if key in keywords)]
+            functions.check_reference(sample.labels(x, MAX_COLUMNS), reference.constant)
         elif function in OPERATORS and any(np.ndim(argument.constant) for argument in arguments):
             raise FormulaError("a column meets a vector from outside the table. Put that vector in the table.")
         return expression
 
     def _learn(self, label: str, arguments: list[Expression], keywords: dict[str, Expression]) -> Expression:
         x, *options = [keywords.pop("x"), *arguments] if "x" in keywords else arguments
-        if not x.variables or any(option.variables for option in (*options, *keywords.values())):
+        if any(option.variables for option in (*options, *keywords.values())) or not (
+            x.variables or label in SUMMARIES
+        ):
             raise FormulaError(f"{label}() takes one column, and constants after it.")
+
+        def numbers(frame: Frame) -> np.ndarray:
+            return np.ravel(functions.numeric(x(frame)))
+
         sample = self.sample(x)
-        values = functions.numeric(x(sample))
-        span = values if sample is self.frame or self.at_ends is None else np.append(values, x(self.at_ends))
-        if not np.isfinite(values).any():
+        values = sample.values(numbers) if x.variables else Values.of(numbers({}))
+        if not values.n:
             raise DataError("there is no finite value.")
-        settings = {key: value.constant for key, value in keywords.items()}
-        frozen = LEARNERS[label](
-            values[np.isfinite(values)], span[np.isfinite(span)], *(option.constant for option in options), **settings
-        )
-        return Expression(function=frozen, arguments=(x,))
+        given, settings = [option.constant for option in options], {key: own.constant for key, own in keywords.items()}
+        if label in SUMMARIES:
+            return Expression(constant=_constant(SUMMARIES[label](values, *given, **settings)))
+        span = values.range
+        if sample is self.at_events and self.at_ends is not None:
+            span = np.append(span, self.at_ends.values(numbers).range)
+        return Expression(function=LEARNERS[label](values, span[np.isfinite(span)], *given, **settings), arguments=(x,))
 
 
 def _constant(value: Any) -> Any:
@@ -264,9 +295,10 @@ def _check_keywords(label: str, function: Callable[..., Any], keywords: Mapping[
             raise FormulaError(f"{label}() has no argument {key!r}.{nearest(key, known)}")
 
 
-def _warn_of_absent_levels(operands: list[Expression], sample: Frame) -> None:
+def _warn_of_absent_levels(operands: list[Expression], sample: Sample) -> None:
     for side, other in (operands, operands[::-1]):
-        if side.column is not None and not other.variables and isinstance(labels := side(sample), Labels):
+        if side.column is not None and not other.variables and isinstance(side(sample.frame), Labels):
+            labels = sample.labels(side, MAX_COLUMNS)
             for wanted in np.ravel(other.constant):
                 if not functions.is_in(Labels(np.arange(len(labels.levels)), labels.levels), [wanted]).any():
                     warn(
@@ -276,17 +308,10 @@ def _warn_of_absent_levels(operands: list[Expression], sample: Frame) -> None:
                     )
 
 
-def require_rowwise(expression: Expression, sample: Frame) -> None:
-    """A function that looks at other rows would mean something else at other times."""
-    own = {label: sample[label] for label in expression.variables}
+def _is_rowwise(expression: Expression, frame: Frame) -> bool:
+    own = {label: frame[label] for label in expression.variables}
     rows = np.arange(len(next(iter(own.values()))))[::-3]
     whole, part = expression(own), expression(take(own, rows))
     if isinstance(whole, Labels):
-        same = np.array_equal(whole.objects()[rows], part.objects())
-    else:
-        same = np.shape(part) == whole[..., rows].shape and np.allclose(whole[..., rows], part, 1e-9, 0, equal_nan=True)
-    if not same:
-        raise FormulaError(
-            "a function of time gives a result that depends on the other rows, so it cannot be evaluated between "
-            "them. Use fixed constants in it, or ns(), bs(), poly() or scale()."
-        )
+        return bool(np.array_equal(whole.objects()[rows], part.objects()))
+    return np.shape(part) == whole[..., rows].shape and np.allclose(whole[..., rows], part, 1e-9, 0, equal_nan=True)

@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 
 from ..errors import FormulaError, nearest
-from .syntax import Node, parse
+from .syntax import Node, call, parse
 from .terms import Term, right_side
 
 ASSOCIATIONS = {"value": 0, "slope": 1, "area": -1}  # the order of the derivative in time
 
 _NOT_SUPPORTED = {
-    "strata": "strata() is not supported. Interact the baseline with the factor instead, as in x * ns(t, 3).",
     "cluster": "cluster() is not a term here. Name the subject with id=.",
     "frailty": "Write a frailty as (1 | id).",
     "tt": "Write a time-varying effect as a product with time, such as x:t or x:log(t).",
-    "pspline": "pspline() is not supported. Use ns() or bs().",
+    "pspline": "pspline() is not a term here. Use ns() or bs(), or Event(..., baseline='penalised') for the baseline.",
 }
 
 
@@ -32,7 +31,9 @@ class EventFormula:
     text: str
     start: Node | None
     stop: Node
-    status: Node
+    status: Node  # under interval2, stop and status are the interval's ends
+    censoring: str  # right, left or interval2
+    strata: Node | None
     terms: tuple[Term, ...]
     offsets: tuple[Node, ...]
     associations: tuple[Term, ...]
@@ -77,27 +78,35 @@ def marker_formula(text: str) -> MarkerFormula:
         raise FormulaError(f"{text!r} is an event formula. Pass it in events=, not markers=.")
     if any(is_association(node) for node in right.walk()):
         raise FormulaError(f"In {text!r}: value(), slope() and area() belong in event formulas.")
+    if any(node.function == "strata" for node in right.walk()):
+        raise FormulaError(f"In {text!r}: strata() belongs in event formulas. For a marker, write factor().")
     side = right_side(right)
     group = grouping_factor([bar.children[1].bare for bar in side.bars])
     blocks = tuple(block for bar in side.bars for block in _random_blocks(bar))
     return MarkerFormula(text, response, side.terms, side.offsets, blocks, group)
 
 
-def _outcome(text: str, surv: Node) -> tuple[Node | None, Node, Node]:
+def _outcome(text: str, surv: Node) -> tuple[Node | None, Node, Node, str]:
     usage = "Surv(stop, event) or Surv(entry, stop, event)"
     if surv.function != "Surv":
         raise FormulaError(f"The event formula {text!r} must start with {usage}.")
     named, unnamed = surv.keywords, list(surv.arguments)
     kind = named.pop("type", None)
-    if kind is not None and kind.label not in ("right", "counting"):
-        raise FormulaError(f"In {text!r}: censoring of type {kind} is not supported. Use {usage}.")
+    censoring = "right" if kind is None or kind.label == "counting" else kind.label
+    if censoring not in ("right", "left", "interval2"):
+        raise FormulaError(
+            f"In {text!r}: censoring of type {kind} is not supported. Use {usage}, or "
+            "Surv(left, right, type='interval2')."
+        )
     slots = ("time", "time2", "event")
     for keyword in named.keys() - slots:
         raise FormulaError(f"In {text!r}: Surv has no argument {keyword!r}.{nearest(keyword, slots)}")
     given = [named[slot] if slot in named else unnamed.pop(0) for slot in slots if slot in named or unnamed]
     if unnamed or len(given) < 2:
         raise FormulaError(f"In {text!r}: write {usage}.")
-    return (given[0] if len(given) == 3 else None), given[-2], given[-1]
+    if censoring != "right" and len(given) == 3:
+        raise FormulaError(f"In {text!r}: type={kind} takes two arguments. It cannot have an entry or start-stop rows.")
+    return (given[0] if len(given) == 3 else None), given[-2], given[-1], censoring
 
 
 def _check_association(text: str, term: Term) -> None:
@@ -113,7 +122,7 @@ def _check_association(text: str, term: Term) -> None:
 
 def event_formula(text: str) -> EventFormula:
     surv, right = _sides(text, "Surv(stop, event) ~ x")
-    start, stop, status = _outcome(text, surv)
+    start, stop, status, censoring = _outcome(text, surv)
     side = right_side(right)
     for bar in side.bars:
         if _random_blocks(bar) != [((),)] or len(side.bars) > 1:
@@ -123,6 +132,8 @@ def event_formula(text: str) -> EventFormula:
         _check_association(text, term)
     if any(is_association(node) for offset in side.offsets for node in offset.walk()):
         raise FormulaError(f"In {text!r}: an association cannot be an offset.")
-    terms = tuple(term for term in side.terms if term not in linked)
+    stratifiers = [term for term in side.terms if len(term) == 1 and term[0].function == "strata"]
+    strata = call("strata", *(child for (node,) in stratifiers for child in node.children[1:])) if stratifiers else None
+    terms = tuple(term for term in side.terms if term not in linked and term not in stratifiers)
     group = grouping_factor([bar.children[1].bare for bar in side.bars])
-    return EventFormula(text, start, stop, status, terms, side.offsets, tuple(linked), group)
+    return EventFormula(text, start, stop, status, censoring, strata, terms, side.offsets, tuple(linked), group)

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ConvergenceWarning, JointVAError, count, warn
-from ..estimation.climber import Climber
-from ..estimation.fit import Maximum, Settings, settle
+from ..estimation.fit import Maximum
 from ..estimation.problem import Problem
 from ..report.progress import Progress
 from .wald import check_alpha, keyed
@@ -36,20 +35,16 @@ class Bootstrap:
 
 
 def bootstrap(problem: Problem, maximum: Maximum, n: int, seed: Any, progress: Progress) -> Bootstrap:
-    layout, objective = problem.layout, problem.objective(maximum)
-    units = np.arange(len(problem.weights)) if problem.clusters is None else problem.clusters
-    drawable = np.unique(units[problem.weights > 0])
-    settings = Settings(problem.settings.exact, None, problem.settings.tolerance, problem.settings.max_steps)
+    layout, weights = problem.layout, problem.design.weights
+    units = np.arange(len(weights)) if problem.clusters is None else problem.clusters
+    drawable = np.unique(units[weights > 0])
     generator = np.random.default_rng(seed)
     thetas, failures = {}, {}
     for replicate in range(n):
         copies = np.bincount(generator.choice(drawable, len(drawable)), minlength=units.max() + 1)
-        objective.set_weights(problem.weights * copies[units])
-        objective.forget_sites()
-        climber = Climber(objective, problem.constraints, maximum.theta, settings.max_steps)
-        climber.quadrature_noise = maximum.accuracy.noise
-        if (trouble := settle(climber, settings)[1]) is None:
-            thetas[replicate] = climber.theta
+        theta, trouble = problem.refit(maximum, copies[units])
+        if trouble is None:
+            thetas[replicate] = theta
         else:
             failures[replicate] = trouble
         progress.advance()

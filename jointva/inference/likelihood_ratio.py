@@ -1,6 +1,5 @@
 """Likelihood-ratio tests, and the fingerprint that shows two fits to be of the same data."""
 
-import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,41 +7,49 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..design.joint import JointDesign
-from ..design.rows import sort_order, starts_of_runs
+from ..data.runs import starts_of_runs
+from ..design.build import Design
+from ..design.piece import Piece
 from ..errors import DataError, JointVAWarning, warn
 
 
-def _digest(*arrays: np.ndarray) -> str:
+def _hash_by_subject(n_subjects: int, subject: np.ndarray, *columns: np.ndarray) -> np.ndarray:
     """In single precision, so that tables that went through a text file still match."""
-    with np.errstate(over="ignore"):
-        parts = [
-            (array + 0.0).astype(np.float32) if array.dtype.kind == "f" else array.astype(np.int64) for array in arrays
-        ]
-    return hashlib.sha256(b"|".join(part.tobytes() for part in parts)).hexdigest()[:16]
+    hashes, totals = np.zeros(len(subject), dtype=np.uint64), np.zeros(n_subjects, dtype=np.uint64)
+    for values in columns:
+        with np.errstate(over="ignore"):
+            hashes = pd.util.hash_array(hashes + pd.util.hash_array((values + 0.0).astype(np.float32)) + np.uint64(1))
+    np.add.at(totals, subject, hashes)
+    return totals
 
 
-def fingerprint(design: JointDesign, weights: np.ndarray) -> dict[str, str]:
-    """For each part, a digest of its outcomes that is blind to row order and to how follow-up is split."""
-    by_roster, digests = design.in_roster(weights), {}
-    number = design.in_roster(np.arange(len(weights)))
-    for marker in design.markers:
-        order = sort_order(marker.subject, marker.t, marker.observed)
-        digests[marker.name] = _digest(number[marker.subject], marker.observed[order], by_roster[marker.subject])
-    for event in design.events:
-        rows = event.follow_up
-        opens = starts_of_runs(len(rows), [rows.subject]) | np.append(True, rows.start[1:] > rows.stop[:-1])
-        at_risk = number[rows.subject[opens]], rows.start[opens], rows.stop[np.append(opens[1:], True)]
-        digests[event.name] = _digest(
-            *at_risk, number[rows.subject[rows.status]], rows.stop[rows.status], by_roster[rows.subject[opens]]
-        )
-    return digests
+def _digests(piece: Piece) -> list[int]:
+    cohort, by_part = piece.cohort, []
+    n, weights = len(cohort), cohort.weights
+    for values in cohort.markers:
+        by_part.append(_hash_by_subject(n, values.subject, values.y, values.n, weights[values.subject]))
+    for rows in cohort.events:
+        opens = starts_of_runs(len(rows), [rows.subject])
+        opens[1:] |= rows.start[1:] > rows.stop[:-1]
+        at_risk = rows.start[opens], rows.stop[np.roll(opens, -1)], weights[rows.subject[opens]]
+        events = _hash_by_subject(n, rows.subject[rows.status], rows.left[rows.status], rows.stop[rows.status])
+        by_part.append(_hash_by_subject(n, rows.subject[opens], *at_risk) + events)
+    return [int(pd.util.hash_array(hashes[hashes != 0]).sum()) for hashes in by_part]
+
+
+def fingerprint(design: Design) -> dict[str, str]:
+    """For each part, a digest of its outcomes that is blind to row order, to shards and to how follow-up is split."""
+    specs, by_part = design.blueprint.specs, zip(*design.pieces.collect(_digests), strict=True)
+    return {
+        part.name: f"{sum(own) % 2**64:016x}"
+        for part, own in zip([*specs.markers, *specs.events], by_part, strict=True)
+    }
 
 
 class Candidate(NamedTuple):
     digests: dict[str, str]
     exact: bool | None  # None where the bound is the likelihood
-    n_params: int
+    n_params: float
     n_effects: int
     llf: float
     aic: float

@@ -1,18 +1,41 @@
 """Covariances that do not rely on the model being right."""
 
+from functools import partial
+
 import numpy as np
 
 from ..estimation.objective import Objective
+from ..estimation.share import Call, Share
+
+
+def _products(call: Call, share: Share, n_threads: int) -> np.ndarray:
+    scores = share.scores(call, n_threads)
+    return scores.T @ scores
+
+
+def _cluster_sums(call: Call, share: Share, clusters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    scores, (present, place) = share.scores(call, 1), np.unique(clusters, return_inverse=True)
+    summed = np.zeros((len(present), scores.shape[1]))
+    np.add.at(summed, place, scores)
+    return present, summed
 
 
 def sandwich(
     objective: Objective, theta: np.ndarray, covariance: np.ndarray, clusters: np.ndarray | None
 ) -> np.ndarray:
     """Weights count as sampling weights. As in R's survival, there is no small-sample factor."""
-    scores = objective.scores(theta) * objective.weight_unit
-    if clusters is not None:
-        summed = np.zeros((clusters.max() + 1, len(theta)))
-        np.add.at(summed, clusters, scores)
-        scores = summed
-    influence = scores @ covariance
-    return influence.T @ influence
+    call = objective.call(theta)
+    if clusters is None:
+        products = objective.shares.total(partial(_products, call))
+    else:
+        parts = objective.shares.collect(partial(_cluster_sums, call), objective.design.by_piece(clusters))
+        scores = np.zeros((clusters.max() + 1, parts[0][1].shape[1]))
+        for present, summed in parts:
+            scores[present] += summed
+        products = scores.T @ scores
+    # A penalty stands for a prior, whose spread is part of the uncertainty.
+    meat = (
+        objective.pull(theta, objective.pull(theta, products).T)
+        + objective.penalty_root.T @ objective.penalty_root / objective.weight_unit
+    )
+    return objective.weight_unit**2 * covariance @ meat @ covariance

@@ -133,6 +133,8 @@ def numbers(context, array):  # type: ignore[no-untyped-def]
 @intrinsic
 def blocks(context, record):  # type: ignore[no-untyped-def]
     """A record of contiguous arrays as blocks; the last axis of each float array holds the lanes."""
+    if record == types.none:
+        return record(record), lambda context, builder, signature, args: args[0]
     kinds = [BlockType(pack, a.ndim - 1) if a.dtype == types.float64 else BlockType(a.dtype, a.ndim) for a in record]
     result = types.BaseTuple.from_types(kinds, record.instance_class)
 

@@ -22,7 +22,8 @@ from .linalg import (
 )
 from .markers import add_marker_score, marker_statistics
 from .quadrature import integrate_excess
-from .records import Hazards, Output, Parameters, Rule, Subjects, Visits
+from .records import Families, Hazards, Output, Parameters, Rule, Subjects, Visits
+from .terms import add_levels
 
 
 @routine
@@ -102,6 +103,7 @@ def set_prior_score(score: Vector, theta: Parameters, link_score: Matrix, g: Vec
 def evaluate_groups(
     visit_arrays: Visits,
     hazard_arrays: Hazards,
+    family_arrays: Families | None,
     parameters: Parameters,
     rule_arrays: Rule,
     subject_arrays: Subjects,
@@ -115,6 +117,7 @@ def evaluate_groups(
     """Adds groups ``first`` to ``last`` into the chunks of the output. Threads claim chunks by ticket."""
     visits, hazards, theta, rule = blocks(visit_arrays), blocks(hazard_arrays), blocks(parameters), blocks(rule_arrays)
     subjects, output, arena = blocks(subject_arrays), blocks(output_arrays), numbers(scratch)
+    families = blocks(family_arrays)
     d, n_chunks, n_scores = len(theta.root), len(output.sums), theta.offsets[4]
     prior_root = transposed(arena, theta.root)
     mark = arena[0]
@@ -135,11 +138,11 @@ def evaluate_groups(
 
             predictor = fixed_predictor(arena, hazards, group, theta.gamma)
             start = _starting_site(arena, subjects.sites_in[group], m)
-            q, failure = fit_gaussian(arena, hazards, group, predictor, m, v, start, tolerance)
+            q, failure = fit_gaussian(arena, hazards, families, group, predictor, m, v, start, tolerance)
             _store_site(subjects.sites_out[group], q)
             value += q.bound + dot(theta.gamma, hazards.observed_z[group]) + failure
-            if rule.points.shape[1] > 0:
-                value += integrate_excess(arena, hazards, group, q, rule)
+            if len(rule.grids) > 0:
+                value += integrate_excess(arena, hazards, families, group, predictor, q, rule)
 
             nu, omega = _integral_derivatives(arena, q)
             moments, link_score = _posterior(arena, theta.links, information, b, root, nu, omega)
@@ -147,6 +150,7 @@ def evaluate_groups(
             add_marker_score(arena, score, visits, group, theta, moments[0], moments[2 : d + 2])
             set_prior_score(score, theta, link_score, moments[1], moments[d + 2 : 2 * d + 2])
             set_hazard_score(score[theta.offsets[3] : n_scores], hazards, group, q.mass)
+            value += add_levels(score, hazards, families, group, q.mass)
 
             weight, sums = subjects.weights[group], output.sums[chunk]
             sums[0] += where(weight, weight * value, 0.0)

@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 from .blocks import Arena, Matrix, Vector, as_vector, new_matrix, zero_matrix
 from .compiling import routine
-from .hazards import expected_mass, mass_curvature, mass_gradient
+from .hazards import mass_gradient
 from .lanes import Pack, at_least, at_most, lane_sum, magnitude, splat, sqrt, where
-from .linalg import add_scaled, apply, assign, cholesky, dot, gram, shrink, times_transposed, total_of, transposed
-from .records import LANES, Hazards
+from .linalg import add_scaled, apply, assign, cholesky, dot, gram, shrink, times_transposed, transposed
+from .records import LANES, Families, Hazards
+from .terms import expected_sums
 
 MAX_PASSES = 300
 
 
 class Gaussian(NamedTuple):
     bound: Pack  # F, without the observed z' gamma
+    terms: Pack  # the nodes' share of it
     mean: Vector
     root: Matrix  # Gamma = root root'
     covariance: Matrix
@@ -30,7 +32,15 @@ class Gaussian(NamedTuple):
 
 @routine
 def _try_site(
-    arena: Arena, hazards: Hazards, group: int, predictor: Vector, m: Vector, root: Matrix, root_t: Matrix, site: Matrix
+    arena: Arena,
+    hazards: Hazards,
+    families: Families,
+    group: int,
+    predictor: Vector,
+    m: Vector,
+    root: Matrix,
+    root_t: Matrix,
+    site: Matrix,
 ) -> Gaussian:
     curvature = site[1 : len(site)]
     shrunk, log_determinant = shrink(arena, root, root_t, curvature)
@@ -40,16 +50,15 @@ def _try_site(
     for k in range(len(m)):
         slope[k] = site[0, k] - slope[k]
         mean[k] += m[k]
-    mass = expected_mass(arena, hazards, group, predictor, mean, covariance)
+    terms, mass, excess_curvature = expected_sums(arena, hazards, families, group, predictor, mean, covariance)
     distance = apply(arena, root_t, slope)
     divergence = log_determinant - dot(as_vector(curvature), as_vector(covariance)) + dot(distance, distance)
-    bound = dot(mean, hazards.observed_phi[group]) - total_of(mass) - 0.5 * divergence
+    bound = dot(mean, hazards.observed_phi[group]) + terms - 0.5 * divergence
 
     excess_slope = mass_gradient(arena, hazards, group, mass)
-    excess_curvature = mass_curvature(arena, hazards, group, mass)
     add_scaled(excess_slope, splat(-1.0), slope)
     add_scaled(as_vector(excess_curvature), splat(-1.0), as_vector(curvature))
-    return Gaussian(bound, mean, shrunk, covariance, mass, slope, curvature, excess_slope, excess_curvature)
+    return Gaussian(bound, terms, mean, shrunk, covariance, mass, slope, curvature, excess_slope, excess_curvature)
 
 
 @routine
@@ -71,7 +80,15 @@ def _next_length(length: Pack, rate: Pack, gain: Pack, accepted: Pack) -> Pack:
 
 @routine
 def fit_gaussian(
-    arena: Arena, hazards: Hazards, group: int, predictor: Vector, m: Vector, v: Matrix, start: Matrix, tolerance: float
+    arena: Arena,
+    hazards: Hazards,
+    families: Families,
+    group: int,
+    predictor: Vector,
+    m: Vector,
+    v: Matrix,
+    start: Matrix,
+    tolerance: float,
 ) -> tuple[Gaussian, Pack]:
     """Damped fixed-point steps from the site ``start``. The second result is NaN where they fail, else zero."""
     size = len(m)
@@ -84,7 +101,7 @@ def fit_gaussian(
         arena[0] = mark
         assign(as_vector(site), as_vector(best))
         add_scaled(as_vector(site), length, as_vector(step))
-        q = _try_site(arena, hazards, group, predictor, m, root, root_t, site)
+        q = _try_site(arena, hazards, families, group, predictor, m, root, root_t, site)
         in_mean, in_spread = _residual(arena, q.excess_slope, q.excess_curvature, q.covariance)
         accepted = (q.bound >= best_bound - 1e-13 * (100.0 + magnitude(best_bound))) * (in_mean + in_spread < math.inf)
         done = accepted * (in_mean + in_spread < tolerance)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .blocks import Arena, Matrix, Vector, as_matrix, new_vector, zero_matrix, zero_vector
+from .blocks import Arena, Matrix, Vector, as_matrix, new_vector, zero_matrix
 from .compiling import routine
 from .lanes import exp
 from .linalg import add_scaled, assign, dot, total_of, triple_dot
@@ -76,12 +76,12 @@ def expected_mass(
 @routine
 def mass_gradient(arena: Arena, hazards: Hazards, group: int, mass: Vector) -> Vector:
     """s - sum h_q phi_q"""
-    gradient = zero_vector(arena, hazards.observed_phi.shape[1])
+    gradient = new_vector(arena, hazards.observed_phi.shape[1])
+    assign(gradient, hazards.observed_phi[group])
     for event in range(len(hazards.events)):
         nodes = event_nodes(hazards, group, event)
         for k in range(len(nodes.phi)):
-            place = nodes.x_start + k
-            gradient[place] = hazards.observed_phi[group, place] - dot(mass[nodes.first : nodes.last], nodes.phi[k])
+            gradient[nodes.x_start + k] -= dot(mass[nodes.first : nodes.last], nodes.phi[k])
     return gradient
 
 
@@ -95,7 +95,7 @@ def mass_curvature(arena: Arena, hazards: Hazards, group: int, mass: Vector) -> 
         for k in range(len(nodes.phi)):
             for other in range(k + 1):
                 i, j = nodes.x_start + k, nodes.x_start + other
-                curvature[i, j] = triple_dot(mass[nodes.first : nodes.last], nodes.phi[k], nodes.phi[other])
+                curvature[i, j] += triple_dot(mass[nodes.first : nodes.last], nodes.phi[k], nodes.phi[other])
                 curvature[j, i] = curvature[i, j]
     return curvature
 

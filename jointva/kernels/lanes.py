@@ -181,6 +181,19 @@ at_least = _binary(_at_least)
 
 
 @intrinsic
+def erfc(context, x):  # type: ignore[no-untyped-def]
+    """Lane by lane, from the C library."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar, result = context.get_function(math.erfc, types.float64(types.float64)), args[0]
+        for lane in map(ir.IntType(32), range(LANES)):
+            result = builder.insert_element(result, scalar(builder, [builder.extract_element(result, lane)]), lane)
+        return result
+
+    return pack(pack), emit
+
+
+@intrinsic
 def where(context, condition, yes, no):  # type: ignore[no-untyped-def]
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("!=", args[0], _doubles(0.0)), args[1], args[2])

@@ -10,6 +10,11 @@ import numpy as np
 
 LANES = 8
 
+# The kinds of blocks of nodes
+HAZARD, BRACKETS, CENSORED, BINOMIAL, POISSON, NEGBINOMIAL, GAMMA, BETA, ORDINAL = range(9)
+DENSITIES = {"gaussian": CENSORED, "binomial": BINOMIAL, "poisson": POISSON, "negbinomial": NEGBINOMIAL}
+DENSITIES |= {"gamma": GAMMA, "beta": BETA, "ordinal": ORDINAL}
+
 
 class Visits(NamedTuple):
     """Marker data in runs. Within a run, each subject has one pattern of seen markers."""
@@ -23,7 +28,7 @@ class Visits(NamedTuple):
 
 
 class Hazards(NamedTuple):
-    """Time nodes of every event. Columns of z that are constant within subjects come first."""
+    """Nodes in blocks: the events, then any that `Families` describes. Constant columns of z come first."""
 
     nodes: Any  # per group and event: the rows w, phi and varying z, one entry a node
     spans: Any  # (groups, events, 4): start in nodes, row length, nodes in use, nodes of earlier events
@@ -31,6 +36,15 @@ class Hazards(NamedTuple):
     constant_z: Any  # (groups, len(gamma))
     observed_z: Any  # (groups, len(gamma)): z summed over observed events
     observed_phi: Any  # (groups, K): s
+
+
+class Families(NamedTuple):
+    """What the blocks of nodes are, where not all are hazards. A density's rows end in the offset, y and n."""
+
+    kinds: Any  # (blocks, 3): the kind, and the start and length of its part of kappa
+    kappa: Any  # the families' own parameters, which are the last entries of gamma
+    rule: Any  # (points, 2): nodes and weights for a standard normal
+    pair: Any  # the same with two points
 
 
 class Parameters(NamedTuple):
@@ -47,10 +61,11 @@ class Parameters(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """Points for a standard normal expectation. Without dimensions, the integrator is the bound."""
+    """Grids of points for a standard normal expectation, whose logarithms are combined. With none, it is the bound."""
 
-    points: Any  # (points, dimensions)
+    points: Any  # (points, axes)
     log_weights: Any
+    grids: Any  # (grids, 3 + axes): the first point, the end, the coefficient, and whether each axis has nodes
 
 
 class Subjects(NamedTuple):

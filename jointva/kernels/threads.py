@@ -1,7 +1,7 @@
 """Runs kernels on Python threads, each with scratch memory of its own.
 
-numba's ``prange`` is not used: its workqueue layer aborts when two threads fit at once, its
-OpenMP layer aborts in a forked process, and it compiles each kernel three times over.
+numba's ``prange`` is not used: its workqueue layer aborts when two threads fit at once, and its
+GNU OpenMP layer aborts in a forked process.
 """
 
 import os

@@ -51,7 +51,7 @@ def on_quadrature(maximum: Maximum) -> list[str]:
     rules = [
         f"{choice} {use}"
         for choice, use in ((accuracy.main, "for the likelihood"), (accuracy.entry, "for entry"))
-        if choice and choice.counts
+        if not choice.is_bound
     ]
     return (
         [f"Adaptive quadrature: {' and '.join(rules)}; estimated error in llf {accuracy.error:.1g}."] if rules else []

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.events import EventDesign
-from ..design.joint import JointDesign
-from ..design.markers import MarkerDesign
+from ..design.blueprint import Blueprint
+from ..design.census import EventCensus, MarkerCensus
+from ..design.events import EventSpec
+from ..design.markers import MarkerSpec
 from ..errors import count
+from ..families import FAMILIES
 
 
 @dataclass(frozen=True)
@@ -34,57 +36,82 @@ def _left_out(n_dropped: int) -> list[str]:
     return [f"Left out for missing values: {count(n_dropped, 'row')}"] if n_dropped else []
 
 
-def _n_distinct(subject: np.ndarray) -> int:
-    return 1 + int(np.count_nonzero(np.diff(subject)))
+def _marker(marker: MarkerSpec, census: MarkerCensus, n_dropped: int) -> PartOverview:
+    facts = [f"{count(census.n_rows, 'measurement')} of {count(census.n_subjects, 'subject')}", *_left_out(n_dropped)]
+    if not marker.reader.is_gaussian:
+        facts.append(f"Family: {marker.family}, {FAMILIES[marker.family].link} link")
+    elif marker.has_densities:
+        facts.append(f"Detection limit: {marker.reader.options.detection_limit}; {census.n_censored:,} censored")
+    return PartOverview(marker.name, False, marker.reader.formula.text, tuple(facts))
 
 
-def _marker(marker: MarkerDesign) -> PartOverview:
-    counts = f"{count(len(marker.t), 'measurement')} of {count(_n_distinct(marker.subject), 'subject')}"
-    return PartOverview(marker.name, False, marker.formula.text, (counts, *_left_out(marker.n_dropped)))
+def _entry(event: EventSpec, n_late: int, origin: float) -> str:
+    if not n_late:
+        return f"Entry: all at the origin {origin:g}"
+    conditioned = event.reader.conditions_on_entry
+    how = "conditioned on survival to entry" if conditioned else "at risk from entry, not conditioned on survival to it"
+    return f"Delayed entry: {count(n_late, 'subject')} after the origin {origin:g}; {how}"
 
 
-def _entry(event: EventDesign) -> str:
-    origin = f"origin {event.source.origin:g}"
-    if not event.n_late:
-        return f"Entry: all at the {origin}"
-    how = (
-        "conditioned on survival to entry"
-        if event.is_conditioned
-        else "at risk from entry, not conditioned on survival to it"
-    )
-    return f"Delayed entry: {count(event.n_late, 'subject')} after the {origin}; {how}"
-
-
-def _event(event: EventDesign, mean_association: bool) -> PartOverview:
-    rows, kind = event.follow_up, "recurrent" if event.options.recurrent else "terminal"
-    meaning = "the whole fitted marker" if mean_association else "the deviation from the marker's mean"
+def _event(
+    event: EventSpec, census: EventCensus, n_dropped: int, blueprint: Blueprint, removed: float | None
+) -> PartOverview:
+    options, specs = event.reader.options, blueprint.specs
+    meaning = "the whole fitted marker" if specs.mean_association else "the deviation from the marker's mean"
     links = f"{', '.join(link.name for link in event.associations)} ({meaning})" if event.associations else "none"
-    facts = (
-        f"{count(int(rows.status.sum()), f'{kind} event')} among {count(_n_distinct(rows.subject), 'subject')}",
-        *_left_out(event.n_dropped),
-        f"Baseline: {event.baseline.description}",
-        f"Associations: {links}",
-        _entry(event),
+    counts = count(
+        census.n_events,
+        "transition" if options.transition else "recurrent event" if options.recurrent else "terminal event",
     )
-    in_baseline = event.fixed.select(lambda factors: not factors or factors in event.baseline.products)
-    return PartOverview(event.name, True, event.formula.text, facts, tuple(in_baseline.names))
+    counts += f" from {options.transition[0]} to {options.transition[1]}" if options.transition else ""
+    counts += f" among {count(census.n_subjects, 'subject')}"
+    counts += f"; {census.n_bracketed:,} left- or interval-censored" if event.has_brackets else ""
+    smoothness = "" if removed is None else f"; {len(event.baseline.terms) - removed:.2f} effective degrees of freedom"
+    facts = (
+        counts,
+        *_left_out(n_dropped),
+        f"Baseline: {event.baseline.description}{smoothness}",
+        f"Associations: {links}",
+        _entry(event, census.n_late, specs.options.origin),
+    )
+    return PartOverview(event.name, True, event.reader.formula.text, facts, event.baseline.terms)
 
 
-def overview_of(design: JointDesign, weights: np.ndarray) -> Overview:
-    notes, names = [], [marker.name for marker in design.markers]
-    if pairs := [f"{names[i]} and {names[j]}" for i, j in design.never_together]:
+def _notes(blueprint: Blueprint) -> tuple[str, ...]:
+    specs, census, notes = blueprint.specs, blueprint.census, []
+    names = [specs.markers[k].name for k in specs.gaussian]
+    if pairs := [
+        f"{names[i]} and {names[j]}" for i, j in np.argwhere(np.triu(specs.may_correlate & ~blueprint.resid_free))
+    ]:
         listed = "; ".join(pairs[:10]) + (f"; and {len(pairs) - 10} more pairs" if len(pairs) > 10 else "")
         notes.append(f"The error covariance of markers never measured together is fixed at zero: {listed}.")
-    if sum(event.has_frailty and not event.options.recurrent for event in design.events) > 1:
+    limited = [marker.name for marker in specs.markers if marker.reader.options.detection_limit is not None]
+    if limited and len(names) > 1 and specs.options.cov_resid == "full":
+        notes.append(
+            f"The errors of a marker with a detection limit are independent of the others': {', '.join(limited)}."
+        )
+    if sum(event.has_frailty and not event.reader.options.recurrent for event in specs.events) > 1:
         notes.append("The covariances between frailties of competing events are fixed at zero.")
-    if (weights != 1).any():
-        notes.append(f"Subjects are weighted; the weights sum to {weights.sum():,.6g}. Counts are unweighted.")
+    if census.has_weights:
+        notes.append(f"Subjects are weighted; the weights sum to {census.total_weight:,.6g}. Counts are unweighted.")
+    return tuple(notes)
+
+
+def overview_of(blueprint: Blueprint, n_dropped: dict[str, int], degrees_removed: dict[str, float]) -> Overview:
+    specs, census = blueprint.specs, blueprint.census
+    markers = (
+        _marker(marker, own, n_dropped[marker.name]) for marker, own in zip(specs.markers, census.markers, strict=True)
+    )
+    events = (
+        _event(event, own, n_dropped[event.name], blueprint, degrees_removed.get(event.name))
+        for event, own in zip(specs.events, census.events, strict=True)
+    )
     return Overview(
-        parts=(*map(_marker, design.markers), *(_event(event, design.mean_association) for event in design.events)),
-        n_subjects=len(weights),
-        total_weight=float(weights.sum()),
-        n_measurements=sum(len(marker.t) for marker in design.markers),
-        n_event_rows=sum(len(event.follow_up) for event in design.events),
-        n_events=sum(int(event.follow_up.status.sum()) for event in design.events),
-        notes=tuple(notes),
+        parts=(*markers, *events),
+        n_subjects=census.n_subjects,
+        total_weight=census.total_weight,
+        n_measurements=sum(own.n_rows for own in census.markers),
+        n_event_rows=sum(own.n_rows for own in census.events),
+        n_events=sum(own.n_events for own in census.events),
+        notes=_notes(blueprint),
     )

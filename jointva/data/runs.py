@@ -1,0 +1,56 @@
+"""Array tools for rows that come in runs, such as a subject's."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..formula.labels import Labels
+
+
+def differs_from_previous(values: Any) -> np.ndarray:
+    """For each row but the first. Two missing values are the same."""
+    raw = values.codes if isinstance(values, Labels) else values
+    return (raw[1:] != raw[:-1]) & ((raw[1:] == raw[1:]) | (raw[:-1] == raw[:-1]))
+
+
+def starts_of_runs(n_rows: int, columns: Iterable[Any]) -> np.ndarray:
+    """Whether each row differs from the one before it in any column."""
+    starts = np.zeros(n_rows, dtype=bool)
+    starts[:1] = True
+    for values in columns:
+        starts[1:] |= differs_from_previous(values)
+    return starts
+
+
+def sort_order(*keys: np.ndarray) -> np.ndarray:
+    """Sorts by the first key, then the second, and so on. Tables often come sorted."""
+    tied = np.ones(max(len(keys[0]) - 1, 0), dtype=bool)
+    for key in keys:
+        if (tied & (key[1:] < key[:-1])).any():
+            return np.lexsort(keys[::-1])
+        tied &= key[1:] == key[:-1]
+    return np.arange(len(keys[0]))
+
+
+def rank_in_runs(starts: np.ndarray) -> np.ndarray:
+    """0, 1, 2, ... from each start of a run."""
+    return np.arange(len(starts)) - latest_in_runs(starts)
+
+
+def ragged_ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For ``counts[i]`` items of each i: the i, and the item's rank."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def by_subject(subject: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Keys that numpy orders by subject and then by time."""
+    keys = np.empty(len(t), dtype=complex)
+    keys.real, keys.imag = subject, t
+    return keys
+
+
+def latest_in_runs(starts: np.ndarray) -> np.ndarray:
+    """The row at which each row's run starts."""
+    return np.maximum.accumulate(np.where(starts, np.arange(len(starts)), 0))

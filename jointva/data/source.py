@@ -1,0 +1,161 @@
+"""What markers and events share in reading their rows: which columns are used, and which rows are complete."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import FormulaError
+from ..formula.expressions import Binder, Expression, Frame, used_columns
+from ..formula.functions import NUMPY_SPELLINGS, NotNumbersError
+from ..formula.labels import Labels
+from ..formula.parts import is_association
+from ..formula.samples import Sample
+from ..formula.syntax import Node
+from ..formula.terms import Term
+from . import checks
+from .checks import Rows
+from .subjects import Roster
+from .tables import Table
+
+_TESTS_FOR_MISSING = ("is.na", "isna", "isnull", "notna", "notnull", "fillna")
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    time: str
+    id: str | None
+    origin: float
+    missing: str
+    cov_resid: str
+    cov_re: str
+    association: str
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A response, time or status, frozen so that it means the same in any table."""
+
+    label: str
+    expression: Expression
+    required: tuple[str, ...]  # the columns without which it is missing
+
+    @property
+    def columns(self) -> list[str]:
+        return sorted(self.expression.variables)
+
+
+@dataclass(frozen=True)
+class Covariates:
+    columns: tuple[str, ...]
+    required: tuple[str, ...]  # all but those that the formula tests for missing
+    bare: tuple[str, ...]  # those that are a term as they stand
+
+    def without(self, column: str) -> "Covariates":
+        return Covariates(*(tuple(c for c in own if c != column) for own in (self.columns, self.required, self.bare)))
+
+
+@dataclass(frozen=True)
+class Source:
+    """A part's table, with the settings that all parts share."""
+
+    name: str
+    table: Table
+    roster: Roster
+    options: ModelOptions
+
+    @property
+    def subject(self) -> np.ndarray:
+        return self.roster.of_rows[self.table]
+
+    def rows(self, selection: Any) -> Rows:
+        return Rows(self.roster.ids, self.subject[selection])
+
+    def complete_rows(self, candidates: np.ndarray, required: Sequence[str]) -> np.ndarray:
+        """Which of the candidate rows have every required value."""
+        absent = self.table.missing(required)[candidates]
+        if absent.any():
+            columns = [column for column in dict.fromkeys(required) if self.table.missing([column])[candidates].any()]
+            checks.missing_covariates(self.name, columns, self.rows(candidates[absent]), self.options.missing)
+        return ~absent
+
+    def require_ids(self, selection: np.ndarray) -> None:
+        if (self.subject[selection] < 0).any():
+            checks.id_is_present(self.roster.ids.name, self.subject[selection], self.table.index[selection])
+
+    def check_text(self, bare: Sequence[str], frame: Frame, rows: Rows) -> None:
+        for column, values in frame.items():
+            if isinstance(values, Labels) and len(values):
+                if column in bare and not values.declared:
+                    checks.text_is_not_numbers(column, values, rows)
+                checks.levels_are_distinct(self.name, column, values)
+
+    @contextmanager
+    def explaining_text(self, columns: Iterable[str], selection: np.ndarray) -> Iterator[None]:
+        """Where arithmetic meets text, says which column and rows hold it."""
+        try:
+            yield
+        except NotNumbersError:
+            for column, own in self.table.frame(columns, selection).items():
+                checks.column_is_numeric(column, own, self.rows(selection))
+            raise
+
+    def evaluate(self, outcome: Outcome, selection: np.ndarray, frame: Frame | None = None) -> Any:
+        """At the selected rows of the table, or of ``frame`` in their place."""
+        if not len(selection):
+            return np.empty(0)
+        with self.explaining_text(outcome.columns, selection):
+            values = outcome.expression(self.table.frame(outcome.columns, selection) if frame is None else frame)
+        return values if outcome.columns else np.full(len(selection), float(values))
+
+    def numbers(
+        self, outcome: Outcome, selection: np.ndarray, frame: Frame | None = None, finite: bool = True
+    ) -> np.ndarray:
+        rows, values = self.rows(selection), self.evaluate(outcome, selection, frame)
+        checks.column_is_numeric(outcome.label, values, rows)
+        if np.ndim(values) != 1:
+            raise FormulaError(f"{outcome.label} must be one column of numbers.")
+        values = np.asarray(values, dtype=float)
+        checks.values_are_finite([outcome.label], (values if finite else np.arctan(values))[None], rows)
+        return values
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Finds what a formula reads from a table."""
+
+    source: Source
+    scope: Mapping[str, Any]
+    extra: tuple[str, ...] = ()  # names that count as columns in any case
+
+    def columns(self, nodes: Iterable[Node]) -> tuple[str, ...]:
+        known = {**self.source.table.columns, **dict.fromkeys(self.extra)}
+        return tuple(dict.fromkeys(column for node in nodes for column in used_columns(node, known, self.scope)))
+
+    def required(self, nodes: Iterable[Node]) -> tuple[str, ...]:
+        needed: list[str] = []
+        for node in nodes:
+            tested = self.columns(part for part in node.walk() if _tests_for_missing(part))
+            needed += [column for column in self.columns([node]) if column not in tested]
+        return tuple(dict.fromkeys(needed))
+
+    def covariates(self, terms: Iterable[Term], offsets: Iterable[Node] = ()) -> Covariates:
+        factors = list(dict.fromkeys(factor for term in terms for factor in term if not is_association(factor)))
+        nodes, bare = [*factors, *offsets], tuple(factor.label for factor in factors if factor.kind == "name")
+        return Covariates(self.columns(nodes), self.required(nodes), bare)
+
+    def outcome(self, node: Node, selection: np.ndarray, may_be_constant: bool = False) -> Outcome:
+        """Anything that it learns, as scale() does, comes from the selected rows."""
+        columns = self.columns([node])
+        if not columns and not may_be_constant:
+            raise FormulaError(f"{node} uses no column of the table.")
+        with self.source.explaining_text(columns, selection):
+            expression = Binder(Sample(self.source.table.frame(columns, selection)), self.scope)(node)
+        return Outcome(str(node), expression, self.required([node]))
+
+
+def _tests_for_missing(node: Node) -> bool:
+    label = NUMPY_SPELLINGS.get(node.function or "", node.function or "")
+    return label in _TESTS_FOR_MISSING or label.rpartition(".")[2] in _TESTS_FOR_MISSING

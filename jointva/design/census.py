@@ -1,0 +1,125 @@
+"""Counts and ranges of the data. Each shard takes its own, and they are added."""
+
+from dataclasses import dataclass, fields
+from operator import add, or_
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..data.cohort import LAST_EVENT, Cohort, FollowUp, Measurements
+from ..data.runs import differs_from_previous, starts_of_runs
+from .schedule import find_schedule
+
+
+class _Additive:
+    _COMBINE: ClassVar[dict[str, Any]] = {}  # for the fields that are not sums
+
+    def __add__(self, other: Any) -> Any:
+        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        return type(self)(*(self._COMBINE.get(k, add)(getattr(self, k), getattr(other, k)) for k in names))
+
+
+def _add_each(first: list[Any], second: list[Any]) -> list[Any]:
+    return list(map(add, first, second))
+
+
+@dataclass(frozen=True)
+class MarkerCensus(_Additive):
+    n_rows: int
+    n_subjects: int
+    n_censored: int
+    weight: float  # of its measurements
+    gaussian_weight: float
+    first_time: float
+    last_time: float
+
+    _COMBINE: ClassVar = {"first_time": min, "last_time": max}
+
+
+@dataclass(frozen=True)
+class EventCensus(_Additive):
+    n_rows: int
+    n_subjects: int
+    n_events: int
+    n_bracketed: int  # events known only to lie in an interval
+    n_late: int  # subjects whose follow-up starts after the origin
+    weight: float  # of its events
+    time_at_risk: float
+    first_clock: float
+    last_clock: float
+    end: float
+    changing: frozenset[str]
+
+    _COMBINE: ClassVar = {"first_clock": min, "last_clock": max, "end": max, "changing": or_}
+
+
+@dataclass(frozen=True)
+class Census(_Additive):
+    n_subjects: int
+    n_weighted: int  # with a positive weight
+    total_weight: float
+    has_weights: bool
+    together: np.ndarray  # (markers, markers): whether two share a visit
+    n_outliving: int  # subjects followed for one terminal event after they had another
+    markers: list[MarkerCensus]
+    events: list[EventCensus]
+
+    _COMBINE: ClassVar = {"has_weights": or_, "together": or_, "markers": _add_each, "events": _add_each}
+
+
+def _firsts(subject: np.ndarray) -> np.ndarray:
+    return starts_of_runs(len(subject), [subject])
+
+
+def _marker(rows: Measurements, weights: np.ndarray, is_gaussian: bool) -> MarkerCensus:
+    weight = weights[rows.subject]
+    return MarkerCensus(
+        len(rows),
+        int(_firsts(rows.subject).sum()),
+        int(np.count_nonzero(rows.visit < 0)) * is_gaussian,
+        float(weight.sum()),
+        float(weight[rows.visit >= 0].sum()),
+        float(rows.t.min(initial=np.inf)),
+        float(rows.t.max(initial=-np.inf)),
+    )
+
+
+def _event(rows: FollowUp, weights: np.ndarray, origin: float) -> EventCensus:
+    first, zero = _firsts(rows.subject), rows.frame.get(LAST_EVENT, 0.0)
+    return EventCensus(
+        n_rows=len(rows),
+        n_subjects=int(first.sum()),
+        n_events=int(rows.status.sum()),
+        n_bracketed=int(np.count_nonzero(rows.left < rows.stop)),
+        n_late=int(np.count_nonzero(rows.entry[first] > origin)),
+        weight=float(weights[rows.subject[rows.status]].sum()),
+        time_at_risk=float((rows.stop - rows.start).sum()),
+        first_clock=float((rows.start - zero).min(initial=np.inf)),
+        last_clock=float((rows.stop - zero).max(initial=-np.inf)),
+        end=float(rows.stop.max(initial=-np.inf)),
+        changing=frozenset(k for k, values in rows.frame.items() if (~first[1:] & differs_from_previous(values)).any()),
+    )
+
+
+def _n_outliving(terminal: list[FollowUp], n_subjects: int) -> int:
+    ended, last = np.full(n_subjects, np.inf), np.full(n_subjects, -np.inf)
+    for rows in terminal if len(terminal) > 1 else ():
+        np.minimum.at(ended, rows.subject[rows.status], rows.stop[rows.status])
+        np.maximum.at(last, rows.subject, rows.stop)
+    return int(np.count_nonzero(last > ended + 1e-9 * np.abs(ended)))
+
+
+def take_census(cohort: Cohort, gaussian: list[bool], terminal: list[bool], origin: float) -> Census:
+    weights, seen = cohort.weights, find_schedule(cohort).seen.astype(np.float32)
+    return Census(
+        n_subjects=len(cohort),
+        n_weighted=int(np.count_nonzero(weights)),
+        total_weight=float(weights.sum()),
+        has_weights=bool((weights != 1).any()),
+        together=seen.T @ seen > 0,
+        n_outliving=_n_outliving(
+            [rows for rows, ends in zip(cohort.events, terminal, strict=True) if ends], len(cohort)
+        ),
+        markers=[_marker(rows, weights, own) for rows, own in zip(cohort.markers, gaussian, strict=True)],
+        events=[_event(rows, weights, origin) for rows in cohort.events],
+    )

@@ -1,0 +1,68 @@
+"""Chooses how strongly penalised baselines are smoothed, by Laplace's approximation to the marginal likelihood."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from .climber import Climber
+from .objective import Objective
+
+_MAX_ROUNDS = 12
+_STEPS = np.linspace(-4, 4, 161)  # in the log of a weight, in one round
+_ALL_GONE = 1e-3  # degrees of freedom at which a spline counts as straight
+
+
+def _roughness(climber: Climber) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance and mean of the penalised combinations, scaled so that their prior is standard normal."""
+    climber.recentre()
+    inverse = climber.use_hessian(climber.analytic_hessian(accurate=False)).inverse()
+    root = climber.objective.penalty_root
+    rows = root @ climber.chart.jacobian()
+    return rows @ inverse @ rows.T, root @ climber.theta + rows @ inverse @ climber.point.gradient
+
+
+def _blocks(objective: Objective) -> list[np.ndarray]:
+    ends = np.cumsum([0, *(len(root) for _, root in objective.layout.penalties)])
+    return [np.arange(start, stop) for start, stop in pairwise(ends)]
+
+
+def _best_step(covariance: np.ndarray, mean: np.ndarray) -> float:
+    """In the log of one penalty's weight, with the log-likelihood taken as quadratic."""
+    shrinkage, directions = np.linalg.eigh(covariance)
+    shrinkage, factors = np.clip(shrinkage, 0, 1), np.exp(_STEPS)[:, None]
+    denominators = 1 + (factors - 1) * shrinkage
+    evidence = (np.log(factors / denominators) - (factors - 1) * (mean @ directions) ** 2 / denominators).sum(axis=1)
+    remaining = ((1 - shrinkage) / denominators).sum(axis=1)
+    return float(_STEPS[np.argmax(np.where((remaining > _ALL_GONE) | (_STEPS <= 0), evidence, -np.inf))])
+
+
+def first_smoothing(objective: Objective) -> np.ndarray:
+    """Weights that shrink even the smoothest bend a little, as each event has an information of about one."""
+    n_events = dict(
+        zip((event.name for event in objective.blueprint.specs.events), objective.blueprint.census.events, strict=True)
+    )
+    gamma = objective.layout.gamma
+    return np.array(
+        [
+            n_events[name].n_events / np.linalg.svd(root[:, gamma], compute_uv=False)[-1] ** 2 / 10
+            for name, root in objective.layout.penalties
+        ]
+    )
+
+
+def choose_smoothing(climber: Climber, tolerance: float) -> None:
+    objective = climber.objective
+    for _ in range(_MAX_ROUNDS if len(objective.smoothing) else 0):
+        climber.climb(tolerance)
+        covariance, mean = _roughness(climber)
+        steps = np.array([_best_step(covariance[np.ix_(own, own)], mean[own]) for own in _blocks(objective)])
+        if np.abs(steps).max() < 0.01:
+            return
+        objective.smoothing = objective.smoothing * np.exp(steps)
+        climber.restart(climber.theta)
+
+
+def degrees_removed(objective: Objective, covariance: np.ndarray) -> tuple[float, ...]:
+    """For each penalty, how many fewer parameters the baseline has in effect. The covariance is that of theta."""
+    shrinkage = ((objective.penalty_root @ covariance) * objective.penalty_root).sum(axis=1)
+    return tuple(float(shrinkage[own].sum()) for own in _blocks(objective))

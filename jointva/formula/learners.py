@@ -1,0 +1,55 @@
+"""The functions that learn from the fitted rows. What they learn is kept for new data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError, FormulaError
+from . import bases
+from .functions import numeric
+from .samples import Values
+
+
+@dataclass(frozen=True)
+class Rescale:
+    centre: float
+    spread: float
+
+    def __call__(self, x: Any) -> np.ndarray:
+        return (numeric(x) - self.centre) / self.spread
+
+
+def _scale(x: Values, span: np.ndarray, /, center: Any = True, scale: Any = True) -> Rescale:
+    centre = x.mean if center is True else float(center)
+    spread = x.spread(centre) if scale is True else float(scale) or 1.0
+    if spread == 0:
+        raise DataError("it is constant, so it cannot be scaled.")
+    return Rescale(centre, spread)
+
+
+def _quantile(x: Values, probs: Any, na_rm: bool = True) -> np.ndarray:
+    if not np.all((numeric(probs) >= 0) & (numeric(probs) <= 1)):
+        raise FormulaError("the probabilities must lie between 0 and 1.")
+    return x.quantiles(probs)
+
+
+# Each takes the column's values and the range that a basis is to span, and returns the function that is replayed.
+LEARNERS: dict[str, Callable[..., Any]] = {
+    "ns": bases.ns,
+    "bs": bases.bs,
+    "poly": bases.poly,
+    "scale": _scale,
+    "center": lambda x, span, /: _scale(x, span, scale=False),
+}
+# Each reduces a column to constants.
+SUMMARIES: dict[str, Callable[..., Any]] = {
+    "mean": lambda x, na_rm=True: x.mean,
+    "median": lambda x, na_rm=True: x.quantiles(0.5),
+    "sd": lambda x, na_rm=True: x.spread(x.mean),
+    "min": lambda x, na_rm=True: x.range[0],
+    "max": lambda x, na_rm=True: x.range[1],
+    "range": lambda x, na_rm=True: x.range,
+    "quantile": _quantile,
+}

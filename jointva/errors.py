@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 
 class JointVAError(Exception):
     """The root of jointva's errors."""
@@ -78,6 +80,13 @@ def require_choice(option: str, value: Any, choices: Sequence[Any]) -> None:
 def require_count(option: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise FormulaError(f"{option}= must be a whole number, at least {least}; not {value!r}.")
+
+
+def random_generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise FormulaError(f"seed= must be a whole number, not negative, or a numpy Generator; not {seed!r}.") from None
 
 
 def require_number(option: str, value: Any, above: float = -math.inf) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .errors import ConvergenceWarning, FormulaError, JointVAError, require_choice, require_count, warn
+from .errors import ConvergenceWarning, FormulaError, JointVAError, JointVAWarning, require_choice, require_count, warn
 from .estimation.accuracy import log_likelihood_gap
 from .estimation.diagnosis import boundary_components
 from .estimation.fit import Maximum
@@ -178,6 +178,10 @@ class JointResults:
     def _profiler(self) -> Profiler:
         if not self.converged:
             warn("The fit did not converge, so its profiles may be wrong.", ConvergenceWarning)
+        if self._estimates.cov_type != "nonrobust":
+            warn(
+                "A profile likelihood ignores robust and clustered standard errors. Use Wald intervals.", JointVAWarning
+            )
         return Profiler(self._problem, self._maximum)
 
     def profile(self, key: Any, values: Any = None) -> pd.DataFrame:
@@ -305,7 +309,7 @@ def anova(*fits: JointResults) -> pd.DataFrame:
         raise FormulaError("anova takes two or more fits, as in jv.anova(fit0, fit1).")
     candidates = [
         likelihood_ratio.Candidate(
-            digests=likelihood_ratio.fingerprint(fit._problem.design),
+            data=likelihood_ratio.fingerprint(fit._problem.design),
             exact=fit._estimates.likelihood == "exact" if fit._maximum.has_integral else None,
             n_params=fit.n_params,
             n_effects=len(fit._layout.effects),

@@ -29,7 +29,7 @@ class SubjectRows:
 
     def __getitem__(self: Own, rows: Any) -> Own:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{k: take(v, rows) if k == "frame" else v[rows] for k, v in values.items()})
+        return type(self)(*(take(own, rows) if k == "frame" else own[rows] for k, own in values.items()))  # type: ignore[arg-type]
 
     def of_subjects(self: Own, chosen: slice | np.ndarray) -> Own:
         """The rows of a range or a mask of subjects, who are numbered anew."""

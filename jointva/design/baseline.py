@@ -8,7 +8,7 @@ from ..data import checks
 from ..data.follow_up import EventReader
 from ..errors import FormulaError
 from ..formula.bases import Basis, ns
-from ..formula.columns import Columns, Factor, bind_columns, within_column_limit
+from ..formula.columns import Columns, Factor, bind_columns, checked_columns
 from ..formula.expressions import Binder, Expression, Frame
 from ..formula.labels import as_labels, full_coding
 from ..formula.samples import Values
@@ -48,7 +48,7 @@ def _spline(times_by_stratum: list[np.ndarray], time: str, at_risk: tuple[float,
     if penalised:
         df = int(np.clip(len(distinct) // 4, 1, 12))
     else:
-        fewest = min(np.count_nonzero((times >= low) & (times <= high)) for times in times_by_stratum)
+        fewest = min(int(np.sum((times >= low) & (times <= high))) for times in times_by_stratum)
         df, distinct = int(np.clip(np.log2(max(fewest, 1)) - 2, 1, 7)), distinct[(distinct >= low) & (distinct <= high)]
     values = Values.of(distinct)
     basis = ns(values, np.array(at_risk), knots=values.quantiles(np.arange(1, df) / df) if df > 1 else [])
@@ -113,7 +113,7 @@ def with_baseline(
             description = "penalised " * (kind == "penalised") + _describe(factor)
         own, fixed = [(factor,)], replace(fixed, products=(*fixed.products, (factor,)))
     base = {factors: (*factors, *strata) for factors in fixed.products if not factors or factors in own}
-    fixed = within_column_limit(Columns(tuple(base.get(factors, factors) for factors in fixed.products), time))
+    fixed = checked_columns(Columns(tuple(base.get(factors, factors) for factors in fixed.products), time))
     penalty = None
     if kind == "penalised" and len(root := own[0][0].expression.function.roughness_root()):
         penalty = np.kron(np.eye(len(event_times)), root)

@@ -28,6 +28,10 @@ class Specs:
         return Readers(self.options, [own.reader for own in self.markers], [own.reader for own in self.events])
 
     @property
+    def names(self) -> list[str]:
+        return [marker.name for marker in self.markers] + [event.name for event in self.events]
+
+    @property
     def mean_association(self) -> bool:
         return self.options.association == "mean" and any(event.associations for event in self.events)
 

@@ -103,7 +103,7 @@ def _random_transform(r: np.ndarray, n: int, marker: MarkerSpec) -> np.ndarray:
     """Whitens within bar terms only, which keeps the zeros between them."""
     block, transform = marker.random_block, np.zeros((r.shape[1],) * 2)
     for own in (np.flatnonzero(block == label) for label in np.unique(block)):
-        whitening = whiten(r if not block.any() else np.linalg.qr(r[:, own], mode="r"), n)
+        whitening = whiten(r if not block.any() else triangle(r[:, own].T), n)
         whitening.require_independent([marker.random.names[k] for k in own], "random effects")
         transform[np.ix_(own, own)] = whitening.transform
     return transform

@@ -48,8 +48,8 @@ def _block_tables(blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
         for columns, scaling in zip(specs.hazards, blueprint.hazards, strict=True)
     ]
     for marker in markers:
-        n_kappa = 1 if marker.reader.is_gaussian else len(marker.family_terms)
-        sizes.append((len(marker.random.names), 0, len(marker.fixed.names), DENSITIES[marker.family], n_kappa))
+        n_own = 1 if marker.reader.is_gaussian else len(marker.family_terms)
+        sizes.append((len(marker.random.names), 0, len(marker.fixed.names), DENSITIES[marker.family], n_own))
     n_phi, n_constant, n_varying, kind, n_kappa = np.array(sizes, dtype=np.int64).reshape(-1, 5).T
     n_z = n_constant + n_varying
     blocks = np.column_stack([np.cumsum(n_phi) - n_phi, n_phi, np.cumsum(n_z) - n_z, n_constant, n_varying])

@@ -37,9 +37,10 @@ class Accuracy:
 
 def _excess(climber: Climber, change: np.ndarray, in_value: float, in_standard_errors: float) -> float:
     """A change in the value and gradient, as a multiple of what is tolerated."""
-    if not np.isfinite(change).all() or climber.inverse is None:
+    if not np.isfinite(change).all():
         return np.inf
-    shift = np.sqrt(2 * abs(predicted_gain(climber.inverse, climber.chart.gradient(climber.location, change[1:]))))
+    inverse = climber.renew_curvature().inverse() if climber.inverse is None else climber.inverse
+    shift = np.sqrt(2 * abs(predicted_gain(inverse, climber.chart.gradient(climber.location, change[1:]))))
     size = max(1.0, climber.objective.size / 10_000)
     return float(max(abs(change[0]) / (in_value * size), shift / in_standard_errors))
 

@@ -96,6 +96,10 @@ class Climber:
             self._round_length = min(2 * self._round_length, 20 + len(hessian))
         return curvature
 
+    def renew_curvature(self) -> Curvature:
+        self.recentre()
+        return self.use_hessian(self.analytic_hessian(accurate=False))
+
     def climb(self, tolerance: float, max_steps: float = np.inf) -> bool:
         """Steps until the predicted gain is below the tolerance. False if it gets no further before that."""
         last_step = min(self.max_steps, self.n_steps + max_steps)
@@ -104,8 +108,7 @@ class Climber:
                 return False
             fresh = self._steps_left == 0
             if fresh:
-                self.recentre()
-                self.use_hessian(self.analytic_hessian(accurate=False))
+                self.renew_curvature()
                 if self.gain < tolerance:
                     break
             assert self.inverse is not None

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..design.blueprint import Blueprint
+from ..design.blueprint import Blueprint, Specs
+from ..design.natural import Natural
 
 Key = tuple[str, str]  # (submodel, term)
 
@@ -116,6 +117,9 @@ class Layout:
 
     def coefficients(self, theta: np.ndarray) -> np.ndarray:
         return self.shift + self.transform @ theta
+
+    def natural(self, specs: Specs, theta: np.ndarray) -> Natural:
+        return Natural(specs, self.coefficients(theta), self.random_covariance(theta), self.resid_covariance(theta))
 
     def resid_covariance(self, theta: np.ndarray) -> np.ndarray:
         return self.sigma_entries.matrix(theta[self.sigma]) * np.outer(self.marker_scale, self.marker_scale)

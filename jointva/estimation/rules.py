@@ -137,7 +137,7 @@ def choose_rule(
 
     @cache
     def addition(index: Index) -> tuple[float, float]:
-        change = sum(sign * result(lower) for lower, sign in _differences(index))
+        change = np.sum([sign * result(lower) for lower, sign in _differences(index)], axis=0)
         return float(np.nan_to_num(excess(change), nan=np.inf)), abs(float(change[0]))
 
     def finer(index: Index, axis: int) -> Index:

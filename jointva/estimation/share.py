@@ -59,7 +59,10 @@ class Share:
         """The terms that the call asks for."""
         if call.level != self._level:
             self._set_level(call.level)
-        for integral, choice in ((self.main, call.main), (self.entry and self.entry.integral, call.entry)):
+        for integral, choice in (
+            (self.main, call.main),
+            (None if self.entry is None else self.entry.integral, call.entry),
+        ):
             if integral is not None:
                 integral.n_threads, integral.rule = n_threads, (choice or Choice()).rule
                 if call.sites is Sites.KEEP:

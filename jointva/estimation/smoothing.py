@@ -14,8 +14,7 @@ _ALL_GONE = 1e-3  # degrees of freedom at which a spline counts as straight
 
 def _roughness(climber: Climber) -> tuple[np.ndarray, np.ndarray]:
     """The covariance and mean of the penalised combinations, scaled so that their prior is standard normal."""
-    climber.recentre()
-    inverse = climber.use_hessian(climber.analytic_hessian(accurate=False)).inverse()
+    inverse = climber.renew_curvature().inverse()
     root = climber.objective.penalty_root
     rows = root @ climber.chart.jacobian()
     return rows @ inverse @ rows.T, root @ climber.theta + rows @ inverse @ climber.point.gradient

@@ -219,13 +219,16 @@ def bind_columns(terms: Sequence[Term], binder: Binder, time: str) -> Columns:
     variants = {node: _variants(node, binder) for node in dict.fromkeys(node for term in terms for node in term)}
     spanned: set[frozenset[Node]] = set()
     products = tuple(factors for term in terms for factors in _fresh_products(term, variants, spanned))
-    return within_column_limit(Columns(products, time))
+    return checked_columns(Columns(products, time))
 
 
-def within_column_limit(columns: Columns) -> Columns:
+def checked_columns(columns: Columns) -> Columns:
     width = sum(math.prod(len(factor.suffixes) for factor in factors) for factors in columns.products)
     if width > MAX_COLUMNS:
         raise DataError(f"the formula gives {width:,} columns; the limit is {MAX_COLUMNS:,} in a part.")
+    if len(set(columns.names)) < width:
+        repeated = next(label for label in columns.names if columns.names.count(label) > 1)
+        raise FormulaError(f"two columns would be named {repeated!r}. Rename the table's column or level.")
     return columns
 
 

@@ -63,7 +63,7 @@ class Values:
             return self.collect(np.sort)[0][ranks]
         sketch = np.sort(np.concatenate(self.collect(lambda x: np.sort(x)[:: 1 + len(x) // _LANDMARKS])))
         marks = np.unique([-np.inf, *sketch[:: 1 + len(sketch) // _LANDMARKS], self.range[1]])
-        counts = sum(self.collect(lambda x: np.searchsorted(np.sort(x), marks, side="right")))
+        counts = np.sum(self.collect(lambda x: np.searchsorted(np.sort(x), marks, side="right")), axis=0)
         upper = np.searchsorted(counts, ranks, side="right")
         gaps = self.collect(lambda x: [x[(x > marks[k - 1]) & (x < marks[k])] for k in upper])
         inside = [np.append(np.sort(np.concatenate(own)), marks[k]) for k, *own in zip(upper, *gaps, strict=True)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ConvergenceWarning, JointVAError, count, warn
+from ..errors import ConvergenceWarning, JointVAError, count, random_generator, warn
 from ..estimation.fit import Maximum
 from ..estimation.problem import Problem
 from ..report.progress import Progress
@@ -38,7 +38,7 @@ def bootstrap(problem: Problem, maximum: Maximum, n: int, seed: Any, progress: P
     layout, weights = problem.layout, problem.design.weights
     units = np.arange(len(weights)) if problem.clusters is None else problem.clusters
     drawable = np.unique(units[weights > 0])
-    generator = np.random.default_rng(seed)
+    generator = random_generator(seed)
     thetas, failures = {}, {}
     for replicate in range(n):
         copies = np.bincount(generator.choice(drawable, len(drawable)), minlength=units.max() + 1)

@@ -1,6 +1,7 @@
 """Likelihood-ratio tests, and the fingerprint that shows two fits to be of the same data."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -37,17 +38,21 @@ def _digests(piece: Piece) -> list[int]:
     return [int(pd.util.hash_array(hashes[hashes != 0]).sum()) for hashes in by_part]
 
 
-def fingerprint(design: Design) -> dict[str, str]:
-    """For each part, a digest of its outcomes that is blind to row order, to shards and to how follow-up is split."""
-    specs, by_part = design.blueprint.specs, zip(*design.pieces.collect(_digests), strict=True)
-    return {
-        part.name: f"{sum(own) % 2**64:016x}"
-        for part, own in zip([*specs.markers, *specs.events], by_part, strict=True)
-    }
+class Fingerprint(NamedTuple):
+    digests: dict[str, str]  # of each part's outcomes; blind to row order, to shards and to how follow-up is split
+    conditioned: dict[str, bool]  # by digest, for the events where conditioning on entry makes a difference
+
+
+def fingerprint(design: Design) -> Fingerprint:
+    blueprint, by_part = design.blueprint, zip(*design.pieces.collect(_digests), strict=True)
+    digests = {name: f"{sum(own) % 2**64:016x}" for name, own in zip(blueprint.specs.names, by_part, strict=True)}
+    events = zip(blueprint.specs.hazards, blueprint.census.events, strict=True)
+    affected = [columns.event for columns, census in events if census.n_late and columns.n_candidates]
+    return Fingerprint(digests, {digests[event.name]: event.reader.conditions_on_entry for event in affected})
 
 
 class Candidate(NamedTuple):
-    digests: dict[str, str]
+    data: Fingerprint
     exact: bool | None  # None where the bound is the likelihood
     n_params: float
     n_effects: int
@@ -58,7 +63,7 @@ class Candidate(NamedTuple):
     robust: bool
 
 
-def _require_comparable(first: Candidate, other: Candidate) -> None:
+def _require_comparable(first: Fingerprint, other: Fingerprint) -> None:
     if sorted(first.digests.values()) != sorted(other.digests.values()):
         shared = set(first.digests.values()) & set(other.digests.values())
         parts = sorted({name for fit in (first, other) for name, digest in fit.digests.items() if digest not in shared})
@@ -67,6 +72,8 @@ def _require_comparable(first: Candidate, other: Candidate) -> None:
             f"{', '.join(map(repr, parts))} differ. "
             "A missing covariate drops rows, so fit both models to the rows that are complete for the larger one."
         )
+    if any(first.conditioned.get(digest, own) != own for digest, own in other.conditioned.items()):
+        raise DataError("One fit is conditioned on survival to entry and another is not, so their likelihoods differ.")
 
 
 def _note(smaller: Candidate, larger: Candidate) -> str:
@@ -80,8 +87,8 @@ def _note(smaller: Candidate, larger: Candidate) -> str:
 
 
 def compare(fits: Sequence[Candidate]) -> pd.DataFrame:
-    for other in fits[1:]:
-        _require_comparable(fits[0], other)
+    for first, other in combinations(fits, 2):
+        _require_comparable(first.data, other.data)
     if {fit.exact for fit in fits} >= {True, False}:
         raise DataError("One fit has the exact likelihood and another the bound. Fit them with the same likelihood=.")
     if not all(fit.converged for fit in fits):

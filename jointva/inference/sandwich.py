@@ -32,6 +32,8 @@ def sandwich(
         scores = np.zeros((clusters.max() + 1, parts[0][1].shape[1]))
         for present, summed in parts:
             scores[present] += summed
+        scores = scores[scores.any(axis=1)]
+        scores -= scores.mean(axis=0)  # the last of the gradient would hide that the rank is one less than the clusters
         products = scores.T @ scores
     # A penalty stands for a prior, whose spread is part of the uncertainty.
     meat = (

@@ -179,9 +179,18 @@ class JointModel:
             dict(zip(dict(layout.penalties), maximum.degrees_removed, strict=True)),
         )
         estimates = Estimates(
-            layout, maximum, covariance, cov_type, n_clusters, likelihood, settings.solver, held, overview
+            self._design.blueprint,
+            layout,
+            maximum,
+            covariance,
+            cov_type,
+            n_clusters,
+            likelihood,
+            settings.solver,
+            held,
+            overview,
         )
-        results = JointResults(estimates, problem)
+        results = JointResults(estimates, problem, self._reading)
         for message, category in results._troubles():
             warn(message, category)
         return results

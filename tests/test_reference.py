@@ -4,6 +4,9 @@ import pytest
 from reference_cases import assert_matches_case, fit_case
 
 CASES = [
+    "family_binomial",
+    "family_poisson",
+    "interval_censored",
     "events_only",
     "exact_frailty",
     "exact_mean_association",

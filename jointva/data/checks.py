@@ -1,6 +1,7 @@
 """Every check between the tables and the design. Each names the cause and what to do about it."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -136,14 +137,19 @@ def text_is_not_numbers(column: str, labels: Labels, rows: Rows) -> None:
         raise _text_error(column, labels, rows, f" If it is a category, write factor({column}).")
 
 
+def _appearance(text: str) -> str:
+    visible = (c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
+    return " ".join("".join(visible).split()).rstrip(".,;").casefold()
+
+
 def levels_are_distinct(part: str, column: str, labels: Labels) -> None:
     spellings = defaultdict(list)
     for level in labels.present():
-        spellings[str(level).strip().casefold()].append(level)
+        spellings[_appearance(str(level))].append(level)
     if alike := [some(levels) for levels in spellings.values() if len(levels) > 1]:
         warn(
-            f"In {part!r}, levels of {column!r} differ only in case or outer spaces, and are treated as different: "
-            f"{'; '.join(alike[:10])}. Merge them if they are the same.",
+            f"In {part!r}, levels of {column!r} differ only in case or outer spaces, or look alike, and are treated "
+            f"as different: {'; '.join(alike[:10])}. Merge them if they are the same.",
             DataWarning,
         )
 
@@ -155,9 +161,10 @@ def missing_covariates(part: str, columns: Sequence[str], rows: Rows, policy: st
     warn(f"In {part!r}, {message}. Those rows are left out of {part!r}.", DataWarning)
 
 
-def some_rows_remain(n_rows: int) -> None:
+def some_rows_remain(n_rows: int, empty_columns: Sequence[str] = ()) -> None:
     if n_rows == 0:
-        raise DataError("no row has all the values that the formula needs.")
+        cause = f" Every value of {some(empty_columns)} is missing." if empty_columns else ""
+        raise DataError(f"no row has all the values that the formula needs.{cause}")
 
 
 def values_are_finite(names: Sequence[str], matrix: np.ndarray, rows: Rows, when: str = "") -> None:
@@ -371,8 +378,8 @@ def subjects_have_event_rows(event: str, rows: Rows) -> None:
 def measurements_precede_the_end(rows: Rows) -> None:
     if len(rows.subject):
         warn(
-            f"Measurements in {rows} come after the subject's terminal event. They are kept; check that the "
-            "tables use the same unit and origin of time.",
+            f"Measurements in {rows} come after the subject's terminal event or end of follow-up. They are kept; "
+            "check that the tables use the same unit and origin of time.",
             DataWarning,
         )
 

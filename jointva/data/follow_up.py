@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import FormulaError
 from ..formula.expressions import take
+from ..formula.labels import Labels
 from ..formula.parts import EventFormula
 from ..formula.syntax import call, name
 from ..formula.terms import Term
@@ -71,11 +72,13 @@ def plan_event(
     given = _given_rows(source, planner.required([formula.stop]), planner.required([formula.status]))
     has_status = [] if formula.censoring == "interval2" else planner.required([formula.status])
     used = given[~source.table.missing([*has_status, *covariates.required])[given]]
-    checks.some_rows_remain(len(used))
+    planner.require_rows(len(used), [*planner.required([formula.stop]), *has_status, *covariates.required])
     start = None if formula.start is None else planner.outcome(formula.start, given, may_be_constant=True)
     stop, status, code = planner.outcome(formula.stop, given), planner.outcome(formula.status, used), 1
     if formula.censoring != "interval2":
         values = source.evaluate(status, used)
+        if not isinstance(values, Labels):
+            source.numbers(status, used)  # an undefined status is not censoring
         code = checks.event_code(status.label, values, stop.label)
         columns = source.table.frame(status.columns, used)
         if formula.censoring == "right":
@@ -149,6 +152,9 @@ def _collapse(rows: FollowUp, reader: EventReader, source: Source, is_long: bool
     if clash.any():
         columns = [label for label, own in values.items() if (clash & differs_from_previous(own)).any()]
         later = source.rows(rows.table_rows[1:])
+        for label, own in rows.frame.items():  # one bad cell in a long table is the likelier cause
+            if label in columns and not isinstance(own, Labels):
+                checks.values_are_finite([label], np.where(own == own, own, 0.0)[None], source.rows(rows.table_rows))
         if reader.start is None:
             checks.repeated_rows_agree(columns, later[clash], recurrent)
         checks.rows_do_not_overlap(clash, columns, later)
@@ -177,6 +183,5 @@ def read_follow_up(reader: EventReader, source: Source, is_long: bool) -> tuple[
         checks.gaps_are_positive(source.rows(rows.table_rows[rows.status & (rows.start == rows.stop)]))
     else:
         rows = rows[order[complete[order]]]
-    rows = _collapse(rows, reader, source, is_long)
     source.check_text(reader.covariates.bare, rows.frame, source.rows(rows.table_rows))
-    return rows, int(np.count_nonzero(~complete))
+    return _collapse(rows, reader, source, is_long), int(np.count_nonzero(~complete))

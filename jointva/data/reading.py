@@ -18,6 +18,7 @@ from .cohort import Cohort, FollowUp, History, Measurements
 from .follow_up import EventReader, plan_event, read_follow_up
 from .histories import read_history
 from .measurements import MarkerReader, plan_marker, read_measurements
+from .runs import by_subject
 from .source import Covariates, ModelOptions, Planner, Source
 from .states import settle_options
 from .subjects import match_subjects
@@ -138,9 +139,11 @@ def _check_across_parts(readers: Readers, markers: list[Measurements], events: l
             np.maximum.at(last, own.subject, own.stop)
             if event.options.transition is None or event.options.transition[1] not in sources:
                 np.maximum.at(ended, own.subject[own.status], own.stop[own.status])
-    end = np.where((ended == last) & (ended > -np.inf), ended, np.inf)
-    late = [(rows.subject + 1j * rows.t)[rows.t > (end + 1e-6 * np.abs(end))[rows.subject]] for rows in markers]
-    checks.measurements_precede_the_end(Rows(ids, np.unique(np.concatenate([[], *late])).real.astype(np.intp)))
+    end = np.where(last > -np.inf, last + 1e-6 * np.abs(np.nan_to_num(last, neginf=0.0)), np.inf)
+    late = [(rows.subject[own], rows.t[own]) for rows in markers for own in [rows.t > end[rows.subject]]]
+    subject = np.unique(np.concatenate([[], *(by_subject(*own) for own in late)])).real.astype(np.intp)
+    if (ended == last)[subject].any():  # measurements after mere censoring are no sign of a fault
+        checks.measurements_precede_the_end(Rows(ids, subject))
 
 
 def read_histories(
@@ -179,7 +182,7 @@ def read_cohort(readers: Readers, sources: Sequence[Source], weights: Any) -> Re
     histories = read_histories(readers, sources, events)
     cohort = Cohort(ids, np.ones(len(ids)), number_visits(markers, marker_tables), events, *histories)
     cohort = cohort if takes_part.all() else cohort.of_subjects(takes_part)
-    by_subject = SubjectValues(sources[0].roster, takes_part)
+    subjects = SubjectValues(sources[0].roster, takes_part)
     if weights is not None:
-        cohort = replace(cohort, weights=subject_weights(by_subject, weights))
-    return Reading(cohort, n_dropped, {source.name: source.table.index for source in sources}, by_subject)
+        cohort = replace(cohort, weights=subject_weights(subjects, weights))
+    return Reading(cohort, n_dropped, {source.name: source.table.index for source in sources}, subjects)

@@ -143,8 +143,13 @@ class Planner:
 
     def covariates(self, terms: Iterable[Term], offsets: Iterable[Node] = ()) -> Covariates:
         factors = list(dict.fromkeys(factor for term in terms for factor in term if not is_association(factor)))
-        nodes, bare = [*factors, *offsets], tuple(factor.label for factor in factors if factor.kind == "name")
+        inner = (node.arguments[0].bare if node.function == "I" and node.arguments else node for node in factors)
+        nodes, bare = [*factors, *offsets], tuple(node.label for node in inner if node.kind == "name")
         return Covariates(self.columns(nodes), self.required(nodes), bare)
+
+    def require_rows(self, n_rows: int, columns: Iterable[str]) -> None:
+        if not n_rows:
+            checks.some_rows_remain(0, [label for label in columns if self.source.table.missing([label]).all()])
 
     def outcome(self, node: Node, selection: np.ndarray, may_be_constant: bool = False) -> Outcome:
         """Anything that it learns, as scale() does, comes from the selected rows."""

@@ -12,6 +12,7 @@ from .events import EventSpec
 from .hazard_columns import HazardColumns
 from .hazard_scaling import HazardScaling
 from .markers import MarkerScaling, MarkerSpec
+from .memory import Footprint
 from .structure import Links, free_random_covariances
 
 
@@ -70,6 +71,7 @@ class Blueprint:
     markers: list[MarkerScaling]
     hazards: list[HazardScaling]
     links: Links
+    footprint: Footprint
 
     @cached_property
     def resid_free(self) -> np.ndarray:

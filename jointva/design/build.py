@@ -33,7 +33,6 @@ _GLIMPSE = 300  # rows of a spread sample on which expressions are tried
 class Design:
     blueprint: Blueprint
     pieces: Shards[Piece]
-    footprint: Footprint
     memory: float  # that the pieces' machines have
 
     @cached_property
@@ -69,6 +68,11 @@ class Design:
 def in_pieces(cohort: Cohort) -> list[Cohort]:
     n_pieces = -(-cohort.n_rows // _ROWS_IN_A_PIECE)
     return cohort.split(n_pieces + n_pieces % 2 if n_pieces > 1 else 1)
+
+
+def design_for(blueprint: Blueprint, cohorts: Shards[Cohort], memory: float) -> Design:
+    """Other subjects, or the same elsewhere, under a blueprint that is already agreed."""
+    return Design(blueprint, cohorts.split(in_pieces).map(partial(Piece, blueprint.specs)), memory)
 
 
 def _sample(cohorts: Shards[Cohort], frame_of: Callable[[Cohort], Frame]) -> Sample:
@@ -171,4 +175,4 @@ def build_design(
         limits.MAX_TIME_FUNCTIONS,
         " Use fewer spline terms among the random effects, or fewer kinds of association.",
     )
-    return Design(Blueprint(specs, census, markers, hazards, links), pieces, footprint, memory)
+    return Design(Blueprint(specs, census, markers, hazards, links, footprint), pieces, memory)

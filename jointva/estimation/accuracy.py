@@ -64,7 +64,7 @@ def refine_time(climber: Climber, accuracy: Accuracy) -> None:
             start_value = climber.value
         if accuracy.time_is_accurate or objective.level == MAX_LEVEL:
             return
-        if objective.design.footprint.at(objective.level + 1) > objective.design.memory:
+        if objective.blueprint.footprint.at(objective.level + 1) > objective.design.memory:
             return
 
 

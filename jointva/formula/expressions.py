@@ -23,22 +23,6 @@ _KEYWORD_SPELLINGS = {"Boundary_knots": "boundary_knots", "include_intercept": "
 _PYTHON_BUILTINS = {label: getattr(builtins, label) for label in ("float", "int", "bool", "str", "len", "list")}
 
 
-def _strata(*columns: Any) -> Labels:
-    """The combinations of the columns' levels that occur."""
-    first, *others = map(as_labels, columns)
-    for other in others:
-        pairs = np.where((first.codes < 0) | (other.codes < 0), -1, first.codes * len(other.levels) + other.codes)
-        found = np.unique(pairs[pairs >= 0])
-        levels = tuple(
-            f"{first.levels[i]}, {other.levels[j]}" for i, j in zip(*np.divmod(found, len(other.levels)), strict=True)
-        )
-        first = Labels(np.where(pairs < 0, -1, np.searchsorted(found, pairs)), levels)
-    return first
-
-
-FUNCTIONS |= {"c": functions._combine, "strata": _strata}
-
-
 def take(frame: Frame, rows: Any) -> Frame:
     return {label: values[rows] for label, values in frame.items()}
 
@@ -165,6 +149,8 @@ class Binder:
             values = expression(self.sample(expression).frame)
         except JointVAError as error:
             raise type(error)(f"in {node}, {error}") from None
+        except Warning:  # made an error by the caller
+            raise
         except Exception as error:
             raise FormulaError(f"{node} cannot be evaluated: {type(error).__name__}: {error}") from error
         if not expression.variables and np.ndim(values) > 0:

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -12,7 +11,6 @@ from formulaic.transforms.contrasts import ContrastsRegistry
 from scipy import special
 
 from ..errors import DataError, FormulaError, some
-from . import bases
 from .labels import Labels, as_labels, plain, require_level
 
 
@@ -182,12 +180,17 @@ def _combine(*items: Any) -> np.ndarray:
     return np.concatenate([np.ravel(item) for item in items]) if items else np.empty(0)
 
 
-def _quantile(x: Any, probs: Any, na_rm: bool = True) -> Any:
-    return np.nanquantile(numeric(x), probs)
-
-
-def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda x, na_rm=True: function(numeric(x))
+def _strata(*columns: Any) -> Labels:
+    """The combinations of the columns' levels that occur."""
+    first, *others = map(as_labels, columns)
+    for other in others:
+        pairs = np.where((first.codes < 0) | (other.codes < 0), -1, first.codes * len(other.levels) + other.codes)
+        found = np.unique(pairs[pairs >= 0])
+        levels = tuple(
+            f"{first.levels[i]}, {other.levels[j]}" for i, j in zip(*np.divmod(found, len(other.levels)), strict=True)
+        )
+        first = Labels(np.where(pairs < 0, -1, np.searchsorted(found, pairs)), levels)
+    return first
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {
@@ -236,17 +239,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "C": _categorical,
     "cut": _cut,
     "seq": _sequence,
-}
-# These reduce a column to constants, which are then kept for new data.
-SUMMARIES: dict[str, Callable[..., Any]] = {
     "c": _combine,
-    "mean": _summary(np.nanmean),
-    "median": _summary(np.nanmedian),
-    "sd": _summary(lambda x: np.nanstd(x, ddof=1)),
-    "min": _summary(np.nanmin),
-    "max": _summary(np.nanmax),
-    "range": _summary(lambda x: np.array([np.nanmin(x), np.nanmax(x)])),
-    "quantile": _quantile,
+    "strata": _strata,
 }
 NUMPY_SPELLINGS = {f"np.{label}": label for label in (*_ELEMENTWISE, "log")}
 NUMPY_SPELLINGS |= {"np.minimum": "pmin", "np.maximum": "pmax", "np.where": "ifelse", "np.isnan": "is.na"}
@@ -265,23 +259,6 @@ CONSTANTS: dict[str, Any] = {
 }
 
 
-@dataclass(frozen=True)
-class Rescale:
-    centre: float
-    spread: float
-
-    def __call__(self, x: Any) -> np.ndarray:
-        return (numeric(x) - self.centre) / self.spread
-
-
-def _scale(x: np.ndarray, span: np.ndarray, /, center: Any = True, scale: Any = True) -> Rescale:
-    centre = x.mean() if center is True else float(center)
-    spread = np.sqrt(np.sum((x - centre) ** 2) / max(len(x) - 1, 1)) if scale is True else float(scale) or 1.0
-    if spread == 0:
-        raise DataError("it is constant, so it cannot be scaled.")
-    return Rescale(float(centre), float(spread))
-
-
 def relevel(x: Any, ref: Any) -> Labels:
     labels = as_labels(x)
     order = (plain(ref), *(level for level in labels.levels if level != plain(ref)))
@@ -293,12 +270,3 @@ def check_reference(x: Any, ref: Any) -> None:
 
 
 FUNCTIONS["relevel"] = relevel
-
-# These learn from the fitted rows, and return the function that is replayed.
-LEARNERS: dict[str, Callable[..., Any]] = {
-    "ns": bases.ns,
-    "bs": bases.bs,
-    "poly": bases.poly,
-    "scale": _scale,
-    "center": lambda x, span, /: _scale(x, span, scale=False),
-}

@@ -44,7 +44,7 @@ def test_limit_of_columns(terms):
 
 def test_limit_of_functions_of_time():
     events = {f"e{k}": "Surv(years, status2) ~ 1" for k in range(7)}
-    with pytest.raises(jv.DataError, match=r"42 functions of time.*the limit is 40. Use fewer spline terms"):
+    with pytest.raises(jv.DataError, match=r"42 dimensions to integrate over.*the limit is 40. Use fewer spline terms"):
         jv.JointModel("albumin ~ year + (ns(year, 5) | id)", events, long_table(), time="year")
 
 

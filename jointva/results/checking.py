@@ -1,0 +1,7 @@
+"""Checking a fit."""
+
+from .predicting import Predicting
+
+
+class Checking(Predicting):
+    pass

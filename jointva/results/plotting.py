@@ -1,0 +1,7 @@
+"""Plotting a fit."""
+
+from .checking import Checking
+
+
+class Plotting(Checking):
+    pass

@@ -1,0 +1,7 @@
+"""Predicting a fit."""
+
+from .inference import Inference
+
+
+class Predicting(Inference):
+    pass

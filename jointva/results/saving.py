@@ -1,0 +1,7 @@
+"""Saving a fit."""
+
+from .core import Core
+
+
+class Saving(Core):
+    pass

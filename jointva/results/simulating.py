@@ -1,0 +1,7 @@
+"""Simulating a fit."""
+
+from .core import Core
+
+
+class Simulating(Core):
+    pass

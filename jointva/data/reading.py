@@ -142,7 +142,8 @@ def _check_across_parts(readers: Readers, markers: list[Measurements], events: l
     end = np.where(last > -np.inf, last + 1e-6 * np.abs(np.nan_to_num(last, neginf=0.0)), np.inf)
     late = [(rows.subject[own], rows.t[own]) for rows in markers for own in [rows.t > end[rows.subject]]]
     subject = np.unique(np.concatenate([[], *(by_subject(*own) for own in late)])).real.astype(np.intp)
-    if (ended == last)[subject].any():  # measurements after mere censoring are no sign of a fault
+    # Measurements after mere censoring are no sign of a fault, and no follow-up at all gets its own error.
+    if (ended == last)[subject].any() and (last > options.origin).any():
         checks.measurements_precede_the_end(Rows(ids, subject))
 
 

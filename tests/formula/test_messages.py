@@ -8,6 +8,7 @@ from formula_table import marker_model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_cohort import cohort
+from small_models import DATA, joint
 
 import jointva as jv
 
@@ -84,3 +85,8 @@ def test_any_text_gives_a_finite_design_or_one_of_our_errors(words):
         assert isinstance(error, ValueError)
     else:
         assert np.isfinite(part.fixed.toarray()).all()
+
+
+def test_column_named_intercept_is_refused():
+    with pytest.raises(jv.JointVAError, match="Intercept"):
+        joint("t + Intercept + (1 | id)", visits=DATA.visits.assign(Intercept=DATA.visits["x"]))

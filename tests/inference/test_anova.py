@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from small_cohort import cohort
 from small_models import DATA, joint, joint_fit
 
 import jointva as jv
@@ -75,3 +76,11 @@ def test_robust_fit_gets_a_warning():
 def test_one_fit_is_too_few():
     with pytest.raises(jv.FormulaError, match="two or more"):
         jv.anova(joint_fit())
+
+
+def test_fits_that_treat_entry_differently_are_refused():
+    data = cohort(late=True)
+    events = [jv.Event("Surv(start, stop, event) ~ t", delayed_entry=False), "Surv(start, stop, event) ~ t + x"]
+    fits = [jv.JointModel("a ~ t + (t | id)", event, data.visits, data.deaths, time="t").fit() for event in events]
+    with pytest.raises(jv.DataError):
+        jv.anova(*fits)

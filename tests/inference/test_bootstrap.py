@@ -58,3 +58,8 @@ def test_resamples_without_a_maximum_are_reported_and_left_out():
 def test_number_of_resamples_is_checked(n):
     with pytest.raises(jv.FormulaError, match="n="):
         joint_fit().bootstrap(n)
+
+
+def test_wrong_seed_is_one_of_our_errors():
+    with pytest.raises(jv.FormulaError, match="seed="):
+        joint_fit().bootstrap(2, seed="a")

@@ -82,3 +82,7 @@ def test_start_is_where_the_search_begins():
 def test_wrong_values_are_refused(option, values, message):
     with pytest.raises(jv.FormulaError, match=message):
         joint().fit(**{option: values})
+
+
+def test_start_at_the_maximum_needs_no_step():
+    assert joint().fit(start=joint_fit(), max_iter=0).llf == pytest.approx(joint_fit().llf, abs=1e-6)

@@ -150,3 +150,8 @@ def test_intervals_follow_units_and_weights():
     heavy = joint(weights=dict.fromkeys(DATA.deaths["id"], 4)).fit()
     found = interval(heavy, "value(a)", 2 * stats.norm.sf(2))
     assert found == pytest.approx(interval(joint_fit(), "value(a)", 2 * stats.norm.sf(1)), abs=1e-3)
+
+
+def test_profile_of_a_robust_fit_gets_a_warning():
+    with pytest.warns(jv.JointVAWarning, match="robust"):
+        joint().fit(cov_type="robust").conf_int(method="profile", params="value(a)")

@@ -98,3 +98,12 @@ def test_alpha_must_be_a_probability(alpha):
 def test_fit_without_a_hessian_says_why_it_has_no_errors():
     with pytest.raises(jv.JointVAError, match="hessian=None"):
         joint().fit(hessian=None).wald_test("value(a)")
+
+
+@pytest.mark.parametrize("likelihood", ["gva", "exact"])
+def test_restrictions_need_more_clusters_than_their_number(likelihood):
+    fit = joint().fit(likelihood, cov_type="cluster", groups={subject: subject % 3 for subject in DATA.deaths["id"]})
+    keys = [("a", "t"), ("a", "x"), ("death", "x")]
+    assert fit.wald_test(keys[:2]).df == 2
+    with pytest.raises(jv.FormulaError, match="clusters"):
+        fit.wald_test(keys)

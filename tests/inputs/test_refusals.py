@@ -1,5 +1,6 @@
 """Tables and formulas that are refused when the model is made. A test has the name of the check that it trips."""
 
+import warnings
 from contextlib import contextmanager
 
 import numpy as np
@@ -105,7 +106,7 @@ def test_column_is_numeric(column, text):
 @pytest.mark.parametrize("dtypes", [[object], [str], [str, "category"]], ids=["mixed", "text", "category"])
 def test_text_is_not_numbers(text, dtypes):
     table = changed(long_table().astype({"age": dtypes[0]}), "age", [0, 1], text).astype({"age": dtypes[-1]})
-    with refused("Event 'death'", f"'age' should hold numbers, but has text in 1 row (id 1): {text!r}", "factor(age)"):
+    with refused("Event 'death'", f"'age' should hold numbers, but has text in 2 rows (id 1): {text!r}", "factor(age)"):
         model(table)
 
 
@@ -371,3 +372,38 @@ def test_misspelt_options_of_parts():
 def test_two_grouping_factors(effects):
     with refused("only one grouping factor", "strata", "clustered standard errors", error=jv.FormulaError):
         model(long_table(), markers=f"albumin ~ year + {effects}")
+
+
+def test_text_inside_i_is_not_a_factor():
+    with pytest.raises(jv.DataError, match="'n/a'"):
+        model(changed(long_table().astype({"age": str}), "age", [0, 1], "n/a"), death="Surv(years, status2) ~ I(age)")
+
+
+def test_an_undefined_status_is_not_censoring():
+    table = changed(long_table().assign(x=lambda own: 1.0 + own.status2), "x", [0, 1], -1)
+    with pytest.raises(jv.DataError, match=r"undefined.*id 1"):
+        model(table, death="Surv(years, log(x) > 0) ~ age")
+
+
+@pytest.mark.parametrize("spelling", ["dead.", "\uff44\uff45\uff41\uff44", "dead\u200b"])
+def test_levels_that_look_alike(spelling):
+    visits, subjects = two_tables()
+    with pytest.warns(jv.DataWarning, match="levels of 'status' differ only"):
+        model(visits, changed(subjects, "status", [0], spelling))
+
+
+def test_a_warning_made_an_error_keeps_its_class():
+    with warnings.catch_warnings(), pytest.raises(jv.DataWarning):
+        warnings.simplefilter("error", jv.JointVAWarning)
+        model(long_table(), death="Surv(years, status != 'Alive') ~ age")
+
+
+@pytest.mark.parametrize(("value", "message"), [("#DIV/0!", "should hold numbers"), (np.inf, "infinite")])
+def test_one_bad_cell_in_a_long_table(value, message):
+    with pytest.raises(jv.DataError, match=message):
+        model(changed(long_table(), "age", [0], value))
+
+
+def test_an_empty_column_is_named():
+    with warnings.catch_warnings(), pytest.raises(jv.DataError, match="'albumin'.*'albumin'"):
+        model(long_table().assign(albumin=np.nan))

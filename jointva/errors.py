@@ -6,7 +6,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -40,8 +42,25 @@ class SingularFitWarning(JointVAWarning):
     """A variance was estimated at zero, or a correlation at one."""
 
 
+_collected: ContextVar[list[Any] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[tuple[str, type[JointVAWarning]]]]:
+    """Holds this thread's warnings back, for a worker to send them to where the user is."""
+    found: list[Any] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[JointVAWarning]) -> None:
     """Warns at the caller's line, however deep in the package the cause was found."""
+    if (found := _collected.get()) is not None:
+        found.append((message, category))
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

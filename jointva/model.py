@@ -1,29 +1,55 @@
 """A joint model: its description, its checked design, and its fit."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from .data.by_subject import values_by_subject
-from .data.reading import Request, id_column, open_sources, plan_readers, read_cohort
+from .data.reading import Request, id_column
 from .data.source import ModelOptions
-from .design.build import build_design
 from .design.matrices import PartDesign, part_designs
-from .design.memory import available_memory
-from .errors import DataError, FormulaError, require_choice, require_count, require_number, warn
+from .errors import FormulaError, JointVAError, require_choice, require_count, require_number, warn
+from .estimation.checkpoint import Checkpoint
 from .estimation.fit import Settings, maximise
-from .estimation.layout import Key, lay_out_parameters
+from .estimation.layout import Key, Layout
 from .estimation.problem import Problem
 from .estimation.start import default_start
 from .estimation.user_values import holding_all, read_values, with_values
+from .inference.likelihood_ratio import fingerprint
 from .inference.sandwich import sandwich
-from .kernels.threads import default_threads, serial_blas
+from .kernels.threads import serial_blas
 from .parts import Event, Marker, listed_parts
+from .prepared import Prepared, is_dask_table, prepare_here, prepare_on_workers
 from .report.overview import overview_of
 from .report.progress import Progress
 from .results import Estimates, JointResults
-from .shards import Shards
+
+
+def _start_values(layout: Layout, start: Any) -> dict[Key, float]:
+    if not isinstance(start, JointResults):
+        return {} if start is None else read_values(layout, "start", start)
+    components = start.variance_components()["estimate"][~start._at_edge]
+    return {
+        key: value for values in (start.params, components) for key, value in zip(values.index, values, strict=True)
+    }
+
+
+def _check_covariance(cov_type: str, groups: Any, hessian: str | None) -> None:
+    require_choice("cov_type", cov_type, ["nonrobust", "robust", "cluster"])
+    if (groups is None) == (cov_type == "cluster"):
+        raise FormulaError("cov_type='cluster' and groups= go together.")
+    if hessian is None and cov_type != "nonrobust":
+        raise FormulaError(f"cov_type={cov_type!r} needs a Hessian.")
+
+
+def _on_workers(problem: Problem, prepared: Prepared, client: Any) -> Problem:
+    """The problem that the fit itself solves. Tables that are held here serve for everything after it."""
+    if problem.settings.solver == "psqn" and (client is not None or prepared.reading is None):
+        raise FormulaError("solver='psqn' keeps a matrix for each subject here, so it cannot use a cluster.")
+    if client is None or prepared.reading is None:
+        return problem
+    from .cluster.tasks import scattered_design
+
+    return replace(problem, design=scattered_design(client, problem.design.blueprint, prepared.reading.cohort))
 
 
 def _first_table(*tables: Any) -> Any:
@@ -31,7 +57,9 @@ def _first_table(*tables: Any) -> Any:
 
 
 class JointModel:
-    """A joint model of markers and events. The tables are checked when it is made, and never changed.
+    """A joint model of markers and events. The tables are never changed.
+
+    They are checked when the model is made; Dask DataFrames, when it is fitted.
 
     Parameters
     ----------
@@ -80,42 +108,23 @@ class JointModel:
             for name, part in listed_parts(Event, events)
         ]
         options = ModelOptions(time, id_column(requests, id), float(origin), missing, cov_resid, cov_re, association)
-        with serial_blas():
-            sources = open_sources(requests, options)
-            readers = plan_readers(requests, sources)
-            self._reading = read_cohort(readers, sources, weights)
-            cohorts, scopes = Shards([self._reading.cohort], default_threads()), [request.scope for request in requests]
-            self._design = build_design(readers, cohorts, scopes, available_memory())
-        self._layout = lay_out_parameters(self._design.blueprint)
+        self._formulas = [request.formula.text for request in requests]
+        is_spread = any(is_dask_table(request.data) for request in requests)
+        self._deferred = (requests, options, weights) if is_spread else None
+        self._prepared = None if is_spread else prepare_here(requests, options, weights)
 
     def __repr__(self) -> str:
-        return f"<JointModel of {', '.join(self._reading.n_dropped)}: {len(self._reading.cohort):,} subjects>"
+        if self._prepared is None:
+            return f"<JointModel of Dask DataFrames: {'; '.join(self._formulas)}>"
+        blueprint = self._prepared.design.blueprint
+        return f"<JointModel of {', '.join(blueprint.specs.names)}: {blueprint.census.n_subjects:,} subjects>"
 
     @cached_property
     def design(self) -> dict[str, PartDesign]:
         """For each part, its ``fixed`` and ``random`` design as sparse arrays, with their names."""
-        return part_designs(self._design.blueprint.specs, self._reading)
-
-    def _start_values(self, start: Any) -> dict[Key, float]:
-        if not isinstance(start, JointResults):
-            return {} if start is None else read_values(self._layout, "start", start)
-        components = start.variance_components()["estimate"][~start._at_edge]
-        return {
-            key: value for values in (start.params, components) for key, value in zip(values.index, values, strict=True)
-        }
-
-    def _clusters(self, cov_type: str, groups: Any) -> np.ndarray | None:
-        require_choice("cov_type", cov_type, ["nonrobust", "robust", "cluster"])
-        if (groups is None) == (cov_type == "cluster"):
-            raise FormulaError("cov_type='cluster' and groups= go together.")
-        if groups is None:
-            return None
-        distinct, clusters = np.unique(
-            values_by_subject(self._reading.by_subject, "groups", groups).codes, return_inverse=True
-        )
-        if len(distinct) < 2:
-            raise DataError("groups= puts every subject in one cluster.")
-        return clusters
+        if self._prepared is None or self._prepared.reading is None:
+            raise JointVAError("The design of Dask DataFrames stays on the workers. Inspect that of a pandas sample.")
+        return part_designs(self._prepared.design.blueprint.specs, self._prepared.reading)
 
     def fit(
         self,
@@ -129,8 +138,10 @@ class JointModel:
         max_iter: int = 1000,
         n_threads: int | None = None,
         progress: Any = "auto",
+        client: Any = None,
         *,
         groups: Any = None,
+        checkpoint: Any = None,
     ) -> JointResults:
         """Maximises the likelihood. Nothing needs tuning: starting values, scaling and quadrature are automatic.
 
@@ -146,51 +157,35 @@ class JointModel:
         max_iter : the most steps to take.
         n_threads : by default, all cores. The result does not depend on it.
         progress : True, False, or ``"auto"`` for a bar when a fit is long and someone is watching.
+        client : a ``dask.distributed.Client``, whose workers then hold the subjects.
         groups : each subject's cluster: a column's name, or a dict or Series by id.
+        checkpoint : a file that is kept up to date as the fit goes on. If it exists, the fit resumes from it.
         """
-        settings = Settings.from_options(
-            likelihood, solver, hessian, tol, max_iter, self._design.blueprint.specs.has_densities
-        )
         require_count("n_threads", 1 if n_threads is None else n_threads, 1)
-        clusters, layout = self._clusters(cov_type, groups), self._layout
-        if hessian is None and cov_type != "nonrobust":
-            raise FormulaError(f"cov_type={cov_type!r} needs a Hessian.")
+        _check_covariance(cov_type, groups, hessian)
+        prepared = self._prepared if self._deferred is None else prepare_on_workers(*self._deferred, groups, client)
+        assert prepared is not None
+        blueprint, layout = prepared.design.blueprint, prepared.layout
+        settings = Settings.from_options(likelihood, solver, hessian, tol, max_iter, blueprint.specs.has_densities)
+        clusters = None if groups is None else prepared.clusters(groups)
         held = {} if fixed is None else read_values(layout, "fixed", fixed)
-        given = self._start_values(start) | held
-        problem = Problem(
-            self._design,
-            layout,
-            holding_all(layout, held),
-            settings,
-            n_threads or default_threads(),
-            clusters,
-        )
+        kept = None if checkpoint is None else Checkpoint(checkpoint, layout, fingerprint(prepared.design).digests)
+        given = _start_values(layout, start) | ({} if kept is None else kept.values) | held
+        problem = Problem(prepared.design, layout, holding_all(layout, held), settings, n_threads, clusters)
         with serial_blas(), Progress(progress, "Fitting") as bar:
-            objective = problem.objective()
+            objective = _on_workers(problem, prepared, client).objective()
             theta = with_values(layout, default_start(objective), given) if given else default_start(objective)
-            maximum = maximise(objective, problem.constraints, theta, settings, bar.on_step)
+            maximum = maximise(objective, problem.constraints, theta, settings, bar.on_step, kept)
             covariance = maximum.covariance
             if covariance is not None and cov_type != "nonrobust":
                 covariance = sandwich(objective, maximum.theta, covariance, clusters)
         n_clusters = None if clusters is None else int(clusters.max()) + 1
-        overview = overview_of(
-            self._design.blueprint,
-            self._reading.n_dropped,
-            dict(zip(dict(layout.penalties), maximum.degrees_removed, strict=True)),
-        )
+        removed = dict(zip(dict(layout.penalties), maximum.degrees_removed, strict=True))
+        overview = overview_of(blueprint, prepared.n_dropped, removed)
         estimates = Estimates(
-            self._design.blueprint,
-            layout,
-            maximum,
-            covariance,
-            cov_type,
-            n_clusters,
-            likelihood,
-            settings.solver,
-            held,
-            overview,
+            blueprint, layout, maximum, covariance, cov_type, n_clusters, likelihood, settings.solver, held, overview
         )
-        results = JointResults(estimates, problem, self._reading)
+        results = JointResults(estimates, problem, prepared.reading)
         for message, category in results._troubles():
             warn(message, category)
         return results

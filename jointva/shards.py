@@ -5,7 +5,7 @@ from functools import reduce
 from operator import add
 from typing import Any, Generic, TypeVar
 
-from .kernels.threads import map_in_order
+from .kernels.threads import default_threads, map_in_order
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -16,13 +16,14 @@ class Shards(Generic[Item]):
 
     is_local = True
 
-    def __init__(self, items: Sequence[Item], n_threads: int) -> None:
-        self.items, self.n_threads = items, n_threads
+    def __init__(self, items: Sequence[Item], n_threads: int | None = None) -> None:
+        """By default they use all the cores."""
+        self.items, self.n_threads = items, n_threads or default_threads()
 
     def __len__(self) -> int:
         return len(self.items)
 
-    def with_threads(self, n_threads: int) -> "Shards[Item]":
+    def with_threads(self, n_threads: int | None) -> "Shards[Item]":
         return Shards(self.items, n_threads)
 
     def collect(self, function: Callable[..., Result], each: Sequence[Any] | None = None) -> list[Result]:

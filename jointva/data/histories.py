@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..formula.expressions import take
-from ..formula.labels import Labels, as_labels
+from ..formula.labels import Labels, as_labels, join_labels
 from .cohort import FollowUp, History
 from .runs import sort_order, starts_of_runs
 from .source import Covariates, Source
@@ -19,7 +19,7 @@ def _join(pieces: list[Any]) -> Any:
         return pieces[0]
     if not any(isinstance(values, Labels) for values in pieces):
         return np.concatenate(pieces)
-    return as_labels(np.concatenate([as_labels(values).objects() for values in pieces]))
+    return join_labels([as_labels(values) for values in pieces])
 
 
 def read_history(covariates: Covariates, marker: Source, events: Sequence[tuple[Source, FollowUp]]) -> History:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,7 @@ def as_tables(given: Sequence[Any]) -> list[Table]:
     return [tables[id(data)] for data in given]
 
 
-def open_sources(requests: Sequence[Request], options: ModelOptions) -> list[Source]:
+def open_sources(requests: Sequence[Request], options: ModelOptions, may_be_empty: bool = False) -> list[Source]:
     """One for each request. ``options.id`` is the subjects' column."""
     tables = as_tables([request.data for request in requests])
     names = [_name(request, table) for request, table in zip(requests, tables, strict=True)]
@@ -100,20 +101,23 @@ def open_sources(requests: Sequence[Request], options: ModelOptions) -> list[Sou
         )
     for request, name, table in zip(requests, names, tables, strict=True):
         with checks.in_part(request.kind, name):
-            checks.some_rows_remain(len(table))
+            checks.some_rows_remain(len(table) + may_be_empty)
             if options.id is not None:
                 table.series(options.id)
     roster = match_subjects(list(dict.fromkeys(tables)), options.id)
     return [Source(name, table, roster, options) for name, table in zip(names, tables, strict=True)]
 
 
-def plan_readers(requests: Sequence[Request], sources: Sequence[Source]) -> Readers:
-    """Markers come first among the requests."""
+def plan_readers(requests: Sequence[Request], sources: Sequence[Source], spread: Any = None) -> Readers:
+    """Markers come first among the requests.
+
+    On a cluster the sources hold only a few rows, and ``spread(part, function)`` visits that part's on every shard.
+    """
     parts = list(zip(requests, sources, strict=True))
     settled = settle_options({s.name: (r.formula, r.options) for r, s in parts if r.kind == "event"})
     readers = Readers(sources[0].options, [], [])
-    for request, source in parts:
-        planner = Planner(source, request.scope)
+    for part, (request, source) in enumerate(parts):
+        planner = Planner(source, request.scope, spread=None if spread is None else partial(spread, part))
         with checks.in_part(request.kind, source.name):
             if request.kind == "marker":
                 readers.markers.append(plan_marker(request.formula, request.options, planner))

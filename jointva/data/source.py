@@ -12,7 +12,7 @@ from ..formula.expressions import Binder, Expression, Frame, used_columns
 from ..formula.functions import NUMPY_SPELLINGS, NotNumbersError
 from ..formula.labels import Labels
 from ..formula.parts import is_association
-from ..formula.samples import Sample
+from ..formula.samples import Collect, Sample
 from ..formula.syntax import Node
 from ..formula.terms import Term
 from . import checks
@@ -129,6 +129,7 @@ class Planner:
     source: Source
     scope: Mapping[str, Any]
     extra: tuple[str, ...] = ()  # names that count as columns in any case
+    spread: Collect | None = None  # over the sources of a cluster's shards
 
     def columns(self, nodes: Iterable[Node]) -> tuple[str, ...]:
         known = {**self.source.table.columns, **dict.fromkeys(self.extra)}
@@ -152,13 +153,24 @@ class Planner:
             checks.some_rows_remain(0, [label for label in columns if self.source.table.missing([label]).all()])
 
     def outcome(self, node: Node, selection: np.ndarray, may_be_constant: bool = False) -> Outcome:
-        """Anything that it learns, as scale() does, comes from the selected rows."""
-        columns = self.columns([node])
+        """Anything that it learns, as scale() does, comes from all the rows that have it, as in R."""
+        columns, required, spread = self.columns([node]), self.required([node]), self.spread
         if not columns and not may_be_constant:
             raise FormulaError(f"{node} uses no column of the table.")
-        with self.source.explaining_text(columns, selection):
-            expression = Binder(Sample(self.source.table.frame(columns, selection)), self.scope)(node)
-        return Outcome(str(node), expression, self.required([node]))
+
+        def frame_of(source: Source) -> Frame:
+            return source.table.frame(columns, np.flatnonzero(~source.table.missing(required)))
+
+        def over_shards(function: Any) -> list[Any]:
+            assert spread is not None
+            found = spread(lambda source: [] if source.table.missing(required).all() else [function(frame_of(source))])
+            return [result for results in found for result in results]
+
+        with self.source.explaining_text(columns, np.flatnonzero(~self.source.table.missing(required))):
+            expression = Binder(Sample(frame_of(self.source), None if spread is None else over_shards), self.scope)(
+                node
+            )
+        return Outcome(str(node), expression, required)
 
 
 def _tests_for_missing(node: Node) -> bool:

@@ -186,6 +186,9 @@ class Table:
         levels = tuple(sorted(levels, key=level_order))
         return Labels(labels.positions(levels), levels, declared=False)
 
+    def take(self, rows: np.ndarray) -> pd.DataFrame:
+        return self._frame.iloc[rows]
+
     def missing(self, labels: Iterable[str]) -> np.ndarray:
         """The rows where any of the columns is missing."""
         absent = np.zeros(len(self), dtype=bool)

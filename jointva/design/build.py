@@ -39,7 +39,7 @@ class Design:
     def _packed(self) -> list[Shards[Packed]]:
         return []
 
-    def packed(self, n_threads: int) -> Shards[Packed]:
+    def packed(self, n_threads: int | None) -> Shards[Packed]:
         if not self._packed:
             self._packed.append(self.pieces.with_threads(n_threads).map(partial(Packed, self.blueprint)))
         return self._packed[0].with_threads(n_threads)

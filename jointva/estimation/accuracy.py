@@ -11,7 +11,9 @@ from .objective import Objective
 from .rules import Choice, choose_rule
 
 ROUGH = 1e-3  # the predicted gain at which the estimates are near enough to judge a quadrature
-_ROUGH_STEPS = 150
+_NEAR = 0.5  # the gain within which a quadrature will still suit the maximum
+_MAX_ROUNDS = 30
+_MISLEADING = 50  # times the tolerance; an error of this size is removed even on the way
 
 
 @dataclass
@@ -45,27 +47,25 @@ def _excess(climber: Climber, change: np.ndarray, in_value: float, in_standard_e
     return float(max(abs(change[0]) / (in_value * size), shift / in_standard_errors))
 
 
-def refine_time(climber: Climber, accuracy: Accuracy) -> None:
-    """Climbs on ever finer nodes, and stops on the first that differ little from the ones before."""
-    objective, start, start_value = climber.objective, climber.theta, climber.value
-    while objective.blueprint.specs.events:
-        climber.climb(ROUGH, _ROUGH_STEPS)
-        coarse = np.append(climber.value, climber.gradient)
-        objective.level += 1
-        climber.refresh()
+def _refine_time(climber: Climber, accuracy: Accuracy, allowed: float) -> bool:
+    """Moves to finer nodes and notes the change. Returns whether that is within ``allowed`` times the tolerance."""
+    objective = climber.objective
+    if not objective.blueprint.specs.events:
+        return True
+    coarse = np.append(climber.value, climber.gradient)
+    objective.level += 1
+    climber.refresh()
+    with np.errstate(invalid="ignore"):
         change = np.append(climber.value, climber.gradient) - coarse
-        accuracy.time_error, accuracy.time_is_accurate = (
-            abs(float(change[0])),
-            _excess(climber, change, 0.01, 0.02) <= 1,
-        )
-        if not climber.value >= start_value - 1 and not accuracy.time_is_accurate:  # it had climbed on quadrature error
-            objective.forget_sites()
-            climber.restart(start)
-            start_value = climber.value
-        if accuracy.time_is_accurate or objective.level == MAX_LEVEL:
-            return
-        if objective.blueprint.footprint.at(objective.level + 1) > objective.design.memory:
-            return
+    excess = _excess(climber, change, 0.01, 0.02)
+    accuracy.time_error, accuracy.time_is_accurate = abs(float(change[0])), excess <= 1
+    return excess <= allowed
+
+
+def _can_refine_time(objective: Objective) -> bool:
+    return (
+        objective.level < MAX_LEVEL and objective.blueprint.footprint.at(objective.level + 1) <= objective.design.memory
+    )
 
 
 def _choose_for(climber: Climber, term: str, n_axes: int, ranked: bool) -> Choice:
@@ -80,20 +80,46 @@ def _choose_for(climber: Climber, term: str, n_axes: int, ranked: bool) -> Choic
     return choose_rule(evaluate, lambda change: _excess(climber, change, 0.001, 0.004), n_axes, ranked)
 
 
-def refine_rules(climber: Climber, accuracy: Accuracy, exact: bool) -> None:
+def _choose_rules(climber: Climber, accuracy: Accuracy, exact: bool) -> None:
     """Replaces bounds by quadrature: in the entry term always, and in the main integral if ``exact``."""
     objective = climber.objective
-    for _ in range(4 if objective.n_entry_axes or (exact and objective.n_axes) else 0):
-        climber.climb(ROUGH, _ROUGH_STEPS)
+    if (objective.n_entry_axes or (exact and objective.n_axes)) and np.isfinite(climber.value):
         objective.entry_rule = accuracy.entry = _choose_for(climber, "entry", objective.n_entry_axes, True)
         if exact:
-            objective.main_rule = accuracy.main = _choose_for(
-                climber, "main", objective.n_axes, objective.has_analytic_hessian
-            )
+            ranked = objective.has_analytic_hessian
+            objective.main_rule = accuracy.main = _choose_for(climber, "main", objective.n_axes, ranked)
         climber.quadrature_noise = accuracy.noise
         climber.refresh()
-        if climber.gain < 0.5:  # the rules will still suit the point that is left to reach
+
+
+def approach(climber: Climber, accuracy: Accuracy, exact: bool) -> None:
+    """Climbs to near the maximum, where the nodes in time differ little from coarser ones and the rules are chosen.
+
+    A long climb is checked on its way too, since it can feed on the error of a coarse quadrature.
+    """
+    objective, patience, time_is_settled = climber.objective, climber.patience, False
+    for _ in range(_MAX_ROUNDS):
+        anchor, anchor_value, first_step, level = climber.theta, climber.value, climber.n_steps, objective.level
+        arrived = climber.climb(ROUGH, patience) or climber.n_steps < first_step + patience
+        if time_is_settled and climber.value - anchor_value > _NEAR * 10 and objective.level:
+            objective.level, time_is_settled = objective.level - 1, False  # checks the same pair again
+            climber.refresh()
+        if not time_is_settled and (objective.level == 0 or _can_refine_time(objective)):
+            suffices = _refine_time(climber, accuracy, 1 if arrived else _MISLEADING)
+            time_is_settled = arrived and suffices
+            if suffices and not arrived and objective.level > max(level, 1):
+                objective.level -= 1
+                climber.refresh()
+        elif arrived:
+            time_is_settled = True
+        if time_is_settled or not arrived:
+            _choose_rules(climber, accuracy, exact and (time_is_settled or not accuracy.main.is_bound))
+        if not climber.value >= anchor_value - 1 and not time_is_settled:
+            objective.forget_sites()
+            climber.restart(anchor)
+        elif time_is_settled and arrived and (climber.gain < _NEAR or climber.n_steps == first_step):
             return
+        patience += 0 if arrived else patience // 2
 
 
 def log_likelihood_gap(objective: Objective, theta: np.ndarray, tolerated: float = 0.0005) -> float:

@@ -130,14 +130,18 @@ class Chart:
 
     def _multipliers(self, location: Location, raw_gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gradients = self._equations(location)[1]
-        return np.linalg.lstsq((gradients @ self._normal).T, raw_gradient @ self._normal, rcond=1e-13)[0], gradients
+        found = np.linalg.lstsq((gradients @ self._normal).T, (raw_gradient @ self._normal).T, rcond=1e-13)[0]
+        return found.T, gradients
 
-    def gradient(self, location: Location, gradient: np.ndarray) -> np.ndarray:
-        raw = location.pull(gradient)
+    def reduce(self, location: Location, raw: np.ndarray) -> np.ndarray:
+        """Derivatives along the last axis, from the raw coordinates to the free ones."""
         if self.tangent is None:
             return raw
         multipliers, gradients = self._multipliers(location, raw)
         return (raw - multipliers @ gradients) @ self.tangent
+
+    def gradient(self, location: Location, gradient: np.ndarray) -> np.ndarray:
+        return self.reduce(location, location.pull(gradient))
 
     def hessian(self, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         """At the centre."""

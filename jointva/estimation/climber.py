@@ -1,6 +1,7 @@
 """The profiled solver: quasi-Newton steps in the model parameters, restarted from the Hessian now and then."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from .chart import Chart, Location
 from .constraints import Constraints
 from .objective import Objective
 
+_INNER_SHARE = 1e-4  # of the predicted gain, that the subjects' solutions may leave in all
 _LONGEST_ROUND = 12  # steps between Hessians, for a small model
 
 
 class Climber:
+    patience = 25  # the steps after which a climb counts as long
+
     def __init__(
         self,
         objective: Objective,
@@ -39,6 +43,10 @@ class Climber:
     @property
     def theta(self) -> np.ndarray:
         return self.location.theta
+
+    def latest_theta(self) -> np.ndarray:
+        """Also in the middle of a climb."""
+        return self.theta
 
     @property
     def value(self) -> float:
@@ -100,6 +108,11 @@ class Climber:
         self.recentre()
         return self.use_hessian(self.analytic_hessian(accurate=False))
 
+    def _loosely(self) -> AbstractContextManager[None]:
+        """Far from the maximum, the subjects' own problems need not be solved to many digits."""
+        objective = self.objective
+        return objective.with_tolerance(max(objective.tolerance, _INNER_SHARE * min(self.gain, 100.0) / objective.size))
+
     def climb(self, tolerance: float, max_steps: float = np.inf) -> bool:
         """Steps until the predicted gain is below the tolerance. False if it gets no further before that."""
         last_step = min(self.max_steps, self.n_steps + max_steps)
@@ -108,11 +121,13 @@ class Climber:
                 return False
             fresh = self._steps_left == 0
             if fresh:
-                self.renew_curvature()
+                with self._loosely():
+                    self.renew_curvature()
                 if self.gain < tolerance:
                     break
             assert self.inverse is not None
-            point = bfgs_step(self.function, self.point, self.inverse, self.noise)
+            with self._loosely():
+                point = bfgs_step(self.function, self.point, self.inverse, self.noise)
             if point is None and fresh:
                 return False
             self._steps_left = 0 if point is None else self._steps_left - 1

@@ -1,14 +1,17 @@
 """A whole fit: climb, refine the quadratures, climb on, and check the maximum with the Hessian."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..design.nodes import MAX_LEVEL
 from ..errors import DataError, FormulaError, require_choice, require_count, require_number
 from ..optim.quasi_newton import Curvature
 from ..optim.richardson import richardson_hessian
-from .accuracy import ROUGH, Accuracy, refine_rules, refine_time
+from .accuracy import ROUGH, Accuracy, approach
+from .checkpoint import Checkpoint
 from .climber import Climber
 from .constraints import Constraints
 from .diagnosis import parameters_along
@@ -83,11 +86,8 @@ def _differenced_hessian(
             else chart.gradient(location, gradient(location.theta, location.root))
         )
 
-    tolerance, objective.tolerance = objective.tolerance, 1e-4 * objective.tolerance
-    try:
+    with objective.with_tolerance(1e-4 * objective.tolerance):
         return richardson_hessian(in_chart, climber.point.x, steps, order)
-    finally:
-        objective.tolerance = tolerance
 
 
 def _corrected_hessian(climber: Climber) -> np.ndarray:
@@ -171,24 +171,51 @@ def settle(climber: Climber, settings: Settings) -> tuple[Curvature, str | None]
     return curvature, None
 
 
+@contextmanager
+def _kept_in(checkpoint: Checkpoint | None, climber: Climber) -> Iterator[None]:
+    """Writes the checkpoint as the climb goes on, and when it ends for whatever reason."""
+    if checkpoint is None:
+        yield
+        return
+    report = climber.on_step
+
+    def on_step(value: float, gain: float) -> None:
+        checkpoint.write(climber.latest_theta(), climber.objective.level)
+        report(value, gain)
+
+    climber.on_step = on_step
+    checkpoint.write(climber.theta, climber.objective.level)
+    try:
+        yield
+    finally:
+        checkpoint.write(climber.latest_theta(), climber.objective.level, now=True)
+
+
 def maximise(
     objective: Objective,
     constraints: Constraints,
     start: np.ndarray,
     settings: Settings,
     on_step: Callable[[float, float], None],
+    checkpoint: Checkpoint | None = None,
 ) -> Maximum:
+    objective.level = 0 if checkpoint is None else int(np.clip(checkpoint.level - 1, 0, MAX_LEVEL - 1))
     objective.smoothing = first_smoothing(objective)
-    climber, accuracy = Climber(objective, constraints, start, settings.max_steps, on_step), Accuracy()
+    solver = Climber
+    if settings.solver == "psqn":
+        from .psqn_climber import PsqnClimber
+
+        solver = PsqnClimber
+    climber, accuracy = solver(objective, constraints, start, settings.max_steps, on_step), Accuracy()
     if not np.isfinite(climber.value):
         raise DataError(
             "The likelihood is zero or undefined at the starting values. Check start=, fixed= and any offset."
         )
-    choose_smoothing(climber, ROUGH)
-    refine_time(climber, accuracy)
-    refine_rules(climber, accuracy, settings.exact)
-    choose_smoothing(climber, ROUGH)
-    curvature, problem = settle(climber, settings)
+    with _kept_in(checkpoint, climber):
+        choose_smoothing(climber, ROUGH)
+        approach(climber, accuracy, settings.exact)
+        choose_smoothing(climber, ROUGH)
+        curvature, problem = settle(climber, settings)
     jacobian, unit = climber.chart.jacobian(), objective.weight_unit
     covariance = jacobian @ curvature.inverse() @ jacobian.T
     return Maximum(

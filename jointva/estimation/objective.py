@@ -1,5 +1,7 @@
 """The function that a fit maximises: each subject's integral less its entry term, summed over shards, in theta."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -25,7 +27,7 @@ def _call(method: Any, arguments: tuple[Any, ...], share: Share, n_threads: int)
 class Objective:
     """It holds one fit's changing state: the quadrature in use and, in its shares, the subjects' last solutions."""
 
-    def __init__(self, design: Design, layout: Layout, n_threads: int, copies: np.ndarray | None = None) -> None:
+    def __init__(self, design: Design, layout: Layout, n_threads: int | None, copies: np.ndarray | None = None) -> None:
         """``copies`` says how many times each subject counts, as in a resample."""
         self.design, self.blueprint, self.layout = design, design.blueprint, layout
         specs, census, links = self.blueprint.specs, self.blueprint.census, self.blueprint.links
@@ -54,6 +56,14 @@ class Objective:
     @property
     def has_analytic_hessian(self) -> bool:
         return not self.blueprint.specs.has_densities
+
+    @contextmanager
+    def with_tolerance(self, tolerance: float) -> Iterator[None]:
+        usual, self.tolerance = self.tolerance, tolerance
+        try:
+            yield
+        finally:
+            self.tolerance = usual
 
     def keep_sites(self) -> None:
         """Later evaluations start from the subjects' solutions in the last one."""

@@ -1,6 +1,8 @@
 """Everything that defines a maximisation, kept so that inference can return to it."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from .fit import Maximum, Settings, settle
 from .layout import Layout
 from .objective import Objective
 
+Refit = tuple[np.ndarray, str | None]
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -18,7 +22,7 @@ class Problem:
     layout: Layout
     constraints: Constraints
     settings: Settings
-    n_threads: int
+    n_threads: int | None  # None for all the cores, here or on each worker
     clusters: np.ndarray | None = None  # each subject's, numbered from zero
 
     def objective(self, maximum: Maximum | None = None, copies: np.ndarray | None = None) -> Objective:
@@ -29,9 +33,17 @@ class Problem:
             objective.main_rule, objective.entry_rule = maximum.accuracy.main, maximum.accuracy.entry
         return objective
 
-    def refit(self, maximum: Maximum, copies: np.ndarray) -> tuple[np.ndarray, str | None]:
+    def refit(self, maximum: Maximum, copies: np.ndarray) -> Refit:
         """theta with each subject counted ``copies`` times, and what is wrong with it if anything is."""
         climber = Climber(self.objective(maximum, copies), self.constraints, maximum.theta, self.settings.max_steps)
         climber.quadrature_noise = maximum.accuracy.noise
         trouble = settle(climber, replace(self.settings, hessian=None))[1]
         return climber.theta, trouble
+
+    def refit_each(self, maximum: Maximum, copies: Iterable[np.ndarray], client: Any = None) -> Iterator[Refit]:
+        """With a Dask client, its workers share the refits."""
+        if client is None or not self.design.pieces.is_local:
+            return (self.refit(maximum, own) for own in copies)
+        from ..cluster.tasks import map_on_workers
+
+        return map_on_workers(client, Problem.refit, (replace(self, n_threads=1), maximum), copies)

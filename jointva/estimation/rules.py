@@ -14,7 +14,7 @@ from ..kernels.records import Rule, in_every_lane, zero_packs
 BOUND = Rule(zero_packs(0, 0), zero_packs(0), np.zeros((0, 3), dtype=np.int64))
 
 # Three nodes are the roots of the cubic Hermite polynomial, so they would not see skewness at all.
-_COUNTS = (1, 4, 6, 9, 13, 19, 28, 42, 64)
+_COUNTS = (1, 4, 6, 9, 13, 19, 28, 42, 64, 96, 144)
 _MOST_POINTS = 8_000
 _NEGLIGIBLE = 1e-6  # a grid point's weight, beside that of its most extreme coordinate
 _SAMPLE_SIZES = (1 << 12, 1 << 14)
@@ -144,11 +144,11 @@ def choose_rule(
         return (*index[:axis], index[axis] + 1, *index[axis + 1 :])
 
     origin = (0,) * n_axes
-    chosen, left_out, accurate = [origin, finer(origin, 0)], set(), True
+    chosen, left_out, left_over = [origin, finer(origin, 0)], set(), []
     for index in chosen:  # which grows meanwhile
         for axis in range(n_axes):
             if index[axis] + 1 == len(_COUNTS):
-                accurate = False
+                left_over.append(index)
             elif math.prod(_COUNTS[level] for level in finer(index, axis)) > _MOST_POINTS:
                 return _choose_samples(evaluate, excess, n_axes)
             elif addition(candidate := finer(index, axis))[0] <= 1:
@@ -159,7 +159,8 @@ def choose_rule(
                 chosen.append(candidate)
                 if len(sparse_rule(tuple(chosen)).points) > _MOST_POINTS:
                     return _choose_samples(evaluate, excess, n_axes)
-    error = sum(addition(index)[1] for index in sorted(left_out - _with_coarser(chosen)))
+    error = sum(addition(index)[1] for index in [*sorted(left_out - _with_coarser(chosen)), *left_over])
+    accurate = all(addition(index)[0] <= _COARSE for index in left_over)  # these could not be refined further
     coarse = [*chosen[:2], *(index for index in chosen[2:] if addition(index)[0] > _COARSE)]
     return Choice(tuple(chosen), error=error, accurate=accurate, coarse_indices=tuple(coarse))
 

@@ -1,7 +1,7 @@
 """Columns of categories, and their coding as numbers."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,6 +72,14 @@ def as_labels(values: Any) -> Labels:
     levels = sorted(set(known.values()), key=level_order)
     places = {level: place for place, level in enumerate(levels)}
     return Labels(np.array([places.get(known.get(value), -1) for value in values], dtype=np.intp), tuple(levels))
+
+
+def join_labels(pieces: Sequence[Labels]) -> Labels:
+    """End to end. Unless there is one piece, the levels are sorted."""
+    if len(pieces) == 1:
+        return pieces[0]
+    levels = tuple(sorted({level for piece in pieces for level in piece.levels}, key=level_order))
+    return Labels(np.concatenate([piece.positions(levels) for piece in pieces]), levels)
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,15 +34,15 @@ class Bootstrap:
         return self.params.quantile([alpha / 2, 1 - alpha / 2]).set_axis(["lower", "upper"]).T
 
 
-def bootstrap(problem: Problem, maximum: Maximum, n: int, seed: Any, progress: Progress) -> Bootstrap:
+def bootstrap(problem: Problem, maximum: Maximum, n: int, seed: Any, client: Any, progress: Progress) -> Bootstrap:
     layout, weights = problem.layout, problem.design.weights
     units = np.arange(len(weights)) if problem.clusters is None else problem.clusters
     drawable = np.unique(units[weights > 0])
     generator = random_generator(seed)
     thetas, failures = {}, {}
-    for replicate in range(n):
-        copies = np.bincount(generator.choice(drawable, len(drawable)), minlength=units.max() + 1)
-        theta, trouble = problem.refit(maximum, copies[units])
+    draws = (np.bincount(generator.choice(drawable, len(drawable)), minlength=units.max() + 1) for _ in range(n))
+    resamples = (copies.astype(np.int32)[units] for copies in draws)
+    for replicate, (theta, trouble) in enumerate(problem.refit_each(maximum, resamples, client)):
         if trouble is None:
             thetas[replicate] = theta
         else:

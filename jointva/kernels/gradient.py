@@ -1,12 +1,14 @@
 """Each subject's log-likelihood or bound, and its gradient."""
 
+import math
+
 import numpy as np
 
 from .blocks import Arena, Matrix, Vector, as_vector, blocks, new_matrix, numbers, take_ticket, zero_vector
 from .compiling import entry_point, routine
 from .gva import Gaussian, fit_gaussian
 from .hazards import fixed_predictor, set_hazard_score
-from .lanes import splat, where
+from .lanes import lane_sum, splat, where
 from .linalg import (
     add_scaled,
     add_symmetric,
@@ -61,7 +63,7 @@ def _integral_derivatives(arena: Arena, q: Gaussian) -> tuple[Vector, Matrix]:
 def _posterior(
     arena: Arena, links: Matrix, information: Matrix, b: Vector, root: Matrix, nu: Vector, omega: Matrix
 ) -> tuple[Matrix, Matrix]:
-    """The rows lambda, g, Lambda and P = A - ASA + J Omega J', for S = root root'; and the derivative in C'."""
+    """The rows lambda, g, Lambda and P = A - ASA + J Omega J', for S = root root'; and S C Omega."""
     d = len(b)
     moments = new_matrix(arena, 2 * d + 2, d)
     mean, g, covariance, p = moments[0], moments[1], moments[2 : d + 2], moments[d + 2 : 2 * d + 2]
@@ -82,18 +84,22 @@ def _posterior(
     add_symmetric(p, -1.0, times_transposed(arena, information, s), information)
     add_symmetric(p, 1.0, times_transposed(arena, j, omega), j)
 
-    link_score = new_matrix(arena, len(nu), d)
-    for k in range(len(nu)):
-        for i in range(d):
-            link_score[k, i] = nu[k] * mean[i] - s_c_omega[i, k]
-    return moments, link_score
+    return moments, s_c_omega
 
 
 @routine
-def set_prior_score(score: Vector, theta: Parameters, link_score: Matrix, g: Vector, p: Matrix) -> None:
-    """The derivatives in alpha and Psi."""
+def set_link_score(arena: Arena, score: Vector, theta: Parameters, nu: Vector, mean: Vector, bend: Matrix) -> None:
+    """The derivatives in alpha, where that in C is mean nu' - bend."""
+    by_links = new_matrix(arena, len(nu), len(mean))
+    for k in range(len(nu)):
+        for i in range(len(mean)):
+            by_links[k, i] = nu[k] * mean[i] - bend[i, k]
     for a in range(len(theta.loadings)):
-        score[theta.offsets[1] + a] = dot(as_vector(theta.loadings[a]), as_vector(link_score))
+        score[theta.offsets[1] + a] = dot(as_vector(theta.loadings[a]), as_vector(by_links))
+
+
+@routine
+def _set_prior_score(score: Vector, theta: Parameters, g: Vector, p: Matrix) -> None:
     for place in range(len(theta.psi_pairs)):
         i, j = theta.psi_pairs[place, 0], theta.psi_pairs[place, 1]
         score[theta.offsets[2] + place] = (0.5 if i == j else 1.0) * (g[i] * g[j] - p[i, j])
@@ -145,10 +151,11 @@ def evaluate_groups(
                 value += integrate_excess(arena, hazards, families, group, predictor, q, rule)
 
             nu, omega = _integral_derivatives(arena, q)
-            moments, link_score = _posterior(arena, theta.links, information, b, root, nu, omega)
+            moments, s_c_omega = _posterior(arena, theta.links, information, b, root, nu, omega)
             score = zero_vector(arena, n_scores)
             add_marker_score(arena, score, visits, group, theta, moments[0], moments[2 : d + 2])
-            set_prior_score(score, theta, link_score, moments[1], moments[d + 2 : 2 * d + 2])
+            set_link_score(arena, score, theta, nu, moments[0], s_c_omega)
+            _set_prior_score(score, theta, moments[1], moments[d + 2 : 2 * d + 2])
             set_hazard_score(score[theta.offsets[3] : n_scores], hazards, group, q.mass)
             value += add_levels(score, hazards, families, group, q.mass)
 
@@ -158,3 +165,5 @@ def evaluate_groups(
                 sums[1 + place] += where(weight, weight * score[place], 0.0)
             if len(output.moments) > 0:
                 assign(as_vector(output.moments[group - first]), as_vector(moments))
+            elif math.isnan(lane_sum(sums[0])):  # the point is outside the domain, whatever the other subjects say
+                break

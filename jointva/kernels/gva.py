@@ -10,8 +10,8 @@ from .blocks import Arena, Matrix, Vector, as_vector, new_matrix, zero_matrix
 from .compiling import routine
 from .hazards import mass_gradient
 from .lanes import Pack, at_least, at_most, lane_sum, magnitude, splat, sqrt, where
-from .linalg import add_scaled, apply, assign, cholesky, dot, gram, shrink, times_transposed, transposed
-from .records import LANES, Families, Hazards
+from .linalg import add_scaled, apply, assign, cholesky, dot, gram, shrink, times_transposed, total_of, transposed
+from .records import Families, Hazards
 from .terms import expected_sums
 
 MAX_PASSES = 300
@@ -96,6 +96,7 @@ def fit_gaussian(
     root_t = transposed(arena, root)
     site, best, step = new_matrix(arena, size + 1, size), zero_matrix(arena, size + 1, size), start
     length, rate, best_bound = splat(1.0), splat(0.0), splat(-math.inf)
+    defined = magnitude(total_of(m) + total_of(as_vector(v))) < math.inf
     mark, passes = arena[0], 0
     while True:
         arena[0] = mark
@@ -106,7 +107,7 @@ def fit_gaussian(
         accepted = (q.bound >= best_bound - 1e-13 * (100.0 + magnitude(best_bound))) * (in_mean + in_spread < math.inf)
         done = accepted * (in_mean + in_spread < tolerance)
         passes += 1
-        if lane_sum(done) == LANES or passes == MAX_PASSES:
+        if lane_sum(done) == lane_sum(defined) or passes == MAX_PASSES:
             return q, where(accepted * (in_mean + in_spread < 1e-7 + tolerance), 0.0, math.nan)
 
         length = _next_length(length, rate, q.bound - best_bound, accepted)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,12 @@ class Core:
             f"<JointResults of {parts}: {self.n_subjects:,} subjects, llf "
             f"{self.llf:.3f}{'' if self.converged else ', not converged'}>"
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Subjects on a cluster stay there."""
+        if self._kept_problem is None or self._kept_problem.design.pieces.is_local:
+            return vars(self)
+        return {"_fingerprint": self._fingerprint} | vars(self) | {"_kept_problem": None}
 
     @property
     def _problem(self) -> Problem:

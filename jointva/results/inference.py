@@ -9,6 +9,7 @@ import pandas as pd
 from ..errors import ConvergenceWarning, FormulaError, JointVAWarning, require_choice, require_count, warn
 from ..estimation.accuracy import log_likelihood_gap
 from ..estimation.user_values import find_key, read_values
+from ..formula.labels import level_order
 from ..inference import wald
 from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.profile import Profiler
@@ -90,11 +91,14 @@ class Inference(Core):
             wald.contrast_matrix(self._layout, hypothesis), value, self.params.to_numpy(), self._covariance
         )
 
-    def bootstrap(self, n: int, seed: Any = None, *, progress: Any = "auto") -> Bootstrap:
-        """Refits ``n`` resamples of the subjects; of whole clusters if the fit was clustered."""
+    def bootstrap(self, n: int, seed: Any = None, *, progress: Any = "auto", client: Any = None) -> Bootstrap:
+        """Refits ``n`` resamples of the subjects; of whole clusters if the fit was clustered.
+
+        With a Dask ``client``, its workers share the resamples.
+        """
         require_count("n", n, 2)
         with serial_blas(), Progress(progress, "Resampling", n) as bar:
-            return bootstrap(self._problem, self._maximum, n, seed, bar)
+            return bootstrap(self._problem, self._maximum, n, seed, client, bar)
 
     def bound_gap(self) -> float:
         """How far ``llf`` lies below the exact log-likelihood at the same estimates; zero for an exact fit."""
@@ -104,21 +108,26 @@ class Inference(Core):
             return log_likelihood_gap(self._problem.objective(self._maximum), self._maximum.theta)
 
     @cached_property
-    def _conditional_moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def _conditional_moments(self) -> tuple[pd.Index, np.ndarray, np.ndarray]:
         with serial_blas():
-            return self._problem.objective(self._maximum).random_effects(self._maximum.theta)
+            means, covariances = self._problem.objective(self._maximum).random_effects(self._maximum.theta)
+        ids = self._problem.design.ids
+        if self._problem.design.pieces.is_local:
+            return ids, means, covariances
+        order = ids.argsort() if ids.dtype.kind == "i" else sorted(range(len(ids)), key=lambda k: level_order(ids[k]))
+        return ids[order], means[order], covariances[order]
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """Conditional means, with a row for each id. Log frailties come last."""
-        return pd.DataFrame(
-            self._conditional_moments[0], self._problem.design.ids, keyed(self._layout.effects), copy=True
-        )
+        ids, means, _ = self._conditional_moments
+        return pd.DataFrame(means, ids, keyed(self._layout.effects), copy=True)
 
     @property
     def random_effects_cov(self) -> CovariancesById:
         """Conditional covariances: ``fit.random_effects_cov[id]`` is a labelled matrix."""
-        return CovariancesById(self._problem.design.ids, keyed(self._layout.effects), self._conditional_moments[1])
+        ids, _, covariances = self._conditional_moments
+        return CovariancesById(ids, keyed(self._layout.effects), covariances)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         estimates, overview = self._estimates, self._estimates.overview

@@ -405,5 +405,5 @@ def test_one_bad_cell_in_a_long_table(value, message):
 
 
 def test_an_empty_column_is_named():
-    with warnings.catch_warnings(), pytest.raises(jv.DataError, match="'albumin'.*'albumin'"):
+    with warnings.catch_warnings(), pytest.raises(jv.DataError, match=r"'albumin'.*'albumin'"):
         model(long_table().assign(albumin=np.nan))

@@ -1,0 +1,1 @@
+"""Fits on a dask.distributed cluster. Only this folder imports Dask."""

@@ -1,0 +1,42 @@
+"""Spreads a model that is held here over the workers: its subjects, or whole refits."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from distributed import Client
+
+from ..data.cohort import Cohort
+from ..design.blueprint import Blueprint
+from ..design.build import Design, design_for
+from ..kernels.threads import serial_blas
+from .shards import RemoteShards, memory_of, workers_of
+
+_TASKS_A_THREAD = 8  # sent at once
+
+
+def scattered_design(client: Client, blueprint: Blueprint, cohort: Cohort) -> Design:
+    parts = cohort.split(len(workers_of(client)))
+
+    def scatter(workers: list[str]) -> list[Any]:
+        return [client.scatter([part], workers[k % len(workers)], hash=False)[0] for k, part in enumerate(parts)]
+
+    return design_for(blueprint, RemoteShards.of_items(client, scatter), memory_of(client))
+
+
+def _run(function: Callable[..., Any], shared: Callable[[], tuple[Any, ...]], item: Any) -> Any:
+    with serial_blas():
+        return function(*shared(), item)
+
+
+def map_on_workers(
+    client: Client, function: Callable[..., Any], shared: tuple[Any, ...], items: Iterable[Any]
+) -> Iterator[Any]:
+    """``function(*shared, item)`` for each item, in order. A worker gets the shared arguments once."""
+    batch_size, waiting = _TASKS_A_THREAD * sum(workers_of(client).values()), iter(items)
+    held = client.submit(
+        partial(partial, tuple, shared), pure=False
+    )  # a recipe, unlike scattered data, outlives a worker
+    while batch := list(islice(waiting, batch_size)):
+        yield from client.gather([client.submit(_run, function, held, item, pure=False) for item in batch])

@@ -13,6 +13,7 @@ from .errors import (
 from .model import JointModel
 from .parts import Event, Marker
 from .results import JointResults, anova
+from .simulation.from_formulas import simulate
 
 __version__ = "0.1.0"
 
@@ -30,4 +31,5 @@ __all__ = [
     "SingularFitWarning",
     "anova",
     "datasets",
+    "simulate",
 ]

@@ -1,0 +1,1 @@
+"""Draws data from a model: from its formulas and given parameters, or from a fit."""

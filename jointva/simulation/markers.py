@@ -1,0 +1,165 @@
+"""Draws the markers at the visits that take place, and writes their tables."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data import checks
+from ..data.cohort import Measurements
+from ..data.runs import latest_in_runs, starts_of_runs
+from ..data.visits import number_visits
+from ..design.markers import MarkerSpec
+from ..design.natural import Natural
+from ..errors import DataError
+from ..families import FAMILIES
+from ..formula.expressions import Frame
+from .events import Course
+from .inversion import Equation, choose, solve
+from .parameters import draw_normal
+from .plan import Plan, Visits, columns_at, linked_covariates, row_in_force
+
+
+def needed_columns(marker: MarkerSpec, time: str, required: bool = False) -> list[str]:
+    """What a measurement takes from its row, besides the time."""
+    covariates, limit = marker.reader.covariates.without(time), marker.reader.options.detection_limit
+    if required:
+        return list(covariates.required)
+    return [*covariates.columns, *([limit] if isinstance(limit, str) else [])]
+
+
+def measurable(markers: list[MarkerSpec], visits: Visits, table_rows: np.ndarray, time: str) -> np.ndarray:
+    """(rows, markers): whether a row of the table has all that a measurement needs."""
+    usable = []
+    for k in visits.markers:
+        absent = visits.table.missing(needed_columns(markers[k], time, required=True))
+        usable.append(~(absent | np.isnan(visits.trials.get(k, 0.0)))[table_rows])
+    return np.column_stack(usable)
+
+
+def _with_driven(plan: Plan, visits: Visits, course: Course, rng: np.random.Generator) -> Visits:
+    if visits.driver is None:
+        return visits
+    subject, t = course.recurrences[visits.driver]
+    has_rows = np.bincount(visits.subject, minlength=len(plan.ids))[subject] > 0
+    subject, t = subject[has_rows], t[has_rows]
+    rows = visits.table_rows[row_in_force(visits.subject, visits.t, subject, t)]
+    seen = rng.random(len(t))[:, None] < visits.shares
+    return visits.with_rows(
+        subject, t, rows, seen & measurable(plan.specs.markers, visits, rows, plan.specs.options.time)
+    )
+
+
+def _taking_place(plan: Plan, visits: Visits, end: np.ndarray) -> Visits:
+    """The visits up to the end, and the rows without measurements that a hazard needs for its markers' covariates."""
+    in_time = visits.t <= end[visits.subject]
+    visits = replace(visits, seen=visits.seen & in_time[:, None])
+    measured = visits.seen.sum(axis=1) > 0
+    kept = measured.copy()
+    for covariates in {own for k in visits.markers for own in linked_covariates(plan.specs, k)}:
+        rows = np.flatnonzero(~visits.table.missing(covariates.required)[visits.table_rows])
+        subject, t = visits.subject[rows], visits.t[rows]
+        frame = visits.table.frame(covariates.columns, visits.table_rows[rows])
+        first, opens = starts_of_runs(len(rows), [subject]), starts_of_runs(len(rows), [subject, *frame.values()])
+        run = latest_in_runs(opens)
+        told = np.zeros(len(rows), dtype=bool)  # a first row holds from the origin, whatever its time
+        told[run[measured[rows] & (first[run] | (t == t[run]))]] = True
+        kept[rows[opens & ~told & (first | in_time[rows])]] = True
+    visits = visits[kept]
+    return replace(visits, t=np.minimum(visits.t, end[visits.subject]))
+
+
+def _measurements(marker: MarkerSpec, visits: Visits, place: int, time: str) -> Measurements:
+    """Its table_rows count the rows of the simulated table."""
+    rows = np.flatnonzero(visits.seen[:, place])
+    t, table_rows, trials = visits.t[rows], visits.table_rows[rows], visits.trials.get(visits.markers[place])
+    frame = visits.table.frame(needed_columns(marker, time), table_rows) | {time: t}
+    n = np.ones(len(rows)) if trials is None else trials[table_rows]
+    return Measurements(
+        visits.subject[rows], frame, rows, t, 0 * t, n, np.full(len(rows), marker.reader.is_gaussian - 1)
+    )
+
+
+def _errors(natural: Natural, markers: list[Measurements], tables: list[Any], rng: np.random.Generator) -> Any:
+    """By Gaussian marker. Those of one visit are correlated."""
+    gaussian = natural.specs.gaussian.tolist()
+    rows, tables = [markers[k] for k in gaussian], [tables[k] for k in gaussian]
+    if not gaussian:
+        return {}
+    if len(set(tables)) == 1 and starts_of_runs(len(tables[0]), [tables[0].subject, tables[0].t]).all():
+        visits = [own.table_rows for own in rows]
+    else:
+        rows = number_visits(rows, tables)
+        keys = np.concatenate([(own.subject.astype(np.int64) << 31) + own.visit for own in rows])
+        visits = np.split(np.unique(keys, return_inverse=True)[1], np.cumsum([len(own) for own in rows])[:-1])
+    errors = draw_normal(rng, natural.sigma, 1 + max(int(own.max(initial=-1)) for own in visits))
+    return {k: errors[own, place] for place, (k, own) in enumerate(zip(gaussian, visits, strict=True))}
+
+
+def _draw(marker: MarkerSpec, eta: np.ndarray, n: np.ndarray, kappa: np.ndarray, rng: np.random.Generator) -> Any:
+    if FAMILIES[marker.family].link == "log" and eta.max(initial=0) > (700 if marker.family == "gamma" else 36):
+        raise DataError(f"the log of its mean reaches {eta.max():.4g}, which is too large. Check the parameters.")
+    return FAMILIES[marker.family].draw(rng, eta, n, kappa)
+
+
+def _detected(marker: MarkerSpec, rows: Measurements, y: np.ndarray) -> dict[str, np.ndarray]:
+    """A value beyond the limit is reported at the limit, so it need not have an inverse."""
+    (response,), given = marker.reader.responses, marker.reader.options.detection_limit
+    limit = rows.frame[given] if isinstance(given, str) else np.full(len(y), given)
+    (column,) = response.columns
+    at_limit, above = (response.expression({column: own}) for own in (limit, limit + 1e-6 * np.abs(limit) + 1e-100))
+    with np.errstate(invalid="ignore"):
+        hidden = (y - at_limit) * np.sign(above - at_limit) < 0
+    values = solve([Equation(response, np.where(hidden, np.nan, y))], {})[column]
+    return {column: np.where(hidden | (values < limit), limit, values)}
+
+
+def _response_columns(marker: MarkerSpec, rows: Measurements, y: np.ndarray, visits: Visits, known: Frame) -> Frame:
+    """With a value for each row of the table."""
+
+    def spread(values: np.ndarray, blank: float = np.nan) -> np.ndarray:
+        column = np.full(len(visits), blank)
+        column[rows.table_rows] = values
+        return column
+
+    responses, levels = marker.reader.responses, marker.reader.levels
+    if marker.family == "ordinal" or (marker.family == "binomial" and len(responses) == 1):
+        patterns = [[level] for level in levels or (0, 1)]
+        return choose(responses, patterns, spread(y, -1), known, visits.examples, "other", levels)
+    if marker.reader.options.detection_limit is not None and responses[0].columns[0] not in known:
+        return {label: spread(values) for label, values in _detected(marker, rows, y).items()}
+    is_whole = marker.family in ("binomial", "poisson", "negbinomial")
+    sides = zip(responses, (y, rows.n - y), strict=False)
+    found = solve([Equation(outcome, spread(values), is_whole) for outcome, values in sides], known)
+    exact = [label for label, values in found.items() if is_whole and (values == np.round(values)).all()]
+    return found | {label: found[label].astype(np.int64) for label in exact}
+
+
+def marker_tables(
+    plan: Plan, natural: Natural, effects: np.ndarray, course: Course, rng: np.random.Generator
+) -> dict[str, pd.DataFrame]:
+    specs, time = plan.specs, plan.specs.options.time
+    groups = [_taking_place(plan, _with_driven(plan, own, course, rng), course.end) for own in plan.visits]
+    group_of = [next(own for own in groups if k in own.markers) for k in range(len(specs.markers))]
+    measurements = [
+        _measurements(marker, visits, visits.markers.index(k), time)
+        for k, (marker, visits) in enumerate(zip(specs.markers, group_of, strict=True))
+    ]
+    errors = _errors(natural, measurements, group_of, rng)
+    tables: dict[str, pd.DataFrame] = {}
+    for visits in groups:
+        columns = {str(plan.ids.name): plan.ids.array.take(visits.subject), time: visits.t}
+        columns |= columns_at(visits.table, visits.columns, visits.table_rows)
+        used = {column for k in visits.markers for own in specs.markers[k].reader.responses for column in own.columns}
+        known = visits.table.frame(used.intersection(visits.columns), visits.table_rows) | {time: visits.t}
+        for k in visits.markers:
+            marker, rows = specs.markers[k], measurements[k]
+            with checks.in_part("marker", marker.name):
+                x, m, offset = marker.at_rows(rows, plan.cohort)
+                eta = natural.beta(k) @ x + offset + np.einsum("qi,iq->i", m, effects[rows.subject, natural.effects(k)])
+                y = eta + errors[k] if k in errors else _draw(marker, eta, rows.n, natural.kappa(k), rng)
+                found = _response_columns(marker, rows, y, visits, known)
+            known, columns = known | found, columns | found
+        tables |= dict.fromkeys((specs.markers[k].name for k in visits.markers), pd.DataFrame(columns))
+    return tables

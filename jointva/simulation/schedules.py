@@ -1,0 +1,82 @@
+"""Turns a schedule of visits or inspections into each subject's times."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..data import checks
+from ..data.checks import Rows
+from ..data.runs import ragged_ranges
+from ..data.source import ModelOptions
+from ..data.subjects import match_subjects
+from ..data.tables import Table
+from ..errors import DataError, FormulaError, nearest, require_number, some
+from .cumulative import MOST_EVENTS
+from .plan import Times
+from .subjects import Subjects, times_in
+
+
+def _at_rate(option: str, rate: Any, subjects: Subjects, rng: np.random.Generator) -> Times:
+    require_number(option, rate, above=0)
+    length = subjects.censoring - subjects.entry
+    if not np.isfinite(length).all():
+        raise FormulaError(f"With a rate in {option}=, censoring= must say when follow-up ends.")
+    if rate * length.sum() > MOST_EVENTS:
+        raise DataError(f"The rate in {option}= gives more than {MOST_EVENTS:,} rows. Check the unit of time.")
+    subject = ragged_ranges(rng.poisson(rate * length))[0]
+    later = subjects.entry[subject] + length[subject] * rng.random(len(subject))
+    return Times.joined([(np.arange(len(length)), subjects.entry), (subject, later)])
+
+
+def _at_times(option: str, given: Any, subjects: Subjects, origin: float) -> Times:
+    times = np.asarray(given)
+    if times.ndim != 1 or not len(times) or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
+        raise FormulaError(
+            f"{option}= takes a list of finite times, a rate, a table, or the name of a recurrent event; not {given!r}."
+        )
+    if times.min() < origin:
+        raise DataError(f"{option}= has the time {times.min():g}, which is before the origin, {origin:g}.")
+    times = np.sort(times).astype(float)
+    first = np.searchsorted(times, subjects.entry)
+    subject, rank = ragged_ranges(np.searchsorted(times, subjects.censoring, side="right") - first)
+    return Times(subject, times[first[subject] + rank])
+
+
+def _from_table(option: str, table: Table, subjects: Subjects, options: ModelOptions) -> Times:
+    if not {options.id, options.time} <= table.columns.keys():
+        raise DataError(f"The table in {option}= needs the columns {options.id!r} and {options.time!r}.")
+    roster = match_subjects([table], options.id)
+    checks.id_is_present(options.id, roster.of_rows[table], table.index)
+    places = subjects.ids.get_indexer(roster.ids)
+    if (places < 0).any():
+        raise DataError(f"The table in {option}= has {options.id} {some(roster.ids[places < 0])}, who is no subject.")
+    rows = Rows(subjects.ids, places[roster.of_rows[table]])
+    t = times_in(table, options.time, rows)
+    checks.times_follow_origin(f"In {option}=, {options.time}", t, options.origin, rows)
+    in_time = t <= subjects.censoring[rows.subject]
+    return Times.joined([(rows.subject[in_time], t[in_time])])
+
+
+def is_table(given: Any, options: ModelOptions) -> bool:
+    return options.time in given if isinstance(given, Mapping) else hasattr(given, "columns")
+
+
+def read_schedule(
+    option: str,
+    given: Any,
+    subjects: Subjects,
+    options: ModelOptions,
+    recurrent: Mapping[str, int],
+    rng: np.random.Generator,
+) -> Times | int:
+    """The times up to censoring, or the place of the recurrent event that brings them."""
+    if isinstance(given, str):
+        if given not in recurrent:
+            raise FormulaError(f"{option}={given!r} names no recurrent event.{nearest(given, recurrent)}")
+        return recurrent[given]
+    if is_table(given, options):
+        return _from_table(option, Table(given), subjects, options)
+    if isinstance(given, int | float | np.number) and not isinstance(given, bool):
+        return _at_rate(option, given, subjects, rng)
+    return _at_times(option, given, subjects, options.origin)

@@ -1,0 +1,111 @@
+"""A simulated data set, and the model of it."""
+
+import copy
+import sys
+from collections.abc import Mapping
+from types import FrameType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.natural import Natural
+from ..errors import FormulaError, JointVAError, nearest
+from ..formula.syntax import parse
+from ..inference.wald import keyed
+from ..kernels.threads import serial_blas
+from ..parts import Event, Marker, Part, listed_parts
+from .event_tables import event_tables
+from .events import EventSampler
+from .markers import marker_tables
+from .parameters import effect_labels
+from .plan import Plan, source_state, states_of
+
+if TYPE_CHECKING:
+    from ..model import JointModel
+
+Parts = Mapping[str, Marker | Event]
+
+
+def in_scope_of(caller: FrameType, part: Part) -> Part:
+    """A part that was made from a string in this package must see the variables of the user who wrote the string."""
+    nodes = list(parse(part.formula).walk())
+    names = {node.label.partition(".")[0] for node in nodes if node.kind == "name"} | {node.function for node in nodes}
+    values = {name: own[name] for own in (caller.f_globals, caller.f_locals) for name in names if name and name in own}
+    part._scope._values = values
+    return part
+
+
+def parts_of(caller: FrameType, kind: type[Part], given: Any) -> list[tuple[str | None, Part]]:
+    items = given.values() if isinstance(given, Mapping) else given if isinstance(given, list | tuple) else [given]
+    return [
+        (name, in_scope_of(caller, part) if isinstance(item, str) else part)
+        for (name, part), item in zip(listed_parts(kind, given), items, strict=False)
+    ]
+
+
+class Simulated:
+    """What `simulate` returns.
+
+    Attributes
+    ----------
+    tables : each part's table, by name. Parts that can share a table do.
+    data : the markers' table.
+    event_data : the table of the terminal events; in a multi-state model, of those that leave the first state.
+    random_effects : the true ones, with a row for each id. Log frailties come last.
+    """
+
+    def __init__(self, plan: Plan, natural: Natural, parts: Parts, weights: Any, rng: np.random.Generator) -> None:
+        specs = plan.specs
+        with serial_blas():
+            sampler = EventSampler(plan, natural, rng)
+            course = sampler.course()
+            self.tables = marker_tables(plan, natural, sampler.effects, course, rng) | event_tables(plan, course)
+        self.random_effects = pd.DataFrame(sampler.effects, plan.ids, keyed(effect_labels(specs)))
+        self._parts, options = parts, specs.options
+        self._options = {key: getattr(options, key) for key in ("time", "cov_resid", "cov_re", "association", "origin")}
+        self._options |= {"id": plan.ids.name, "weights": weights}
+        terminal = [event for event in specs.events if not event.reader.options.recurrent]
+        first = [event for event in terminal if source_state(event) == states_of(specs)[0]]
+        self._main = {"markers": [own.name for own in specs.markers], "events": [e.name for e in first or specs.events]}
+
+    def __repr__(self) -> str:
+        return f"<Simulated {', '.join(self.tables)}: {len(self.random_effects):,} subjects>"
+
+    def _shared_table(self, kind: str) -> pd.DataFrame | None:
+        tables = [self.tables[name] for name in self._main[kind]]
+        if any(table is not tables[0] for table in tables):
+            raise JointVAError(f"The {kind} {self._main[kind]} have tables of their own. Take them from .tables.")
+        return tables[0] if tables else None
+
+    @property
+    def data(self) -> pd.DataFrame | None:
+        return self._shared_table("markers")
+
+    @property
+    def event_data(self) -> pd.DataFrame | None:
+        return self._shared_table("events")
+
+    def _with_tables(self, caller: FrameType, kind: type[Part], changes: Any) -> dict[str, Part]:
+        parts = {name: part for name, part in self._parts.items() if isinstance(part, kind)}
+        if not isinstance(changes, Mapping | None):
+            raise FormulaError(f"Here {kind.__name__.lower()}s= takes a dict from a simulated part's name to another.")
+        for name in (changes or {}).keys() - parts.keys():
+            raise FormulaError(f"No {kind.__name__.lower()} {name!r} was simulated.{nearest(name, parts)}")
+        kept = {name: part for name, part in (parts | dict(changes or {})).items() if part is not None}
+        parts = {str(name): copy.copy(part) for name, part in parts_of(caller, kind, kept)}
+        for name, part in parts.items():
+            part.data = self.tables[name]
+        return parts
+
+    def model(self, markers: Any = None, events: Any = None, **options: Any) -> "JointModel":
+        """The `JointModel` of these tables.
+
+        ``markers`` and ``events`` are dicts by name of the parts to fit otherwise than they were simulated; None
+        leaves a part out. Other keywords go to `JointModel`.
+        """
+        from ..model import JointModel  # which imports the results, and through them this module
+
+        caller = sys._getframe(1)
+        markers, events = self._with_tables(caller, Marker, markers), self._with_tables(caller, Event, events)
+        return JointModel(markers, events, **(self._options | options))

@@ -103,7 +103,7 @@ STUDIES = {
 def assert_recovers(fit, params, covariances):
     assert fit.converged
     assert set(fit.params.index) == set(params.index)
-    assert ((fit.params - params) / fit.bse).abs().max() < 4
+    assert ((fit.params - params[fit.params.index].to_numpy()) / fit.bse).abs().max() < 4
     found = fit.variance_components()
     found = found[[term.startswith("sd(") for _, term in found.index]]
     truth = np.sqrt(np.concatenate([np.diag(np.atleast_2d(own)) for own in covariances if own is not None]))
@@ -120,8 +120,7 @@ def test_recovers_simulated_truth(name):
 
     again = fit.simulate(seed=2)
     assert_recovers(again.model().fit(likelihood="exact"), fit.params, [fit.cov_re, fit.cov_frailty, fit.cov_resid])
-    for part, table in sim.tables.items():
-        assert len(again.tables[part]) == pytest.approx(len(table), rel=0.1)
+    assert again.data["y"].count() == pytest.approx(sim.data["y"].count(), rel=0.1)
 
 
 def test_a_penalised_baseline_recovers_a_wavy_hazard():

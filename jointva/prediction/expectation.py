@@ -1,0 +1,104 @@
+"""Answers a question for some subjects: refines the quadratures until they agree, and applies the delta method."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..design.blueprint import Specs
+from ..design.nodes import GROWTH, MAX_LEVEL
+from ..estimation.layout import Layout
+from ..kernels.threads import call_kernel, until_it_fits
+from .grids import choose_grids
+from .kernel import find_proposals, take_expectations
+from .landmark import Known
+from .records import Mesh, Nodes, Proposal
+from .terms import Blocks, Setting, past_terms, visit_terms
+
+_STEP = 1e-4  # of a standard error
+_ROUGH = 10  # times the tolerance: a stage that is this close will do for derivatives
+_NODES_AT_ONCE = 200_000
+
+
+class Question(Protocol):
+    @property
+    def specs(self) -> Specs: ...
+    @property
+    def n_results(self) -> int: ...
+    def rough_size(self, stage: int) -> float: ...
+    def future(self, known: Known, stage: int) -> tuple[Blocks, Mesh]: ...
+    def answer(self, results: np.ndarray) -> np.ndarray: ...
+    def tolerance(self, answer: np.ndarray) -> np.ndarray: ...
+
+
+class Answers(NamedTuple):
+    values: np.ndarray
+    se: np.ndarray  # from the parameters' uncertainty
+    settled: np.ndarray  # by subject: whether the last two stages agreed
+
+
+def nearby_settings(specs: Specs, layout: Layout, theta: np.ndarray, covariance: np.ndarray) -> list[Setting]:
+    """A small step along each principal axis of the covariance."""
+    variances, axes = np.linalg.eigh(covariance)
+    steps = (axes * _STEP * np.sqrt(np.maximum(variances, 0.0))).T[variances > 1e-16 * variances.max()]
+    return [Setting.of(specs, layout, theta + step) for step in steps]
+
+
+def _at_stage(question: Question, known: Known, stage: int, settings: Sequence[Setting]) -> Iterator[np.ndarray]:
+    """The answer under each setting. All use the points of the first, so that their differences are smooth."""
+    specs, n, d = question.specs, len(known), len(settings[0].natural.psi)
+    visits, past = visit_terms(specs, known.past), past_terms(specs, known.past, stage)
+    future, mesh = question.future(known, stage)
+    proposal = Proposal(np.empty((n, d)), np.empty((n, d, d)), np.empty((n, d)))
+
+    def expectations(nodes: tuple[Nodes, ...]) -> np.ndarray:
+        results = np.empty((n, question.n_results))
+        until_it_fits(lambda: call_kernel(take_expectations, *nodes, mesh, proposal, grids, results))
+        return question.answer(results)
+
+    first = visits(settings[0]), past(settings[0]), future.nodes(settings[0])
+    until_it_fits(lambda: call_kernel(find_proposals, *first, proposal))
+    grids = choose_grids(proposal.importance, stage)
+    yield expectations(first)
+    for setting in settings[1:]:
+        yield expectations((visits(setting), past(setting), future.nodes(setting)))
+
+
+def _batches(question: Question, known: Known, chosen: np.ndarray, stage: int) -> Iterator[Known]:
+    known = known if chosen.all() else known.of_subjects(chosen)
+    size = question.rough_size(stage) + known.past.n_rows / len(known) * GROWTH**stage
+    step = max(int(_NODES_AT_ONCE / size), 1)
+    return (known.of_subjects(slice(start, start + step)) for start in range(0, len(known), step))
+
+
+def _standard_errors(answers: Iterator[np.ndarray]) -> np.ndarray:
+    centre = next(answers)
+    return np.sqrt(sum(((other - centre) ** 2 for other in answers), np.zeros_like(centre))) / _STEP
+
+
+def solve(question: Question, known: Known, setting: Setting, nearby: Sequence[Setting]) -> Answers:
+    """Each stage has more nodes both in time and over the random effects. A subject stops when two in a row agree."""
+
+    def agree(first: np.ndarray, second: np.ndarray, factor: float) -> np.ndarray:
+        return (np.abs(first - second) <= factor * question.tolerance(second)).reshape(len(first), -1).all(axis=1)
+
+    unsettled, stages = np.ones(len(known), dtype=bool), []  # type: ignore[var-annotated]
+    for stage in range(MAX_LEVEL + 1):
+        batches = _batches(question, known, unsettled, stage)
+        found = np.concatenate([next(_at_stage(question, own, stage, [setting])) for own in batches])
+        stages.append(stages[-1].copy() if stage else found)
+        if stage:
+            stages[-1][unsettled] = found
+            unsettled[unsettled] = ~agree(stages[-2][unsettled], found, 1.0)
+        if not unsettled.any():
+            break
+    values, waiting = stages[-1], np.full(len(known), bool(nearby))
+    se = np.zeros_like(values)
+    for stage, rough in enumerate(stages if nearby else []):
+        if (chosen := waiting & (agree(rough, values, _ROUGH) | (rough is values))).any():
+            batches = _batches(question, known, chosen, stage)
+            se[chosen] = np.concatenate(
+                [_standard_errors(_at_stage(question, own, stage, [setting, *nearby])) for own in batches]
+            )
+            waiting &= ~chosen
+    return Answers(values, se, ~unsettled)

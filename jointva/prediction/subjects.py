@@ -1,0 +1,117 @@
+"""The subjects to predict for, fitted or new, and the times that are asked about."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from operator import attrgetter
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..data.by_subject import SubjectValues, values_by_subject
+from ..data.cohort import Cohort
+from ..data.new_data import NewData, lendable_columns
+from ..data.reading import Reading
+from ..data.subjects import Roster
+from ..design.build import in_pieces
+from ..errors import DataError, FormulaError, require_number, some
+from ..estimation.problem import Problem
+from ..formula.expressions import Frame, take
+from ..formula.labels import Labels
+from ..kernels.threads import default_threads
+from ..shards import Shards
+
+Result = TypeVar("Result")
+
+_WORTH_SPLITTING = 64  # subjects
+
+
+def _local(cohort: Cohort, n_threads: int) -> Shards[Cohort]:
+    pieces = in_pieces(cohort)
+    return Shards(cohort.split(n_threads) if len(pieces) == 1 and len(cohort) > _WORTH_SPLITTING else pieces, n_threads)
+
+
+def _with_columns(cohort: Cohort, columns: Frame) -> Cohort:
+    events = [replace(rows, frame=take(columns, rows.subject) | rows.frame) for rows in cohort.events]
+    return replace(cohort, events=events)
+
+
+def _constant_columns(reading: Reading, labels: list[str]) -> Frame:
+    """Those of the fitted tables' columns that have one value for each subject."""
+    columns = {}
+    for label in labels:
+        with suppress(DataError):
+            values = values_by_subject(reading.by_subject, label, label)
+            is_text = any(isinstance(t[label], Labels) for t in reading.by_subject.roster.of_rows if label in t.columns)
+            columns[label] = values if is_text else values.objects().astype(float)
+    return columns
+
+
+@dataclass(frozen=True)
+class Subjects:
+    cohorts: Shards[Cohort]
+    ids: pd.Index
+    tables: SubjectValues
+
+    @classmethod
+    def fitted(cls, problem: Problem, reading: Reading | None) -> "Subjects":
+        design, readers = problem.design, problem.design.blueprint.specs.readers
+        cohorts = design.pieces.map(attrgetter("cohort"))
+        if reading is None:
+            return cls(cohorts, design.ids, SubjectValues(Roster(design.ids, {}), np.ones(len(design.ids), dtype=bool)))
+        if any(event.options.transition for event in readers.events):
+            # A later transition's covariates were read only for those who came to be at risk of it.
+            columns = _constant_columns(reading, lendable_columns(readers))
+            cohorts = cohorts.map(
+                _with_columns, [take(columns, own) for own in design.by_piece(np.arange(len(design.ids)))]
+            )
+        if cohorts.is_local and len(cohorts) == 1:
+            cohorts = _local(cohorts.items[0], problem.n_threads)
+        return cls(cohorts, design.ids, reading.by_subject)
+
+    @classmethod
+    def new(cls, data: NewData, cohort: Cohort) -> "Subjects":
+        tables = SubjectValues(data.sources[0].roster, np.ones(len(cohort), dtype=bool))
+        return cls(_local(cohort, default_threads()), cohort.ids, tables)
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        return np.cumsum(self.cohorts.collect(len))
+
+    def collect(self, function: Callable[..., Result], *by_subject: np.ndarray) -> list[Result]:
+        """The function gets each cohort and its share of the arrays."""
+        shares = [np.split(values, self._ends[:-1]) for values in by_subject]
+        each = [[own[place] for own in shares] for place in range(len(self._ends))]
+        return self.cohorts.collect(partial(_call, function), each)
+
+    def landmarks(self, given: Any, origin: float) -> np.ndarray:
+        if isinstance(given, str | Mapping | pd.Series):
+            labels = values_by_subject(self.tables, "landmark", given)
+            if wrong := [t for t in labels.present() if not isinstance(t, int | float) or not np.isfinite(t)]:
+                raise DataError(f"landmark= must be finite numbers; found {some(wrong)}.")
+            landmark = labels.objects().astype(float)
+        elif np.ndim(given):
+            raise FormulaError(
+                "landmark= takes a number or, for one per subject, a column's name or a dict or Series by id. A list "
+                "does not say whose each is."
+            )
+        else:
+            require_number("landmark", given)
+            landmark = np.full(len(self.ids), float(given))
+        if landmark.min() < origin:
+            raise FormulaError(f"landmark={landmark.min():g} is before the model's origin, {origin:g}.")
+        return landmark
+
+
+def _call(function: Callable[..., Result], cohort: Cohort, shares: list[np.ndarray]) -> Result:
+    return function(cohort, *shares)
+
+
+def read_times(option: str, given: Any) -> np.ndarray:
+    """Sorted, and without repeats."""
+    values = np.asarray(given)
+    if values.ndim > 1 or not values.size or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise FormulaError(f"{option}= must be a finite number or a list of them, not {given!r}.")
+    return np.unique(values.astype(float))

@@ -68,28 +68,36 @@ def _can_refine_time(objective: Objective) -> bool:
     )
 
 
-def _choose_for(climber: Climber, term: str, n_axes: int, ranked: bool) -> Choice:
-    """The rule that the main integral or the entry term needs at the current estimates."""
+def _choose_rule(climber: Climber, accuracy: Accuracy, term: str) -> None:
+    """Gives the main integral or the entry term the rule that it needs at the current estimates."""
+    objective = climber.objective
+    n_axes, ranked = (
+        (objective.n_axes, objective.has_analytic_hessian) if term == "main" else (objective.n_entry_axes, True)
+    )
+    if not n_axes or not np.isfinite(climber.value):
+        return
 
     def evaluate(choice: Choice) -> np.ndarray:
         climber.on_step(climber.value, climber.gain)
-        return climber.objective.sums(
-            climber.theta, climber.location.root, **{"main": None, "entry": None, term: choice}
-        )
+        return objective.sums(climber.theta, climber.location.root, **{"main": None, "entry": None, term: choice})
 
-    return choose_rule(evaluate, lambda change: _excess(climber, change, 0.001, 0.004), n_axes, ranked)
+    setattr(
+        accuracy, term, choose_rule(evaluate, lambda change: _excess(climber, change, 0.001, 0.004), n_axes, ranked)
+    )
+    objective.main_rule, objective.entry_rule, climber.quadrature_noise = accuracy.main, accuracy.entry, accuracy.noise
+    climber.refresh()
 
 
-def _choose_rules(climber: Climber, accuracy: Accuracy, exact: bool) -> None:
-    """Replaces bounds by quadrature: in the entry term always, and in the main integral if ``exact``."""
+def _check_time(climber: Climber, accuracy: Accuracy, arrived: bool) -> bool:
+    """Whether the nodes in time are now settled. On the way, they are refined only if they mislead."""
     objective = climber.objective
-    if (objective.n_entry_axes or (exact and objective.n_axes)) and np.isfinite(climber.value):
-        objective.entry_rule = accuracy.entry = _choose_for(climber, "entry", objective.n_entry_axes, True)
-        if exact:
-            ranked = objective.has_analytic_hessian
-            objective.main_rule = accuracy.main = _choose_for(climber, "main", objective.n_axes, ranked)
-        climber.quadrature_noise = accuracy.noise
+    if objective.level and not _can_refine_time(objective):
+        return arrived
+    suffices = _refine_time(climber, accuracy, 1 if arrived else _MISLEADING)
+    if suffices and not arrived and objective.level > 1:
+        objective.level -= 1
         climber.refresh()
+    return arrived and suffices
 
 
 def approach(climber: Climber, accuracy: Accuracy, exact: bool) -> None:
@@ -97,29 +105,26 @@ def approach(climber: Climber, accuracy: Accuracy, exact: bool) -> None:
 
     A long climb is checked on its way too, since it can feed on the error of a coarse quadrature.
     """
-    objective, patience, time_is_settled = climber.objective, climber.patience, False
+    objective, patience, settled = climber.objective, climber.patience, False
     for _ in range(_MAX_ROUNDS):
-        anchor, anchor_value, first_step, level = climber.theta, climber.value, climber.n_steps, objective.level
-        arrived = climber.climb(ROUGH, patience) or climber.n_steps < first_step + patience
-        if time_is_settled and climber.value - anchor_value > _NEAR * 10 and objective.level:
-            objective.level, time_is_settled = objective.level - 1, False  # checks the same pair again
+        anchor, anchor_value, first_step = climber.theta, climber.value, climber.n_steps
+        climber.climb(ROUGH, patience)
+        _choose_rule(climber, accuracy, "entry")
+        if settled and climber.value > anchor_value + 10 * _NEAR and objective.level:  # far enough to check again
+            objective.level, settled = objective.level - 1, False
             climber.refresh()
-        if not time_is_settled and (objective.level == 0 or _can_refine_time(objective)):
-            suffices = _refine_time(climber, accuracy, 1 if arrived else _MISLEADING)
-            time_is_settled = arrived and suffices
-            if suffices and not arrived and objective.level > max(level, 1):
-                objective.level -= 1
-                climber.refresh()
-        elif arrived:
-            time_is_settled = True
-        if time_is_settled or not arrived:
-            _choose_rules(climber, accuracy, exact and (time_is_settled or not accuracy.main.is_bound))
-        if not climber.value >= anchor_value - 1 and not time_is_settled:
+        is_stuck, is_long = climber.n_steps == first_step, climber.n_steps >= first_step + patience
+        settled = settled or _check_time(climber, accuracy, is_stuck or (climber.gain < _NEAR and not is_long))
+        if exact and (settled or not accuracy.main.is_bound):
+            _choose_rule(climber, accuracy, "main")
+        if not np.isfinite(climber.value) or (not settled and not is_stuck and climber.value < anchor_value - 1):
             objective.forget_sites()
             climber.restart(anchor)
-        elif time_is_settled and arrived and (climber.gain < _NEAR or climber.n_steps == first_step):
+            patience = max(patience // 2, 4)
+        elif settled and (is_stuck or (climber.gain < _NEAR and not is_long)):
             return
-        patience += 0 if arrived else patience // 2
+        elif is_long:
+            patience += patience // 2
 
 
 def log_likelihood_gap(objective: Objective, theta: np.ndarray, tolerated: float = 0.0005) -> float:

@@ -206,7 +206,11 @@ def maximise(
         from .psqn_climber import PsqnClimber
 
         solver = PsqnClimber
-    climber, accuracy = solver(objective, constraints, start, settings.max_steps, on_step), Accuracy()
+    climber, accuracy = (
+        solver(objective, constraints, start, settings.max_steps, on_step),
+        Accuracy(entry=objective.entry_rule),
+    )
+    climber.quadrature_noise = accuracy.noise
     if not np.isfinite(climber.value):
         raise DataError(
             "The likelihood is zero or undefined at the starting values. Check start=, fixed= and any offset."

@@ -12,7 +12,7 @@ from .chart import pivoted_root
 from .gamma_map import GammaMap
 from .integral import Values
 from .layout import Layout
-from .rules import Choice
+from .rules import Choice, first_choice
 from .share import Call, Share, Sites
 
 
@@ -39,7 +39,8 @@ class Objective:
         self._flat_loadings = links.loadings.reshape(len(links.loadings), links.constant.size)
         # The subjects' errors can share a sign, so their tolerance falls with their number.
         self.tolerance = min(1e-10, 1e-8 / self.size)
-        self.level, self.main_rule, self.entry_rule = 0, Choice(), Choice()
+        # A bound in place of the entry term would overstate the likelihood, and a climb would seek where it is loose.
+        self.level, self.main_rule, self.entry_rule = 0, Choice(), first_choice(self.n_entry_axes)
         self.smoothing = np.zeros(len(layout.penalties))
         self.n_evaluations, self._sites = 0, Sites.LEAVE
 

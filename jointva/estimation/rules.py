@@ -123,6 +123,11 @@ def sampled_rule(n_axes: int, n_samples: int, seed: int) -> Rule:
     return _as_rule([(np.vstack([half, -half]), np.tile(np.log(tilted / 2), 2))], [1])
 
 
+def first_choice(n_axes: int) -> Choice:
+    """A few nodes along the leading axis, for use until a rule is chosen."""
+    return Choice(((2, *[0] * (n_axes - 1)),)) if n_axes else Choice()
+
+
 def choose_rule(
     evaluate: Callable[[Choice], np.ndarray], excess: Callable[[np.ndarray], float], n_axes: int, ranked: bool
 ) -> Choice:

@@ -1,0 +1,108 @@
+"""The hand-derived gradient and Hessian against finite differences, over random model shapes and parameters."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from small_cohort import cohort
+
+import jointva as jv
+from jointva.estimation.chart import Chart
+from jointva.estimation.constraints import Constraints
+from jointva.estimation.elements import Elements
+from jointva.estimation.objective import Objective
+from jointva.estimation.rules import Choice
+from jointva.estimation.start import default_start
+
+DATA = {late: cohort(n=30, late=late) for late in (False, True)}
+RANDOM = ["(1 | id)", "(t | id)", "(t || id)", "(ns(t, 2) | id)", "(0 + t + dose | id)"]
+
+
+@st.composite
+def models(draw, families=("gaussian",)):
+    def one_of(*choices):
+        return draw(st.sampled_from(choices))
+
+    data, markers, links = DATA[draw(st.booleans())], {}, []
+    for name in "abc"[: draw(st.integers(0, 3))]:
+        random, family = one_of(*RANDOM[: 4 if name == "c" else 5]), one_of(*families)
+        response = {"binomial": f"I({name} > median({name}))", "gamma": f"exp({name})", "ordinal": f"round({name} / 2)"}.get(
+            family, name
+        )
+        formula = f"{response} ~ {one_of('t', 'x * t', 'ns(t, 2)')} + {random}"
+        markers[name] = jv.Marker(
+            formula,
+            data.extra if name == "c" else None,
+            family=family,
+        )
+        links += [f"value({name})", f"value({name}):g", f"area({name})", *[f"slope({name})"] * (random != RANDOM[0])]
+    events = {}
+    for name in draw(st.sets(st.sampled_from(["deaths", "dropouts", "relapses"]), min_size=not markers)):
+        chosen = draw(st.sets(st.sampled_from(links), max_size=2)) if links else ()
+        terms = [one_of("t", "log(t)", "ns(t, 2) + x:t"), "x", *sorted(chosen), *["(1 | id)"] * draw(st.booleans())]
+        formula = f"Surv(start, stop, event) ~ {' + '.join(terms)}"
+        events[name] = jv.Event(formula, getattr(data, name), recurrent=name == "relapses")
+    options = {"cov_re": one_of("full", "blocks"), "cov_resid": one_of("full", "diagonal")}
+    options |= {"association": one_of("deviation", "mean"), "weights": {k: 1 + k % 3 for k in range(1, 31)}}
+    return jv.JointModel(
+        markers or None, dict(sorted(events.items())) or None, data.visits, time="t", id="id", **options
+    )
+
+
+def somewhere(model, seed):
+    """An objective with its subjects solved to many digits, and a point well away from the start."""
+    prepared, rng = model._prepared, np.random.default_rng(seed)
+    objective = Objective(prepared.design, prepared.layout, 1)
+    chart = Chart(prepared.layout, Constraints.structural(prepared.layout), default_start(objective))
+    objective.tolerance, objective.entry_rule = 1e-18, Choice()
+    return objective, chart.locate(0.05 * rng.normal(size=chart.size)).theta, rng
+
+
+def along(function, x, direction, step=1e-5):
+    return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def interior(objective, theta):
+    """Differences in theta itself need room on every side of Psi."""
+    return theta + 0.05 * np.pad(
+        objective.layout.psi_entries.diagonal, (objective.layout.psi.start, objective.layout.sizes[4])
+    )
+
+
+@given(models(), st.integers(0, 99))
+def test_gradient_and_hessian_of_the_bound(model, seed):
+    objective, theta, rng = somewhere(model, seed)
+    theta, direction = interior(objective, theta), rng.normal(size=len(theta))
+    gradient = objective.evaluate(theta)[1]
+    slope = along(lambda x: objective.evaluate(x)[0], theta, direction)
+    np.testing.assert_allclose(gradient @ direction, slope, atol=1e-6 * np.linalg.norm(gradient))
+    change = along(lambda x: objective.evaluate(x)[1], theta, direction)
+    np.testing.assert_allclose(objective.hessian(theta) @ direction, change, atol=1e-5 * np.linalg.norm(change))
+
+
+@settings(max_examples=25)
+@given(models(("gaussian", "binomial", "gamma", "ordinal")), st.integers(0, 99), st.booleans())
+def test_gradient_with_other_families_and_with_quadrature(model, seed, exact):
+    objective, theta, rng = somewhere(model, seed)
+    theta, direction = interior(objective, theta), rng.normal(size=len(theta))
+    exact = exact and 0 < objective.n_axes <= 3
+    if exact:
+        objective.main_rule = Choice(((4,) * objective.n_axes,))
+    gradient = objective.evaluate(theta)[1]
+    slope = along(lambda x: objective.evaluate(x)[0], theta, direction)
+    # An adaptive rule's gradient is right to within the rule's own error.
+    np.testing.assert_allclose(gradient @ direction, slope, atol=(1e-4 if exact else 1e-6) * np.linalg.norm(gradient))
+
+
+@settings(max_examples=20)
+@given(models(("gaussian", "gamma")), st.integers(0, 99))
+def test_psqn_elements_are_the_bound_and_have_its_gradient(model, seed):
+    objective, theta, rng = somewhere(model, seed)
+    chart = Chart(objective.layout, Constraints.structural(objective.layout), theta)
+    elements, z = Elements(objective, chart), np.zeros(chart.size)
+    private = elements.best_private()
+    np.testing.assert_allclose(elements(z, private)[0].sum(), objective.evaluate(chart.centre.theta)[0], atol=1e-6)
+
+    private += 0.1 * rng.normal(size=private.shape)
+    direction, gradients = rng.normal(size=len(z) + private.shape[1]), elements(z, private)[1]
+    slopes = along(lambda move: elements(z + move[: len(z)], private + move[len(z) :])[0], 0 * direction, direction)
+    np.testing.assert_allclose(gradients @ direction, slopes, atol=1e-6 * np.linalg.norm(gradients))

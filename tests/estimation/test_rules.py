@@ -1,0 +1,48 @@
+"""The rules over the random effects: sparse grids and quasi-random points."""
+
+import numpy as np
+import pytest
+from reference_cases import assert_matches_case, fit_case
+from small_cohort import cohort
+
+import jointva as jv
+from jointva.estimation import rules
+
+
+def test_quasi_random_points_agree_with_the_grid(monkeypatch):
+    grid = fit_case("exact_pbc2")
+    monkeypatch.setattr(rules, "_MOST_POINTS", 5)
+    sampled = fit_case("exact_pbc2")
+    assert "quasi-random" in str(sampled.summary())
+    assert_matches_case(sampled, "exact_pbc2")
+    assert abs(sampled.llf - grid.llf) < 3 * (sampled.quadrature_error + grid.quadrature_error)
+    np.testing.assert_allclose(sampled.bse, grid.bse, rtol=0.01)
+
+
+def test_sparse_grid_and_its_hessian_agree_with_a_full_grid_and_richardson():
+    data = cohort(n=150)
+    events = {
+        "death": jv.Event("Surv(start, stop, event) ~ t + value(a)", data.deaths),
+        "relapse": jv.Event("Surv(start, stop, event) ~ t + value(a) + (1 | id)", data.relapses, recurrent=True),
+    }
+    model = jv.JointModel("a ~ t + (t | id)", events, data.visits, time="t")
+    fit = model.fit("exact")
+    objective = fit._problem.objective(fit._maximum)
+    objective.main_rule = rules.Choice(((6, 6, 5),))
+    error = abs(objective.evaluate(fit._maximum.theta)[0] - fit.llf)
+    assert error < max(0.002, 2 * fit.quadrature_error)
+    slow = model.fit("exact", hessian="richardson")
+    np.testing.assert_allclose(fit.bse, slow.bse, rtol=3e-3)
+    np.testing.assert_allclose(fit.variance_components()["se"], slow.variance_components()["se"], rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    "indices", [((2, 0, 0),), ((3, 0, 0), (1, 1, 0), (0, 0, 2)), ((2, 1, 1), (4, 0, 0), (0, 3, 0))]
+)
+def test_a_sparse_grid_is_exact_for_a_product(indices):
+    """The logarithm of E exp(a'z) is |a|^2 / 2; an axis without nodes contributes nothing."""
+    rule, slopes = rules.sparse_rule(indices), np.array([0.3, -0.2, 0.1])
+    points, log_weights = rule.points[..., 0], rule.log_weights[:, 0]
+    terms = np.exp(log_weights + points @ slopes[: points.shape[1]])
+    total = sum(coefficient * np.log(terms[first:end].sum()) for first, end, coefficient in rule.grids[:, :3])
+    assert total == pytest.approx(0.5 * slopes**2 @ np.any(indices, axis=0), abs=1e-6)

@@ -1,6 +1,5 @@
 """Simulating a fit."""
 
-import sys
 from typing import Any
 
 from ..errors import JointVAError, random_generator
@@ -24,4 +23,4 @@ class Simulating(Core):
         blueprint = self._estimates.blueprint
         natural = self._layout.natural(blueprint.specs, self._maximum.theta)
         n_outliving = blueprint.census.n_outliving
-        return simulate_again(natural, self._reading, n_outliving, sys._getframe(1), random_generator(seed))
+        return simulate_again(natural, self._reading, n_outliving, random_generator(seed))

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,10 @@ from ..data.tables import Table
 from ..design.blueprint import Specs
 from ..design.natural import Natural
 from ..errors import DataError, DataWarning, count, warn
-from ..parts import Event, Marker
 from .continuation import continue_follow_up, interval_inspections, left_inspections
 from .markers import measurable, needed_columns
 from .plan import Exposure, Plan, Visits, at_risk, columns_at, linked_covariates, source_state, states_of
-from .simulated import Simulated, in_scope_of
+from .simulated import Simulated
 
 _LEFT_CENSORED_REACH = 100  # with type='left' everyone must have the event, so follow-up is this many times as long
 
@@ -225,22 +223,7 @@ class _Study:
         return plan
 
 
-def _parts(specs: Specs, caller: FrameType) -> dict[str, Marker | Event]:
-    parts: dict[str, Marker | Event] = {}
-    for marker in specs.readers.markers:
-        family, limit = marker.options.family, marker.options.detection_limit
-        parts[marker.name] = in_scope_of(caller, Marker(marker.formula.text, family=family, detection_limit=limit))
-    for event in specs.readers.events:
-        kept = {key: getattr(event.options, key) for key in ("recurrent", "baseline", "delayed_entry", "linked")}
-        timescale = "gap" if event.options.gap_time else "calendar"
-        part = Event(event.formula.text, timescale=timescale, transition=event.options.transition, **kept)
-        parts[event.name] = in_scope_of(caller, part)
-    return parts
-
-
-def simulate_again(
-    natural: Natural, reading: Reading, n_outliving: int, caller: FrameType, rng: np.random.Generator
-) -> Simulated:
+def simulate_again(natural: Natural, reading: Reading, n_outliving: int, rng: np.random.Generator) -> Simulated:
     specs, weights = natural.specs, reading.cohort.weights
     if n_outliving and states_of(specs) == [""]:
         warn(
@@ -250,4 +233,4 @@ def simulate_again(
         )
     plan = _Study(specs, reading, rng).plan()
     by_id = pd.Series(weights, plan.ids) if (weights != 1).any() else None
-    return Simulated(plan, natural, _parts(specs, caller), by_id, rng)
+    return Simulated(plan, natural, None, by_id, rng)

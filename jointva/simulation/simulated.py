@@ -1,7 +1,9 @@
 """A simulated data set, and the model of it."""
 
 import copy
+import re
 import sys
+from collections import ChainMap
 from collections.abc import Mapping
 from types import FrameType
 from typing import TYPE_CHECKING, Any
@@ -9,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..design.blueprint import Specs
 from ..design.natural import Natural
 from ..errors import FormulaError, JointVAError, nearest
 from ..formula.syntax import parse
@@ -27,21 +30,34 @@ if TYPE_CHECKING:
 Parts = Mapping[str, Marker | Event]
 
 
-def in_scope_of(caller: FrameType, part: Part) -> Part:
-    """A part that was made from a string in this package must see the variables of the user who wrote the string."""
+def with_variables(variables: Mapping[str, Any], part: Part) -> Part:
+    """A part that is made from a string in this package would otherwise see this package's variables."""
     nodes = list(parse(part.formula).walk())
     names = {node.label.partition(".")[0] for node in nodes if node.kind == "name"} | {node.function for node in nodes}
-    values = {name: own[name] for own in (caller.f_globals, caller.f_locals) for name in names if name and name in own}
-    part._scope._values = values
+    part._scope._values = {name: variables[name] for name in names if name and name in variables}
     return part
 
 
 def parts_of(caller: FrameType, kind: type[Part], given: Any) -> list[tuple[str | None, Part]]:
     items = given.values() if isinstance(given, Mapping) else given if isinstance(given, list | tuple) else [given]
     return [
-        (name, in_scope_of(caller, part) if isinstance(item, str) else part)
+        (name, with_variables(ChainMap(caller.f_locals, caller.f_globals), part) if isinstance(item, str) else part)
         for (name, part), item in zip(listed_parts(kind, given), items, strict=False)
     ]
+
+
+def _fitted_parts(specs: Specs) -> Parts:
+    """They get no variables: the caller's may have changed since the fit, and the model with them."""
+    parts: dict[str, Marker | Event] = {}
+    for marker in specs.readers.markers:
+        family, limit = marker.options.family, marker.options.detection_limit
+        parts[marker.name] = with_variables({}, Marker(marker.formula.text, family=family, detection_limit=limit))
+    for event in specs.readers.events:
+        kept = {key: getattr(event.options, key) for key in ("recurrent", "baseline", "delayed_entry", "linked")}
+        timescale = "gap" if event.options.gap_time else "calendar"
+        part = Event(event.formula.text, timescale=timescale, transition=event.options.transition, **kept)
+        parts[event.name] = with_variables({}, part)
+    return parts
 
 
 class Simulated:
@@ -55,14 +71,17 @@ class Simulated:
     random_effects : the true ones, with a row for each id. Log frailties come last.
     """
 
-    def __init__(self, plan: Plan, natural: Natural, parts: Parts, weights: Any, rng: np.random.Generator) -> None:
+    def __init__(
+        self, plan: Plan, natural: Natural, parts: Parts | None, weights: Any, rng: np.random.Generator
+    ) -> None:
+        """Without ``parts``, they are made again from a fit's formulas."""
         specs = plan.specs
         with serial_blas():
             sampler = EventSampler(plan, natural, rng)
             course = sampler.course()
             self.tables = marker_tables(plan, natural, sampler.effects, course, rng) | event_tables(plan, course)
         self.random_effects = pd.DataFrame(sampler.effects, plan.ids, keyed(effect_labels(specs)))
-        self._parts, options = parts, specs.options
+        self._parts, self._is_of_fit, options = parts or _fitted_parts(specs), parts is None, specs.options
         self._options = {key: getattr(options, key) for key in ("time", "cov_resid", "cov_re", "association", "origin")}
         self._options |= {"id": plan.ids.name, "weights": weights}
         terminal = [event for event in specs.events if not event.reader.options.recurrent]
@@ -108,4 +127,12 @@ class Simulated:
 
         caller = sys._getframe(1)
         markers, events = self._with_tables(caller, Marker, markers), self._with_tables(caller, Event, events)
-        return JointModel(markers, events, **(self._options | options))
+        try:
+            return JointModel(markers, events, **(self._options | options))
+        except FormulaError as error:
+            if self._is_of_fit and re.search("there is no column|is not known", str(error)):
+                raise FormulaError(
+                    f"{error} A fit does not keep the variables that its formulas use. If this is one, give that "
+                    "formula again, as in .model(markers={name: formula})."
+                ) from None
+            raise

@@ -13,7 +13,7 @@ from ..data.runs import by_subject, sort_order, starts_of_runs
 from ..data.tables import Table
 from ..design.blueprint import Specs
 from ..design.natural import Natural
-from ..errors import DataError, DataWarning, count, warn
+from ..errors import DataError, DataWarning, JointVAError, count, warn
 from .continuation import continue_follow_up, interval_inspections, left_inspections
 from .markers import measurable, needed_columns
 from .plan import Exposure, Plan, Visits, at_risk, columns_at, linked_covariates, source_state, states_of
@@ -35,9 +35,10 @@ class _Study:
         renumbered = np.append(np.where(takes_part, np.cumsum(takes_part) - 1, -1), -1)
         self.subjects = {table: renumbered[subject] for table, subject in roster.of_rows.items()}
         self.tables = {
-            name: next(table for table in roster.of_rows if table.index is index)
-            for name, index in reading.indexes.items()
+            name: table for name, index in reading.indexes.items() for table in roster.of_rows if table.index is index
         }
+        if self.tables.keys() != reading.indexes.keys():
+            raise JointVAError("simulate() needs the fitted tables as they were given, and this fit has not kept them.")
         self.terminal = [e for e, event in enumerate(specs.events) if not event.reader.options.recurrent]
         self.entry, self.last = self._span(self.terminal)
         self.ended = np.zeros(len(self.cohort), dtype=bool)

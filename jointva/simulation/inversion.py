@@ -201,7 +201,7 @@ def choose(
         )
         if matches.sum(axis=1)[drawn[drawn >= 0]].all():
             rows = np.append(matches.argmax(axis=1), -1)[drawn]
-            return {c: pd.api.extensions.take(table.series(c).array, rows, allow_fill=True) for c in table.columns}
+            return {c: table.series(c).reindex(rows).array for c in table.columns}
     raise FormulaError(
         f"no values of {some(list(table.columns))} were found for every outcome of {labels}. Write each as a column "
         "of its own, or as a comparison such as status == 'dead'."

@@ -1,6 +1,7 @@
 """What a fit's simulation keeps of the study, and how it goes on past an observed event."""
 
 import copy
+import pickle
 from functools import cache
 
 import numpy as np
@@ -44,6 +45,11 @@ def test_pbc2_keeps_its_design_and_its_codings():
     assert len(sim.data) > len(early)
     assert (sim.data["year"] <= sim.data["id"].map(events["years"])).all()
     pd.testing.assert_frame_equal(sim.data, pbc2_fit().simulate(seed=1).data, check_exact=True)
+
+
+def test_a_fit_from_another_process_simulates_alike():
+    sent = pickle.loads(pickle.dumps(pbc2_fit()))
+    pd.testing.assert_frame_equal(sent.simulate(seed=1).data, pbc2_fit().simulate(seed=1).data, check_exact=True)
 
 
 def test_refits_centre_on_the_estimates():
@@ -92,8 +98,10 @@ def test_a_status_of_one_and_two_in_a_table_without_ids():
 def test_categories_keep_their_labels():
     grades = pd.Categorical.from_codes(np.digitize(PBC2["albumin"], [3, 3.5]), ["low", "fair", "good"], ordered=True)
     table = PBC2.assign(grade=grades, high=np.where(PBC2["serBilir"] > 2, "Yes", "No"))
+    table["high"] = table["high"].mask(PBC2["id"] == 1)
     markers = [jv.Marker("grade ~ (1 | id)", family="ordinal"), jv.Marker("I(high == 'Yes') ~ 1", family="binomial")]
     drawn = jv.JointModel(markers, data=table, time="year").fit().simulate(seed=1).data
+    np.testing.assert_array_equal(drawn["high"].isna(), drawn["id"] == 1)
     assert drawn["grade"].dtype == table["grade"].dtype
     assert set(drawn["grade"]) == {"low", "fair", "good"}
     assert (

@@ -3,8 +3,10 @@
 Every integral is over all of a subject's random effects, one subject at a time. Models list their columns by the
 names that a fit reports. A name is a product of factors joined by ":", and a factor is "Intercept", a column, or a key
 of ``Model.factors``. Tables have the columns ``id`` and ``t`` (markers) or ``id``, ``start``, ``stop`` and ``event``.
+An event that is known only to lie between ``stop`` and a later time has that time in a column ``until``.
 """
 
+import copy
 import itertools
 import re
 from collections.abc import Callable
@@ -24,6 +26,7 @@ class Marker:
     random: list[str]
     offset: str | None = None
     log_density: Callable | None = None  # of (y, linear predictor), for a marker that is not Gaussian
+    family: Callable | None = None  # makes such a density from (the measurements' columns, this marker's values)
 
 
 @dataclass
@@ -35,6 +38,7 @@ class Event:
     offset: str | None = None
     frailty: bool = False
     conditioned: bool = True  # on survival to entry; false for a recurrent event
+    gap_time: bool = False  # in its own terms, t is the time since the last event
 
 
 @dataclass
@@ -46,7 +50,11 @@ class Values:
     @classmethod
     def of(cls, fit):
         blocks = [block.to_numpy() for block in (fit.cov_re, fit.cov_frailty) if len(block)]
-        return cls(fit.params.to_dict(), linalg.block_diag(*blocks), fit.cov_resid)
+        return cls(fit.params.to_dict(), linalg.block_diag(np.empty((0, 0)), *blocks), fit.cov_resid)
+
+    def of_part(self, name):
+        own = {term: value for (part, term), value in self.params.items() if part == name}
+        return own | ({"variance": self.sigma.loc[name, name]} if name in self.sigma else {})
 
 
 @cache
@@ -63,6 +71,10 @@ def _hermite(n, dimension):
     return x[grid], np.log(w / w.sum())[grid].sum(axis=1)
 
 
+def _log_chance_of_event(log_cumulative_hazard):
+    return np.log(-np.expm1(-np.exp(np.clip(log_cumulative_hazard, -600, 600))))
+
+
 @dataclass
 class Integrand:
     """constant + linear'u - u'quadratic u / 2 - sum(exp(offsets + rows u)) + the other markers' log densities.
@@ -77,6 +89,7 @@ class Integrand:
         d = len(self.root)
         self.linear, self.quadratic = np.zeros(d), np.zeros((d, d))
         self.offsets, self.rows, self.others = np.empty(0), np.empty((0, d)), []
+        self.bracket = None  # the offsets and rows of the hazard within an interval that holds an event
 
     def add_gaussian(self, residuals, m, covariance):
         m, precision = m @ self.root, np.linalg.inv(covariance)
@@ -98,7 +111,18 @@ class Integrand:
         """At each row of u."""
         total = self.constant + u @ self.linear - 0.5 * ((u @ self.quadratic) * u).sum(axis=1)
         total -= np.exp(self.offsets + u @ self.rows.T).sum(axis=1)
+        if self.bracket is not None:
+            total += _log_chance_of_event(special.logsumexp(self.bracket[0] + u @ self.bracket[1].T, axis=1))
         return total + sum(density(y, mean + m @ u.T).sum(axis=0) for density, y, mean, m in self.others)
+
+    def _below_bracket(self, tilt):
+        """Jensen's inequality puts the bracket's log cumulative hazard above a linear function, for any shares."""
+        offsets, rows = self.bracket
+        log_shares = special.log_softmax(offsets + rows @ tilt)
+        shares, below = np.exp(log_shares), copy.copy(self)
+        centre, m = np.full((1, 1), shares @ (offsets - log_shares)), (shares @ rows)[None]
+        below.bracket, below.others = None, [*self.others, (lambda _, eta: _log_chance_of_event(eta), 0, centre, m)]
+        return below
 
     def bound_at(self, mean, factor):
         """The lower bound for q = N(mean, factor factor'), and its gradients in both. ``factor`` is triangular."""
@@ -123,8 +147,11 @@ class Integrand:
     def _best_gaussian(self):
         d = len(self.root)
         lower = np.tril_indices(d)
-        # The search starts from, and is scaled by, what the Gaussian markers and the hazard at zero say.
-        covariance = np.linalg.inv(np.eye(d) + self.quadratic + (self.rows.T * np.exp(self.offsets)) @ self.rows)
+        # The search starts from, and is scaled by, what the markers and the hazard at zero say.
+        precision = np.eye(d) + self.quadratic + (self.rows.T * np.exp(self.offsets)) @ self.rows
+        for density, y, eta, m in self.others:
+            precision += (m.T * np.abs(density(y, eta + np.array([-1, 0, 1])) @ [1, -2, 1])) @ m
+        covariance = np.linalg.inv(precision)
         centre, unit = covariance @ (self.linear - np.exp(self.offsets) @ self.rows), np.linalg.cholesky(covariance)
 
         def unpack(x):
@@ -144,12 +171,18 @@ class Integrand:
 
     def bound(self):
         """The maximised lower bound, and the mean and covariance of the random effects that reach it."""
+        if self.bracket is not None:
+            start, options = np.zeros(len(self.root)), {"eps": 1e-5, "gtol": 1e-5}
+            best = optimize.minimize(lambda tilt: -self._below_bracket(tilt).bound()[0], start, options=options)
+            return self._below_bracket(best.x).bound()
         value, mean, factor = self._best_gaussian
         return value, self.root @ mean, self.root @ factor @ factor.T @ self.root.T
 
     def exact(self, n_nodes):
         """The log integral on a full Gauss-Hermite grid, and the random effects' conditional mean and covariance."""
-        _, mean, factor = self._best_gaussian
+        if not len(self.root):
+            return self(np.empty((1, 0)))[0], np.empty(0), np.empty((0, 0))
+        _, mean, factor = (self if self.bracket is None else self._below_bracket(0 * self.linear))._best_gaussian
         z, log_weights = _hermite(n_nodes, len(mean))
         u = mean + z @ factor.T
         terms = log_weights + self(u) + 0.5 * (z**2 - u**2).sum(axis=1) + np.log(np.abs(factor.diagonal())).sum()
@@ -237,10 +270,14 @@ class Model:
         up, down = (self._predictor(marker, frame | {"t": t + step}, values) for step in (1e-6, -1e-6))
         return (up[0] - down[0]) / 2e-6, (up[1] - down[1]) / 2e-6
 
+    def _last_event(self, event, subject, row):
+        rows = self._rows[event.name][subject]
+        return max([rows["start"][0], *rows["stop"][:row][rows["event"][:row] == 1]])
+
     def log_hazard(self, event, subject, row, t, values):
         """(fixed part, random rows) at the times t, with the covariates of the subject's numbered event row."""
         frame = {label: np.full(len(t), column[row]) for label, column in self._rows[event.name][subject].items()}
-        frame["t"] = t
+        frame["t"] = t - self._last_event(event, subject, row) if event.gap_time else t
         g, a = self._predictor(event, frame, values)
         for link in event.links:
             found = re.search(r"(value|slope|area)\((\w+)\)", link)
@@ -255,12 +292,12 @@ class Model:
         edges = self._breaks(subject, start, stop)
         if len(edges) < 2:
             return
-        t, weights = [], []
+        t, weights, zero = [], [], self._last_event(event, subject, row) if event.gap_time else self.origin
         x, w = _legendre(24)
-        for left, right in itertools.pairwise(edges - self.origin):
+        for left, right in itertools.pairwise(edges - zero):
             # Nodes are even in the fourth root of the time since the origin, which tames a power of time there.
             roots = left**0.25 + (right**0.25 - left**0.25) * x
-            t.append(self.origin + roots**4)
+            t.append(np.maximum(zero + roots**4, np.nextafter(zero, np.inf)))
             weights.append(4 * roots**3 * (right**0.25 - left**0.25) * w)
         integrand.add_exposure(
             np.concatenate(weights), *self.log_hazard(event, subject, row, np.concatenate(t), values)
@@ -273,7 +310,9 @@ class Model:
                 seen = ~np.isnan(rows[marker.name])
                 frame = {label: column[seen] for label, column in rows.items()}
                 y, (mean, m) = frame[marker.name], self._predictor(marker, frame, values)
-                if marker.log_density is None:
+                if marker.family is not None:
+                    integrand.add_other(marker.family(frame, values.of_part(marker.name)), y, mean, m)
+                elif marker.log_density is None:
                     gaussian.append((y - mean, m, frame["t"], np.full(len(y), marker.name)))
                 else:
                     integrand.add_other(marker.log_density, y, mean, m)
@@ -300,7 +339,11 @@ class Model:
             if rows := self._rows[event.name].get(subject):
                 for row, (start, stop) in enumerate(zip(rows["start"], rows["stop"], strict=True)):
                     self.add_exposure(integrand, event, subject, row, start, stop, values)
-                    if rows["event"][row]:
+                    if rows["event"][row] and (until := rows.get("until", rows["stop"])[row]) > stop:
+                        within = Integrand(integrand.root)
+                        self.add_exposure(within, event, subject, row, stop, until, values)
+                        integrand.bracket = within.offsets, within.rows
+                    elif rows["event"][row]:
                         integrand.add_events(*self.log_hazard(event, subject, row, np.array([stop]), values))
         return integrand
 

@@ -17,7 +17,9 @@ def _roughness(climber: Climber) -> tuple[np.ndarray, np.ndarray]:
     inverse = climber.renew_curvature().inverse()
     root = climber.objective.penalty_root
     rows = root @ climber.chart.jacobian()
-    return rows @ inverse @ rows.T, root @ climber.theta + rows @ inverse @ climber.point.gradient
+    mean = root @ climber.theta + rows @ inverse @ climber.point.gradient
+    # Weights count subjects, as they do in standard errors. Those with a mean below one can only be relative.
+    return rows @ inverse @ rows.T, mean * np.sqrt(max(climber.objective.weight_unit, 1.0))
 
 
 def _blocks(objective: Objective) -> list[np.ndarray]:

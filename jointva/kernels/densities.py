@@ -15,23 +15,21 @@ Terms: TypeAlias = tuple[Pack, Pack, Pack, Pack]  # the value, and its derivativ
 
 @routine
 def log_density(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Terms:
+    """Poisson's is not here, as its expectation has a closed form."""
     zero = splat(0.0)
     if kind == BINOMIAL:
-        soft, mean = softplus(eta)
-        return y * eta - n * soft, y - n * mean, zero, zero
-    if kind == POISSON:
-        mean = exp(eta)
-        return y * eta - mean, y - mean, zero, zero
+        soft, share, mirrored, rest = softplus(eta)
+        return (y - n) * soft - y * mirrored, y * rest - (n - y) * share, zero, zero
     if kind == NEGBINOMIAL:  # a = log(theta)
-        size, (soft, share) = exp(a), softplus(eta - a)
-        slope = y - (y + size) * share
-        return y * (eta - a) - (y + size) * soft, slope, -1.0 * (slope + size * soft), zero
+        size, (soft, share, mirrored, rest) = exp(a), softplus(eta - a)
+        slope = y * rest - size * share
+        return -1.0 * (y * mirrored + size * soft), slope, -1.0 * (slope + size * soft), zero
     if kind == GAMMA:  # a = log(shape)
         shape, ratio = exp(a), y * exp(-1.0 * eta)
         value = -1.0 * shape * (eta + ratio)
         return value, shape * (ratio - 1.0), value, zero
     if kind == BETA:  # a = log(precision)
-        mean, rest = softplus(eta)[1], softplus(-1.0 * eta)[1]
+        _, mean, _, rest = softplus(eta)
         first, second = exp(a) * mean, exp(a) * rest
         (g_first, d_first), (g_second, d_second), log_y, log_rest = (
             log_gamma(first),
@@ -43,7 +41,7 @@ def log_density(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Ter
         value = first * log_y + second * log_rest - g_first - g_second
         return value, by_first * rest - by_second * mean, by_first + by_second, zero
     if kind == ORDINAL:  # a and b are the thresholds on either side
-        (under, below), (over, above) = softplus(a - eta), softplus(eta - b)
+        (under, below, _, _), (over, above, _, _) = softplus(a - eta), softplus(eta - b)
         return -1.0 * (under + over), below - above, -1.0 * below, above
     if kind == CENSORED:  # a is the error variance, and n the side
         scale = n / sqrt(a)

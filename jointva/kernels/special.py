@@ -9,13 +9,14 @@ _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
 @routine
-def softplus(x: Pack) -> tuple[Pack, Pack]:
-    """log(1 + e^x), and its derivative."""
+def softplus(x: Pack) -> tuple[Pack, Pack, Pack, Pack]:
+    """log(1 + e^x) and its derivative; then both at -x, as a difference would lose their digits."""
     small = exp(-1.0 * magnitude(x))
     total = 1.0 + small
     inverse = 1.0 / total
     logarithm = log(total) - ((total - 1.0) - small) * inverse  # makes up for the rounding of the sum
-    return at_least(x, 0.0) + logarithm, where(x > 0.0, 1.0, small) * inverse
+    share, rest = where(x > 0.0, 1.0, small) * inverse, where(x > 0.0, small, 1.0) * inverse
+    return at_least(x, 0.0) + logarithm, share, at_least(-1.0 * x, 0.0) + logarithm, rest
 
 
 @routine

@@ -12,7 +12,7 @@ from .densities import Terms, density_level, log_density
 from .hazards import Nodes, event_nodes, expected_mass, mass_curvature
 from .lanes import Pack, at_least, at_most, exp, lane_sum, log, magnitude, splat, sqrt, where
 from .linalg import add_scaled, assign, dot, set_scaled, total_of, triple_dot
-from .records import BRACKETS, HAZARD, ORDINAL, Families, Hazards
+from .records import BRACKETS, HAZARD, ORDINAL, POISSON, Families, Hazards
 from .special import log_of_complement
 
 _LEAST_VARIANCE = 1e-8
@@ -34,6 +34,9 @@ def _smooth(
 
     The latter is the rule's own derivative in the variance, so the fixed point maximises exactly this value.
     """
+    if kind == POISSON:
+        mean = exp(eta + 0.5 * variance)
+        return (y * eta - mean, y - mean, splat(0.0), splat(0.0)), mean
     used = at_least(variance, _LEAST_VARIANCE)
     sd, value, slope, by_a, by_b, bend = sqrt(used), splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     for point in range(len(rule)):

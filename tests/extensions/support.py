@@ -106,6 +106,11 @@ def family_marker(name, visits, terms=("t", "x"), random=ONE):
     )
 
 
+def summary_of(fit):
+    """On one line."""
+    return " ".join(fit.summary().as_text().split())
+
+
 def evaluate(plain, values, exact):
     return plain.evaluate(values, {0: 1, 1: 31, 2: 17, 3: 11}[len(values.psi)], exact)
 

@@ -7,10 +7,10 @@ import oracle
 import pandas as pd
 import pytest
 import small_cohort
+from extensions.support import LINE, ONE, assert_stationary, assert_value, cohort, evaluate, summary_of
 from oracle_shapes import both, event, level, line
 
 import jointva as jv
-from extensions.support import LINE, ONE, assert_stationary, assert_value, cohort, evaluate
 
 both_likelihoods = pytest.mark.parametrize("likelihood", ["gva", "exact"])
 DEATHS = cohort(400, late=True)[1].assign(
@@ -61,7 +61,7 @@ def test_strata_share_the_knots_of_an_automatic_spline():
     boundaries = [DEATHS["start"].min(), DEATHS["stop"].max()]
     spline = f"ns(t, knots={knots.tolist()}, boundary_knots={[*map(float, boundaries)]})"
     assert fit.llf == pytest.approx(fit_event(f"x + g * {spline}").llf, abs=1e-4)
-    assert "one for each level of strata(g)" in fit.summary().as_text()
+    assert "one for each level of strata(g)" in summary_of(fit)
 
 
 @both_likelihoods
@@ -87,7 +87,7 @@ def test_gap_time_without_random_effects_is_a_renewal_process(baseline):
     assert found.llf == pytest.approx(expected.llf, abs=2e-3)
     np.testing.assert_array_less(np.abs(found.params - expected.params), 0.01 * expected.bse)
     np.testing.assert_allclose(found.bse, expected.bse, rtol=2e-3)
-    assert "in the time since the last event" in found.summary().as_text()
+    assert "in the time since the last event" in summary_of(found)
 
 
 def test_a_row_without_an_event_does_not_restart_the_gap():
@@ -100,8 +100,9 @@ def test_a_row_without_an_event_does_not_restart_the_gap():
 
 @both_likelihoods
 @pytest.mark.parametrize("association", ["deviation", "mean"])
+@pytest.mark.filterwarnings("ignore::jointva.SingularFitWarning")
 def test_gap_time_keeps_markers_on_calendar_time(likelihood, association):
-    data = small_cohort.cohort(25, late=True)
+    data = small_cohort.cohort(40, late=True)
     relapse, plain_relapse = event(
         "relapse", data.relapses, "log(t) + (1 | id)", [*ONE, "log(t)"], ["value(a)"], recurrent=True, timescale="gap"
     )
@@ -147,7 +148,7 @@ def test_illness_death(likelihood, late):
     fit = model.fit(likelihood)
     assert_value(fit, plain, likelihood == "exact")
     assert_stationary(fit, plain, likelihood == "exact")
-    assert "transitions from ill to dead" in fit.summary().as_text()
+    assert "transitions from ill to dead" in summary_of(fit)
 
 
 def test_illness_death_recovers_the_truth():

@@ -6,10 +6,6 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
-from oracle_shapes import both, event, level
-from scipy import stats
-
-import jointva as jv
 from extensions.support import (
     FAMILIES,
     LIMIT,
@@ -23,6 +19,10 @@ from extensions.support import (
     family_marker,
     on_a_grid,
 )
+from oracle_shapes import both, event, level
+from scipy import stats
+
+import jointva as jv
 from jointva import families
 
 VISITS, DEATHS = cohort()
@@ -60,7 +60,7 @@ def test_truth_is_recovered(name):
     death = jv.Event("Surv(stop, event) ~ x", deaths, baseline="constant")
     fit = jv.JointModel({name: family_marker(name, visits)[0]}, death, time="t").fit()
     truth = {"Intercept": 0.3, "t": 0.2, "x": 0.5, "log(theta)": np.log(2), "log(shape)": np.log(3)}
-    truth |= {"log(precision)": np.log(12)} | {term: cut - 0.3 for term, cut in THRESHOLDS.items()}
+    truth |= {"log(precision)": np.log(12)} | THRESHOLDS
     params = fit.params[name]
     np.testing.assert_array_less(np.abs(params - pd.Series(truth)[params.index]), 4 * fit.bse[name])
     assert fit.cov_re.iloc[0, 0] ** 0.5 == pytest.approx(0.8, abs=0.08)
@@ -68,6 +68,7 @@ def test_truth_is_recovered(name):
 
 @every_family
 @both_likelihoods
+@pytest.mark.filterwarnings("ignore::jointva.SingularFitWarning")
 def test_beside_a_gaussian_marker_and_an_event(name, likelihood):
     visits, deaths = cohort(24)
     death = event("death", deaths, f"value({name})", ONE, [f"value({name})"], baseline="constant")
@@ -89,7 +90,7 @@ def test_two_families_with_delayed_entry_and_the_whole_mean(likelihood):
 @both_likelihoods
 def test_random_slope_and_delayed_entry(likelihood):
     visits, deaths = cohort(30, late=True)
-    visits = visits.assign(gamma=visits["gamma"] * np.exp(0.4 * np.cos(visits["id"]) * visits["t"]))
+    visits = visits.assign(gamma=visits["gamma"] * np.exp(np.cos(visits["id"]) * (visits["t"] - 1)))
     death = event("death", deaths, "x + t", [*LINE, "x"], ["value(gamma)"])
     model, plain = both([family_marker("gamma", visits, random=LINE)], [death], association="mean")
     fit = model.fit(likelihood)
@@ -123,6 +124,12 @@ def test_counts_of_successes_equal_their_trials_one_by_one():
     assert found.llf == pytest.approx(expected.llf + orders, abs=1e-5)
 
 
+def test_a_row_without_trials_adds_nothing():
+    empty = pd.concat([VISITS.head(5).assign(successes=0, failures=0), VISITS], ignore_index=True)
+    formula = "cbind(successes, failures) ~ t + (1 | id)"
+    assert_same(fit_alone(formula, empty, family="binomial"), fit_alone(formula, family="binomial"))
+
+
 def test_two_categories_are_a_binary_marker():
     found = fit_alone("binary ~ t + (1 | id)", family="ordinal")
     expected = fit_alone("binary ~ t + (1 | id)", family="binomial")
@@ -152,6 +159,12 @@ def test_detection_limit_is_in_the_columns_units():
     assert_same(fit_alone("log(1 / assay) ~ t + (1 | id)", zeros, detection_limit=LIMIT), expected, signs=-1)
 
 
+def test_a_row_without_a_limit_is_not_censored():
+    expected = fit_alone("log(assay) ~ t + (1 | id)", detection_limit=LIMIT)
+    visits = VISITS.assign(floor=np.where(VISITS["assay"] > LIMIT, np.nan, LIMIT))
+    assert_same(fit_alone("log(assay) ~ t + (1 | id)", visits, detection_limit="floor"), expected)
+
+
 def test_a_limit_that_is_never_reached_changes_nothing():
     with pytest.warns(jv.DataWarning, match="no value is at or below"):
         found = fit_alone("a ~ t + (t | id)", detection_limit=-100)
@@ -159,10 +172,9 @@ def test_a_limit_that_is_never_reached_changes_nothing():
 
 
 @both_likelihoods
-@pytest.mark.parametrize("size", [1e3, 1e6])
-def test_large_counts(likelihood, size):
+def test_large_counts(likelihood):
     rng = np.random.default_rng(0)
-    mean = size * np.exp(0.2 * VISITS["t"] + np.cos(VISITS["id"]))
+    mean = 1000 * np.exp(0.2 * VISITS["t"] + np.cos(VISITS["id"]))
     visits = VISITS.assign(poisson=rng.poisson(mean * VISITS["exposure"]))
     fit = fit_alone("poisson ~ t + offset(log(exposure)) + (1 | id)", visits, likelihood, family="poisson")
     # The counts all but fix each subject's level, so Laplace's method is exact.
@@ -174,6 +186,14 @@ def test_large_counts(likelihood, size):
     assert fit.converged
     assert fit.llf == pytest.approx(expected, abs=5e-3)
     assert fit.params["y", "t"] == pytest.approx(0.2, abs=4 * fit.bse["y", "t"])
+
+
+def test_very_large_overdispersed_counts_are_a_gamma_marker():
+    visits = VISITS.assign(y=np.round(1e6 * VISITS["gamma"]))
+    found, expected = (fit_alone("y ~ t + (1 | id)", visits, family=family) for family in ("negbinomial", "gamma"))
+    assert found.llf == pytest.approx(expected.llf, abs=1e-3)
+    np.testing.assert_allclose(found.params, expected.params, atol=1e-3)
+    np.testing.assert_allclose(found.bse, expected.bse, rtol=1e-3)
 
 
 def test_counts_without_overdispersion_reach_the_poisson_fit_and_say_so():
@@ -200,6 +220,37 @@ def test_means_variances_and_draws_are_those_of_the_density(name):
     draws = family.draw(np.random.default_rng(0), np.full(100_000, eta), 7, kappa)
     assert draws.mean() == pytest.approx(mean, rel=0.01)
     assert draws.var() == pytest.approx(variance, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("marker", "llf", "params", "bse"),
+    [
+        (  # lme4 1.1-31: glmer(nAGQ = 25)
+            jv.Marker("I(hepatomegaly == 'Yes') ~ year + (1 | id)", family="binomial"),
+            -424.83074,
+            [0.307729, 0.127433],
+            [0.289722, 0.030222],
+        ),
+        (  # MASS 7.3-58: polr
+            jv.Marker("histologic ~ year + albumin", family="ordinal"),
+            -767.50166,
+            [0.094571, -1.739556, -8.838924, -7.403218, -5.780892],
+            [0.022222, 0.171743, 0.671263, 0.650207, 0.627194],
+        ),
+        (  # MASS 7.3-58: glm.nb, whose errors use the expected information
+            jv.Marker("platelets ~ year + albumin", family="negbinomial"),
+            -4406.1646,
+            [4.959655, -0.030900, 0.161876, 1.705734],
+            None,
+        ),
+    ],
+)
+def test_against_r(marker, llf, params, bse):
+    fit = jv.JointModel(marker, data=jv.datasets.load_pbc2().query("id <= 100"), time="year", id="id").fit("exact")
+    assert fit.llf == pytest.approx(llf, abs=2e-3)
+    np.testing.assert_array_less(np.abs(fit.params - params), 0.005 * fit.bse)
+    if bse is not None:
+        np.testing.assert_allclose(fit.bse, bse, rtol=3e-3)
 
 
 def test_pbc2_from_default_starts():

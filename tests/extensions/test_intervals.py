@@ -7,9 +7,6 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
-from oracle_shapes import both, level, marker
-
-import jointva as jv
 from extensions.support import (
     LINE,
     ONE,
@@ -20,6 +17,9 @@ from extensions.support import (
     evaluate,
     family_marker,
 )
+from oracle_shapes import both, level, marker
+
+import jointva as jv
 
 WEIBULL = ["Intercept", "x", "log(t)"]
 

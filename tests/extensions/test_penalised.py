@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from extensions.support import cohort, family_marker, summary_of
 from scipy import interpolate, linalg, optimize
 
 import jointva as jv
-from extensions.support import cohort, family_marker
 
 GRID = np.linspace(0, 4, 4001)
 
@@ -42,7 +42,7 @@ def test_a_wiggly_hazard_is_followed():
     assert fit.converged
     assert np.std((curve - wiggly(table["stop"]))[table["event"] == 1]) < 0.08
     assert 7 < fit.n_params < 14
-    assert f"{fit.n_params - 1:.2f} effective degrees of freedom" in fit.summary().as_text()
+    assert f"{fit.n_params - 1:.2f} effective degrees of freedom" in summary_of(fit)
 
 
 def test_a_straight_hazard_becomes_the_gompertz_fit():

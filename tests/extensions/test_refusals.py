@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 import pytest
+from extensions.support import cohort
 
 import jointva as jv
-from extensions.support import cohort
 
 VISITS, DEATHS = cohort()
 DEATHS = DEATHS.assign(left=DEATHS["stop"], right=(DEATHS["stop"] + 1).where(DEATHS["event"] == 1))
@@ -54,14 +54,12 @@ REFUSED = {
     "an ordinal response takes 2 to": lambda: marker_model("a", family="ordinal"),
     "zero is constant": lambda: marker_model("zero", TEXT, family="poisson"),
     "with family='binomial'": lambda: marker_model("cbind(successes, failures)", family="poisson"),
-    "has no trials": lambda: marker_model("cbind(zero, zero)", TEXT, family="binomial"),
     "supported for Gaussian markers": lambda: jv.Marker("y ~ t", family="gamma", detection_limit=1),
     "detection_limit= must be a finite number": lambda: jv.Marker("y ~ t", detection_limit=np.nan),
     "a function of one column": lambda: marker_model("I(a / assay)", detection_limit=1),
     "every value is at or below": lambda: marker_model("assay", detection_limit=1e9),
     "neither rises nor falls": lambda: marker_model("pmax(assay, 2)", detection_limit=1),
     "no column 'flor'": lambda: marker_model("assay", TEXT, detection_limit="flor"),
-    "the detection limit floor": lambda: marker_model("assay", with_cell(TEXT, "floor", np.nan), detection_limit="floor"),
     "no analytic Hessian": lambda: marker_model("poisson", family="poisson").fit(hessian="analytic"),
     "not for a recurrent event": lambda: event_model(e=jv.Event(INTERVAL, recurrent=True)),
     "only terminal event": lambda: event_model(e=INTERVAL, other=RIGHT),

@@ -41,7 +41,7 @@ def _roster(readers: Readers, tables: Sequence[Table]) -> Roster:
     if column is None or any(column in table.columns or column in table.index.names for table in distinct):
         return match_subjects(distinct, column)
     histories = [own.responses for own in readers.markers]
-    histories += [[own.start, own.stop] for own in readers.events if own.start is not None]
+    histories += [(own.start, own.stop) for own in readers.events if own.start is not None]
     if len(distinct) > 1 or (len(distinct[0]) > 1 and any(_has(distinct[0], own) for own in histories)):
         raise DataError(f"The new data need the column {column!r}, to say which rows belong to one subject.")
     return match_subjects(distinct, None)
@@ -49,7 +49,7 @@ def _roster(readers: Readers, tables: Sequence[Table]) -> Roster:
 
 class NewData:
     def __init__(self, readers: Readers, data: Any, event_data: Any) -> None:
-        names = [own.name for own in (*readers.markers, *readers.events)]
+        names = [own.name for own in readers.markers] + [own.name for own in readers.events]
         given = _by_part(data, names, "data") | _by_part(event_data, names[len(readers.markers) :], "event_data")
         if not given:
             raise DataError("The model has no events, so event_data= is of no use. Pass data=.")
@@ -61,6 +61,13 @@ class NewData:
             raise DataError("The new data have no subjects.")
         self.sources = [Source(name, table, roster, readers.options) for name, table in zip(names, tables, strict=True)]
         self._events = list(zip(readers.events, self.sources[len(readers.markers) :], strict=True))
+
+    def require_numbers(self, by_part: Sequence[Sequence[str]]) -> None:
+        """Of the columns that were numbers in the fit. There is a list for each marker and then each event."""
+        for place, (source, columns) in enumerate(zip(self.sources, by_part, strict=True)):
+            with checks.in_part("marker" if place < len(self.readers.markers) else "event", source.name):
+                for column in (column for column in columns if column in source.table.columns):
+                    checks.column_is_numeric(column, source.table[column], source.rows(slice(None)))
 
     def _has_outcome(self, reader: EventReader, source: Source) -> bool:
         return reader.name in self._given and _has(source.table, [reader.start, reader.stop, reader.status])

@@ -44,31 +44,39 @@ def nearby_settings(specs: Specs, layout: Layout, theta: np.ndarray, covariance:
     return [Setting.of(specs, layout, theta + step) for step in steps]
 
 
-def _at_stage(question: Question, known: Known, stage: int, settings: Sequence[Setting]) -> Iterator[np.ndarray]:
+def _at_stage(
+    question: Question, known: Known, proposal: Proposal, stage: int, settings: Sequence[Setting]
+) -> Iterator[np.ndarray]:
     """The answer under each setting. All use the points of the first, so that their differences are smooth."""
-    specs, n, d = question.specs, len(known), len(settings[0].natural.psi)
-    visits, past = visit_terms(specs, known.past), past_terms(specs, known.past, stage)
+    visits, past = visit_terms(question.specs, known.past), past_terms(question.specs, known.past, stage)
     future, mesh = question.future(known, stage)
-    proposal = Proposal(np.empty((n, d)), np.empty((n, d, d)), np.empty((n, d)))
 
     def expectations(nodes: tuple[Nodes, ...]) -> np.ndarray:
-        results = np.empty((n, question.n_results))
+        results = np.empty((len(known), question.n_results))
         until_it_fits(lambda: call_kernel(take_expectations, *nodes, mesh, proposal, grids, results))
         return question.answer(results)
 
     first = visits(settings[0]), past(settings[0]), future.nodes(settings[0])
-    until_it_fits(lambda: call_kernel(find_proposals, *first, proposal))
+    if stage != 1:  # the second stage keeps the first's, which saves a third of the time where two stages suffice
+        until_it_fits(lambda: call_kernel(find_proposals, *first, proposal))
     grids = choose_grids(proposal.importance, stage)
     yield expectations(first)
     for setting in settings[1:]:
         yield expectations((visits(setting), past(setting), future.nodes(setting)))
 
 
-def _batches(question: Question, known: Known, chosen: np.ndarray, stage: int) -> Iterator[Known]:
-    known = known if chosen.all() else known.of_subjects(chosen)
+def _in_batches(
+    question: Question, known: Known, proposal: Proposal, chosen: np.ndarray, stage: int, settings: Sequence[Setting]
+) -> Iterator[Iterator[np.ndarray]]:
+    """If everyone is chosen, the proposal is filled in."""
+    if not chosen.all():
+        known, proposal = known.of_subjects(chosen), Proposal(*(own[chosen] for own in proposal))
     size = question.rough_size(stage) + known.past.n_rows / len(known) * GROWTH**stage
     step = max(int(_NODES_AT_ONCE / size), 1)
-    return (known.of_subjects(slice(start, start + step)) for start in range(0, len(known), step))
+    for batch in (slice(start, start + step) for start in range(0, len(known), step)):
+        yield _at_stage(
+            question, known.of_subjects(batch), Proposal(*(own[batch] for own in proposal)), stage, settings
+        )
 
 
 def _standard_errors(answers: Iterator[np.ndarray]) -> np.ndarray:
@@ -82,10 +90,13 @@ def solve(question: Question, known: Known, setting: Setting, nearby: Sequence[S
     def agree(first: np.ndarray, second: np.ndarray, factor: float) -> np.ndarray:
         return (np.abs(first - second) <= factor * question.tolerance(second)).reshape(len(first), -1).all(axis=1)
 
-    unsettled, stages = np.ones(len(known), dtype=bool), []  # type: ignore[var-annotated]
+    n, d = len(known), len(setting.natural.psi)
+    proposal, unsettled = Proposal(np.empty((n, d)), np.empty((n, d, d)), np.empty((n, d))), np.ones(n, dtype=bool)
+    stages: list[np.ndarray] = []
     for stage in range(MAX_LEVEL + 1):
-        batches = _batches(question, known, unsettled, stage)
-        found = np.concatenate([next(_at_stage(question, own, stage, [setting])) for own in batches])
+        found = np.concatenate(
+            [next(own) for own in _in_batches(question, known, proposal, unsettled, stage, [setting])]
+        )
         stages.append(stages[-1].copy() if stage else found)
         if stage:
             stages[-1][unsettled] = found
@@ -96,9 +107,7 @@ def solve(question: Question, known: Known, setting: Setting, nearby: Sequence[S
     se = np.zeros_like(values)
     for stage, rough in enumerate(stages if nearby else []):
         if (chosen := waiting & (agree(rough, values, _ROUGH) | (rough is values))).any():
-            batches = _batches(question, known, chosen, stage)
-            se[chosen] = np.concatenate(
-                [_standard_errors(_at_stage(question, own, stage, [setting, *nearby])) for own in batches]
-            )
+            batches = _in_batches(question, known, proposal, chosen, stage, [setting, *nearby])
+            se[chosen] = np.concatenate([_standard_errors(own) for own in batches])
             waiting &= ~chosen
     return Answers(values, se, ~unsettled)

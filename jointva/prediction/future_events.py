@@ -12,7 +12,7 @@ from ..data.cohort import LAST_EVENT
 from ..data.runs import by_subject, ragged_ranges
 from ..design.blueprint import Specs
 from ..design.hazards import Hazard, Points
-from ..design.nodes import GROWTH, Pieces, TimeRule, cut_at
+from ..design.nodes import GROWTH, MAX_LEVEL, Pieces, TimeRule, cut_at
 from .landmark import Known
 from .records import EXPONENTIAL, RENEWING, Mesh
 from .states import States
@@ -79,7 +79,7 @@ def _over_gaps(rule: TimeRule, low: np.ndarray, high: np.ndarray, stage: int) ->
     """Nodes on ranges of the gap: their range, gap and weight. Only near zero is a cell too wide for the coarsest."""
     pieces = cut_at(low, high, rule.knots)
     near, found = pieces.start < pieces.stop - pieces.start, []
-    for chosen, level in ((near, stage + 1 if stage < 6 else stage), (~near, 0)):
+    for chosen, level in ((near, min(stage + 1, MAX_LEVEL)), (~near, 0)):
         piece, gap, weight = rule.nodes(pieces.start[chosen], pieces.stop[chosen], level)
         found.append((pieces.owner[chosen][piece], gap, weight))
     owner, gap, weight = map(np.concatenate, zip(*found, strict=True))
@@ -120,12 +120,21 @@ def _renewal_rates(hazard: Hazard, own: _Terms, cells: Pieces, mesh: Mesh, stage
 
 @dataclass(frozen=True)
 class EventQuestion:
-    """Asks for one of "risk", "survival", "state" and "hazard". An answer is (subjects, events or states, times)."""
+    """An answer is (subjects, rows, times). Its rows are the events' hazards, or else all of `rows_of`.
+
+    Risks, survival and states are refined together, so that they add up exactly even when asked for apart.
+    """
 
     specs: Specs
     states: States
     times: np.ndarray  # sorted and distinct
-    quantity: str
+    of_hazards: bool
+
+    def rows_of(self, quantity: str) -> slice:
+        n = len(self.states.names)
+        return {"state": slice(n), "survival": slice(n, n + 1), "risk": slice(n + 1, None), "hazard": slice(None)}[
+            quantity
+        ]
 
     @property
     def n_results(self) -> int:
@@ -142,15 +151,14 @@ class EventQuestion:
         times, landmark, n = self.times, known.landmark, len(known)
         hazards, renews = hazards_ahead(self.specs, known, times[-1]), self.states.events[:, 0] == RENEWING
         rule, pieces = _shared_pieces(hazards, landmark, times)
-        if renewing := renews.any() and self.quantity in ("risk", "hazard"):
+        if renewing := renews.any():
             pieces = _in_cells(pieces, times[-1] - landmark, stage)
         counts, first = rule.counts(pieces.start, pieces.stop, stage), np.searchsorted(pieces.owner, np.arange(n + 1))
         ended = np.bincount(pieces.owner * len(times) + np.searchsorted(times, pieces.stop), minlength=n * len(times))
         n_nodes, n_pieces = np.bincount(pieces.owner, counts, n).astype(np.int64), np.diff(first)
         n_slots = np.maximum(n_nodes, (n_pieces + 1) * np.maximum(n_pieces + 2, len(times)) if renewing else len(times))
-        events = self.states.events if renewing else np.maximum(self.states.events, -1)
         mesh = Mesh(
-            events,
+            self.states.events,
             len(self.states.names),
             self.states.n_transient,
             known.state,
@@ -163,14 +171,11 @@ class EventQuestion:
         piece, t, weight = rule.nodes(pieces.start, pieces.stop, stage)
         subject = pieces.owner[piece]
         shared = _Terms(Points(subject, subject, t, t, weight), ragged_ranges(n_nodes)[1])
-        nothing = _Terms(Points(*(own[:0] for own in shared.points)), shared.slots[:0])
-        terms = []
-        for hazard, (source, _) in zip(hazards, self.states.events, strict=True):
-            if source < 0 and self.quantity in ("survival", "state"):
-                terms.append(nothing)
-            else:
-                terms.append(_renewal_masses(hazard, pieces, first, stage) if source == RENEWING else shared)
-        for hazard, gap in zip(hazards, renews, strict=True) if self.quantity == "hazard" else ():
+        terms = [
+            _renewal_masses(hazard, pieces, first, stage) if gap else shared
+            for hazard, gap in zip(hazards, renews, strict=True)
+        ]
+        for hazard, gap in zip(hazards, renews, strict=True) if self.of_hazards else ():
             own = _rates(hazard, landmark, times)
             terms.append(_renewal_rates(hazard, own, pieces, mesh, stage) if gap else own)
         blocks = [
@@ -185,18 +190,18 @@ class EventQuestion:
         n_states, sources = len(self.states.names), self.states.events[:, 0]
         by_time = results.reshape(len(results), len(self.times), -1).transpose(0, 2, 1)
         inside, (numbers, rates) = by_time[:, :n_states], np.split(by_time[:, n_states:], 2, axis=1)
-        if self.quantity == "risk":
-            return np.minimum(numbers, np.where(sources < 0, np.inf, 1.0)[:, None])
         alive = inside[:, : self.states.n_transient].sum(axis=1, keepdims=True)
-        if self.quantity == "hazard":
+        if self.of_hazards:
             at_risk = np.where(sources[:, None] < 0, alive, inside[:, np.maximum(sources, 0)])
             return rates / np.where(at_risk > 0, at_risk, np.inf)
-        return np.minimum(alive if self.quantity == "survival" else inside, 1.0)
+        return np.minimum(np.concatenate([inside, alive, numbers], axis=1), np.where(self._is_count, np.inf, 1.0))
+
+    @property
+    def _is_count(self) -> np.ndarray:
+        return np.append(np.zeros(len(self.states.names) + 1, dtype=bool), self.states.events[:, 0] < 0)[:, None]
 
     def tolerance(self, answer: np.ndarray) -> np.ndarray:
         """Small risks are wanted to a few digits too."""
-        if self.quantity == "hazard":
+        if self.of_hazards:
             return 2 * _RELATIVE * answer + 1e-200
-        counts = (self.states.events[:, :1] < 0) if self.quantity == "risk" else False
-        nearest_end = np.where(counts, answer, np.minimum(answer, 1 - answer + 1e-3))
-        return np.maximum(np.minimum(_ABSOLUTE, _WHEN_SMALL * nearest_end + 1e-6), _RELATIVE * answer * counts)
+        return np.maximum(np.minimum(_ABSOLUTE, _WHEN_SMALL * answer + 1e-6), _RELATIVE * answer * self._is_count)

@@ -51,7 +51,8 @@ class _Curves(Blocks):
     """An ordinal marker's block comes again for each threshold, whose logistic function is a tail's probability."""
 
     def nodes(self, setting: Setting, responses: np.ndarray | None = None) -> Nodes:
-        nodes, seen = super().nodes(setting), {}
+        nodes = super().nodes(setting)
+        seen: dict[int, int] = {}
         for block, first in zip(self.blocks, nodes.first, strict=True):
             seen[block.part] = repeat = seen.get(block.part, -1) + 1
             if repeat:

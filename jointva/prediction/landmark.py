@@ -66,11 +66,12 @@ def _borrowed(lenders: list[Any], columns: tuple[str, ...], wanted: np.ndarray) 
     """The wanted subjects for whom other parts hold all the columns, and their latest values."""
     found, complete = {}, wanted.copy()
     for column in columns:
-        place, pieces = np.full(len(wanted), -1), []
+        place = np.full(len(wanted), -1)
+        pieces: list[Any] = []
         for rows in (rows for rows in lenders if column in rows.frame):
             usable = np.flatnonzero(~is_missing(rows.frame[column]) & (wanted & (place < 0))[rows.subject])
             if len(latest := usable[_lasts(rows.subject[usable])]):
-                place[rows.subject[latest]] = sum(map(len, pieces)) + np.arange(len(latest))
+                place[rows.subject[latest]] = place.max() + 1 + np.arange(len(latest))
                 pieces.append(rows.frame[column][latest])
         found[column], complete = (_join(pieces or [np.empty(0)]), place), complete & (place >= 0)
     return np.flatnonzero(complete), {column: values[place[complete]] for column, (values, place) in found.items()}

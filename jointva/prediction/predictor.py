@@ -37,6 +37,8 @@ class Found(NamedTuple):
 def _answer(
     question: Question, setting: Setting, nearby: list[Setting], cut: Cut, cohort: Cohort, *shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Answers | None]:
+    if not len(cohort):
+        return np.empty(0, dtype=bool), np.empty(0, dtype=np.int64), None
     with serial_blas():
         known, complete = cut(cohort, *shares)
         return complete, known.state, solve(question, known, setting, nearby) if len(known) else None
@@ -127,8 +129,9 @@ class Predictor:
                 f"The time {times[0]:g} is before the landmark, {landmark.min():g}. Times count from the origin, not "
                 "from the landmark."
             )
-        question = EventQuestion(specs, States.of(specs.readers.events), times, quantity)
-        return self._ask(question, subjects, partial(at_landmark, specs), landmark)
+        question = EventQuestion(specs, States.of(specs.readers.events), times, quantity == "hazard")
+        found, rows = self._ask(question, subjects, partial(at_landmark, specs), landmark), question.rows_of(quantity)
+        return found._replace(values=found.values[:, rows], se=found.se[:, rows])
 
     def event_table(self, quantity: str, subjects: Subjects, landmark: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         specs, found = self.blueprint.specs, self.of_events(quantity, subjects, landmark, times)

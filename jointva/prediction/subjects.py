@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..data.by_subject import SubjectValues, values_by_subject
+from ..data.by_subject import SubjectValues, subject_weights, values_by_subject
 from ..data.cohort import Cohort
 from ..data.new_data import NewData, lendable_columns
 from ..data.reading import Reading
 from ..data.subjects import Roster
+from ..design.blueprint import Specs
 from ..design.build import in_pieces
 from ..errors import DataError, FormulaError, require_number, some
 from ..estimation.problem import Problem
@@ -68,13 +69,20 @@ class Subjects:
                 _with_columns, [take(columns, own) for own in design.by_piece(np.arange(len(design.ids)))]
             )
         if cohorts.is_local and len(cohorts) == 1:
-            cohorts = _local(cohorts.items[0], problem.n_threads)
+            cohorts = _local(cohorts.items[0], problem.n_threads or default_threads())
         return cls(cohorts, design.ids, reading.by_subject)
 
     @classmethod
-    def new(cls, data: NewData, cohort: Cohort) -> "Subjects":
+    def new(cls, data: NewData, cohort: Cohort, weights: Any = None) -> "Subjects":
         tables = SubjectValues(data.sources[0].roster, np.ones(len(cohort), dtype=bool))
+        cohort = cohort if weights is None else replace(cohort, weights=subject_weights(tables, weights))
         return cls(_local(cohort, default_threads()), cohort.ids, tables)
+
+    def only(self, chosen: np.ndarray) -> "Subjects":
+        takes_part = self.tables.takes_part.copy()
+        takes_part[takes_part] = chosen
+        cohorts = self.cohorts.map(Cohort.of_subjects, np.split(chosen, self._ends[:-1]))
+        return Subjects(cohorts, self.ids[chosen], self.tables._replace(takes_part=takes_part))
 
     @cached_property
     def _ends(self) -> np.ndarray:
@@ -107,6 +115,15 @@ class Subjects:
 
 def _call(function: Callable[..., Result], cohort: Cohort, shares: list[np.ndarray]) -> Result:
     return function(cohort, *shares)
+
+
+def open_new_data(specs: Specs, data: Any, event_data: Any) -> NewData:
+    designs = [(own.fixed, own.random, own.offsets) for own in specs.markers]
+    designs += [(own.fixed, own.multipliers, own.offsets) for own in specs.events]
+    plain = [[f.expression.column for columns in own for f in columns.factors if f.coding is None] for own in designs]
+    new = NewData(specs.readers, data, event_data)
+    new.require_numbers([[column for column in own if column and column != specs.options.time] for own in plain])
+    return new
 
 
 def read_times(option: str, given: Any) -> np.ndarray:

@@ -122,7 +122,7 @@ def _responses(specs: Specs, natural: Natural, marker: int, y: np.ndarray, n: np
     """As kernels/densities.py takes them."""
     table, kappa = np.column_stack([y, n, np.zeros((len(y), 2))]), natural.kappa(marker)
     if specs.markers[marker].family == "ordinal":
-        table[:, 2:] = np.array([-_NO_THRESHOLD, *kappa, _NO_THRESHOLD])[y.astype(np.intp)[:, None] + [0, 1]]
+        table[:, 2:] = np.array([-_NO_THRESHOLD, *kappa, _NO_THRESHOLD])[np.add.outer(y, [0, 1]).astype(np.intp)]
     elif specs.markers[marker].reader.is_gaussian:
         table[:, 2] = np.diag(natural.sigma)[np.searchsorted(specs.gaussian, marker)]
     else:

@@ -1,15 +1,17 @@
-"""Dynamic predictions from a fit."""
+"""Dynamic predictions from a fit, and their accuracy."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..data.new_data import NewData
-from ..errors import FormulaError, JointVAError, require_choice
+from ..errors import FormulaError, JointVAError, require_choice, require_count
 from ..inference.wald import normal_quantile
 from ..prediction.hazard_quantiles import hazard_quantiles
 from ..prediction.predictor import Predictor, check_range, require_covariance
-from ..prediction.subjects import Subjects, read_times
+from ..prediction.scores import Trial, accuracy_table, calibration_table, checked_horizons
+from ..prediction.subjects import Subjects, open_new_data, read_times
 from ..prediction.terms import Setting
 from .inference import Inference
 
@@ -25,9 +27,9 @@ class Predicting(Inference):
     def _new_data(self, data: Any, event_data: Any) -> NewData | None:
         if data is None and event_data is None:
             return None
-        return NewData(self._estimates.blueprint.specs.readers, data, event_data)
+        return open_new_data(self._estimates.blueprint.specs, data, event_data)
 
-    def _event_times(self, option: str, given: Any) -> Any:
+    def _event_times(self, option: str, given: Any) -> np.ndarray:
         specs, times = self._estimates.blueprint.specs, read_times(option, given)
         if not specs.events:
             raise JointVAError("This model has no events to predict.")
@@ -137,9 +139,58 @@ class Predicting(Inference):
             subjects, given if landmark is None else subjects.landmarks(landmark, origin), times
         )
 
+    def _trial(self, data: Any, event_data: Any, landmark: Any, horizon: Any, weights: Any) -> Trial:
+        blueprint, new = self._estimates.blueprint, self._new_data(data, event_data)
+        horizons = checked_horizons(blueprint, landmark, horizon)
+        if new is not None:
+            subjects = Subjects.new(new, new.with_outcomes(), weights)
+        elif weights is None:
+            subjects = Subjects.fitted(self._problem, self._reading)
+        else:
+            raise FormulaError("weights= is for new data. The fitted subjects keep the weights of the model.")
+        trial = Trial(blueprint, subjects, landmark, horizons)
+        self._event_times("horizon", horizons)
+        trial.predict(self._predictor(None))
+        return trial
+
+    def accuracy(
+        self, data: Any = None, event_data: Any = None, *, landmark: float, horizon: Any, weights: Any = None
+    ) -> pd.DataFrame:
+        """The AUC and Brier score of each terminal event's risk in (landmark, horizon], weighted for censoring.
+
+        They are over the subjects who are under observation and event-free at the landmark. The columns are ``event``,
+        ``landmark``, ``horizon``, ``auc``, ``brier``, ``n_at_risk`` and ``n_events``.
+
+        Parameters
+        ----------
+        data, event_data : tables with outcomes. With neither, the fitted subjects, which flatters the model; see
+            `cross_validate`.
+        horizon : one time or several, on the model's time scale.
+        weights : for new data, each subject's weight: a column's name, or a dict or Series by id.
+        """
+        return accuracy_table(self._trial(data, event_data, landmark, horizon, weights))
+
+    def calibration(
+        self,
+        data: Any = None,
+        event_data: Any = None,
+        *,
+        landmark: float,
+        horizon: Any,
+        groups: int = 10,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """The mean ``predicted`` risk and the Aalen-Johansen ``observed`` one, in groups of rising predicted risk.
+
+        It takes the arguments of `accuracy`. The other columns are ``event``, ``landmark``, ``horizon``, ``group``,
+        ``n_at_risk`` and ``n_events``.
+        """
+        require_count("groups", groups, 1)
+        return calibration_table(self._trial(data, event_data, landmark, horizon, weights), groups)
+
     def _hazard_quantiles(self, data: Any, times: Any, quantiles: Any) -> pd.DataFrame:
         """For the covariates in ``data``. The columns are id, event, time, quantile and hazard."""
         specs, times = self._estimates.blueprint.specs, self._event_times("times", times)
-        cohort = NewData(specs.readers, data, None).cohort(measurements=False)
+        cohort = open_new_data(specs, data, None).cohort(measurements=False)
         setting = Setting.of(specs, self._layout, self._maximum.theta)
         return hazard_quantiles(specs, setting, cohort, times, read_times("quantiles", quantiles))

@@ -1,0 +1,141 @@
+"""Sets predicted risks against what happened: the AUC, the Brier score and calibration."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..design.blueprint import Blueprint
+from ..errors import DataError, DataWarning, FormulaError, JointVAError, require_number, warn
+from .outcomes import Outcomes, cases_and_weights, is_followed, read_outcomes
+from .predictor import Predictor
+from .states import States, require_states
+from .subjects import Subjects, read_times
+
+
+class Comparison(NamedTuple):
+    """One event by one horizon, among those who could have it."""
+
+    labels: dict[str, Any]
+    event: int  # among the terminal events
+    horizon: float
+    risk: np.ndarray
+    outcomes: Outcomes
+
+
+def checked_horizons(blueprint: Blueprint, landmark: Any, horizon: Any) -> np.ndarray:
+    require_number("landmark", landmark)
+    horizons, terminal = (
+        read_times("horizon", horizon),
+        [e for e in blueprint.specs.events if not e.reader.options.recurrent],
+    )
+    if horizons[0] <= landmark:
+        raise FormulaError(
+            f"horizon={horizons[0]:g} must be after landmark={landmark:g}. It counts from the origin, not from the "
+            "landmark."
+        )
+    if not terminal:
+        raise JointVAError("Accuracy and calibration are those of terminal events, and this model has none.")
+    if any(event.has_brackets for event in terminal):
+        raise JointVAError(
+            "Accuracy and calibration are not available under left or interval censoring, where it is not known who "
+            "was event-free at the landmark or at the horizon."
+        )
+    require_states(blueprint)
+    return horizons
+
+
+@dataclass
+class Trial:
+    """The subjects under observation at a landmark, and their risks once these are predicted."""
+
+    blueprint: Blueprint
+    subjects: Subjects
+    landmark: float
+    horizons: np.ndarray
+
+    def __post_init__(self) -> None:
+        specs = self.blueprint.specs
+        parts = self.subjects.collect(partial(read_outcomes, specs))
+        self._outcomes = own = Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
+        self.at_risk = (own.entry <= self.landmark) & (self.landmark < own.exit) & (own.weight > 0)
+        if not self.at_risk.any():
+            raise DataError(f"Nobody is under observation and event-free at the landmark, {self.landmark:g}.")
+        self._risk = np.full((len(own.entry), len(specs.events), len(self.horizons)), np.nan)
+        self._state = np.full(len(own.entry), -1)
+
+    def predict(self, predictor: Predictor, among: np.ndarray | bool = True) -> None:
+        if len(chosen := np.flatnonzero(mask := self.at_risk & among)):
+            landmarks = np.full(len(chosen), float(self.landmark))
+            found = predictor.of_events("risk", self.subjects.only(mask), landmarks, self.horizons)
+            self._risk[chosen[found.subject]], self._state[chosen[found.subject]] = found.values, found.state
+
+    def comparisons(self) -> Iterator[Comparison]:
+        specs = self.blueprint.specs
+        states = States.of(specs.readers.events)
+        for place, e in enumerate(states.terminal):
+            chosen = (self._state >= 0) & states.reachable[self._state, states.events[e, 0]]
+            outcomes = self._outcomes.of_subjects(chosen)
+            for k, horizon in enumerate(self.horizons.tolist()) if chosen.any() else ():
+                if not is_followed(outcomes, horizon):
+                    raise DataError(
+                        f"Nobody at risk of {specs.events[e].name!r} at the landmark is followed to the horizon, "
+                        f"{horizon:g}. The last follow-up among them is {outcomes.exit.max():g}."
+                    )
+                labels = {"event": specs.events[e].name, "landmark": float(self.landmark), "horizon": horizon}
+                yield Comparison(labels, place, horizon, self._risk[chosen, e, k], outcomes)
+
+
+def _auc(risk: np.ndarray, case: np.ndarray, weight: np.ndarray) -> float:
+    """A tie counts for a half. Risks that differ only by rounding are tied."""
+    order = np.argsort(risk)
+    rank = np.cumsum(np.diff(risk[order], prepend=-1.0) > 1e-12) - 1
+    cases, controls = (np.bincount(rank, (weight * own)[order]) for own in (case, ~case))
+    pairs = cases.sum() * controls.sum()
+    return float(cases @ (np.cumsum(controls) - 0.5 * controls) / pairs) if pairs > 0 else np.nan
+
+
+def accuracy_table(trial: Trial) -> pd.DataFrame:
+    rows = []
+    for labels, event, horizon, risk, outcomes in trial.comparisons():
+        case, weight = cases_and_weights(outcomes, event, horizon)
+        auc, brier = _auc(risk, case, weight), float(weight @ (case - risk) ** 2 / outcomes.weight.sum())
+        if np.isnan(auc):
+            who = "Everybody whose outcome is known" if case.any() else "Nobody"
+            warn(
+                f"{who} has {labels['event']!r} in ({trial.landmark:g}, {horizon:g}], so its AUC is undefined.",
+                DataWarning,
+            )
+        rows.append(labels | {"auc": auc, "brier": brier, "n_at_risk": len(risk), "n_events": int(case.sum())})
+    return pd.DataFrame(rows)
+
+
+def _groups(risk: np.ndarray, weight: np.ndarray, n_groups: int) -> np.ndarray:
+    """Of about equal weight, in order of risk. Equal risks stay together, so there may be fewer."""
+    place = np.unique(risk.round(12), return_inverse=True)[1]
+    totals = np.bincount(place, weight)
+    middles = (np.cumsum(totals) - 0.5 * totals) / totals.sum()
+    return np.unique(np.floor(n_groups * middles + 1e-9), return_inverse=True)[1][place]
+
+
+def calibration_table(trial: Trial, n_groups: int) -> pd.DataFrame:
+    """Weighting for censoring within a group gives its Aalen-Johansen estimate."""
+    rows = []
+    for labels, event, horizon, risk, outcomes in trial.comparisons():
+        groups = _groups(risk, outcomes.weight, n_groups)
+        for group in range(groups.max() + 1):
+            own = outcomes.of_subjects(groups == group)
+            case, weight = cases_and_weights(own, event, horizon)
+            observed = float(weight @ case / own.weight.sum()) if is_followed(own, horizon) else np.nan
+            found = {"predicted": float(np.average(risk[groups == group], weights=own.weight)), "observed": observed}
+            rows.append(labels | {"group": group + 1} | found | {"n_at_risk": len(case), "n_events": int(case.sum())})
+    table = pd.DataFrame(rows)
+    if table["observed"].isna().any():
+        warn(
+            "In some groups nobody is followed to the horizon, so their observed risk is undefined. Use fewer groups.",
+            DataWarning,
+        )
+    return table

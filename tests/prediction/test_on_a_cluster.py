@@ -1,0 +1,27 @@
+"""Fitted subjects that live on Dask workers."""
+
+import pytest
+from cluster.conftest import client  # noqa: F401
+from prediction import models
+from prediction.models import DATA, LINE, SURV, assert_same
+
+import jointva as jv
+from jointva.prediction.cross_validation import cross_validate
+
+WHEN = {"landmark": 1.0, "horizon": 3.0}
+
+
+def test_predictions_and_cross_validation_are_the_same(client):  # noqa: F811
+    frames = pytest.importorskip("dask.dataframe")
+    tables = [frames.from_pandas(table, npartitions=3) for table in (DATA.visits, DATA.deaths)]
+    here, there = (
+        jv.JointModel(LINE, {"death": SURV + "x + log(t)"}, *own, time="t")
+        for own in ((DATA.visits, DATA.deaths), tables)
+    )
+    fit, options = there.fit(client=client), {"landmark": {k: k / 100 for k in range(1, 151)}, "times": 3.0}
+    assert not fit._problem.design.pieces.is_local
+    assert_same(fit.predict_risk(**options).sort_values("id"), models.simple().predict_risk(**options), 1e-4)
+    assert_same(fit.accuracy(**WHEN), models.simple().accuracy(**WHEN), 1e-4)
+    expected = cross_validate(here, **WHEN, folds=3)
+    for model in (here, there):
+        assert_same(cross_validate(model, **WHEN, folds=3, client=client), expected, 1e-4)

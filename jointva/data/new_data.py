@@ -76,6 +76,17 @@ class NewData:
     def has_outcomes(self) -> bool:
         return all(self._has_outcome(*pair) for pair in self._events)
 
+    def _require_own_table(self, source: Source) -> None:
+        """Two parts with the same left side were fitted to different tables, so one table cannot serve both."""
+        sides = [tuple(own.label for own in marker.responses) for marker in self.readers.markers]
+        sides += [(event.stop.label, event.status.label) for event in self.readers.events]
+        by_name = {own.name: (own.table, side) for own, side in zip(self.sources, sides, strict=True)}
+        twins = [name for name in by_name if name in self._given and by_name[name] == by_name[source.name]]
+        if len(twins) > 1:
+            raise DataError(
+                f"{some(twins)} read the same columns, so each needs its own table. Pass a dict from name to table."
+            )
+
     def _require_columns(self, source: Source, columns: Sequence[str]) -> None:
         for column in columns:
             source.table.series(column)
@@ -85,6 +96,7 @@ class NewData:
             if _has(source.table, reader.responses):
                 if len(reader.measured(source)):
                     self._require_columns(source, [source.options.time, *reader.covariates.columns])
+                    self._require_own_table(source)
                     return read_measurements(reader, source)[0]
             elif source.options.time in source.table.columns:
                 absent = [c for own in reader.responses for c in own.columns if c not in source.table.columns]
@@ -127,14 +139,19 @@ class NewData:
         frame |= {LAST_EVENT: start} if reader.options.gap_time else {}
         return FollowUp(subject, frame, used, entries, start, start, start, np.zeros(len(used), dtype=bool))[fresh]
 
-    def _follow_up(self, reader: EventReader, source: Source) -> FollowUp:
+    def _read_outcomes(self, reader: EventReader, source: Source) -> FollowUp:
+        outcomes = [column for own in (reader.start, reader.stop, reader.status) if own for column in own.columns]
+        self._require_columns(source, [*outcomes, *reader.covariates.columns])
+        self._require_own_table(source)
+        return read_follow_up(reader, source, source.table in self._marker_tables)[0]
+
+    def _follow_up(self, reader: EventReader, source: Source, outcomes: bool) -> FollowUp:
         """Outcomes are read only where they are part of the history."""
         transitions = [own.options.transition for own in self.readers.events if own.options.transition]
         wanted = np.ones(len(source.roster.ids), dtype=bool)
-        if not (reader.options.recurrent or transitions) or not self._has_outcome(reader, source):
+        if not (outcomes and (reader.options.recurrent or transitions) and self._has_outcome(reader, source)):
             return self._covariate_rows(reader, source, wanted)
-        self._require_columns(source, reader.covariates.columns)
-        rows = read_follow_up(reader, source, source.table in self._marker_tables)[0]
+        rows = self._read_outcomes(reader, source)
         wanted[rows.subject] = False
         others = self._covariate_rows(reader, source, wanted)
         arrays = {k: np.concatenate([own, getattr(others, k)]) for k, own in vars(rows).items() if k != "frame"}
@@ -162,7 +179,7 @@ class NewData:
             if not events:
                 reader = replace(reader, covariates=replace(reader.covariates, columns=(), required=(), bare=()))
             with checks.in_part("event", reader.name):
-                follow_up.append(self._with_spare_columns(self._follow_up(reader, source), source))
+                follow_up.append(self._with_spare_columns(self._follow_up(reader, source, events), source))
         histories = read_histories(self.readers, self.sources, follow_up)
         return Cohort(ids, np.ones(len(ids)), number_visits(markers, self._marker_tables), follow_up, *histories)
 
@@ -173,11 +190,7 @@ class NewData:
             with checks.in_part("event", reader.name):
                 if reader.name not in self._given:
                     raise DataError("its outcomes are needed, but it was given no table.")
-                outcomes = [own for own in (reader.start, reader.stop, reader.status) if own is not None]
-                self._require_columns(
-                    source, [*(c for own in outcomes for c in own.columns), *reader.covariates.columns]
-                )
-                rows = read_follow_up(reader, source, source.table in self._marker_tables)[0]
+                rows = self._read_outcomes(reader, source)
             events.append(self._with_spare_columns(rows, source))
         return replace(cohort, events=events)
 

@@ -5,6 +5,7 @@ normal v, and the rule's points z give v = centre + axes' z. All compiled code h
 cache's stamp, so it must call none elsewhere.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from ..kernels.linalg import (
     transposed,
 )
 from ..kernels.quadrature import principal_axes
-from ..kernels.records import BRACKETS, HAZARD, LANES
+from ..kernels.records import BRACKETS, HAZARD, LANES, POISSON
 from ..kernels.special import log_of_complement, softplus
 from .records import EVENT, EXPONENTIAL, IDENTITY, RENEWING, Grids, Mesh, Nodes, Proposal
 
@@ -111,6 +112,10 @@ def _log_likelihood(past: Nodes, i: int, eta: Vector) -> Pack:
             value += term
             for q in range(len(own)):
                 own[q] *= slope
+        elif kind == POISSON:
+            for q in range(len(own)):
+                y, mean = splat(past.responses[start + q, 0]), exp(own[q])
+                value, own[q] = value + y * own[q] - mean, y - mean
         else:
             for q in range(len(own)):
                 y, n = splat(past.responses[start + q, 0]), splat(past.responses[start + q, 1])
@@ -129,7 +134,7 @@ def _add_squares(target: Matrix, weights: Vector, loadings: Matrix) -> None:
 
 @routine
 def _climb(arena: Arena, past: Nodes, i: int, eta: Vector, loadings: Matrix, v: Vector) -> tuple[Matrix, Vector]:
-    """Moves v to the posterior's mode. Returns a root of the covariance there, and each node's curvature."""
+    """Moves v to the posterior's mode, or makes it NaN. Returns a root of the covariance there, and each node's curvature."""
     unit, mark, n_steps = identity(arena, len(v)), arena[0], 0
     while True:
         arena[0] = mark
@@ -159,6 +164,7 @@ def _climb(arena: Arena, past: Nodes, i: int, eta: Vector, loadings: Matrix, v: 
         add_scaled(v, splat(length), step)
         n_steps += 1
         if not gain * length > 1e-6 or n_steps == _MAX_STEPS:
+            add_scaled(v, splat(0.0 if gain < 1.0 else math.nan), step)
             return root, bends
 
 

@@ -53,6 +53,7 @@ class Subject:
     families: dict = field(default_factory=dict)  # by marker
     limits: dict = field(default_factory=dict)
     brackets: dict = field(default_factory=dict)  # by event: the ends of an interval that holds it
+    offsets: dict = field(default_factory=dict)  # by part: a covariate
     gap_time: tuple = ()
     mean_association: bool = False
     breaks: tuple = ()
@@ -88,6 +89,7 @@ class Subject:
     def curve(self, marker, t, fixed=True, **others):
         """(draws, times)"""
         values, total = self._values(t, **others), np.zeros((len(self.draws), len(t)))
+        total += values.get(self.offsets.get(marker), 0.0) * fixed
         for label, beta in self.fit.params[marker].items():
             total += beta * self._term(label, values) if fixed and not self._is_kappa(label) else 0.0
         for place, (part, label) in enumerate(self.effects):
@@ -104,6 +106,7 @@ class Subject:
 
     def log_hazard(self, event, t, clock=None):
         values, total = self._values(t) | {"t": t if clock is None else clock}, np.zeros((len(self.draws), len(t)))
+        total += values.get(self.offsets.get(event), 0.0)
         for label, coefficient in self.fit.params[event].items():
             if link := re.fullmatch(r"(value|slope|area)\((\w+)\):?(.*)", label):
                 total += coefficient * self._association(link[1], link[2], t) * self._term(link[3] or "1", values)

@@ -172,6 +172,28 @@ def test_illness_and_death():
         assert by_label(found, "state", "probability") == pytest.approx(inside, abs=1e-3)
 
 
+def test_a_hazard_that_varies_by_orders_of_magnitude():
+    """A risk is then nearly a step in the random effect, and each x puts the step elsewhere among the nodes."""
+    fixed = {("death", "value(a)"): 1.0, ("death", "x"): 1.0, ("a", "sd(Intercept)"): 6.0}
+    event = jv.Event(SURV + "x", baseline="constant")
+    fit = jv.JointModel("a ~ t + (1 | id)", {"death": event}, DATA.visits, DATA.deaths, time="t").fit(fixed=fixed)
+    x, z = np.linspace(-6, 6, 200), np.linspace(-8, 8, 4001)
+    cumulative = 2 * np.exp(fit.params["death", "Intercept"] + x[:, None] + 6 * z)
+    expected = np.average(-np.expm1(-cumulative), axis=1, weights=np.exp(-0.5 * z**2))
+    np.testing.assert_allclose(fit.predict_risk({"x": x}, landmark=0, times=2)["risk"], expected, rtol=0, atol=1e-3)
+
+
+def test_counts_of_trials_and_offsets():
+    rng, visits = np.random.default_rng(1), models.with_response("beta")
+    visits = visits.assign(n=rng.integers(1, 6, len(visits)))
+    visits = visits.assign(y=rng.binomial(visits["n"], visits["y"]))
+    y = jv.Marker("cbind(y, n - y) ~ t + offset(g) + (1 | id)", family="binomial")
+    fit = fitted({"y": y}, {"death": SURV + "t + offset(x)"}, visits, association="mean")
+    who = DATA.deaths.query("g == 1 and stop > 2")["id"].iloc[0]
+    options = {"families": {"y": "binomial"}, "offsets": {"y": "g", "death": "x"}, "mean_association": True}
+    check(fit, subject(fit, DATA, who, 2.0, ["death"], visits, **options), who, 2.0, 3.5)
+
+
 def test_many_directions_that_the_past_does_not_see():
     markers = [LINE, "b ~ t + (t | id)", jv.Marker("c ~ t + (t | id)", DATA.extra)]
     formulas = {"death": (DATA.deaths, "a"), "dropout": (DATA.dropouts, "b")}

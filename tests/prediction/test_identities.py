@@ -93,6 +93,18 @@ def test_gap_time_is_calendar_time_under_a_constant_baseline():
     np.testing.assert_allclose(tables[1], tables[0], rtol=1e-2)
 
 
+def test_renewals_without_other_parts_tend_to_the_elementary_rate():
+    """In the long run a renewal process has one event for each mean gap, whatever its last event was."""
+    rows = DATA.relapses.assign(start=DATA.relapses["start"] + 5, stop=DATA.relapses["stop"] + 5)
+    event = jv.Event(SURV + "1", rows, recurrent=True, timescale="gap", baseline="weibull")
+    fixed = {("relapse", "log(t)"): 1.0, ("relapse", "Intercept"): np.log(8)}  # the survival is exp(-4 gap^2)
+    fit = jv.JointModel(events={"relapse": event}, time="t", id="id", origin=5).fit(fixed=fixed)
+    options, rate = {"landmark": 5.5, "times": [7.5, 8.5], "alpha": None}, 4 / np.sqrt(np.pi)
+    assert fit.predict_risk(own(rows, 1), **options)["risk"].diff().iloc[1] == pytest.approx(rate, rel=2e-3)
+    np.testing.assert_allclose(fit.predict_hazard(own(rows, 1), **options)["hazard"], rate, rtol=2e-3)
+    assert (fit.predict_survival(own(rows, 1), **options)["survival"] == 1).all()
+
+
 def with_theta(fit, theta):
     estimates = replace(fit._estimates, maximum=replace(fit._maximum, theta=theta))
     return jv.JointResults(estimates, None, None)
@@ -188,10 +200,10 @@ def test_units_and_origin_of_time_do_not_matter():
     assert_same(found.drop(columns="time"), models.simple().predict_risk(**WHEN).drop(columns="time"), 5e-4)
 
 
-def test_integrals_that_do_not_settle_are_reported(monkeypatch):
-    monkeypatch.setattr(expectation, "MAX_LEVEL", 0)
+def test_a_hazard_beyond_the_range_of_numbers_is_reported():
     with pytest.warns(jv.ConvergenceWarning, match=r"did not settle for 1 subject \(id 2\)"):
-        models.simple().predict_risk(own(DATA.visits, 2), **WHEN)
+        found = models.simple().predict_risk({"id": [1, 2], "x": [0.0, 1e4]}, landmark=1, times=2)
+    assert found[["risk", "lower", "upper"]].isna().to_numpy().tolist() == [[False] * 3, [True] * 3]
 
 
 def test_batches_do_not_change_the_result(monkeypatch):

@@ -97,9 +97,17 @@ def test_recurrences_are_unknown_without_their_columns(timescale):
     fit, visits = models.recurrent(timescale), own(LATE.visits, 3)
     rows = own(LATE.deaths, 3).assign(start=1.5, stop=1.5, event=0)
     unknown = fit.predict_risk(visits, **WHEN)
-    assert_same(fit.predict_risk(visits, rows, **WHEN), unknown)
-    assert_same(fit.predict_risk(visits, rows.assign(start=np.nan, stop=np.nan, event=np.nan), **WHEN), unknown)
-    assert fit.predict_risk(visits, rows.assign(start=0.0), **WHEN)["risk"].iloc[-1] < 0.8 * unknown["risk"].iloc[-1]
+    for table in (rows, rows.assign(start=np.nan, stop=np.nan, event=np.nan)):
+        assert_same(fit.predict_risk(visits, {"relapse": table}, **WHEN), unknown)
+    none_so_far = fit.predict_risk(visits, {"relapse": rows.assign(start=0.0)}, **WHEN)
+    assert none_so_far["risk"].iloc[-1] < 0.8 * unknown["risk"].iloc[-1]
+
+
+def test_one_table_cannot_hold_two_events_in_the_same_columns():
+    with pytest.raises(jv.DataError, match="'death', 'relapse' read the same columns"):
+        models.recurrent().predict_risk(LATE.visits, LATE.deaths, **WHEN)
+    with pytest.raises(jv.DataError, match="'death', 'dropout' read the same columns"):
+        models.competing().accuracy(LATE.visits, LATE.deaths, landmark=1, horizon=2)
 
 
 def test_a_later_transitions_covariates_come_from_other_tables():

@@ -134,7 +134,7 @@ def _add_squares(target: Matrix, weights: Vector, loadings: Matrix) -> None:
 
 @routine
 def _climb(arena: Arena, past: Nodes, i: int, eta: Vector, loadings: Matrix, v: Vector) -> tuple[Matrix, Vector]:
-    """Moves v to the posterior's mode, or makes it NaN. Returns a root of the covariance there, and each node's curvature."""
+    """Moves v to the posterior's mode, or to NaN. Returns a root of the covariance, and the nodes' curvatures."""
     unit, mark, n_steps = identity(arena, len(v)), arena[0], 0
     while True:
         arena[0] = mark

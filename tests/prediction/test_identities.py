@@ -202,7 +202,7 @@ def test_units_and_origin_of_time_do_not_matter():
 
 def test_a_hazard_beyond_the_range_of_numbers_is_reported():
     with pytest.warns(jv.ConvergenceWarning, match=r"did not settle for 1 subject \(id 2\)"):
-        found = models.simple().predict_risk({"id": [1, 2], "x": [0.0, 1e4]}, landmark=1, times=2)
+        found = models.simple().predict_risk({"id": [1, 2], "x": [0.0, 1e100]}, landmark=1, times=2)
     assert found[["risk", "lower", "upper"]].isna().to_numpy().tolist() == [[False] * 3, [True] * 3]
 
 

@@ -23,7 +23,7 @@ from timing import hardware, markdown_table, median_time, three_digits, versions
 
 import jointva as jv
 from jointva.design.nodes import MAX_LEVEL
-from jointva.estimation.rules import grid_rule
+from jointva.estimation.rules import Choice
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent / "tests"))
@@ -32,7 +32,7 @@ import reference_cases  # noqa: E402
 CASES = ["pbc2_paper", "pbc2_competing", "sim_value", "sim_slope", "sim_multivariate", "sim_delayed"]
 FITS: dict[str, dict[str, str]] = {"jointva": {}, "psqn": {"solver": "psqn"}, "exact": {"likelihood": "exact"}}
 FINE_ERROR = 1e-4  # what the two fine quadratures may still differ by
-FINE_ENTRY_NODES = (28, 13, 6, 4)  # along the principal axes of the delayed-entry integral
+FINE_ENTRY_GRID = (6, 4, 2, 1)  # 28, 13, 6 and 4 nodes along the principal axes of the delayed-entry integral
 
 
 class Timed(NamedTuple):
@@ -78,9 +78,9 @@ class Outcome:
 def fine_bound(fit: jv.JointResults) -> float:
     """The bound at the fit's estimates, with finer rules than the fit chose for itself."""
     objective = fit._problem.objective(fit._maximum)
-    objective.set_level(min(objective.level + 3, MAX_LEVEL))
-    if objective.entry is not None:
-        objective.entry.integral.rule = grid_rule(FINE_ENTRY_NODES[: objective.entry.n_axes])
+    objective.level = min(objective.level + 3, MAX_LEVEL)
+    if objective.n_entry_axes:
+        objective.entry_rule = Choice((FINE_ENTRY_GRID[: objective.n_entry_axes],))
     return objective.weight_unit * objective.evaluate(fit._maximum.theta)[0]
 
 

@@ -12,8 +12,8 @@ from .estimation.checkpoint import Checkpoint
 from .estimation.fit import Settings, maximise
 from .estimation.layout import Key, Layout
 from .estimation.problem import Problem
-from .estimation.start import default_start
-from .estimation.user_values import holding_all, read_values, with_values
+from .estimation.start import starting_point
+from .estimation.user_values import holding_all, read_values
 from .inference.likelihood_ratio import fingerprint
 from .inference.sandwich import sandwich
 from .kernels.threads import serial_blas
@@ -174,7 +174,7 @@ class JointModel:
         problem = Problem(prepared.design, layout, holding_all(layout, held), settings, n_threads, clusters)
         with serial_blas(), Progress(progress, "Fitting") as bar:
             objective = _on_workers(problem, prepared, client).objective()
-            theta = with_values(layout, default_start(objective), given) if given else default_start(objective)
+            theta = starting_point(objective, given)
             maximum = maximise(objective, problem.constraints, theta, settings, bar.on_step, kept)
             covariance = maximum.covariance
             if covariance is not None and cov_type != "nonrobust":

@@ -63,14 +63,13 @@ class Prepared:
         return clusters
 
 
-@serial_blas()
 def prepare_here(requests: Sequence[Request], options: ModelOptions, weights: Any) -> Prepared:
-    sources = open_sources(requests, options)
-    readers = plan_readers(requests, sources)
-    return Prepared.of(requests, readers, Shards([read_cohort(readers, sources, weights)]), available_memory())
+    with serial_blas():
+        sources = open_sources(requests, options)
+        readers = plan_readers(requests, sources)
+        return Prepared.of(requests, readers, Shards([read_cohort(readers, sources, weights)]), available_memory())
 
 
-@serial_blas()
 def prepare_on_workers(
     requests: Sequence[Request], options: ModelOptions, weights: Any, groups: Any, client: Any
 ) -> Prepared:
@@ -78,4 +77,5 @@ def prepare_on_workers(
     from .cluster.tables import current_client, read_on_workers
 
     client = current_client() if client is None else client
-    return Prepared.of(requests, *read_on_workers(client, requests, options, weights, groups), memory_of(client))
+    with serial_blas():
+        return Prepared.of(requests, *read_on_workers(client, requests, options, weights, groups), memory_of(client))

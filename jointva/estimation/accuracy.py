@@ -118,7 +118,6 @@ def approach(climber: Climber, accuracy: Accuracy, exact: bool) -> None:
         if exact and (settled or not accuracy.main.is_bound):
             _choose_rule(climber, accuracy, "main")
         if not np.isfinite(climber.value) or (not settled and not is_stuck and climber.value < anchor_value - 1):
-            objective.forget_sites()
             climber.restart(anchor)
             patience = max(patience // 2, 4)
         elif settled and (is_stuck or (climber.gain < _NEAR and not is_long)):

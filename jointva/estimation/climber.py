@@ -7,10 +7,14 @@ import numpy as np
 
 from ..optim.line_search import Point
 from ..optim.quasi_newton import Curvature, bfgs_step, predicted_gain
+from ..optim.richardson import richardson_hessian
 from .chart import Chart, Location
 from .constraints import Constraints
 from .objective import Objective
 
+Gradient = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of theta and a root of Psi
+
+_SLOW = 30  # steps
 _INNER_SHARE = 1e-4  # of the predicted gain, that the subjects' solutions may leave in all
 _LONGEST_ROUND = 12  # steps between Hessians, for a small model
 
@@ -39,6 +43,9 @@ class Climber:
         self._steps_left, self._round_length = 0, 2
         if self.chart.is_feasible:
             self.refresh()
+            if not np.isfinite(self.value):  # the subjects' solutions may be those of a point far away
+                self.objective.forget_sites()
+                self.refresh()
 
     @property
     def theta(self) -> np.ndarray:
@@ -95,6 +102,21 @@ class Climber:
         """In the chart's coordinates, at its centre."""
         return self.chart.hessian(self.gradient, self.objective.hessian(self.theta, self.location.root, accurate))
 
+    def differenced_hessian(self, approximate: np.ndarray, order: int, gradient: Gradient | None = None) -> np.ndarray:
+        """Likewise, from the objective's gradient or another. Steps are a fraction of a standard error."""
+        objective, chart, curvature = self.objective, self.chart, Curvature.of(np.nan_to_num(approximate))
+        steps = curvature.vectors * (0.05 if order > 2 else 0.01) / np.sqrt(np.maximum(np.abs(curvature.values), 10.0))
+
+        def in_chart(z: np.ndarray) -> np.ndarray:
+            self.on_step(self.value, self.gain)
+            if (location := chart.locate(z)) is None:
+                return np.full(len(z), np.nan)
+            point = location.theta, location.root
+            return chart.gradient(location, objective.evaluate(*point)[1] if gradient is None else gradient(*point))
+
+        with objective.with_tolerance(1e-4 * objective.full_tolerance):
+            return richardson_hessian(in_chart, self.point.x, steps, order)
+
     def use_hessian(self, hessian: np.ndarray, n_steps: int = 0) -> Curvature:
         curvature = Curvature.of(hessian if np.isfinite(hessian).all() else -self.objective.size * np.eye(len(hessian)))
         self.inverse, self._steps_left = curvature.inverse(self.point.gradient), n_steps or self._round_length
@@ -106,7 +128,11 @@ class Climber:
 
     def renew_curvature(self) -> Curvature:
         self.recentre()
-        return self.use_hessian(self.analytic_hessian(accurate=False))
+        hessian = self.analytic_hessian(accurate=False)
+        # The scores' covariance is cheap, but misleads where the model is far from the data.
+        if not self.objective.has_analytic_hessian and self.n_steps >= _SLOW and self.objective.main_rule.is_bound:
+            hessian = self.differenced_hessian(hessian, 1)
+        return self.use_hessian(hessian)
 
     def _loosely(self) -> AbstractContextManager[None]:
         """Far from the maximum, the subjects' own problems need not be solved to many digits."""

@@ -33,7 +33,7 @@ class EntryTerm:
             root[: len(tall_root)] = np.triu(lapack.dgeqrf(tall_root)[0][:size])
         return Values(np.empty(0), np.empty((0, 0)), root, self._identity, gamma)
 
-    def _values(self, values: Values) -> Values:
+    def reduce(self, values: Values) -> Values:
         return self._reduced(values.root @ values.links[self._x].T, values.gamma)
 
     def _jacobian(self, values: Values) -> np.ndarray:
@@ -50,12 +50,12 @@ class EntryTerm:
         return full
 
     def evaluate(self, values: Values, tolerance: float) -> np.ndarray:
-        sums = self.integral.evaluate(self._values(values), tolerance)
+        sums = self.integral.evaluate(self.reduce(values), tolerance)
         with np.errstate(invalid="ignore", over="ignore"):
             return np.append(sums[0], self._expand(self._jacobian(values), sums[1:]))
 
     def evaluate_each(self, values: Values, tolerance: float) -> np.ndarray:
-        sums = self.integral.evaluate_each(self._values(values), tolerance)
+        sums = self.integral.evaluate_each(self.reduce(values), tolerance)
         scores = self._expand(self._jacobian(values), sums[:, 1:].transpose(0, 2, 1)).transpose(0, 2, 1)
         return np.concatenate([sums[:, :1], scores], axis=1)
 
@@ -85,7 +85,7 @@ class EntryTerm:
 
     def hessian(self, values: Values, tolerance: float, accurate: bool) -> np.ndarray:
         """Unless ``accurate``, that of D's Gaussian bound, which is enough to steer by."""
-        reduced, jacobian, psi = self._values(values), self._jacobian(values), self._psi
+        reduced, jacobian, psi = self.reduce(values), self._jacobian(values), self._psi
         gradient = self.integral.evaluate(reduced, tolerance)[1:]
         if accurate and len(self.integral.rule.grids):
             inner = self._differenced_hessian(reduced, gradient, 1e-6 * tolerance)

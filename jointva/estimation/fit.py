@@ -9,17 +9,19 @@ import numpy as np
 from ..design.nodes import MAX_LEVEL
 from ..errors import DataError, FormulaError, require_choice, require_count, require_number
 from ..optim.quasi_newton import Curvature
-from ..optim.richardson import richardson_hessian
 from .accuracy import ROUGH, Accuracy, approach
 from .checkpoint import Checkpoint
 from .climber import Climber
 from .constraints import Constraints
 from .diagnosis import parameters_along
+from .looseness import Looseness, judge_bound
+from .modes import rival_maxima
 from .objective import Objective
 from .rules import Choice
 from .smoothing import choose_smoothing, degrees_removed, first_smoothing
 
 _MAX_CHECKS = 6
+_FEW_STEPS = 10  # whoever allows no more wants no search for other maxima
 _FLAT = 1e-5  # information below which a standardised parameter is not determined
 _STILL_MOVING = 1e-3  # a Newton step, in standardised units, that convergence should have removed
 
@@ -68,26 +70,8 @@ class Maximum:
     smoothing: np.ndarray  # each penalty's weight
     penalty: float
     degrees_removed: tuple[float, ...]  # by each penalty
-
-
-def _differenced_hessian(
-    climber: Climber, gradient: Callable[[np.ndarray, np.ndarray], np.ndarray], approximate: np.ndarray, order: int
-) -> np.ndarray:
-    """Of a gradient at theta and Psi's root. Steps are a fraction of a standard error along principal directions."""
-    objective, chart, curvature = climber.objective, climber.chart, Curvature.of(np.nan_to_num(approximate))
-    steps = curvature.vectors * (0.05 if order > 2 else 0.01) / np.sqrt(np.maximum(np.abs(curvature.values), 10.0))
-
-    def in_chart(z: np.ndarray) -> np.ndarray:
-        climber.on_step(climber.value, climber.gain)
-        location = chart.locate(z)
-        return (
-            np.full(len(z), np.nan)
-            if location is None
-            else chart.gradient(location, gradient(location.theta, location.root))
-        )
-
-    with objective.with_tolerance(1e-4 * objective.tolerance):
-        return richardson_hessian(in_chart, climber.point.x, steps, order)
+    rival_gap: float | None  # by how much another maximum is lower, if one was found
+    looseness: Looseness | None  # of a bound with densities
 
 
 def _corrected_hessian(climber: Climber) -> np.ndarray:
@@ -102,7 +86,7 @@ def _corrected_hessian(climber: Climber) -> np.ndarray:
     hessian = climber.chart.hessian(
         climber.gradient - addition(theta, root), objective.hessian(theta, root, accurate=True)
     )
-    return hessian + _differenced_hessian(climber, addition, hessian, 1)
+    return hessian + climber.differenced_hessian(hessian, 1, addition)
 
 
 def _final_hessian(climber: Climber, settings: Settings) -> np.ndarray:
@@ -112,7 +96,7 @@ def _final_hessian(climber: Climber, settings: Settings) -> np.ndarray:
     hessian = climber.analytic_hessian(accurate=settings.hessian in ("analytic", "corrected"))
     if settings.hessian in ("richardson", "central"):
         order = 4 if settings.hessian == "richardson" else 2
-        return _differenced_hessian(climber, lambda *point: climber.objective.evaluate(*point)[1], hessian, order)
+        return climber.differenced_hessian(hessian, order)
     return hessian
 
 
@@ -171,6 +155,13 @@ def settle(climber: Climber, settings: Settings) -> tuple[Curvature, str | None]
     return curvature, None
 
 
+def _reach(climber: Climber, accuracy: Accuracy, settings: Settings) -> tuple[Curvature, str | None]:
+    choose_smoothing(climber, ROUGH)
+    approach(climber, accuracy, settings.exact)
+    choose_smoothing(climber, ROUGH)
+    return settle(climber, settings)
+
+
 @contextmanager
 def _kept_in(checkpoint: Checkpoint | None, climber: Climber) -> Iterator[None]:
     """Writes the checkpoint as the climb goes on, and when it ends for whatever reason."""
@@ -216,12 +207,16 @@ def maximise(
             "The likelihood is zero or undefined at the starting values. Check start=, fixed= and any offset."
         )
     with _kept_in(checkpoint, climber):
-        choose_smoothing(climber, ROUGH)
-        approach(climber, accuracy, settings.exact)
-        choose_smoothing(climber, ROUGH)
-        curvature, problem = settle(climber, settings)
+        curvature, problem = _reach(climber, accuracy, settings)
+        rivals = rival_maxima(climber, curvature) if problem is None and settings.max_steps > _FEW_STEPS else []
+        second_value = rivals[0][0] if rivals else None
+        if rivals and rivals[0][0] > climber.value + climber.noise:
+            second_value = climber.value
+            climber.restart(rivals[0][1])
+            curvature, problem = _reach(climber, accuracy, settings)
     jacobian, unit = climber.chart.jacobian(), objective.weight_unit
     covariance = jacobian @ curvature.inverse() @ jacobian.T
+    is_judged = problem is None and objective.n_axes and not (settings.exact or objective.has_analytic_hessian)
     return Maximum(
         theta=climber.theta,
         value=climber.value * unit,
@@ -235,4 +230,6 @@ def maximise(
         smoothing=objective.smoothing,
         penalty=0.5 * unit * float(np.sum((objective.penalty_root @ climber.theta) ** 2)),
         degrees_removed=degrees_removed(objective, covariance),
+        rival_gap=None if second_value is None else (climber.value - second_value) * unit,
+        looseness=judge_bound(climber, covariance) if is_judged else None,
     )

@@ -75,7 +75,7 @@ class Integral:
             zero_packs(len(weights), size + 1, size),
             zero_packs(len(weights), size + 1, size),
         )
-        self._has_trial = False
+        self._has_trial, self.is_cold = False, True
         self._no_moments = zero_packs(0, 0, 0)
         self._work = 6 * len(visits.data) + len(weights) * (8 * psi.size**3 + 20 * size**3)
 
@@ -85,7 +85,16 @@ class Integral:
             self._sites, self._trial_sites, self._has_trial = self._trial_sites, self._sites, False
 
     def forget_sites(self) -> None:
-        self._sites[:], self._has_trial = 0.0, False
+        self._sites[:], self._has_trial, self.is_cold = 0.0, False, True
+
+    def warm_up(self, values: Values) -> None:
+        """Solves the subjects' problems from nothing. Where that overflows, the associations grow in steps."""
+        self.rule, self.is_cold = BOUND, False
+        for step, scale in enumerate([1.0, *np.geomspace(1 / 64, 1, 19)]):
+            if np.isfinite(self.evaluate(values._replace(links=scale * values.links), 1e-4)[0]):
+                self.keep_sites()
+                if step == 0:
+                    return
 
     def parameters(self, values: Values) -> Parameters:
         return Parameters._make((*map(in_every_lane, values), self._loadings, self.psi.pairs, self.offsets))

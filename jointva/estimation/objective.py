@@ -38,7 +38,7 @@ class Objective:
         self._map = GammaMap(self.blueprint, layout) if specs.mean_association or specs.has_densities else None
         self._flat_loadings = links.loadings.reshape(len(links.loadings), links.constant.size)
         # The subjects' errors can share a sign, so their tolerance falls with their number.
-        self.tolerance = min(1e-10, 1e-8 / self.size)
+        self.tolerance = self.full_tolerance = min(1e-10, 1e-8 / self.size)
         # A bound in place of the entry term would overstate the likelihood, and a climb would seek where it is loose.
         self.level, self.main_rule, self.entry_rule = 0, Choice(), first_choice(self.n_entry_axes)
         self.smoothing = np.zeros(len(layout.penalties))

@@ -59,16 +59,18 @@ class Share:
         """The terms that the call asks for."""
         if call.level != self._level:
             self._set_level(call.level)
-        for integral, choice in (
-            (self.main, call.main),
-            (None if self.entry is None else self.entry.integral, call.entry),
+        terms: list[tuple[Integral, Choice | None, EntryTerm | None]] = [(self.main, call.main, None)]
+        for integral, choice, entry in terms + (
+            [] if self.entry is None else [(self.entry.integral, call.entry, self.entry)]
         ):
-            if integral is not None:
-                integral.n_threads, integral.rule = n_threads, (choice or Choice()).rule
-                if call.sites is Sites.KEEP:
-                    integral.keep_sites()
-                elif call.sites is Sites.FORGET:
-                    integral.forget_sites()
+            integral.n_threads = n_threads
+            if call.sites is Sites.KEEP:
+                integral.keep_sites()
+            elif call.sites is Sites.FORGET:
+                integral.forget_sites()
+            if integral.is_cold and choice is not None:
+                integral.warm_up(call.values if entry is None else entry.reduce(call.values))
+            integral.rule = (choice or Choice()).rule
         return None if call.main is None else self.main, None if call.entry is None else self.entry
 
     def evaluate(self, call: Call, n_threads: int) -> np.ndarray:

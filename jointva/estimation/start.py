@@ -1,11 +1,16 @@
 """Starting values: least squares, constant hazards, no association, and variances from a few EM steps."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from .layout import Key
 from .objective import Objective
+from .user_values import with_values
 
 _FRAILTY_VARIANCE = 0.3
 _EM_STEPS = 3
+_RETREATS = 4
 
 
 def default_start(objective: Objective) -> np.ndarray:
@@ -33,4 +38,17 @@ def default_start(objective: Objective) -> np.ndarray:
         theta[layout.psi] += psi_entries.entries(change)
         diagonal = layout.sigma.start + np.flatnonzero(sigma_entries.diagonal)
         theta[diagonal] += 2 * theta[diagonal] ** 2 * gradient[diagonal] / weights
+    return theta
+
+
+def starting_point(objective: Objective, given: Mapping[Key, float]) -> np.ndarray:
+    """Given values at which the likelihood overflows are drawn towards the default ones until it does not."""
+    default = default_start(objective)
+    if not given:
+        return default
+    theta = with_values(objective.layout, default, given)
+    for share in 0.5 ** np.arange(_RETREATS):
+        objective.forget_sites()
+        if np.isfinite(objective.evaluate(start := default + share * (theta - default))[0]):
+            return start
     return theta

@@ -70,11 +70,11 @@ def _residual(arena: Arena, excess_slope: Vector, excess_curvature: Matrix, cova
 
 
 @routine
-def _next_length(length: Pack, rate: Pack, gain: Pack, accepted: Pack) -> Pack:
+def _next_length(length: Pack, rate: Pack, gain: Pack, accepted: Pack, resolution: float) -> Pack:
     """The step length at the top of the parabola through the last step. Full steps suit most subjects."""
     shortfall = length * rate - gain
     ideal = where(shortfall > 0.0, 0.5 * length * length * rate / shortfall, 1.0)
-    onward = where(rate < 1e-10, length, where(ideal < 0.75, at_least(ideal, 0.01), 1.0))  # tiny gains are rounding
+    onward = where(rate < resolution, length, where(ideal < 0.75, at_least(ideal, 0.01), 1.0))
     return where(accepted, onward, where(ideal < 0.5 * length, at_least(ideal, 0.1 * length), 0.25 * length))
 
 
@@ -96,6 +96,7 @@ def fit_gaussian(
     root_t = transposed(arena, root)
     site, best, step = new_matrix(arena, size + 1, size), zero_matrix(arena, size + 1, size), start
     length, rate, best_bound = splat(1.0), splat(0.0), splat(-math.inf)
+    resolution = 1e-10 if families is None else 1e-6  # the least gain that rounding does not hide
     defined = magnitude(total_of(m) + total_of(as_vector(v))) < math.inf
     mark, passes = arena[0], 0
     while True:
@@ -105,12 +106,16 @@ def fit_gaussian(
         q = _try_site(arena, hazards, families, group, predictor, m, root, root_t, site)
         in_mean, in_spread = _residual(arena, q.excess_slope, q.excess_curvature, q.covariance)
         accepted = (q.bound >= best_bound - 1e-13 * (100.0 + magnitude(best_bound))) * (in_mean + in_spread < math.inf)
+        accepted = where(in_mean + in_spread < at_most(rate, resolution), 1.0, accepted)
         done = accepted * (in_mean + in_spread < tolerance)
+        if families is not None:  # a precise density's score in beta moves much with little of the bound to gain
+            against_prior = apply(arena, root_t, q.excess_slope)
+            done *= dot(against_prior, against_prior) < at_least(splat(tolerance), 1e-12)
         passes += 1
         if lane_sum(done) == lane_sum(defined) or passes == MAX_PASSES:
-            return q, where(accepted * (in_mean + in_spread < 1e-7 + tolerance), 0.0, math.nan)
+            return q, where(in_mean + in_spread < 1e-7 + tolerance, 0.0, math.nan)
 
-        length = _next_length(length, rate, q.bound - best_bound, accepted)
+        length = _next_length(length, rate, q.bound - best_bound, accepted, resolution)
         # A finished subject stands still, so its result does not depend on its neighbours.
         # W grows at most a hundredfold, since a wide start can overstate the mass by e^100.
         length = where(done, 0.0, where(accepted, at_most(length, 100.0 / sqrt(in_spread)), length))

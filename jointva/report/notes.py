@@ -6,6 +6,9 @@ from ..errors import ConvergenceWarning, JointVAWarning, SingularFitWarning
 from ..estimation.fit import Maximum
 from ..estimation.layout import Layout
 
+_LOOSE = 0.25  # standard errors
+_CLOSE = 1.92  # a maximum within this of the highest lies inside the 95% profile intervals
+
 
 def troubles(
     layout: Layout, maximum: Maximum, is_singular: bool, at_edge: np.ndarray
@@ -27,6 +30,12 @@ def troubles(
                 ConvergenceWarning,
             )
         )
+    if maximum.rival_gap is not None and maximum.rival_gap < _CLOSE:
+        message = (
+            f"The likelihood has another maximum, only {abs(maximum.rival_gap):.2g} lower, with quite different "
+            "associations. They are weakly identified, and their Wald intervals are too narrow."
+        )
+        found.append((message, ConvergenceWarning))
     if is_singular:
         edges = [component.key for component, edge in zip(layout.components, at_edge, strict=True) if edge]
         named = [key for key in edges if key[1].startswith("sd")] or edges
@@ -44,6 +53,15 @@ def troubles(
             )
         )
     return found
+
+
+def on_looseness(maximum: Maximum) -> list[str]:
+    if maximum.looseness is None or maximum.looseness.shift < _LOOSE:
+        return []
+    return [
+        f"Warning: the bound is loose. It lies about {maximum.looseness.gap:.2g} below the log-likelihood, and "
+        f"estimates may be off by about {maximum.looseness.shift:.1f} standard errors. Fit with likelihood='exact'."
+    ]
 
 
 def on_quadrature(maximum: Maximum) -> list[str]:

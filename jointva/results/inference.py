@@ -156,7 +156,11 @@ class Inference(Core):
             ("BIC:", f"{self.bic:.3f}"),
             ("Converged:", f"{'Yes' if self.converged else 'NO'}, {self._maximum.n_steps} steps ({estimates.solver})"),
         ]
-        remarks = [text for text, _ in self._troubles()] + [*overview.notes, *notes.on_quadrature(self._maximum)]
+        remarks = [text for text, _ in self._troubles()] + [
+            *notes.on_looseness(self._maximum),
+            *overview.notes,
+            *notes.on_quadrature(self._maximum),
+        ]
         return Summary(heading, sections, remarks, table)
 
     def _troubles(self) -> list[tuple[str, Any]]:

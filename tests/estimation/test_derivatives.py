@@ -25,9 +25,11 @@ def models(draw, families=("gaussian",)):
     data, markers, links = DATA[draw(st.booleans())], {}, []
     for name in "abc"[: draw(st.integers(0, 3))]:
         random, family = one_of(*RANDOM[: 4 if name == "c" else 5]), one_of(*families)
-        response = {"binomial": f"I({name} > median({name}))", "gamma": f"exp({name})", "ordinal": f"round({name} / 2)"}.get(
-            family, name
-        )
+        response = {
+            "binomial": f"I({name} > median({name}))",
+            "gamma": f"exp({name})",
+            "ordinal": f"round({name} / 2)",
+        }.get(family, name)
         formula = f"{response} ~ {one_of('t', 'x * t', 'ns(t, 2)')} + {random}"
         markers[name] = jv.Marker(
             formula,

@@ -407,3 +407,9 @@ def test_one_bad_cell_in_a_long_table(value, message):
 def test_an_empty_column_is_named():
     with warnings.catch_warnings(), pytest.raises(jv.DataError, match=r"'albumin'.*'albumin'"):
         model(long_table().assign(albumin=np.nan))
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(jv.DataWarning) as caught:
+        jv.JointModel("albumin ~ platelets + (1 | id)", data=jv.datasets.load_pbc2(), time="year")
+    assert caught[0].filename == __file__

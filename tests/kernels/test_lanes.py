@@ -15,7 +15,7 @@ def apply_all(arrays):
     x, y = blocks(arrays)
     for i in range(len(x)):
         y[0, i], y[1, i] = lanes.exp(x[i]), lanes.log(x[i])
-        y[2, i], y[3, i] = special.softplus(x[i])
+        y[2, i], y[3, i] = special.softplus(x[i])[:2]
         y[4, i], y[5, i] = special.log_gamma(x[i])
         y[6, i], y[7, i] = special.log_normal_cdf(x[i])
         y[8, i], y[9, i] = special.log_of_complement(x[i])

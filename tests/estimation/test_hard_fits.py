@@ -1,0 +1,57 @@
+"""Fits whose numerics are hard: extreme starts and counts, several maxima, and loose bounds."""
+
+import numpy as np
+import pytest
+from small_models import DATA, assert_same_fit, joint, joint_fit
+
+import jointva as jv
+
+
+@pytest.mark.parametrize("association", [25.0, -40.0])
+def test_a_start_at_which_the_hazard_overflows(association):
+    assert_same_fit(joint().fit(start={"value(a)": association}), joint_fit())
+
+
+@pytest.mark.parametrize("size", [1e4, 1e6])
+def test_huge_counts(size):
+    """They measure each subject's level without error, so its variance is that of the levels."""
+    visits = DATA.visits.assign(
+        y=lambda own: np.random.default_rng(0).poisson(size * np.exp(0.2 * own.t + np.cos(own.id)))
+    )
+    fit = jv.JointModel(jv.Marker("y ~ t + (1 | id)", family="poisson"), data=visits, time="t").fit()
+    assert fit.cov_re.iloc[0, 0] == pytest.approx(np.cos(DATA.deaths["id"]).var(ddof=0), abs=0.002)
+
+
+@pytest.mark.filterwarnings("ignore::jointva.SingularFitWarning")
+def test_a_higher_maximum_is_found_and_the_other_named(monkeypatch):
+    """The slopes vary little and are measured badly, so their associations can have either sign."""
+    markers = {name: f"{name} ~ t + (t | id)" for name in "ab"}
+    params = {name: {"Intercept": 0.0, "t": 0.0} for name in "ab"}
+    params["death"] = {"Intercept": -1.5, "slope(a)": 2.0, "slope(b)": 0.0}
+    event = jv.Event("Surv(stop, death) ~ slope(a) + slope(b)", baseline="constant")
+    variances = {"cov_re": np.diag([1, 0.1, 1, 0.1]), "cov_resid": 0.5 * np.eye(2)}
+    model = jv.simulate(
+        markers, {"death": event}, time="t", params=params, n=60, visits=1.0, censoring=4, seed=48, **variances
+    ).model()
+    with pytest.warns(jv.ConvergenceWarning, match="another maximum, only 0.81 lower"):
+        fit = model.fit()
+    monkeypatch.setattr("jointva.estimation.fit.rival_maxima", lambda *arguments: [])
+    assert fit.llf - model.fit().llf == pytest.approx(0.813, abs=0.001)
+
+
+@pytest.mark.parametrize(("n_visits", "sd", "is_loose"), [(2, 2.5, True), (30, 0.5, False)])
+def test_the_summary_says_when_the_bound_is_loose(n_visits, sd, is_loose):
+    rng = np.random.default_rng(1)
+    subject = np.repeat(np.arange(600), n_visits)
+    y = sd * rng.normal(size=600)[subject] + rng.logistic(size=len(subject)) > 1
+    model = jv.JointModel(
+        jv.Marker("y ~ 1 + (1 | id)", family="binomial"), data={"id": subject, "t": 0 * subject, "y": y}, time="t"
+    )
+    bound, exact = model.fit(), model.fit("exact")
+    assert ("bound is loose" in str(bound.summary())) == is_loose
+    assert "bound is loose" not in str(exact.summary())
+    shifts = (
+        exact.variance_components()["estimate"] - bound.variance_components()["estimate"]
+    ) / bound.variance_components()["se"]
+    assert (shifts.max() > 0.25) == is_loose
+    assert bound._maximum.looseness.gap == pytest.approx(bound.bound_gap(), rel=0.1)

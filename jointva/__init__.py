@@ -12,6 +12,7 @@ from .errors import (
 )
 from .model import JointModel
 from .parts import Event, Marker
+from .prediction.cross_validation import cross_validate
 from .results import JointResults, anova
 from .simulation.from_formulas import simulate
 
@@ -30,6 +31,7 @@ __all__ = [
     "Marker",
     "SingularFitWarning",
     "anova",
+    "cross_validate",
     "datasets",
     "simulate",
 ]

@@ -14,7 +14,7 @@ from .source import Covariates, Source
 NO_HISTORY = History(np.empty(0, dtype=np.intp), {}, np.empty(0))
 
 
-def _join(pieces: list[Any]) -> Any:
+def join_columns(pieces: list[Any]) -> Any:
     if len(pieces) == 1:
         return pieces[0]
     if not any(isinstance(values, Labels) for values in pieces):
@@ -40,8 +40,8 @@ def read_history(covariates: Covariates, marker: Source, events: Sequence[tuple[
                 known[subjects[-1]] = True
     if not frames:
         return History(NO_HISTORY.subject, dict.fromkeys(columns, NO_HISTORY.since), NO_HISTORY.since)
-    subject, start = _join(subjects), _join(since)
-    frame = {column: _join([own[column] for own in frames]) for column in columns}
+    subject, start = join_columns(subjects), join_columns(since)
+    frame = {column: join_columns([own[column] for own in frames]) for column in columns}
     order = sort_order(subject, start, *(own.codes if isinstance(own, Labels) else own for own in frame.values()))
     order = order[starts_of_runs(len(order), [subject[order], *take(frame, order).values()])]
     first = starts_of_runs(len(order), [subject[order]])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..data.cohort import LAST_EVENT, Cohort, FollowUp, History
-from ..data.histories import _join
+from ..data.histories import join_columns
 from ..data.new_data import lendable_columns
 from ..data.runs import sort_order, starts_of_runs
 from ..design.blueprint import Specs
@@ -45,7 +45,7 @@ def _merged(first: FollowUp, second: FollowUp) -> FollowUp:
     if not len(first) or not len(second):
         return first if len(first) else second
     arrays = {k: np.concatenate([own, getattr(second, k)]) for k, own in vars(first).items() if k != "frame"}
-    frame = {label: _join([first.frame[label], own]) for label, own in second.frame.items()}
+    frame = {label: join_columns([first.frame[label], own]) for label, own in second.frame.items()}
     return FollowUp(frame=frame, **arrays)[sort_order(arrays["subject"])]
 
 
@@ -73,7 +73,7 @@ def _borrowed(lenders: list[Any], columns: tuple[str, ...], wanted: np.ndarray) 
             if len(latest := usable[_lasts(rows.subject[usable])]):
                 place[rows.subject[latest]] = place.max() + 1 + np.arange(len(latest))
                 pieces.append(rows.frame[column][latest])
-        found[column], complete = (_join(pieces or [np.empty(0)]), place), complete & (place >= 0)
+        found[column], complete = (join_columns(pieces or [np.empty(0)]), place), complete & (place >= 0)
     return np.flatnonzero(complete), {column: values[place[complete]] for column, (values, place) in found.items()}
 
 

@@ -26,9 +26,9 @@ WEIBULL = ["Intercept", "x", "log(t)"]
 
 @cache
 def intervals(n):
-    """A third of the events are seen exactly, and the others between yearly visits."""
+    """Until censoring begins, at two years, two thirds of the subjects are seen only at yearly visits."""
     deaths = cohort(n)[1]
-    hidden = (deaths["event"] == 1) & (deaths["id"] % 3 > 0)
+    hidden = (deaths["event"] == 1) & (deaths["stop"] < 2) & (deaths["id"] % 3 > 0)
     low = deaths["stop"].mask(hidden, np.floor(deaths["stop"]))
     high = deaths["stop"].mask(hidden, low + 1)
     return deaths.assign(stop=low, until=high, left=low.where(low > 0), right=high.where(deaths["event"] == 1))

@@ -1,0 +1,63 @@
+"""The container: a zip of one JSON document and numbered arrays."""
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+_DOCUMENT = "fit.json"
+
+
+def _array_name(number: int) -> str:
+    return f"arrays/{number}.npy"
+
+
+def _new_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    """Without a date, so that the same fit gives the same bytes."""
+    member = zipfile.ZipInfo(name)
+    member.compress_type = zipfile.ZIP_DEFLATED
+    return archive.open(member, "w", force_zip64=True)
+
+
+def write_archive(path: Path, document: dict[str, Any], arrays: Sequence[np.ndarray]) -> None:
+    """Any earlier file stays whole until the new one is."""
+    path = path.resolve()  # a link keeps pointing at the fit
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {str(path.parent)!r} to save the fit in.")
+    draft = path.with_name(f".jointva-{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if path.is_file():
+                shutil.copymode(path, draft)  # a private file stays private
+            with zipfile.ZipFile(file, "w") as archive:
+                with _new_member(archive, _DOCUMENT) as member:
+                    member.write(json.dumps(document, allow_nan=False).encode())
+                for number, array in enumerate(arrays):
+                    with _new_member(archive, _array_name(number)) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_document(archive: zipfile.ZipFile) -> Any:
+    return json.loads(archive.read(_DOCUMENT))
+
+
+def read_arrays(archive: zipfile.ZipFile, n_arrays: int) -> list[np.ndarray]:
+    arrays = []
+    for number in range(n_arrays):
+        with archive.open(_array_name(number)) as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            if member.read(1):  # reading to the end also checks the member's checksum
+                raise ValueError(f"array {number} is longer than its header says")
+        arrays.append(array.astype(array.dtype.newbyteorder("="), copy=False))
+    return arrays

@@ -1,0 +1,147 @@
+"""Objects as JSON values and arrays, and back.
+
+Text, whole numbers, finite floats, booleans, None and lists stand as they are. Anything else is ``{tag: content}``.
+"""
+
+import datetime
+import math
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms.contrasts import Contrasts
+
+from ..errors import JointVAError
+from ..formula.expressions import Foreign
+from .functions import Library, safe_name
+from .indexes import build_index, index_fields
+from .schema import CLASSES, NAMES, field_names
+
+
+class Encoder:
+    """Collects the records and arrays. What is shared is stored once, and a record comes after all that it holds."""
+
+    def __init__(self) -> None:
+        self.records: list[dict[str, Any]] = []
+        self.arrays: list[np.ndarray] = []
+        self._stored: dict[int, tuple[Any, Any]] = {}  # with the object, so that its id is not used again
+        self._callers: dict[str, Any] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = value.item()
+        if value is None or isinstance(value, bool | int | str):
+            return value
+        if isinstance(value, float):
+            return value if math.isfinite(value) else {"float": str(value)}
+        if id(value) not in self._stored:
+            self._stored[id(value)] = value, self._record(value) if type(value) in NAMES else self._compound(value)
+        return self._stored[id(value)][1]
+
+    def _record(self, value: Any) -> Any:
+        fields = {name: getattr(value, name) for name in field_names(type(value))}
+        if isinstance(value, Foreign) and value.target is not None:
+            encoded = {name: self(own) for name, own in fields.items() if name != "target"}
+            encoded["target"] = self._function(value.target, value.label)
+        else:
+            encoded = {name: self(own) for name, own in fields.items()}
+        self.records.append({"type": NAMES[type(value)], "fields": encoded})
+        return {"record": len(self.records) - 1}
+
+    def _function(self, function: Any, name: str) -> Any:
+        if (known := safe_name(function)) is not None:
+            return {"function": known}
+        if self._callers.setdefault(name, function) != function:
+            raise JointVAError(f"The fit cannot be saved: its formulas call two different functions {name!r}.")
+        return {"callers_function": name}
+
+    def _compound(self, value: Any) -> Any:
+        match value:
+            case list():
+                return [*map(self, value)]
+            case tuple():
+                return {"tuple": [*map(self, value)]}
+            case set() | frozenset():
+                return {"set": [*map(self, sorted(value, key=repr))]}
+            case Mapping() if not hasattr(value, "__missing__"):
+                return {"dict": [[self(key), self(own)] for key, own in value.items()]}
+            case np.ndarray() if value.dtype == object:
+                return {"objects": [[*value.shape], [*map(self, value.ravel())]]}
+            case np.ndarray():
+                self.arrays.append(value)
+                return {"array": len(self.arrays) - 1}
+            case range():
+                return [*value]
+            case pd.Index():
+                return {"index": {key: self(own) for key, own in index_fields(value).items()}}
+            case pd.Series():
+                return {"series": [self(value.to_numpy()), self(value.index)]}
+            case bytes():
+                return {"bytes": value.hex()}
+            case Decimal():
+                return {"decimal": str(value)}
+            case datetime.date():
+                return {"instant" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+        if issubclass(value if isinstance(value, type) else type(value), Contrasts):
+            return None  # the factor's coding already holds the matrix that they gave
+        if callable(value) and hasattr(value, "__name__"):
+            return self._function(value, value.__name__)
+        raise JointVAError(
+            f"The fit cannot be saved: a formula or a table's index holds an object of type {type(value).__name__}. "
+            "Use numbers, text, lists or dicts in its place."
+        )
+
+
+class Decoder:
+    """Builds only the listed classes. It raises whatever a malformed value leads to."""
+
+    def __init__(self, records: list[dict[str, Any]], arrays: list[np.ndarray], library: Library) -> None:
+        self._arrays, self._library = arrays, library
+        self._records: list[Any] = []
+        for record in records:
+            if (kind := CLASSES.get(record["type"])) is None:
+                raise ValueError(f"{record['type']!r} is not a kind of record")
+            if odd := record["fields"].keys() ^ field_names(kind):
+                raise ValueError(f"a record of kind {record['type']!r} differs in the fields {sorted(odd)}")
+            self._records.append(library.vetted(kind(**{name: self(own) for name, own in record["fields"].items()})))
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [*map(self, value)]
+        if not isinstance(value, dict):
+            return value
+        ((tag, content),) = value.items()
+        match tag:
+            case "record":
+                return self._records[content]
+            case "array":
+                return self._arrays[content]
+            case "float":
+                return float(content)
+            case "tuple":
+                return tuple(map(self, content))
+            case "set":
+                return frozenset(map(self, content))
+            case "dict":
+                return {self(key): self(own) for key, own in content}
+            case "objects":
+                return np.fromiter(map(self, content[1]), dtype=object).reshape(content[0])
+            case "index":
+                return build_index({key: self(own) for key, own in content.items()})
+            case "series":
+                return pd.Series(*map(self, content))
+            case "bytes":
+                return bytes.fromhex(content)
+            case "decimal":
+                return Decimal(content)
+            case "date":
+                return datetime.date.fromisoformat(content)
+            case "instant":
+                return pd.Timestamp(content)
+            case "function":
+                return self._library.safe(content)
+            case "callers_function":
+                return self._library.callers(content)
+        raise ValueError(f"{tag!r} is not a kind of value")

@@ -1,0 +1,74 @@
+"""What a stored formula may call. A file holds only names, which are looked up here or among the caller's."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import FormulaError, some
+from ..formula.expressions import Expression, Foreign
+from ..formula.functions import FUNCTIONS, OPERATORS
+
+_NUMPY_FUNCTIONS = ("around", "clip", "column_stack", "digitize", "interp", "nan_to_num", "polyval", "round", "sinc")
+_NUMPY_TYPES = ("float32", "float64", "int32", "int64")
+SAFE_FUNCTIONS: dict[str, Any] = {
+    **{f"numpy.{name}": own for name, own in vars(np).items() if isinstance(own, np.ufunc) and name[0] != "_"},
+    **{f"numpy.{name}": getattr(np, name) for name in (*_NUMPY_FUNCTIONS, *_NUMPY_TYPES)},
+    **{kind.__name__: kind for kind in (bool, float, int, str)},
+}
+# Attributes of a Series that only compute. Others write files, or call what a string names, as `apply` does.
+SAFE_METHODS = frozenset(
+    {
+        *("abs", "astype", "between", "clip", "fillna", "isin", "map", "mask", "replace", "round", "where"),
+        *("isna", "isnull", "notna", "notnull", "eq", "ne", "lt", "le", "gt", "ge", "to_numpy", "values"),
+        *("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow"),
+        *(f"str.{name}" for name in ("contains", "endswith", "len", "lower", "slice", "startswith", "strip", "upper")),
+    }
+)
+
+
+def safe_name(function: Any) -> str | None:
+    """Of numpy's aliases, the function's own name is the one most likely to last."""
+    own_name = f"numpy.{getattr(function, '__name__', '')}"
+    return next((name for name in (own_name, *SAFE_FUNCTIONS) if SAFE_FUNCTIONS.get(name) is function), None)
+
+
+def _lacking(*arguments: Any, **keywords: Any) -> Any:
+    raise AssertionError("A fit is not built until the caller has passed every function.")
+
+
+@dataclass
+class Library:
+    """Finds functions while a file is read, and notes those that the caller has yet to pass."""
+
+    given: Mapping[str, Callable[..., Any]]
+    lacking: dict[str, None] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.given, Mapping) or not all(map(callable, self.given.values())):
+            raise FormulaError("functions= takes a dict from a name in the formulas to a function.")
+
+    def callers(self, name: str) -> Any:
+        if name not in self.given:
+            self.lacking[name] = None
+        return self.given.get(name, _lacking)
+
+    def safe(self, name: str) -> Any:
+        """One that this numpy lacks is the caller's to give."""
+        return SAFE_FUNCTIONS[name] if name in SAFE_FUNCTIONS else self.callers(name)
+
+    def vetted(self, record: Any) -> Any:
+        if isinstance(record, Expression) and isinstance(record.function, str):
+            if record.function not in OPERATORS and record.function not in FUNCTIONS:
+                raise ValueError(f"{record.function!r} is not one of the package's functions")
+        elif isinstance(record, Foreign) and record.target is None and record.label not in SAFE_METHODS:
+            return Foreign(record.label, self.callers(record.label))  # it gets the Series as its first argument
+        return record
+
+    def require_all(self) -> None:
+        if names := list(self.lacking):
+            raise FormulaError(
+                f"The saved formulas call {some(names, 12)}, and loading runs no code from a file. Pass what the fit "
+                f"used, as in jv.load(path, functions={{{names[0]!r}: ...}})."
+            )

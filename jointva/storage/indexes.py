@@ -1,0 +1,53 @@
+"""Ids and row labels as plain values."""
+
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+
+def index_fields(index: pd.Index) -> dict[str, Any]:
+    """The values may hold further indexes."""
+    if isinstance(index, pd.MultiIndex):
+        return {"kind": "multi", "levels": list(index.levels), "codes": list(index.codes), "name": list(index.names)}
+    fields: dict[str, Any]
+    if isinstance(index, pd.RangeIndex):
+        fields = {"kind": "range", "values": [index.start, index.stop, index.step]}
+    elif isinstance(index, pd.CategoricalIndex):
+        fields = {"kind": "categories", "codes": index.codes, "levels": index.categories, "ordered": index.ordered}
+    elif isinstance(index, pd.IntervalIndex):
+        fields = {"kind": "intervals", "left": index.left, "right": index.right, "closed": index.closed}
+    elif isinstance(index, pd.PeriodIndex):
+        fields = {"kind": "periods", "values": index.to_timestamp().to_numpy(), "frequency": index.freqstr}
+    elif isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        zone = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None)
+        fields = {"kind": "instants", "values": index.tz_convert(None).to_numpy(), "zone": zone}
+    elif isinstance(index.dtype, np.dtype) and index.dtype != object:
+        fields = {"kind": "plain", "values": index.to_numpy()}
+    else:
+        fields = {"kind": "plain", "values": [None if label is pd.NA else label for label in index.tolist()]}
+    return fields | {"name": index.name}
+
+
+def build_index(fields: dict[str, Any]) -> pd.Index:
+    match fields["kind"]:
+        case "multi":
+            return pd.MultiIndex(fields["levels"], fields["codes"], names=fields["name"])
+        case "range":
+            values = pd.RangeIndex(*fields["values"])
+        case "categories":
+            values = pd.Categorical.from_codes(fields["codes"], fields["levels"], fields["ordered"])
+        case "intervals":
+            values = pd.IntervalIndex.from_arrays(fields["left"], fields["right"], fields["closed"])
+        case "periods":
+            values = pd.DatetimeIndex(fields["values"]).to_period(fields["frequency"])
+        case "instants":
+            values = pd.DatetimeIndex(fields["values"], tz="UTC")
+            if fields["zone"] is not None:  # pandas would also take the path of a file
+                values = values.tz_convert(ZoneInfo(fields["zone"]).key)
+        case "plain":
+            values = fields["values"]
+        case other:
+            raise ValueError(f"{other!r} is not a kind of index")
+    return pd.Index(values, name=fields["name"], tupleize_cols=False)

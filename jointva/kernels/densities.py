@@ -15,11 +15,13 @@ Terms: TypeAlias = tuple[Pack, Pack, Pack, Pack]  # the value, and its derivativ
 
 @routine
 def log_density(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Terms:
-    """Poisson's is not here, as its expectation has a closed form."""
     zero = splat(0.0)
     if kind == BINOMIAL:
         soft, share, mirrored, rest = softplus(eta)
         return (y - n) * soft - y * mirrored, y * rest - (n - y) * share, zero, zero
+    if kind == POISSON:
+        mean = exp(eta)
+        return y * eta - mean, y - mean, zero, zero
     if kind == NEGBINOMIAL:  # a = log(theta)
         size, (soft, share, mirrored, rest) = exp(a), softplus(eta - a)
         slope = y * rest - size * share

@@ -61,7 +61,7 @@ class Encoder:
         match value:
             case list():
                 return [*map(self, value)]
-            case tuple():
+            case tuple() if type(value) is tuple:  # a named one would come back without its names
                 return {"tuple": [*map(self, value)]}
             case set() | frozenset():
                 return {"set": [*map(self, sorted(value, key=repr))]}
@@ -89,8 +89,8 @@ class Encoder:
         if callable(value) and hasattr(value, "__name__"):
             return self._function(value, value.__name__)
         raise JointVAError(
-            f"The fit cannot be saved: a formula or a table's index holds an object of type {type(value).__name__}. "
-            "Use numbers, text, lists or dicts in its place."
+            f"The fit cannot be saved: it holds an object of type {type(value).__name__}. "
+            "If that is in a formula or a table's index, use numbers, text, lists or dicts in its place."
         )
 
 

@@ -26,6 +26,7 @@ from ..design.whitening import Whitening
 from ..estimation.accuracy import Accuracy
 from ..estimation.fit import Maximum, Settings
 from ..estimation.layout import Layout
+from ..estimation.looseness import Looseness
 from ..estimation.rules import Choice
 from ..formula.bases import Basis
 from ..formula.columns import Columns, Factor
@@ -103,6 +104,7 @@ CLASSES: dict[str, Any] = {
     "layout": Layout,
     "maximum": Maximum,
     "accuracy": Accuracy,
+    "looseness": Looseness,
     "quadrature": Choice,
     "overview": Overview,
     "part_overview": PartOverview,

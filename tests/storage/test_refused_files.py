@@ -4,6 +4,7 @@ import io
 import json
 import pickle
 import zipfile
+from collections import namedtuple
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,12 @@ def test_what_cannot_be_stored_is_refused_when_saving(path):
         return x + by.real
 
     by, one, other = 1j, lambda x: x**2, lambda x: x**3  # noqa: F841
-    for terms, message in [("shifted(x, by)", "of type complex"), ("x.map(one) + x.map(other)", "two different")]:
+    named = namedtuple("Parts", "real")(1.0)  # noqa: F841
+    for terms, message in [
+        ("shifted(x, by)", "of type complex"),
+        ("shifted(x, named)", "of type Parts"),
+        ("x.map(one) + x.map(other)", "two different"),
+    ]:
         with pytest.raises(jv.JointVAError, match=message):
             jv.JointModel(f"a ~ {terms} + (1 | id)", data=DATA.visits, time="t").fit().save(path)
     assert not path.exists()

@@ -52,6 +52,7 @@ def test_every_shape(name, again):
 
 
 @pytest.mark.parametrize("name", support.FAMILIES)
+@pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 def test_every_family_predicts_the_same_without_its_data(name, again):
     visits, deaths = support.cohort()
     marker = {name: support.family_marker(name, visits)[0]}

@@ -1,0 +1,92 @@
+"""The covariates for which a population's curves are drawn."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.cohort import Cohort
+from ..data.runs import starts_of_runs
+from ..data.tables import Table
+from ..design.blueprint import Specs
+from ..errors import DataError, nearest, some
+from ..formula.labels import Labels
+from .canvas import short
+
+if TYPE_CHECKING:
+    from ..results.core import Core
+
+_MOST_CURVES = 10  # the colours repeat after that
+
+
+def marker_columns(specs: Specs) -> list[str]:
+    columns = (column for marker in specs.markers for column in marker.reader.covariates.columns)
+    return [column for column in dict.fromkeys(columns) if column != specs.options.time]
+
+
+def model_columns(specs: Specs) -> list[str]:
+    of_events = (column for event in specs.events for column in event.reader.covariates.columns)
+    return list(dict.fromkeys([*marker_columns(specs), *of_events]))
+
+
+def _first_values(column: str, cohort: Cohort) -> pd.Series:
+    """The subjects' weights, indexed by their first values in the part that has the most subjects."""
+    parts = [
+        rows for rows in (*cohort.fixed_histories, *cohort.random_histories, *cohort.events) if column in rows.frame
+    ]
+    rows = max((own[starts_of_runs(len(own), [own.subject])] for own in parts), key=len)
+    values = rows.frame[column]
+    index = pd.Index(values.objects(), dtype=object) if isinstance(values, Labels) else pd.Index(values)
+    return pd.Series(cohort.weights[rows.subject], index)
+
+
+def _typical(fit: "Core", column: str) -> Any:
+    """The median or the commonest level. Someone has this value, so it also serves where numbers code a factor."""
+    pieces = fit._problem.design.pieces.map(lambda piece: piece.cohort).collect(partial(_first_values, column))
+    weights = pd.concat([own for own in pieces if len(own)])
+    if weights.index.dtype == object:
+        return weights.groupby(level=0, sort=False).sum().idxmax()
+    below = weights.groupby(level=0).sum().cumsum()
+    return below.index[below.searchsorted(below.iloc[-1] / 2)]
+
+
+def _given_table(given: Any, known: Sequence[str]) -> pd.DataFrame:
+    if given is None or (isinstance(given, Mapping) and not given):
+        return pd.DataFrame(index=range(1))
+    if isinstance(given, Mapping):
+        n_rows = max((len(own) for own in given.values() if np.ndim(own)), default=1)
+        given = {column: own if np.ndim(own) else [own] * n_rows for column, own in given.items()}
+    table = Table(given)
+    for column in table.columns:
+        if column not in known:
+            raise DataError(
+                f"covariates= has {column!r}, which is not a covariate of the model.{nearest(column, known)}"
+            )
+    if not 0 < len(table) <= _MOST_CURVES:
+        raise DataError(f"covariates= takes a row for each curve, from 1 to {_MOST_CURVES}; it has {len(table):,}.")
+    return pd.DataFrame({column: table.series(column) for column in table.columns}).reset_index(drop=True)
+
+
+def covariate_table(fit: "Core", given: Any, needed: Sequence[str]) -> pd.DataFrame:
+    """A row for each curve. What the caller leaves out is typical of the fitted subjects."""
+    table = _given_table(given, model_columns(fit._estimates.blueprint.specs))
+    absent = [column for column in needed if column not in table]
+    if absent and fit._kept_problem is None:
+        raise DataError(f"This fit was saved without its subjects, so covariates= must give {some(absent, 20)}.")
+    for column in absent:
+        table[column] = _typical(fit, column)
+    return table
+
+
+def describe(table: pd.DataFrame, columns: Sequence[str]) -> tuple[dict[int, str], str]:
+    """A name for each row that differs from the earlier ones in these columns; and the values that all share."""
+    varying = [column for column in columns if table[column].nunique(dropna=False) > 1]
+
+    def written(row: int, own: Sequence[str]) -> str:
+        return fill(", ".join(f"{column}={short(table[column].iloc[row])}" for column in own), 36)
+
+    rows = table.drop_duplicates(varying).index if varying else [0]
+    return {row: written(row, varying) for row in rows}, written(0, [c for c in columns if c not in varying])

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..data.cohort import Cohort
+from ..data.new_data import lendable_columns
 from ..data.runs import starts_of_runs
 from ..data.tables import Table
 from ..design.blueprint import Specs
-from ..errors import DataError, nearest, some
+from ..errors import DataError, JointVAError, nearest, some
 from ..formula.labels import Labels
+from ..prediction.states import States
 from .canvas import short
 
 if TYPE_CHECKING:
@@ -30,6 +32,17 @@ def marker_columns(specs: Specs) -> list[str]:
 def model_columns(specs: Specs) -> list[str]:
     of_events = (column for event in specs.events for column in event.reader.covariates.columns)
     return list(dict.fromkeys([*marker_columns(specs), *of_events]))
+
+
+def require_known_at_outset(specs: Specs) -> None:
+    """Curves from the first state need every transition's covariates before it is reached."""
+    known, sources = lendable_columns(specs.readers), States.of(specs.readers.events).events[:, 0]
+    for event, source in zip(specs.events, sources, strict=True):
+        if source > 0 and (later := [column for column in event.reader.covariates.columns if column not in known]):
+            raise JointVAError(
+                f"The hazard of {event.name!r} depends on {some(later)}, which is an outcome and is not known in the "
+                "first state, so these curves cannot be drawn. Check the fit with plot_residuals('cox-snell')."
+            )
 
 
 def _first_values(column: str, cohort: Cohort) -> pd.Series:

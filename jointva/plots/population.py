@@ -30,7 +30,7 @@ from .canvas import (
     returned,
     round_log_ticks,
 )
-from .covariates import covariate_table, describe, marker_columns, model_columns
+from .covariates import covariate_table, describe, marker_columns, model_columns, require_known_at_outset
 
 if TYPE_CHECKING:
     from ..results.predicting import Predicting
@@ -104,6 +104,7 @@ def _hazard_columns(specs: Specs, event: EventSpec) -> list[str]:
 def plot_hazard(fit: "Predicting", event: Any, covariates: Any, times: Any, quantiles: Any, ax: Any) -> Any:
     specs, census = fit._estimates.blueprint.specs, fit._estimates.blueprint.census
     places = chosen("event", event, [own.name for own in specs.events], "events")
+    require_known_at_outset(specs)
     table, quantiles = covariate_table(fit, covariates, model_columns(specs)), read_times("quantiles", quantiles)
     found = []
     for e in places:

@@ -63,13 +63,17 @@ def _cumulative_hazard(name: str, rows: Spells, ax: Axes) -> None:
     times = np.unique(rows.stop[rows.status])
     ax.step(np.append(0, times), np.append(0, np.cumsum(hazard_steps(rows, times))), where="post", color="C0")
     ax.axline((0, 0), slope=1, **GUIDE)
-    label(ax, "Cox-Snell residual", "Nelson-Aalen cumulative hazard", name)
+    label(ax, "Cox-Snell residual", "Nelson-Aalen estimate", name)
 
 
 def _covariate(reading: Reading, against: Any, subject: np.ndarray) -> Any:
-    values = values_by_subject(reading.by_subject, "against", against)
+    """Only the part's own subjects need a value."""
+    used, place = np.unique(subject, return_inverse=True)
+    takes_part = np.zeros_like(reading.by_subject.takes_part)
+    takes_part[np.flatnonzero(reading.by_subject.takes_part)[used]] = True
+    values = values_by_subject(reading.by_subject._replace(takes_part=takes_part), "against", against)
     is_numeric = all(isinstance(level, int | float) and not isinstance(level, bool) for level in values.present())
-    return values.objects().astype(float)[subject] if is_numeric else values[subject]
+    return values.objects().astype(float)[place] if is_numeric else values[place]
 
 
 def _name(against: Any) -> str:

@@ -12,6 +12,7 @@ from ..errors import DataError, FormulaError, JointVAError, require_number
 from ..prediction.states import States, require_states
 from ..prediction.subjects import Subjects
 from .canvas import chosen, key, label, legend, literal, panels, returned, short
+from .covariates import require_known_at_outset
 from .expected import expected_curves
 from .product_limit import Spells, product_limit
 
@@ -96,6 +97,7 @@ def plot_survival(fit: "Predicting", event: Any, by: Any, start: float | None, e
             "with plot_residuals('cox-snell'), or draw curves from predict_survival."
         )
     require_states(fit._estimates.blueprint)
+    require_known_at_outset(specs)
     for option, value in (("start", start), ("end", end)):
         require_number(option, 0 if value is None else value)
     if start is not None and end is not None and start >= end:

@@ -66,3 +66,10 @@ def test_only_gaussian_markers_have_a_quantile_plot():
 def test_refusals(options, message):
     with pytest.raises(jv.JointVAError, match=message):
         models.simple().plot_residuals(**options)
+
+
+def test_a_covariate_is_needed_only_for_the_subjects_of_the_part():
+    ill = models.illness_tables()["late_death"]
+    ax = models.illness().plot_residuals("martingale", "late_death", against=ill.set_index("id")["start"])
+    assert_allclose(lines(ax)[0][:, 0], ill["start"])
+    assert ax.get_xlabel() == "start"

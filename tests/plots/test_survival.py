@@ -122,6 +122,7 @@ def test_a_death_at_the_origin_counts():
         (lambda: models.illness_model(declared=False).fit(), {}, "do not compete"),
         (lambda: models.fitted(models.LINE, None, DATA.visits, None), {}, "no events"),
         (models.illness, {"event": "onset"}, "not among the model's states"),
+        (lambda: models.illness_model("start + t").fit(), {}, "depends on .start., which is an outcome"),
         (models.simple, {"by": "x"}, "150 groups"),
         (models.simple, {"start": 9}, "Nobody is at risk"),
         (models.simple, {"start": 2, "end": 1}, "must be after"),

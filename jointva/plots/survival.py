@@ -72,6 +72,8 @@ def read_spells(subjects: Subjects) -> list[Spells]:
 def _groups(subjects: Subjects, by: Any) -> dict[str, np.ndarray]:
     if by is None:
         return {"": np.ones(len(subjects.ids), dtype=bool)}
+    if isinstance(by, str) and not subjects.tables.roster.of_rows:
+        raise DataError("The columns of Dask DataFrames stay on the workers. Pass by= as a dict or Series by id.")
     labels = values_by_subject(subjects.tables, "by", by)
     if len(levels := labels.present()) > _MOST_GROUPS:
         raise DataError(f"by= makes {len(levels):,} groups, and a plot holds {_MOST_GROUPS}. Cut it into a few ranges.")

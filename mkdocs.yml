@@ -1,0 +1,58 @@
+site_name: jointva
+site_description: Joint models of repeated measurements and times to events
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - Home: index.md
+  - Getting started:
+      - tutorial.md
+      - from-r.md
+  - Models:
+      - data.md
+      - formulas.md
+      - extensions.md
+  - Using a fit:
+      - prediction.md
+      - checking.md
+      - plots.md
+      - simulation.md
+      - saving.md
+  - Reference:
+      - api.md
+
+exclude_docs: "*.py"
+
+validation:
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 4
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            # The docstrings describe a parameter where numpy's style expects its type, so they are shown as written.
+            docstring_style: null
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_attribute_values: false
+            show_bases: false
+            show_if_no_docstring: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false

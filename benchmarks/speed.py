@@ -1,6 +1,6 @@
 """Times jointva and VAJointSurv from tables in memory to standard errors, and prints a Markdown table.
 
-    python benchmarks/speed.py [CASE ...] [--also psqn exact] [--no-peer]
+    python benchmarks/speed.py [CASE ...] [--also psqn exact markers startup profiles] [--no-peer]
 
 The peer runs where R has it installed, and needs minutes for each of sim_multivariate and sim_delayed.
 The exit status is 1 if a fit of ours does not converge, if its bound is below the peer's, or if the peer fails.
@@ -19,11 +19,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
+import cohorts
+import startup
 from timing import hardware, markdown_table, median_time, three_digits, versions
 
 import jointva as jv
 from jointva.design.nodes import MAX_LEVEL
 from jointva.estimation.rules import Choice
+from jointva.examples import pbc2
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent / "tests"))
@@ -131,10 +134,42 @@ def table(outcomes: list[Outcome]) -> str:
     return markdown_table(rows, [column for column in order if any(column in row for row in rows)])
 
 
+def many_markers(threads: int, peers: dict[str, Any]) -> None:
+    def fit(study: Any) -> jv.JointResults:
+        result = study.model().fit(n_threads=threads, progress=False)
+        assert result.converged
+        assert result.bse.notna().all()
+        return result
+
+    study = cohorts.many_markers(20, 5000)
+    seconds, result = median_time(lambda: fit(study), 1, warm_up=lambda: fit(cohorts.many_markers(2, 200)))
+    print(f"- 20 markers, 5,000 subjects, {result.n_params:,} parameters, with standard errors: {seconds:.1f} s.")
+    if peer := peers.get("sim_multivariate"):
+        print(f"  That is {seconds / peer['seconds']:.2f} of the peer's time for sim_multivariate.")
+
+
+def first_runs(threads: int, peers: dict[str, Any]) -> None:
+    seconds = startup.measure()
+    startup.report(seconds)
+    if peer := peers.get("pbc2_paper"):
+        print(f"  The first run ever is {seconds['first'] / peer['seconds']:.2f} times the peer's pbc2_paper.")
+
+
+def profiles(threads: int, peers: dict[str, Any]) -> None:
+    model = pbc2.model()
+    fitting, fit = median_time(lambda: model.fit(n_threads=threads), 7)
+    keys = [key for key in fit.params.index if key[1].startswith("value")]
+    profiling, _ = median_time(lambda: fit.conf_int(method="profile", params=keys), 7)
+    print(f"- The example's three profile intervals take {profiling:.3f} s, {profiling / fitting:.1f} times its fit().")
+
+
+EXTRAS = {"markers": many_markers, "startup": first_runs, "profiles": profiles}
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of: {', '.join(CASES)}")
-    parser.add_argument("--also", nargs="+", default=[], choices=["psqn", "exact"], help="further fits to time")
+    parser.add_argument("--also", nargs="+", default=[], choices=["psqn", "exact", *EXTRAS], help="more to time")
     parser.add_argument("--no-peer", action="store_true", help="time jointva alone")
     parser.add_argument("--threads", type=int, default=2, help="for both packages (default 2)")
     parser.add_argument("--runs", type=int, default=7, help="of each jointva fit (default 7); the peer runs once")
@@ -153,13 +188,18 @@ def main() -> int:
     for case in arguments.cases or CASES:
         print(f"timing {case}", file=sys.stderr, flush=True)
         fits = {
-            name: time_fit(case, FITS[name], arguments.threads, arguments.runs) for name in ["jointva", *arguments.also]
+            name: time_fit(case, FITS[name], arguments.threads, arguments.runs)
+            for name in FITS
+            if name in ["jointva", *arguments.also]
         }
         outcomes.append(Outcome(case, fits, *((None, None) if absence else run_peer(case, arguments.threads))))
 
     print(table(outcomes), end="\n\n")
     print(f"- Threads: {arguments.threads}. Times of jointva are medians of {arguments.runs} runs.")
     print("- Bounds are evaluated at each package's estimates with fine quadrature, outside the timing.")
+    peers = {outcome.case: outcome.peer for outcome in outcomes if outcome.peer}
+    for name in (name for name in EXTRAS if name in arguments.also):
+        EXTRAS[name](arguments.threads, peers)
     print(f"- Hardware: {hardware()}.\n- Software: {versions()}.")
     if absence:
         print(f"- VAJointSurv was not run: {absence}.")

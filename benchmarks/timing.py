@@ -14,9 +14,12 @@ import jointva
 Result = TypeVar("Result")
 
 
-def median_time(task: Callable[[], Result], runs: int) -> tuple[float, Result]:
+def median_time(
+    task: Callable[[], Result], runs: int, warm_up: Callable[[], object] | None = None
+) -> tuple[float, Result]:
     """The median seconds, and the task's result. An untimed run comes first, to compile or load the kernels."""
-    result, seconds = task(), []
+    (warm_up or task)()
+    seconds = []
     for _ in range(runs):
         start = time.perf_counter()
         result = task()

@@ -14,6 +14,7 @@ from .objective import Objective
 
 Gradient = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of theta and a root of Psi
 
+_SAMPLED_ROUNDS = 4  # later ones need every subject, since a sample can miss a rare level
 _SLOW = 30  # steps
 _INNER_SHARE = 1e-4  # of the predicted gain, that the subjects' solutions may leave in all
 _LONGEST_ROUND = 12  # steps between Hessians, for a small model
@@ -31,7 +32,7 @@ class Climber:
         on_step: Callable[[float, float], None] = lambda value, gain: None,
     ) -> None:
         self.objective, self.constraints, self.max_steps, self.on_step = objective, constraints, max_steps, on_step
-        self.n_steps = 0
+        self.n_steps = self._n_renewals = 0
         self.quadrature_noise = 0.0
         self.restart(theta)
 
@@ -98,9 +99,11 @@ class Climber:
         self.chart, self.location = chart, chart.centre
         self.point = Point(np.zeros(chart.size), self.value, chart.gradient(chart.centre, self.gradient))
 
-    def analytic_hessian(self, accurate: bool) -> np.ndarray:
+    def analytic_hessian(self, accurate: bool, sampled: bool = False) -> np.ndarray:
         """In the chart's coordinates, at its centre."""
-        return self.chart.hessian(self.gradient, self.objective.hessian(self.theta, self.location.root, accurate))
+        return self.chart.hessian(
+            self.gradient, self.objective.hessian(self.theta, self.location.root, accurate, sampled)
+        )
 
     def differenced_hessian(self, approximate: np.ndarray, order: int, gradient: Gradient | None = None) -> np.ndarray:
         """Likewise, from the objective's gradient or another. Steps are a fraction of a standard error."""
@@ -126,9 +129,9 @@ class Climber:
             self._round_length = min(2 * self._round_length, 20 + len(hessian))
         return curvature
 
-    def renew_curvature(self) -> Curvature:
+    def renew_curvature(self, sampled: bool = False) -> Curvature:
         self.recentre()
-        hessian = self.analytic_hessian(accurate=False)
+        hessian = self.analytic_hessian(accurate=False, sampled=sampled)
         # The scores' covariance is cheap, but misleads where the model is far from the data.
         if not self.objective.has_analytic_hessian and self.n_steps >= _SLOW and self.objective.main_rule.is_bound:
             hessian = self.differenced_hessian(hessian, 1)
@@ -148,7 +151,8 @@ class Climber:
             fresh = self._steps_left == 0
             if fresh:
                 with self._loosely():
-                    self.renew_curvature()
+                    self.renew_curvature(sampled=self._n_renewals < _SAMPLED_ROUNDS)
+                self._n_renewals += 1
                 if self.gain < tolerance:
                     break
             assert self.inverse is not None

@@ -8,7 +8,8 @@ from ..design.pack_visits import no_visits
 from .integral import Integral, Values
 from .layout import Triangle
 
-_STEP = 1e-3  # for differences in standardised V and gamma
+_STEP = 1e-6  # for differences in standardised V and gamma
+_TOLERANCE = 1e-20  # of the subjects' problems in those
 
 
 class EntryTerm:
@@ -59,38 +60,37 @@ class EntryTerm:
         scores = self._expand(self._jacobian(values), sums[:, 1:].transpose(0, 2, 1)).transpose(0, 2, 1)
         return np.concatenate([sums[:, :1], scores], axis=1)
 
-    def _differenced_hessian(self, reduced: Values, gradient: np.ndarray, tolerance: float) -> np.ndarray:
-        """Second-order differences. Those in V are one-sided and add u u', since V may be singular."""
+    def _differenced_hessian(self, reduced: Values, gradient: np.ndarray) -> np.ndarray:
+        """Forward differences. Those in V add u u', since V may be singular."""
         n_v, v = len(self._v), self._v
         hessian = np.zeros((len(gradient), len(gradient)))
 
-        def gradient_at(values: Values) -> np.ndarray:
-            return self.integral.evaluate(values, tolerance)[1:]
+        def change(values: Values) -> np.ndarray:
+            return (self.integral.evaluate(values, _TOLERANCE)[1:] - gradient) / _STEP
 
         for k in self._own_gamma:
-            step = _STEP * (np.arange(len(reduced.gamma)) == k)
-            above, below = (gradient_at(reduced._replace(gamma=reduced.gamma + sign * step)) for sign in (1, -1))
-            hessian[n_v + k] = (above - below) / (2 * _STEP)
-        directions = self._identity[v.i] + self._identity[v.j] * ~v.diagonal[:, None]
-        changes = np.empty((n_v, n_v))
-        for place, u in enumerate(directions):
-            near, far = (
-                gradient_at(self._reduced(np.vstack([reduced.root, np.sqrt(h) * u]), reduced.gamma))
-                for h in (_STEP, 2 * _STEP)
+            hessian[n_v + k] = change(
+                reduced._replace(gamma=reduced.gamma + _STEP * (np.arange(len(reduced.gamma)) == k))
             )
-            changes[place] = (4 * near - far - 3 * gradient)[:n_v] / (2 * _STEP)
-        hessian[:n_v, :n_v] = np.linalg.solve(directions[:, v.i] * directions[:, v.j], changes) if n_v else 0.0
+        if n_v:
+            directions = self._identity[v.i] + self._identity[v.j] * ~v.diagonal[:, None]
+            changes = [
+                change(self._reduced(np.vstack([reduced.root, _STEP**0.5 * u]), reduced.gamma)) for u in directions
+            ]
+            hessian[:n_v, :n_v] = np.linalg.solve(directions[:, v.i] * directions[:, v.j], np.array(changes)[:, :n_v])
         hessian[:n_v, n_v:] = hessian[n_v:, :n_v].T
         return 0.5 * (hessian + hessian.T)
 
-    def hessian(self, values: Values, tolerance: float, accurate: bool) -> np.ndarray:
+    def hessian(self, values: Values, tolerance: float, accurate: bool, stride: int) -> np.ndarray:
         """Unless ``accurate``, that of D's Gaussian bound, which is enough to steer by."""
         reduced, jacobian, psi = self.reduce(values), self._jacobian(values), self._psi
-        gradient = self.integral.evaluate(reduced, tolerance)[1:]
-        if accurate and len(self.integral.rule.grids):
-            inner = self._differenced_hessian(reduced, gradient, 1e-6 * tolerance)
+        by_differences = accurate and len(self.integral.rule.grids) > 0
+        gradient = self.integral.evaluate(reduced, _TOLERANCE if by_differences else tolerance)[1:]
+        if by_differences:
+            self.integral.keep_sites()
+            inner = self._differenced_hessian(reduced, gradient)
         else:
-            inner = self.integral.bound_hessian(reduced, tolerance)
+            inner = self.integral.bound_hessian(reduced, tolerance, stride)
         hessian = self._expand(jacobian, self._expand(jacobian, inner).T)
 
         weighted = self._v.gradient_matrix(gradient[: len(self._v)]) @ self._loadings

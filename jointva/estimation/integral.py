@@ -28,6 +28,7 @@ from .rules import BOUND, hermite
 # How work is divided depends on the data alone, so that the number of threads cannot change a sum.
 _MAX_CHUNKS = 64
 _HESSIAN_CHUNKS = 8
+_STRATA = 8
 _BATCH_BYTES = 1 << 21  # of the Hessian's factors, unless the Hessian itself is larger
 _WORTH_A_THREAD = 100_000  # operations on packs; waking a thread costs about as much
 
@@ -181,12 +182,11 @@ class Integral:
         )
         return [(n_own, d), (n_own - n_beta, d * (d + 1) // 2), (n_shifting, n_sites), (size, n_sites)]
 
-    def _hessian_of(self, theta: Parameters, tolerance: float, groups: range, batch_size: int) -> np.ndarray:
+    def _hessian_of(self, theta: Parameters, tolerance: float, batches: list[range]) -> np.ndarray:
         """The lower triangle."""
         n_beta, _, n_own, n_shifting, size = self.offsets.tolist()
         subjects, hessian = Subjects(self.weights, self._sites, self._trial_sites), np.zeros((size, size))
-        for start in groups[::batch_size]:
-            batch = range(start, min(start + batch_size, groups.stop))
+        for batch in batches:
             output = self._run(theta, BOUND, tolerance, batch, 1, True, 1)
             factors = Factors(*(np.empty((rows, len(batch), width, LANES)) for rows, width in self._factor_shapes()))
             call_kernel(
@@ -199,7 +199,7 @@ class Integral:
                 factors,
                 output,
                 hessian,
-                start,
+                batch.start,
             )
             linear, quadratic, moment_shift, site_shift = (
                 f.reshape(len(f), f.shape[1] * f.shape[2] * LANES) for f in factors
@@ -209,17 +209,26 @@ class Integral:
             hessian[:, :n_shifting] -= site_shift @ moment_shift.T
         return hessian
 
-    def bound_hessian(self, values: Values, tolerance: float) -> np.ndarray:
-        """The Hessian of the Gaussian bound, whatever the rule."""
+    def bound_hessian(self, values: Values, tolerance: float, stride: int = 1) -> np.ndarray:
+        """The Hessian of the Gaussian bound, whatever the rule; estimated from one group in ``stride``."""
         theta, n_groups, size = self.parameters(values), len(self.weights), int(self.offsets[-1])
         group_bytes = 8 * LANES * sum(rows * width for rows, width in self._factor_shapes())
         batch_size = max(max(_BATCH_BYTES, 32 * size**2) // max(group_bytes, 1), 1)
-        n_chunks = min(_HESSIAN_CHUNKS, 2 * -(-n_groups // (2 * batch_size)), n_groups)
+        if stride > 1:  # groups are in order of size, so evenly spaced batches are a stratified sample
+            n_batches = min(n_groups, max(_STRATA, n_groups // (stride * batch_size)))
+            length = max(n_groups // (stride * n_batches), 1)
+            starts = ((np.arange(n_batches) + 0.5) * n_groups / n_batches - length / 2).astype(int).clip(0).tolist()
+            batches = [range(start, start + length) for start in starts]
+        else:
+            n_batches = min(2 * -(-n_groups // (2 * batch_size)), n_groups)
+            batches = [range(n_groups * k // n_batches, n_groups * (k + 1) // n_batches) for k in range(n_batches)]
+        n_chunks = min(_HESSIAN_CHUNKS, n_batches)
 
         def of_chunk(chunk: int) -> np.ndarray:
-            groups = range(n_groups * chunk // n_chunks, n_groups * (chunk + 1) // n_chunks)
             with np.errstate(invalid="ignore", over="ignore"):
-                return until_it_fits(lambda: self._hessian_of(theta, tolerance, groups, batch_size))
+                return until_it_fits(lambda: self._hessian_of(theta, tolerance, batches[chunk::n_chunks]))
 
         lower = np.tril(sum(map_in_order(of_chunk, n_chunks, self.n_threads), np.zeros((size, size))))
+        if stride > 1:
+            lower *= self.weights.sum() / max(sum(self.weights[own.start : own.stop].sum() for own in batches), 1e-9)
         return lower + np.tril(lower, -1).T

@@ -15,6 +15,9 @@ from .layout import Layout
 from .rules import Choice, first_choice
 from .share import Call, Share, Sites
 
+_SAMPLE = 10_000  # subjects
+_MANY = 300  # parameters, from which a Hessian costs so much that a tenth of those must do
+
 
 def _on_share(method: Any, *arguments: Any) -> Any:
     return partial(_call, method, arguments)
@@ -122,17 +125,21 @@ class Objective:
         roughness = (penalty := self.penalty_root) @ theta
         return float(sums[0] - 0.5 * roughness @ roughness), sums[1:] - roughness @ penalty
 
-    def hessian(self, theta: np.ndarray, root: np.ndarray | None = None, accurate: bool = False) -> np.ndarray:
+    def hessian(
+        self, theta: np.ndarray, root: np.ndarray | None = None, accurate: bool = False, sampled: bool = False
+    ) -> np.ndarray:
         """That of the bound, with a bound for the entry term too unless ``accurate``.
 
-        Where there is no analytic one, minus the scores' covariance stands in. That is good enough to steer by.
+        Where there is no analytic one, minus the scores' covariance stands in. That is good enough to steer by,
+        as is one that is ``sampled`` from some of the subjects.
         """
         if not self.has_analytic_hessian:
             products = self._total(Share.score_products, self.call(theta, root, main=Choice()))
             spread = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:] / products[0, 0])
             hessian = -self.pull(theta, self.pull(theta, spread).T)
         else:
-            hessian = self._total(Share.hessian, self.call(theta, root), accurate)
+            stride = max(self.size // (_SAMPLE if len(theta) < _MANY else _SAMPLE // 10), 1) if sampled else 1
+            hessian = self._total(Share.hessian, self.call(theta, root), accurate, stride)
             if self._map is not None:
                 gradient = self._total(Share.evaluate, self.call(theta, root, main=Choice()))[1:]
                 hessian = self._map.pull_hessian(theta, gradient, hessian)

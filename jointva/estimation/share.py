@@ -82,11 +82,11 @@ class Share:
         sums[0] += self.constant
         return sums
 
-    def hessian(self, call: Call, accurate: bool, n_threads: int) -> np.ndarray:
+    def hessian(self, call: Call, accurate: bool, stride: int, n_threads: int) -> np.ndarray:
         """With the bound in place of the main integral; also in place of the entry term unless ``accurate``."""
         entry = self.prepare(call, n_threads)[1]
-        hessian = self.main.bound_hessian(call.values, call.tolerance)
-        return hessian if entry is None else hessian - entry.hessian(call.values, call.tolerance, accurate)
+        hessian = self.main.bound_hessian(call.values, call.tolerance, stride)
+        return hessian if entry is None else hessian - entry.hessian(call.values, call.tolerance, accurate, stride)
 
     def scores(self, call: Call, n_threads: int) -> np.ndarray:
         """(subjects, derivatives): each subject's weighted share of the gradient."""

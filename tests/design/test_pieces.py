@@ -40,3 +40,15 @@ def test_a_model_too_large_for_the_memory_is_refused_with_the_estimate(monkeypat
     monkeypatch.setattr("jointva.prepared.available_memory", lambda: 1e4)
     with pytest.raises(jv.DataError, match=r"needs about .* GB of memory"):
         joint()
+
+
+def test_steering_by_a_sample_that_misses_a_rare_level(monkeypatch):
+    def fit():
+        pbc2 = jv.datasets.load_pbc2().assign(rare=lambda own: own.id.isin([4, 8]))
+        return jv.JointModel(
+            "albumin ~ year + rare + (year | id)", "Surv(years, status2) ~ rare", pbc2, time="year"
+        ).fit()
+
+    whole = fit()
+    monkeypatch.setattr("jointva.estimation.objective._SAMPLE", 30)
+    assert_same_fit(fit(), whole)

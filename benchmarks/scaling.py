@@ -1,0 +1,105 @@
+"""Time and peak memory, from tables to standard errors, as a model grows in subjects, visits or recurrent events.
+
+    python benchmarks/scaling.py [subjects] [visits] [recurrences] [threads]
+
+Each fit runs in a process of its own, whose peak memory includes the tables and the libraries.
+"""
+
+import os
+import pickle
+import resource
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import cohorts
+import register
+from timing import hardware, markdown_table, median_time, three_digits, versions
+
+import jointva as jv
+
+SERIES = {
+    "subjects": (register.simulate, [10_000, 100_000, 1_000_000]),
+    "visits": (cohorts.many_visits, [5, 50, 500]),
+    "recurrences": (cohorts.many_recurrences, [20_000, 200_000, 2_000_000]),
+}
+LARGE = 300_000  # subjects, for comparing threads
+
+
+def fit_file(path: str) -> None:
+    markers, events = pickle.loads(Path(path).read_bytes())
+
+    def fit(limit: int | None = None) -> None:
+        tables = {id(part.data): part.data for part in (*markers.values(), *events.values())}
+        tables = {key: own if limit is None else own[own["id"] < limit] for key, own in tables.items()}
+        parts = [{name: _with(part, tables[id(part.data)]) for name, part in own.items()} for own in (markers, events)]
+        result = jv.JointModel(*parts, time="t").fit(progress=False)
+        assert result.converged
+        assert result.bse.notna().all()
+
+    n_rows = sum(len(part.data) for part in (*markers.values(), *events.values()))
+    seconds, _ = median_time(fit, 1 if n_rows > 3_000_000 else 3, warm_up=partial(fit, 1000))
+    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+
+
+def _with(part, table):
+    return (
+        jv.Marker(part.formula, table)
+        if isinstance(part, jv.Marker)
+        else jv.Event(part.formula, table, recurrent=part.recurrent)
+    )
+
+
+def write_file(series: str, size: str, path: str) -> None:
+    study = SERIES[series][0](int(size))
+    parts = {name: _with(part, study.tables[name]) for name, part in study._parts.items()}
+    by_kind = [{name: part for name, part in parts.items() if isinstance(part, kind)} for kind in (jv.Marker, jv.Event)]
+    Path(path).write_bytes(pickle.dumps(by_kind))
+
+
+def measure(series: str, size: int, threads: list[int]) -> list[tuple[float, float]]:
+    """Seconds and bytes. Even the tables are made in a child, since a process inherits its parent's peak."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, found = str(Path(folder, "tables")), []
+        subprocess.run([sys.executable, __file__, "--write", series, str(size), path], check=True)
+        for n in threads:
+            environment = os.environ | {"NUMBA_NUM_THREADS": str(n)}
+            output = subprocess.check_output([sys.executable, __file__, "--fit", path], env=environment, text=True)
+            found.append(tuple(map(float, output.split())))
+    return found
+
+
+def main(chosen: list[str]) -> None:
+    for series in [name for name in chosen if name in SERIES]:
+        rows, previous = [], None
+        for size in SERIES[series][1]:
+            ((seconds, peak),) = measure(series, size, [2])
+            row = {
+                series.capitalize(): f"{size:,}",
+                "Seconds": three_digits(seconds),
+                "Peak memory (GB)": f"{peak / 1e9:.2f}",
+            }
+            rows.append(row | ({} if previous is None else {"Times the row above": f"{seconds / previous:.1f}"}))
+            previous = seconds
+        print(
+            markdown_table(rows, [series.capitalize(), "Seconds", "Times the row above", "Peak memory (GB)"]),
+            end="\n\n",
+        )
+    if "threads" in chosen:
+        (one, _), (two, _) = measure("subjects", LARGE, [1, 2])
+        print(f"- {LARGE:,} subjects: {one:.2f} s on one thread and {two:.2f} s on two, a ratio of {one / two:.2f}.")
+    print(f"- Hardware: {hardware()}.\n- Software: {versions()}.")
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["--fit", path]:
+            fit_file(path)
+        case ["--write", *arguments]:
+            write_file(*arguments)
+        case chosen if set(chosen) <= {*SERIES, "threads"}:
+            main(chosen or [*SERIES, "threads"])
+        case _:
+            sys.exit(__doc__)

@@ -15,6 +15,7 @@ from .parts import Event, Marker
 from .prediction.cross_validation import cross_validate
 from .results import JointResults, anova
 from .simulation.from_formulas import simulate
+from .storage import load
 
 __version__ = "0.1.0"
 
@@ -33,5 +34,6 @@ __all__ = [
     "anova",
     "cross_validate",
     "datasets",
+    "load",
     "simulate",
 ]

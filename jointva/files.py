@@ -1,6 +1,7 @@
 """Writes files so that a crash leaves either the old one or the whole new one."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,15 +13,20 @@ from .errors import FormulaError
 
 def as_path(option: str, path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise FormulaError(f"{option}= takes a file's path, not {type(path).__name__}.")
-    return Path(path)
+        raise FormulaError(f"{option}= takes the name of a file, not {type(path).__name__}.")
+    return Path(path).expanduser()
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    path = path.resolve()  # a link keeps pointing at the file
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {str(path.parent)!r} to write {path.name!r} in.")
+    draft = path.with_name(f".jointva-{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
+            if path.is_file():
+                shutil.copymode(path, draft)  # a private file stays private
             yield file
             file.flush()
             os.fsync(file.fileno())

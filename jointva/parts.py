@@ -14,13 +14,15 @@ from .families import FAMILY_NAMES
 from .formula.parts import event_formula, marker_formula
 from .formula.syntax import parse
 
+_OWN_PACKAGES = ("jointva", "jointva.simulation", "jointva.results")  # they make parts on their caller's behalf
+
 
 class Scope(Mapping[str, Any]):
     """The caller's variables that a formula mentions, as they were when it was written."""
 
     def __init__(self, formula: str) -> None:
         frame = sys._getframe(1)
-        while frame.f_back is not None and frame.f_globals.get("__name__") in (__name__, "jointva.model"):
+        while frame.f_back is not None and frame.f_globals.get("__package__", "") in _OWN_PACKAGES:
             frame = frame.f_back
         nodes = list(parse(formula).walk())
         names = {node.label.partition(".")[0] for node in nodes if node.kind == "name"}
@@ -28,6 +30,12 @@ class Scope(Mapping[str, Any]):
         self._values = {
             name: source[name] for source in (frame.f_globals, frame.f_locals) for name in names if name in source
         }
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Scope":
+        scope = object.__new__(cls)
+        scope._values = dict(values)
+        return scope
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]

@@ -3,7 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from .errors import DataError
 from .estimation.layout import Layout, lay_out_parameters
 from .formula.labels import Labels, join_labels
 from .kernels.threads import serial_blas
+from .parts import Scope
 from .shards import Shards
 
 
@@ -67,7 +68,15 @@ def prepare_here(requests: Sequence[Request], options: ModelOptions, weights: An
     with serial_blas():
         sources = open_sources(requests, options)
         readers = plan_readers(requests, sources)
-        return Prepared.of(requests, readers, Shards([read_cohort(readers, sources, weights)]), available_memory())
+        # A column hides a variable of its name, which then need not be kept alive or pickled.
+        variables = {
+            source.name: Scope.of(
+                {k: v for k, v in own.scope.items() if k not in (*source.table.columns, options.time)}
+            )
+            for own, source in zip(requests, sources, strict=True)
+        }
+        reading = replace(read_cohort(readers, sources, weights), variables=variables)
+        return Prepared.of(requests, readers, Shards([reading]), available_memory())
 
 
 def prepare_on_workers(

@@ -86,14 +86,10 @@ def _telling_rows(requests: Sequence[Request], sources: Sequence[Source]) -> lis
             )
             rows = rows if len(rows) else np.flatnonzero(given)
             if len(rows) and (request.options.family == "ordinal" if is_marker else formula.censoring != "interval2"):
-                codes = as_labels(source.evaluate(planner.outcome(node, rows), rows)).codes
+                codes = as_labels(source.evaluate(planner.outcome(node), rows)).codes
                 rows = np.union1d(rows[:20], rows[np.unique(codes, return_index=True)[1][: 2 * MAX_CATEGORIES]])
         found.append(source.table.take(np.union1d(rows[: 3 * MAX_CATEGORIES], np.arange(min(len(source.table), 5)))))
     return found
-
-
-def _read(readers: Readers, weights: Any, sources: Sequence[Source]) -> Reading:
-    return read_cohort(readers, sources, weights)
 
 
 def read_on_workers(
@@ -132,4 +128,4 @@ def read_on_workers(
         return sources.collect(lambda own: function(own[part]))
 
     readers = plan_readers(requests, glimpses, spread)
-    return readers, sources.map(partial(_read, readers, weights))
+    return readers, sources.map(partial(read_cohort, readers, weights=weights))

@@ -73,8 +73,8 @@ def plan_event(
     has_status = [] if formula.censoring == "interval2" else planner.required([formula.status])
     used = given[~source.table.missing([*has_status, *covariates.required])[given]]
     planner.require_rows(len(used), [*planner.required([formula.stop]), *has_status, *covariates.required])
-    start = None if formula.start is None else planner.outcome(formula.start, given, may_be_constant=True)
-    stop, status, code = planner.outcome(formula.stop, given), planner.outcome(formula.status, used), 1
+    start = None if formula.start is None else planner.outcome(formula.start, may_be_constant=True)
+    stop, status, code = planner.outcome(formula.stop), planner.outcome(formula.status), 1
     if formula.censoring != "interval2":
         values = source.evaluate(status, used)
         if not isinstance(values, Labels):

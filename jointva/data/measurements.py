@@ -54,7 +54,7 @@ def plan_marker(formula: MarkerFormula, options: MarkerOptions, planner: Planner
     source.require_ids(measured)
     used = measured[~source.table.missing(covariates.required)[measured]]
     planner.require_rows(len(used), [*planner.required(nodes), *covariates.required])
-    responses, levels = tuple(planner.outcome(node, used) for node in nodes), ()
+    responses, levels = tuple(planner.outcome(node) for node in nodes), ()
     if options.detection_limit is not None and len(responses[0].columns) != 1:
         raise FormulaError("with detection_limit=, the response must be a function of one column.")
     if options.family == "ordinal":

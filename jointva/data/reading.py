@@ -1,7 +1,7 @@
 """Reads all the parts' tables into one cohort."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -57,6 +57,7 @@ class Reading:
     n_dropped: dict[str, int]  # by part
     indexes: dict[str, pd.Index]  # by part: its table's row labels
     by_subject: SubjectValues
+    variables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by part: the caller's that it uses
 
 
 def _name(request: Request, table: Table) -> str:

@@ -152,7 +152,7 @@ class Planner:
         if not n_rows:
             checks.some_rows_remain(0, [label for label in columns if self.source.table.missing([label]).all()])
 
-    def outcome(self, node: Node, selection: np.ndarray, may_be_constant: bool = False) -> Outcome:
+    def outcome(self, node: Node, may_be_constant: bool = False) -> Outcome:
         """Anything that it learns, as scale() does, comes from all the rows that have it, as in R."""
         columns, required, spread = self.columns([node]), self.required([node]), self.spread
         if not columns and not may_be_constant:

@@ -3,11 +3,12 @@
 It comes in two parts, each with its derivatives: the terms with eta, which are integrated, and the level without it.
 """
 
+import math
 from typing import TypeAlias
 
 from .compiling import routine
 from .lanes import Pack, exp, log, splat, sqrt
-from .records import BETA, BINOMIAL, CENSORED, GAMMA, NEGBINOMIAL, ORDINAL, POISSON
+from .records import BETA, BINOMIAL, BRACKETS, CENSORED, GAMMA, NEGBINOMIAL, ORDINAL, POISSON
 from .special import log_gamma, log_normal_cdf, log_of_complement, softplus
 
 Terms: TypeAlias = tuple[Pack, Pack, Pack, Pack]  # the value, and its derivatives in eta, a and b
@@ -49,9 +50,10 @@ def log_density(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Ter
         scale = n / sqrt(a)
         value, slope = log_normal_cdf((y - eta) * scale)
         return value, -1.0 * slope * scale, -0.5 * slope * (y - eta) * scale / a, zero
-    hazard = exp(eta)  # an event within an interval that has this cumulative hazard
-    value, slope = log_of_complement(hazard)
-    return value, slope * hazard, zero, zero
+    if kind == BRACKETS:  # an event within an interval whose cumulative hazard is exp(eta)
+        value, slope = log_of_complement(exp(eta))
+        return value, slope * exp(eta), zero, zero
+    return splat(math.nan), splat(math.nan), zero, zero
 
 
 @routine

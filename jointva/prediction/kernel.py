@@ -27,7 +27,7 @@ from ..kernels.linalg import (
     transposed,
 )
 from ..kernels.quadrature import principal_axes
-from ..kernels.records import BRACKETS, HAZARD, LANES, POISSON
+from ..kernels.records import BRACKETS, HAZARD, LANES
 from ..kernels.special import log_of_complement, softplus
 from .records import EVENT, EXPONENTIAL, IDENTITY, RENEWING, Grids, Mesh, Nodes, Proposal
 
@@ -112,10 +112,6 @@ def _log_likelihood(past: Nodes, i: int, eta: Vector) -> Pack:
             value += term
             for q in range(len(own)):
                 own[q] *= slope
-        elif kind == POISSON:
-            for q in range(len(own)):
-                y, mean = splat(past.responses[start + q, 0]), exp(own[q])
-                value, own[q] = value + y * own[q] - mean, y - mean
         else:
             for q in range(len(own)):
                 y, n = splat(past.responses[start + q, 0]), splat(past.responses[start + q, 1])

@@ -17,7 +17,7 @@ from ..errors import DataError, DataWarning, JointVAError, count, warn
 from .continuation import continue_follow_up, interval_inspections, left_inspections
 from .markers import measurable, needed_columns
 from .plan import Exposure, Plan, Visits, at_risk, columns_at, linked_covariates, source_state, states_of
-from .simulated import Simulated
+from .simulated import Simulated, fitted_parts
 
 _LEFT_CENSORED_REACH = 100  # with type='left' everyone must have the event, so follow-up is this many times as long
 
@@ -234,4 +234,4 @@ def simulate_again(natural: Natural, reading: Reading, n_outliving: int, rng: np
         )
     plan = _Study(specs, reading, rng).plan()
     by_id = pd.Series(weights, plan.ids) if (weights != 1).any() else None
-    return Simulated(plan, natural, None, by_id, rng)
+    return Simulated(plan, natural, fitted_parts(specs, reading.variables), by_id, rng)

@@ -1,6 +1,5 @@
 """Simulates a study from formulas and parameter values."""
 
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,13 +14,13 @@ from ..data.tables import Table
 from ..design.blueprint import Specs
 from ..design.markers import MarkerSpec
 from ..errors import DataError, FormulaError, random_generator, require_choice, require_number, some
-from ..parts import Event, Marker
+from ..parts import Event, Marker, listed_parts
 from .binding import bind, default_name, drawn_columns, right_side_names
 from .inversion import Equation, solve
 from .parameters import by_key, read_parameters
 from .plan import Exposure, Plan, Times, Visits, at_risk, linked_covariates, row_in_force, source_state
 from .schedules import is_table, read_schedule
-from .simulated import Simulated, parts_of
+from .simulated import Simulated
 from .subjects import CovariateRows, Subjects, read_covariates, with_follow_up
 
 
@@ -170,8 +169,8 @@ def simulate(
     require_number("origin", origin)
     if not isinstance(time, str) or not isinstance(id, str | None):
         raise FormulaError("time= and id= take the names of columns.")
-    rng, caller, params = random_generator(seed), sys._getframe(1), by_key(params)
-    listed: list[tuple[str | None, Any]] = [*parts_of(caller, Marker, markers), *parts_of(caller, Event, events)]
+    rng, params = random_generator(seed), by_key(params)
+    listed: list[tuple[str | None, Any]] = [*listed_parts(Marker, markers), *listed_parts(Event, events)]
     if id is None and all(part._parsed.group is None for _, part in listed):
         id = "id"
     id = id_column([Request(name, part._parsed, None, (), None) for name, part in listed], id)

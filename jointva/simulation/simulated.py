@@ -1,11 +1,7 @@
 """A simulated data set, and the model of it."""
 
 import copy
-import re
-import sys
-from collections import ChainMap
 from collections.abc import Mapping
-from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,10 +10,9 @@ import pandas as pd
 from ..design.blueprint import Specs
 from ..design.natural import Natural
 from ..errors import FormulaError, JointVAError, nearest
-from ..formula.syntax import parse
 from ..inference.wald import keyed
 from ..kernels.threads import serial_blas
-from ..parts import Event, Marker, Part, listed_parts
+from ..parts import Event, Marker, Part, Scope, listed_parts
 from .event_tables import event_tables
 from .events import EventSampler
 from .markers import marker_tables
@@ -30,33 +25,18 @@ if TYPE_CHECKING:
 Parts = Mapping[str, Marker | Event]
 
 
-def with_variables(variables: Mapping[str, Any], part: Part) -> Part:
-    """A part that is made from a string in this package would otherwise see this package's variables."""
-    nodes = list(parse(part.formula).walk())
-    names = {node.label.partition(".")[0] for node in nodes if node.kind == "name"} | {node.function for node in nodes}
-    part._scope._values = {name: variables[name] for name in names if name and name in variables}
-    return part
-
-
-def parts_of(caller: FrameType, kind: type[Part], given: Any) -> list[tuple[str | None, Part]]:
-    items = given.values() if isinstance(given, Mapping) else given if isinstance(given, list | tuple) else [given]
-    return [
-        (name, with_variables(ChainMap(caller.f_locals, caller.f_globals), part) if isinstance(item, str) else part)
-        for (name, part), item in zip(listed_parts(kind, given), items, strict=False)
-    ]
-
-
-def _fitted_parts(specs: Specs) -> Parts:
-    """They get no variables: the caller's may have changed since the fit, and the model with them."""
+def fitted_parts(specs: Specs, variables: Mapping[str, Mapping[str, Any]]) -> Parts:
+    """With the variables as they were at the fit: the caller's may have changed since, and the model with them."""
     parts: dict[str, Marker | Event] = {}
     for marker in specs.readers.markers:
         family, limit = marker.options.family, marker.options.detection_limit
-        parts[marker.name] = with_variables({}, Marker(marker.formula.text, family=family, detection_limit=limit))
+        parts[marker.name] = Marker(marker.formula.text, family=family, detection_limit=limit)
     for event in specs.readers.events:
         kept = {key: getattr(event.options, key) for key in ("recurrent", "baseline", "delayed_entry", "linked")}
         timescale = "gap" if event.options.gap_time else "calendar"
-        part = Event(event.formula.text, timescale=timescale, transition=event.options.transition, **kept)
-        parts[event.name] = with_variables({}, part)
+        parts[event.name] = Event(event.formula.text, timescale=timescale, transition=event.options.transition, **kept)
+    for name, part in parts.items():
+        part._scope = Scope.of(variables.get(name, {}))
     return parts
 
 
@@ -71,17 +51,14 @@ class Simulated:
     random_effects : the true ones, with a row for each id. Log frailties come last.
     """
 
-    def __init__(
-        self, plan: Plan, natural: Natural, parts: Parts | None, weights: Any, rng: np.random.Generator
-    ) -> None:
-        """Without ``parts``, they are made again from a fit's formulas."""
+    def __init__(self, plan: Plan, natural: Natural, parts: Parts, weights: Any, rng: np.random.Generator) -> None:
         specs = plan.specs
         with serial_blas():
             sampler = EventSampler(plan, natural, rng)
             course = sampler.course()
             self.tables = marker_tables(plan, natural, sampler.effects, course, rng) | event_tables(plan, course)
         self.random_effects = pd.DataFrame(sampler.effects, plan.ids, keyed(effect_labels(specs)))
-        self._parts, self._is_of_fit, options = parts or _fitted_parts(specs), parts is None, specs.options
+        self._parts, options = parts, specs.options
         self._options = {key: getattr(options, key) for key in ("time", "cov_resid", "cov_re", "association", "origin")}
         self._options |= {"id": plan.ids.name, "weights": weights}
         terminal = [event for event in specs.events if not event.reader.options.recurrent]
@@ -105,14 +82,14 @@ class Simulated:
     def event_data(self) -> pd.DataFrame | None:
         return self._shared_table("events")
 
-    def _with_tables(self, caller: FrameType, kind: type[Part], changes: Any) -> dict[str, Part]:
+    def _with_tables(self, kind: type[Part], changes: Any) -> dict[str, Part]:
         parts = {name: part for name, part in self._parts.items() if isinstance(part, kind)}
         if not isinstance(changes, Mapping | None):
             raise FormulaError(f"Here {kind.__name__.lower()}s= takes a dict from a simulated part's name to another.")
         for name in (changes or {}).keys() - parts.keys():
             raise FormulaError(f"No {kind.__name__.lower()} {name!r} was simulated.{nearest(name, parts)}")
         kept = {name: part for name, part in (parts | dict(changes or {})).items() if part is not None}
-        parts = {str(name): copy.copy(part) for name, part in parts_of(caller, kind, kept)}
+        parts = {str(name): copy.copy(part) for name, part in listed_parts(kind, kept)}
         for name, part in parts.items():
             part.data = self.tables[name]
         return parts
@@ -125,14 +102,6 @@ class Simulated:
         """
         from ..model import JointModel  # which imports the results, and through them this module
 
-        caller = sys._getframe(1)
-        markers, events = self._with_tables(caller, Marker, markers), self._with_tables(caller, Event, events)
-        try:
-            return JointModel(markers, events, **(self._options | options))
-        except FormulaError as error:
-            if self._is_of_fit and re.search("there is no column|is not known", str(error)):
-                raise FormulaError(
-                    f"{error} A fit does not keep the variables that its formulas use. If this is one, give that "
-                    "formula again, as in .model(markers={name: formula})."
-                ) from None
-            raise
+        return JointModel(
+            self._with_tables(Marker, markers), self._with_tables(Event, events), **(self._options | options)
+        )

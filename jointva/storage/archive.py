@@ -1,15 +1,14 @@
 """The container: a zip of one JSON document and numbered arrays."""
 
 import json
-import os
-import shutil
-import uuid
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+
+from ..files import replacing
 
 _DOCUMENT = "fit.json"
 
@@ -26,26 +25,12 @@ def _new_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
 
 
 def write_archive(path: Path, document: dict[str, Any], arrays: Sequence[np.ndarray]) -> None:
-    """Any earlier file stays whole until the new one is."""
-    path = path.resolve()  # a link keeps pointing at the fit
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {str(path.parent)!r} to save the fit in.")
-    draft = path.with_name(f".jointva-{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            if path.is_file():
-                shutil.copymode(path, draft)  # a private file stays private
-            with zipfile.ZipFile(file, "w") as archive:
-                with _new_member(archive, _DOCUMENT) as member:
-                    member.write(json.dumps(document, allow_nan=False).encode())
-                for number, array in enumerate(arrays):
-                    with _new_member(archive, _array_name(number)) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        with _new_member(archive, _DOCUMENT) as member:
+            member.write(json.dumps(document, allow_nan=False).encode())
+        for number, array in enumerate(arrays):
+            with _new_member(archive, _array_name(number)) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def read_document(archive: zipfile.ZipFile) -> Any:

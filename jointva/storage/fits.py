@@ -15,6 +15,7 @@ from ..errors import DataError, DataWarning, FormulaError, JointVAError, warn
 from ..estimation.layout import lay_out_parameters
 from ..estimation.problem import Problem
 from ..estimation.user_values import holding_all
+from ..files import as_path
 from ..results import JointResults
 from ..results.core import Core, Estimates
 from ..shards import Shards
@@ -25,12 +26,6 @@ from .schema import MIGRATIONS, SavedData, SavedFit, format_version
 from .tables import restored_reading, saved_reading
 
 _FORMAT = "jointva fit"
-
-
-def _as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise FormulaError(f"path= takes the name of a file, not {type(path).__name__}.")
-    return Path(path).expanduser()
 
 
 def _data_of(fit: Core) -> SavedData:
@@ -57,7 +52,7 @@ def save(fit: Core, path: Any, include_data: bool) -> None:
     encoder = Encoder()
     root = encoder(SavedFit(fit._estimates, fit._fingerprint, _data_of(fit) if include_data else None))
     header = {"format": _FORMAT, "version": format_version(), "release": __version__, "n_arrays": len(encoder.arrays)}
-    write_archive(_as_path(path), header | {"root": root, "records": encoder.records}, encoder.arrays)
+    write_archive(as_path("path", path), header | {"root": root, "records": encoder.records}, encoder.arrays)
 
 
 @contextmanager
@@ -108,7 +103,7 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., 
 
     ``functions`` gives, by name, whatever the formulas call besides the package's and numpy's mathematical functions.
     """
-    path, library = _as_path(path), Library({} if functions is None else functions)
+    path, library = as_path("path", path), Library({} if functions is None else functions)
     document, arrays = _read(path)
     with _reporting_damage(path):
         saved = Decoder(document["records"], arrays, library)(document["root"])

@@ -139,9 +139,9 @@ def test_formulas_see_the_callers_variables():
     )
     assert set(sim.event_data["status"]) == {"relapse", "censored"}
     again = sim.model().fit().simulate(seed=1)
-    with pytest.raises(jv.FormulaError, match=r"'knots'.*give that formula again"):
-        again.model()
-    assert again.model({"y": marker}, {"status": event}).fit().converged
+    expected = again.model({"y": marker}, {"status": event}).fit().llf
+    knots = [0.1]  # the fit keeps the value that it was made with
+    assert again.model().fit().llf == expected != again.model({"y": marker}).fit().llf
 
 
 def test_a_table_of_visits_is_cut_at_the_end_of_follow_up():

@@ -15,7 +15,9 @@ nav:
       - data.md
       - formulas.md
       - extensions.md
+      - large-data.md
   - Using a fit:
+      - inference.md
       - prediction.md
       - checking.md
       - plots.md
@@ -23,6 +25,9 @@ nav:
       - saving.md
   - Reference:
       - api.md
+      - method.md
+      - validation.md
+      - performance.md
 
 exclude_docs: "*.py"
 

@@ -140,7 +140,7 @@ def test_formulas_see_the_callers_variables():
     assert set(sim.event_data["status"]) == {"relapse", "censored"}
     again = sim.model().fit().simulate(seed=1)
     expected = again.model({"y": marker}, {"status": event}).fit().llf
-    knots = [0.1]  # the fit keeps the value that it was made with
+    knots = [0.1]  # noqa: F841  # only the formula reads it; the fit keeps the value that it was made with
     assert again.model().fit().llf == expected != again.model({"y": marker}).fit().llf
 
 

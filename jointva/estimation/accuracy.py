@@ -124,6 +124,9 @@ def approach(climber: Climber, accuracy: Accuracy, exact: bool) -> None:
             return
         elif is_long:
             patience += patience // 2
+    accuracy.time_is_accurate = accuracy.time_is_accurate and settled
+    if exact:
+        _choose_rule(climber, accuracy, "main")
 
 
 def log_likelihood_gap(objective: Objective, theta: np.ndarray, tolerated: float = 0.0005) -> float:

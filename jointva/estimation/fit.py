@@ -162,6 +162,23 @@ def _reach(climber: Climber, accuracy: Accuracy, settings: Settings) -> tuple[Cu
     return settle(climber, settings)
 
 
+def _reach_highest(
+    climber: Climber, accuracy: Accuracy, settings: Settings
+) -> tuple[Curvature, str | None, float | None]:
+    """The last result is the value at the next highest maximum, if one is found."""
+    curvature, problem = _reach(climber, accuracy, settings)
+    rivals = rival_maxima(climber, curvature) if problem is None and settings.max_steps > _FEW_STEPS else []
+    value, theta = climber.value, climber.theta
+    if not rivals or rivals[0][0] <= value + climber.noise:
+        return curvature, problem, rivals[0][0] if rivals else None
+    climber.restart(rivals[0][1])
+    curvature, problem = _reach(climber, accuracy, settings)
+    if climber.value > value + climber.noise:
+        return curvature, problem, value
+    climber.restart(theta)  # the rival was higher only by the error of quadratures chosen elsewhere
+    return *_reach(climber, accuracy, settings), None
+
+
 @contextmanager
 def _kept_in(checkpoint: Checkpoint | None, climber: Climber) -> Iterator[None]:
     """Writes the checkpoint as the climb goes on, and when it ends for whatever reason."""
@@ -182,6 +199,14 @@ def _kept_in(checkpoint: Checkpoint | None, climber: Climber) -> Iterator[None]:
         checkpoint.write(climber.latest_theta(), climber.objective.level, now=True)
 
 
+def _solver(name: str) -> type[Climber]:
+    if name != "psqn":
+        return Climber
+    from .psqn_climber import PsqnClimber  # few fits need its kernels
+
+    return PsqnClimber
+
+
 def maximise(
     objective: Objective,
     constraints: Constraints,
@@ -192,28 +217,15 @@ def maximise(
 ) -> Maximum:
     objective.level = 0 if checkpoint is None else int(np.clip(checkpoint.level - 1, 0, MAX_LEVEL - 1))
     objective.smoothing = first_smoothing(objective)
-    solver = Climber
-    if settings.solver == "psqn":
-        from .psqn_climber import PsqnClimber
-
-        solver = PsqnClimber
-    climber, accuracy = (
-        solver(objective, constraints, start, settings.max_steps, on_step),
-        Accuracy(entry=objective.entry_rule),
-    )
+    climber = _solver(settings.solver)(objective, constraints, start, settings.max_steps, on_step)
+    accuracy = Accuracy(entry=objective.entry_rule)
     climber.quadrature_noise = accuracy.noise
     if not np.isfinite(climber.value):
         raise DataError(
             "The likelihood is zero or undefined at the starting values. Check start=, fixed= and any offset."
         )
     with _kept_in(checkpoint, climber):
-        curvature, problem = _reach(climber, accuracy, settings)
-        rivals = rival_maxima(climber, curvature) if problem is None and settings.max_steps > _FEW_STEPS else []
-        second_value = rivals[0][0] if rivals else None
-        if rivals and rivals[0][0] > climber.value + climber.noise:
-            second_value = climber.value
-            climber.restart(rivals[0][1])
-            curvature, problem = _reach(climber, accuracy, settings)
+        curvature, problem, rival_value = _reach_highest(climber, accuracy, settings)
     jacobian, unit = climber.chart.jacobian(), objective.weight_unit
     covariance = jacobian @ curvature.inverse() @ jacobian.T
     is_judged = problem is None and objective.n_axes and not (settings.exact or objective.has_analytic_hessian)
@@ -230,6 +242,6 @@ def maximise(
         smoothing=objective.smoothing,
         penalty=0.5 * unit * float(np.sum((objective.penalty_root @ climber.theta) ** 2)),
         degrees_removed=degrees_removed(objective, covariance),
-        rival_gap=None if second_value is None else (climber.value - second_value) * unit,
+        rival_gap=None if rival_value is None else (climber.value - rival_value) * unit,
         looseness=judge_bound(climber, covariance) if is_judged else None,
     )

@@ -6,6 +6,7 @@ from typing import Any
 
 from .data.reading import Request, id_column
 from .data.source import ModelOptions
+from .data.tables import is_dask_table
 from .design.matrices import PartDesign, part_designs
 from .errors import FormulaError, JointVAError, require_choice, require_count, require_number, warn
 from .estimation.checkpoint import Checkpoint
@@ -18,7 +19,7 @@ from .inference.likelihood_ratio import fingerprint
 from .inference.sandwich import sandwich
 from .kernels.threads import serial_blas
 from .parts import Event, Marker, listed_parts
-from .prepared import Prepared, is_dask_table, prepare_here, prepare_on_workers
+from .prepared import Prepared, prepare_here, prepare_on_workers
 from .report.overview import overview_of
 from .report.progress import Progress
 from .results import Estimates, JointResults

@@ -1,6 +1,5 @@
 """A model's tables, read and checked, with the design that they give; here or on a cluster."""
 
-import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,11 +19,6 @@ from .formula.labels import Labels, join_labels
 from .kernels.threads import serial_blas
 from .parts import Scope
 from .shards import Shards
-
-
-def is_dask_table(table: Any) -> bool:
-    module = sys.modules.get("dask.dataframe")
-    return module is not None and isinstance(table, module.DataFrame)
 
 
 def _groups(given: Any, reading: Reading) -> Labels:

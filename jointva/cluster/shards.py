@@ -93,6 +93,10 @@ class RemoteShards(Shards[Item]):
         raise JointVAError("The cluster keeps losing the subjects' data. Are its workers running out of memory?")
 
     def _submit(self, method: str, function: Any, each: Sequence[Any] | None, futures: list[Any]) -> list[Any]:
+        if self.client.status != "running":
+            raise JointVAError(
+                "The subjects' rows were on a Dask cluster, whose client is closed. Ask for this while it is open."
+            )
         ends = np.cumsum([0, *self._sizes])
         extras = [() if each is None else (list(each[a:b]),) for a, b in pairwise(ends)]
         # Within a partial, the arguments are safe from Dask's search for keys and tasks.

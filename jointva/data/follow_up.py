@@ -1,7 +1,8 @@
 """Reads one event's follow-up."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class EventReader:
     event_code: int  # 2 for R's coding as 1 and 2
     associations: tuple[Term, ...]
     covariates: Covariates
+    compared_text: dict[str, tuple[Any, ...]] = field(default_factory=dict)
 
     @property
     def conditions_on_entry(self) -> bool:
@@ -84,7 +86,13 @@ def plan_event(
         if formula.censoring == "right":
             checks.some_events_occur(status.label, checks.status_is_coded(status.label, values, code), columns)
         source.check_text((), columns, source.rows(used))
-    return EventReader(source.name, formula, options, start, stop, status, code, associations, covariates)
+    ends = [formula.stop, formula.status] if formula.censoring == "interval2" else [formula.stop]
+    ending = {column for node in ends if len(own := planner.columns([node])) == 1 for column in own}
+    checks.outcome_is_no_covariate(
+        [c for c in covariates.columns if c in ending and not (start and c in start.columns)], time
+    )
+    compared = planner.compared_text(formula.text)
+    return EventReader(source.name, formula, options, start, stop, status, code, associations, covariates, compared)
 
 
 def _time(outcome: Outcome, source: Source, given: np.ndarray) -> np.ndarray:

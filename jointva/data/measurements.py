@@ -1,6 +1,6 @@
 """Reads one marker's measurements."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class MarkerReader:
     covariates: Covariates
     fixed_covariates: Covariates
     random_covariates: Covariates
+    compared_text: dict[str, tuple[Any, ...]] = field(default_factory=dict)
 
     @property
     def is_gaussian(self) -> bool:
@@ -59,7 +60,10 @@ def plan_marker(formula: MarkerFormula, options: MarkerOptions, planner: Planner
         raise FormulaError("with detection_limit=, the response must be a function of one column.")
     if options.family == "ordinal":
         values = source.evaluate(responses[0], used)
-        checks.categories_are_ordered(responses[0].label, values)
+        node = formula.response
+        is_unordered = node.function in ("factor", "as.factor", "C") and len(node.children) == 2
+        inner = source.table[responses[0].columns[0]] if is_unordered and node.arguments[0].kind == "name" else None
+        checks.categories_are_ordered(responses[0].label, values, inner)
         levels = tuple(as_labels(values).present())
     return MarkerReader(
         source.name,
@@ -70,6 +74,7 @@ def plan_marker(formula: MarkerFormula, options: MarkerOptions, planner: Planner
         covariates,
         planner.covariates(formula.terms, formula.offsets).without(source.options.time),
         planner.covariates(random_terms).without(source.options.time),
+        planner.compared_text(formula.text),
     )
 
 

@@ -60,6 +60,10 @@ class NewData:
         if not len(roster.ids):
             raise DataError("The new data have no subjects.")
         self.sources = [Source(name, table, roster, readers.options) for name, table in zip(names, tables, strict=True)]
+        parts: list[MarkerReader | EventReader] = [*readers.markers, *readers.events]
+        for reader, source in zip(parts, self.sources, strict=True):
+            for column in sorted(reader.compared_text.keys() & source.table.columns.keys()):
+                checks.text_was_seen(source.name, column, source.table[column], reader.compared_text[column])
         self._events = list(zip(readers.events, self.sources[len(readers.markers) :], strict=True))
 
     def require_numbers(self, by_part: Sequence[Sequence[str]]) -> None:

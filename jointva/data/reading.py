@@ -20,6 +20,7 @@ from .follow_up import EventReader, plan_event, read_follow_up
 from .histories import read_history
 from .measurements import MarkerReader, plan_marker, read_measurements
 from .runs import by_subject
+from .slips import check_times, check_unused_id
 from .source import Covariates, ModelOptions, Planner, Source
 from .states import settle_options
 from .subjects import match_subjects
@@ -181,6 +182,9 @@ def read_cohort(readers: Readers, sources: Sequence[Source], weights: Any) -> Re
             follow_up, n_dropped[event.name] = read_follow_up(event, source, source.table in marker_tables)
         events.append(follow_up)
     _check_across_parts(readers, markers, events, ids)
+    check_unused_id(sources[0])
+    for marker, measurements, source in zip(readers.markers, markers, sources, strict=False):
+        check_times(marker, measurements, readers.events, source)
 
     takes_part = np.zeros(len(ids), dtype=bool)
     for rows in (*markers, *events):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from ..errors import FormulaError
 from ..formula.expressions import Binder, Expression, Frame, used_columns
 from ..formula.functions import NUMPY_SPELLINGS, NotNumbersError
-from ..formula.labels import Labels
+from ..formula.labels import Labels, as_labels, level_order
 from ..formula.parts import is_association
 from ..formula.samples import Collect, Sample
-from ..formula.syntax import Node
+from ..formula.syntax import Node, parse
 from ..formula.terms import Term
+from ..limits import MAX_CATEGORIES
 from . import checks
 from .checks import Rows
 from .subjects import Roster
@@ -148,6 +150,18 @@ class Planner:
         nodes, bare = [*factors, *offsets], tuple(node.label for node in inner if node.kind == "name")
         return Covariates(self.columns(nodes), self.required(nodes), bare)
 
+    def compared_text(self, formula: str) -> dict[str, tuple[Any, ...]]:
+        """The levels of the text columns that are compared with something. Ids and long lists of codes are not kept."""
+        comparisons = [node for node in parse(formula).walk() if node.is_operator("==", "!=", "%in%", "in")]
+        sides = {side.label for node in comparisons for side in node.children if side.kind == "name"}
+        found = {}
+        for column in sorted(sides & self.source.table.columns.keys() - {self.source.options.id}):
+            if isinstance(self.source.table[column], Labels):
+                by_shard = (self.spread or (lambda function: [function(self.source)]))(partial(_levels_of, column))
+                if len(levels := sorted(set().union(*by_shard), key=level_order)) <= MAX_CATEGORIES:
+                    found[column] = tuple(levels)
+        return found
+
     def require_rows(self, n_rows: int, columns: Iterable[str]) -> None:
         if not n_rows:
             checks.some_rows_remain(0, [label for label in columns if self.source.table.missing([label]).all()])
@@ -171,6 +185,10 @@ class Planner:
                 node
             )
         return Outcome(str(node), expression, required)
+
+
+def _levels_of(column: str, source: Source) -> list[Any]:
+    return as_labels(source.table[column]).present()[: MAX_CATEGORIES + 1]
 
 
 def _tests_for_missing(node: Node) -> bool:

@@ -1,6 +1,7 @@
 """Reads any kind of table, a column at a time, without changing it."""
 
 import datetime
+import sys
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -67,8 +68,15 @@ def _is_ordered_dictionary(arrow_type: Any) -> bool:
     return getattr(arrow_type, "ordered", False)
 
 
+def is_dask_table(table: Any) -> bool:
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(table, module.DataFrame)
+
+
 def _from_narwhals(table: Any) -> pd.DataFrame:
     """Column by column, since a whole-table conversion needs pyarrow and rounds large ids that have gaps."""
+    if is_dask_table(table):
+        raise DataError("A Dask DataFrame can only be fitted. Here, call its .compute() first.")
     import narwhals.stable.v1 as nw
 
     try:

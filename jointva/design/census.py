@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..data.cohort import LAST_EVENT, Cohort, FollowUp, Measurements
-from ..data.runs import differs_from_previous, starts_of_runs
+from ..data.runs import by_subject, differs_from_previous, starts_of_runs
 from .schedule import find_schedule
 
 
@@ -61,6 +61,7 @@ class Census(_Additive):
     has_weights: bool
     together: np.ndarray  # (markers, markers): whether two share a visit
     n_outliving: int  # subjects followed for one terminal event after they had another
+    n_doubled: int  # subjects with two terminal events at one time
     markers: list[MarkerCensus]
     events: list[EventCensus]
 
@@ -109,17 +110,23 @@ def _n_outliving(terminal: list[FollowUp], n_subjects: int) -> int:
     return int(np.count_nonzero(last > ended + 1e-9 * np.abs(ended)))
 
 
+def _n_doubled(terminal: list[FollowUp]) -> int:
+    moments = [by_subject(rows.subject[rows.status], rows.stop[rows.status]) for rows in terminal if len(terminal) > 1]
+    distinct, counts = np.unique(np.concatenate([[], *moments]), return_counts=True)
+    return len(np.unique(distinct[counts > 1].real))
+
+
 def take_census(cohort: Cohort, gaussian: list[bool], terminal: list[bool], origin: float) -> Census:
     weights, seen = cohort.weights, find_schedule(cohort).seen.astype(np.float32)
+    endings = [rows for rows, ends in zip(cohort.events, terminal, strict=True) if ends]
     return Census(
         n_subjects=len(cohort),
         n_weighted=int(np.count_nonzero(weights)),
         total_weight=float(weights.sum()),
         has_weights=bool((weights != 1).any()),
         together=seen.T @ seen > 0,
-        n_outliving=_n_outliving(
-            [rows for rows, ends in zip(cohort.events, terminal, strict=True) if ends], len(cohort)
-        ),
+        n_outliving=_n_outliving(endings, len(cohort)),
+        n_doubled=_n_doubled(endings),
         markers=[_marker(rows, weights, own) for rows, own in zip(cohort.markers, gaussian, strict=True)],
         events=[_event(rows, weights, origin) for rows in cohort.events],
     )

@@ -94,7 +94,11 @@ class Coding:
         labels = as_labels(values)
         places = labels.positions(self.levels)
         if (places < 0).any():
-            unseen = labels[places < 0].present() or ["a missing value"]
+            if not (unseen := labels[places < 0].present()):
+                raise DataError(
+                    f"{factor} gives a missing value, as cut() does outside its breaks. Its levels are "
+                    f"{some(self.levels, 12)}."
+                )
             raise DataError(f"{factor} has {some(unseen)}, which is not among its levels {some(self.levels, 12)}.")
         return self.matrix[:, places]
 

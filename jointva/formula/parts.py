@@ -9,7 +9,7 @@ from .terms import Term, right_side
 ASSOCIATIONS = {"value": 0, "slope": 1, "area": -1}  # the order of the derivative in time
 
 _NOT_SUPPORTED = {
-    "cluster": "cluster() is not a term here. Name the subject with id=.",
+    "cluster": "cluster() is not a term here. Name the subject with id=, and fit with cov_type='robust'.",
     "frailty": "Write a frailty as (1 | id).",
     "tt": "Write a time-varying effect as a product with time, such as x:t or x:log(t).",
     "pspline": "pspline() is not a term here. Use ns() or bs(), or Event(..., baseline='penalised') for the baseline.",
@@ -117,7 +117,9 @@ def _check_association(text: str, term: Term) -> None:
             "covariates, but not by another association or be put inside a function."
         )
     if len(calls[0].children) != 2 or calls[0].children[1].kind not in ("name", "text"):
-        raise FormulaError(f"In {text!r}: {calls[0]} must hold just the name of a marker.")
+        raise FormulaError(
+            f"In {text!r}: {calls[0]} must hold just the name of a marker: its key in markers=, or its column."
+        )
 
 
 def event_formula(text: str) -> EventFormula:

@@ -11,5 +11,5 @@ try:
     import matplotlib  # noqa: F401
 except ImportError as error:
     raise MissingExtraError(
-        "Plots need matplotlib. Install the 'plot' extra, with pip install 'jointva[plot]', or matplotlib alone."
+        "Plots need matplotlib. Install it with pip install matplotlib, or with jointva's 'plot' extra."
     ) from error

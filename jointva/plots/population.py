@@ -1,5 +1,6 @@
 """Curves for given covariates: the markers' means, and the spread of the hazards."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,10 +37,13 @@ if TYPE_CHECKING:
     from ..results.predicting import Predicting
 
 
+_LABEL_WIDTH = 28  # characters that fit beside a small panel
+
+
 def response_label(marker: MarkerSpec) -> str:
     response = marker.reader.responses[0].label
     kinds = {"binomial": f"Probability of {response}", "ordinal": f"{response} (category, from 0)"}
-    return kinds.get(marker.family, response)
+    return textwrap.fill(kinds.get(marker.family, response), _LABEL_WIDTH, break_long_words=False)
 
 
 def _grid(given: Any, first: float, last: float) -> np.ndarray:

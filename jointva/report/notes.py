@@ -6,6 +6,7 @@ from ..errors import ConvergenceWarning, JointVAWarning, SingularFitWarning
 from ..estimation.fit import Maximum
 from ..estimation.layout import Layout
 
+_FEW_CLUSTERS = 20
 _LOOSE = 0.25  # standard errors
 _CLOSE = 1.92  # a maximum within this of the highest lies inside the 95% profile intervals
 
@@ -62,6 +63,12 @@ def on_looseness(maximum: Maximum) -> list[str]:
         f"Warning: the bound is loose. It lies about {maximum.looseness.gap:.2g} below the log-likelihood, and "
         f"estimates may be off by about {maximum.looseness.shift:.1f} standard errors. Fit with likelihood='exact'."
     ]
+
+
+def on_clusters(n_clusters: int | None) -> list[str]:
+    if n_clusters is None or n_clusters >= _FEW_CLUSTERS:
+        return []
+    return [f"Warning: standard errors from only {n_clusters} clusters are unreliable, and tend to be too small."]
 
 
 def on_quadrature(maximum: Maximum) -> list[str]:

@@ -158,6 +158,7 @@ class Inference(Core):
         ]
         remarks = [text for text, _ in self._troubles()] + [
             *notes.on_looseness(self._maximum),
+            *notes.on_clusters(estimates.n_clusters),
             *overview.notes,
             *notes.on_quadrature(self._maximum),
         ]

@@ -146,3 +146,13 @@ def test_what_cannot_use_a_cluster(client):
         case_model("markers_only").fit(client="localhost")
     with pytest.raises(jv.JointVAError, match="client="):
         jv.JointModel("albumin ~ (1 | id)", data=dd.from_pandas(load_table("pbc2"), 2), time="year").fit()
+
+
+def test_rows_on_a_closed_cluster(client, tmp_path):
+    with type(client)(client.scheduler.address, set_as_default=False) as own:
+        table = from_parquet(load_table("pbc2"), tmp_path)
+        fit = jv.JointModel("albumin ~ year + (1 | id)", data=table, time="year").fit(client=own)
+    with pytest.raises(jv.JointVAError, match="client is closed"):
+        _ = fit.random_effects
+    with pytest.raises(jv.DataError, match=r"\.compute\(\)"):
+        fit.predict_markers(table, times=[1])

@@ -85,4 +85,4 @@ except ImportError as error:
         [sys.executable, "-c", script], capture_output=True, text=True, cwd=Path(jv.__file__).parents[1]
     )
     assert done.stdout.startswith("True Plots need matplotlib"), done.stderr
-    assert "jointva[plot]" in done.stdout
+    assert "'plot' extra" in done.stdout

@@ -1,0 +1,40 @@
+"""Checks across the parts, and of the model's size."""
+
+from ...errors import DataError, DataWarning, count, warn
+from .context import Rows
+
+
+def subjects_have_event_rows(event: str, rows: Rows) -> None:
+    if len(rows.subject):
+        warn(
+            f"{count(len(rows.subject), 'subject')} with measurements but no row for the event {event!r} ({rows.who}) "
+            "contribute nothing to it. Their measurements are used.",
+            DataWarning,
+        )
+
+
+def measurements_precede_the_end(rows: Rows) -> None:
+    if len(rows.subject):
+        warn(
+            f"Measurements in {rows} come after the subject's terminal event or end of follow-up. They are kept; "
+            "check that the tables use the same unit and origin of time.",
+            DataWarning,
+        )
+
+
+def part_has_weight(part: str, weight: float) -> None:
+    if not weight > 0:
+        raise DataError(f"weights= gives no weight to any measurement or event of {part!r}.")
+
+
+def within_limit(what: str, size: float, limit: int, advice: str = "") -> None:
+    if size > limit:
+        raise DataError(f"The model has {int(size):,} {what}; the limit is {limit:,}.{advice}")
+
+
+def fits_in_memory(needed: float, available: float) -> None:
+    if needed > available:
+        raise DataError(
+            f"The fit needs about {needed / 1e9:,.1f} GB of memory, but the limit here is {available / 1e9:,.1f} GB. "
+            "Use fewer time-varying columns, knots or subjects; or give Dask DataFrames and fit on a cluster."
+        )

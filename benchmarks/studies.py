@@ -14,7 +14,7 @@ import os
 import sys
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -41,13 +41,14 @@ def estimates(fit: jv.JointResults, keys: list[Key], method: str) -> dict[str, A
     return {"converged": fit.converged, "singular": bool(fit.is_singular), "llf": fit.llf, "estimates": found}
 
 
-def run_data_set(task: Task) -> list[dict[str, Any]]:
+def run_data_set(task: Task, times: int) -> list[dict[str, Any]]:
     name, number, kinds = task
     study: Study = STUDIES[name]
     start = time.perf_counter()
-    sim = study.simulate(seed=[list(STUDIES).index(name), number])
+    sim = study.simulate(times * study.n, seed=[list(STUDIES).index(name), number])
     facts = {"study": name, "number": number, "simulation_seconds": time.perf_counter() - start}
-    facts |= {"visits": len(sim.data) / study.n, "censored": 1 - float(sim.event_data["event"].mean())}
+    facts |= {"subjects": times * study.n, "visits": len(sim.data) / (times * study.n)}
+    facts |= {"censored": 1 - float(sim.event_data["event"].mean())}
 
     @cache
     def fitted(likelihood: str, delayed_entry: bool) -> jv.JointResults:
@@ -81,11 +82,12 @@ def remaining_tasks(names: list[str], counts: dict[str, int], folder: Path) -> l
     return tasks
 
 
-def run(tasks: list[Task], folder: Path, n_processes: int) -> None:
+def run(tasks: list[Task], folder: Path, n_processes: int, times: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # read by the new processes as they start
     with multiprocessing.get_context("spawn").Pool(n_processes) as pool:
-        for records in tqdm(pool.imap_unordered(run_data_set, tasks), total=len(tasks), mininterval=5, smoothing=0):
+        results = pool.imap_unordered(partial(run_data_set, times=times), tasks)
+        for records in tqdm(results, total=len(tasks), mininterval=5, smoothing=0):
             with (folder / f"{records[0]['study']}.jsonl").open("a") as file:
                 # The leading newline sets these apart from any line that an interrupted run left unfinished.
                 file.write("".join("\n" + json.dumps(record) for record in records))
@@ -99,17 +101,20 @@ def main() -> int:
     parser.add_argument("--exact", type=int, default=300, help="data sets to fit by the exact likelihood")
     parser.add_argument("--profile", type=int, default=300, help="data sets with the GVA's profile intervals")
     parser.add_argument("--unconditioned", type=int, help="data sets with delayed_entry=False; by default as --gva")
+    parser.add_argument("--times", type=int, default=1, help="as many subjects as in the paper")
     parser.add_argument("--processes", type=int, default=cores)
     parser.add_argument("--folder", type=Path, default=Path(__file__).resolve().parent / "study_results")
     parser.add_argument("--report", action="store_true", help="only print the results so far")
     arguments = parser.parse_args()
+    if arguments.times != 1:
+        arguments.folder /= f"times_{arguments.times}"
     names = arguments.studies or list(STUDIES)
     if unknown := set(names) - STUDIES.keys():
         parser.error(f"there is no study {min(unknown)!r}; choose from {', '.join(STUDIES)}")
     counts = {kind: getattr(arguments, kind) for kind in ("gva", "profile", "exact", "unconditioned")}
     counts = {kind: arguments.gva if count is None else count for kind, count in counts.items()}
     if not arguments.report and (tasks := remaining_tasks(names, counts, arguments.folder)):
-        run(tasks, arguments.folder, arguments.processes)
+        run(tasks, arguments.folder, arguments.processes, arguments.times)
     records = [record for record in read_records(arguments.folder) if record["study"] in names]
     if not records:
         parser.error(f"{arguments.folder} holds no results")

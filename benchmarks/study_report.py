@@ -133,10 +133,10 @@ def report(records: list[Record]) -> str:
             continue
         by_kind = {kind: found for kind in KINDS if (found := [record for record in own if record["kind"] == kind])}
         counts += [count_row(name, kind, found) for kind, found in by_kind.items()]
-        facts = pd.DataFrame(own).drop_duplicates("number")[["visits", "censored"]].mean()
+        facts = pd.DataFrame(own).drop_duplicates("number")[["subjects", "visits", "censored"]].mean()
         blocks += [
             f"## {study.title}",
-            f"{study.n:,} subjects, {facts['visits']:.2f} visits a subject, {facts['censored']:.1%} censored.",
+            f"{facts['subjects']:,.0f} subjects, {facts['visits']:.2f} visits each, {facts['censored']:.1%} censored.",
         ]
         for kind in (kind for kind in ("gva", "exact") if kind in by_kind):
             blocks += [f"`likelihood={kind!r}`, {len(by_kind[kind]):,} data sets:", accuracy_table(study, own, kind)]

@@ -119,8 +119,9 @@ hermite_rule <- function(n_nodes) {
 }
 
 # The two rules are refined one at a time and their small corrections added: both at once would take minutes.
+# One thread: without its cache and on two, the peer gave values that differed between runs by up to 0.9.
 fine_bound <- function(model, par) {
-  bound <- function(...) -joint_ms_lb(model, par, cache_expansions = FALSE, ...)
+  bound <- function(...) -joint_ms_lb(model, par, n_threads = 1L, cache_expansions = FALSE, ...)
   bound(quad_rule = fine_time_rule()) + bound(gh_quad_rule = hermite_rule(8L)) - bound()
 }
 

@@ -8,9 +8,11 @@ Each fit runs in a process of its own, whose peak memory includes the tables and
 import os
 import pickle
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -30,18 +32,25 @@ LARGE = 300_000  # subjects, for comparing threads
 
 def fit_file(path: str) -> None:
     markers, events = pickle.loads(Path(path).read_bytes())
+    fitting: list[float] = []
 
     def fit(limit: int | None = None) -> None:
         tables = {id(part.data): part.data for part in (*markers.values(), *events.values())}
         tables = {key: own if limit is None else own[own["id"] < limit] for key, own in tables.items()}
         parts = [{name: _with(part, tables[id(part.data)]) for name, part in own.items()} for own in (markers, events)]
-        result = jv.JointModel(*parts, time="t").fit(progress=False)
+        model, start = jv.JointModel(*parts, time="t"), time.perf_counter()
+        result = model.fit(progress=False)
+        fitting.append(time.perf_counter() - start)
         assert result.converged
         assert result.bse.notna().all()
 
     n_rows = sum(len(part.data) for part in (*markers.values(), *events.values()))
     seconds, _ = median_time(fit, 1 if n_rows > 3_000_000 else 3, warm_up=partial(fit, 1000))
-    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+    print(
+        seconds,
+        statistics.median(fitting[1:]),
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024),
+    )
 
 
 def _with(part, table):
@@ -59,8 +68,8 @@ def write_file(series: str, size: str, path: str) -> None:
     Path(path).write_bytes(pickle.dumps(by_kind))
 
 
-def measure(series: str, size: int, threads: list[int]) -> list[tuple[float, float]]:
-    """Seconds and bytes. Even the tables are made in a child, since a process inherits its parent's peak."""
+def measure(series: str, size: int, threads: list[int]) -> list[tuple[float, ...]]:
+    """Seconds in all and in fit(), and bytes. A child makes the tables, as peaks are inherited."""
     with tempfile.TemporaryDirectory() as folder:
         path, found = str(Path(folder, "tables")), []
         subprocess.run([sys.executable, __file__, "--write", series, str(size), path], check=True)
@@ -75,7 +84,7 @@ def main(chosen: list[str]) -> None:
     for series in [name for name in chosen if name in SERIES]:
         rows, previous = [], None
         for size in SERIES[series][1]:
-            ((seconds, peak),) = measure(series, size, [2])
+            ((seconds, _, peak),) = measure(series, size, [2])
             row = {
                 series.capitalize(): f"{size:,}",
                 "Seconds": three_digits(seconds),
@@ -88,8 +97,10 @@ def main(chosen: list[str]) -> None:
             end="\n\n",
         )
     if "threads" in chosen:
-        (one, _), (two, _) = measure("subjects", LARGE, [1, 2])
-        print(f"- {LARGE:,} subjects: {one:.2f} s on one thread and {two:.2f} s on two, a ratio of {one / two:.2f}.")
+        runs = measure("subjects", LARGE, [1, 2] * 2)
+        for k, stage in enumerate(["from tables to standard errors", "fit() alone"]):
+            one, two = (statistics.mean(run[k] for run in runs[first::2]) for first in (0, 1))
+            print(f"- {LARGE:,} subjects, {stage}: {one:.2f} s on one thread, {two:.2f} s on two, or {one / two:.2f}.")
     print(f"- Hardware: {hardware()}.\n- Software: {versions()}.")
 
 

@@ -3,14 +3,18 @@
 python benchmarks/startup.py
 """
 
+import compileall
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 from timing import hardware, versions
+
+import jointva
 
 LIBRARIES = "import pandas, scipy.linalg, formulaic, numba"
 PBC2 = "from jointva.examples import pbc2; pbc2.model().fit().bse"
@@ -36,6 +40,7 @@ def run(code: str, cache: str) -> tuple[float, bool]:
 
 def measure() -> dict[str, float]:
     with tempfile.TemporaryDirectory() as cache:
+        compileall.compile_dir(Path(jointva.__file__).parent, quiet=1)  # as pip does for any installed package
         run(LIBRARIES, cache)
         first, announced = run(PBC2, cache)
         assert announced, "the first run did not say that it was compiling"

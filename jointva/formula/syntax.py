@@ -7,6 +7,7 @@ Python's own parser would read ``x^2`` as exclusive-or, ``a == 1 | b`` as ``a ==
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from ..errors import FormulaError
@@ -213,6 +214,11 @@ class _Parser:
 def parse(source: Any) -> Node:
     if not isinstance(source, str):
         raise FormulaError(f"A formula is a string such as 'y ~ t + (t | id)', not {type(source).__name__}.")
+    return _parse(source)
+
+
+@lru_cache(maxsize=256)
+def _parse(source: str) -> Node:
     parser = _Parser(source)
     node = parser.expression(0)
     if parser.tokens[-1][0] != "end":

@@ -45,7 +45,7 @@ class Objective:
         # A bound in place of the entry term would overstate the likelihood, and a climb would seek where it is loose.
         self.level, self.main_rule, self.entry_rule = 0, Choice(), first_choice(self.n_entry_axes)
         self.smoothing = np.zeros(len(layout.penalties))
-        self.n_evaluations, self._sites = 0, Sites.LEAVE
+        self._sites = Sites.LEAVE
 
     @property
     def n_axes(self) -> int:
@@ -99,7 +99,6 @@ class Objective:
 
     def sums(self, theta: np.ndarray, root: np.ndarray | None = None, **changes: Any) -> np.ndarray:
         """The value and then the gradient, without any penalty. ``changes`` replace fields of the call."""
-        self.n_evaluations += 1
         sums = self._total(Share.evaluate, self.call(theta, root, **changes))
         if self._map is None:
             return sums

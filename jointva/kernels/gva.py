@@ -6,7 +6,7 @@ It is N(m, V) times a site, exp(a'(x - m) - (x - m)'W(x - m) / 2), stored as the
 import math
 from typing import NamedTuple
 
-from .blocks import Arena, Matrix, Vector, as_vector, new_matrix, zero_matrix
+from .blocks import Arena, Matrix, Vector, as_vector, new_matrix, new_vector, zero_matrix
 from .compiling import routine
 from .hazards import mass_gradient
 from .lanes import Pack, at_least, at_most, lane_sum, magnitude, splat, sqrt, where
@@ -15,6 +15,9 @@ from .records import Families, Hazards
 from .terms import expected_sums
 
 MAX_PASSES = 300
+_SHORT_STEP = 1e-4  # a rate of gain below which the bound is quadratic along a step
+_ROUNDING = 1e-14  # a rate of gain that large counts can keep up by rounding alone
+_PASSES_IN_ROUNDING = 12  # after this many passes at such a rate, a subject is finished
 
 
 class Gaussian(NamedTuple):
@@ -70,11 +73,26 @@ def _residual(arena: Arena, excess_slope: Vector, excess_curvature: Matrix, cova
 
 
 @routine
-def _next_length(length: Pack, rate: Pack, gain: Pack, accepted: Pack, resolution: float) -> Pack:
+def _rate_along(arena: Arena, q: Gaussian, m: Vector, step: Matrix) -> Pack:
+    """The bound's derivative at ``q``, along a step in the site."""
+    curvature_step = step[1 : len(step)]
+    slope_step = new_vector(arena, len(m))
+    for k in range(len(m)):
+        slope_step[k] = step[0, k]
+        for other in range(len(m)):
+            slope_step[k] -= curvature_step[k, other] * (q.mean[other] - m[other])
+    by_mean = dot(q.excess_slope, apply(arena, q.covariance, slope_step))
+    relative_excess = times_transposed(arena, q.covariance, q.excess_curvature)
+    relative_step = times_transposed(arena, curvature_step, q.covariance)
+    return by_mean + 0.5 * dot(as_vector(relative_excess), as_vector(relative_step))
+
+
+@routine
+def _next_length(length: Pack, rate: Pack, gain: Pack, accepted: Pack) -> Pack:
     """The step length at the top of the parabola through the last step. Full steps suit most subjects."""
     shortfall = length * rate - gain
     ideal = where(shortfall > 0.0, 0.5 * length * length * rate / shortfall, 1.0)
-    onward = where(rate < resolution, length, where(ideal < 0.75, at_least(ideal, 0.01), 1.0))
+    onward = where(ideal < 0.75, at_least(ideal, 0.01), 1.0)
     return where(accepted, onward, where(ideal < 0.5 * length, at_least(ideal, 0.1 * length), 0.25 * length))
 
 
@@ -96,8 +114,8 @@ def fit_gaussian(
     root_t = transposed(arena, root)
     site, best, step = new_matrix(arena, size + 1, size), zero_matrix(arena, size + 1, size), start
     length, rate, best_bound = splat(1.0), splat(0.0), splat(-math.inf)
-    resolution = 1e-10 if families is None else 1e-6  # the least gain that rounding does not hide
     defined = magnitude(total_of(m) + total_of(as_vector(v))) < math.inf
+    passes_in_rounding = splat(0.0)
     mark, passes = arena[0], 0
     while True:
         arena[0] = mark
@@ -105,21 +123,29 @@ def fit_gaussian(
         add_scaled(as_vector(site), length, as_vector(step))
         q = _try_site(arena, hazards, families, group, predictor, m, root, root_t, site)
         in_mean, in_spread = _residual(arena, q.excess_slope, q.excess_curvature, q.covariance)
-        accepted = (q.bound >= best_bound - 1e-13 * (100.0 + magnitude(best_bound))) * (in_mean + in_spread < math.inf)
-        accepted = where(in_mean + in_spread < at_most(rate, resolution), 1.0, accepted)
-        done = accepted * (in_mean + in_spread < tolerance)
+        residual = where(magnitude(q.bound) < math.inf, in_mean + in_spread, math.nan)
+        done = residual < tolerance
         if families is not None:  # a precise density's score in beta moves much with little of the bound to gain
             against_prior = apply(arena, root_t, q.excess_slope)
             done *= dot(against_prior, against_prior) < at_least(splat(tolerance), 1e-12)
+        passes_in_rounding += residual < _ROUNDING
+        done = where(passes_in_rounding >= _PASSES_IN_ROUNDING, 1.0, done)
         passes += 1
         if lane_sum(done) == lane_sum(defined) or passes == MAX_PASSES:
-            return q, where(in_mean + in_spread < 1e-7 + tolerance, 0.0, math.nan)
+            return q, where(residual < 1e-7 + tolerance, 0.0, math.nan)
 
-        length = _next_length(length, rate, q.bound - best_bound, accepted, resolution)
+        # Rounding in the bound can hide a short step's gain, and with it that full steps only swing to and fro.
+        # The rates at the step's two ends give that gain without a subtraction.
+        gain = q.bound - best_bound
+        if passes > 1:
+            from_rates = 0.5 * length * (rate + _rate_along(arena, q, m, step))
+            gain = where((rate < _SHORT_STEP) * (best_bound > -math.inf), from_rates, gain)
+        accepted = where(done, 1.0, (gain >= 0.0) * (residual < math.inf))
+        length = _next_length(length, rate, gain, accepted)
         # A finished subject stands still, so its result does not depend on its neighbours.
         # W grows at most a hundredfold, since a wide start can overstate the mass by e^100.
         length = where(done, 0.0, where(accepted, at_most(length, 100.0 / sqrt(in_spread)), length))
-        rate, best_bound = where(accepted, in_mean + in_spread, rate), where(accepted, q.bound, best_bound)
+        rate, best_bound = where(accepted, residual, rate), where(accepted, q.bound, best_bound)
         for k in range(size):
             linear = q.excess_slope[k]
             for other in range(size):

@@ -2,6 +2,7 @@
 
 from . import datasets
 from .errors import (
+    ApproximationWarning,
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -17,9 +18,10 @@ from .results import JointResults, anova
 from .simulation.from_formulas import simulate
 from .storage import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "ApproximationWarning",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

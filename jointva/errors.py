@@ -38,6 +38,10 @@ class ConvergenceWarning(JointVAWarning):
     """The estimates may not be at a maximum, or not as accurate as intended."""
 
 
+class ApproximationWarning(JointVAWarning):
+    """The estimates maximise the variational bound, and maximum likelihood would give others."""
+
+
 class SingularFitWarning(JointVAWarning):
     """A variance was estimated at zero, or a correlation at one."""
 

@@ -10,9 +10,10 @@ from .data.tables import is_dask_table
 from .design.matrices import PartDesign, part_designs
 from .errors import FormulaError, JointVAError, require_choice, require_count, require_number, warn
 from .estimation.checkpoint import Checkpoint
-from .estimation.fit import Settings, maximise
+from .estimation.fit import maximise
 from .estimation.layout import Key, Layout
 from .estimation.problem import Problem
+from .estimation.settings import Settings
 from .estimation.start import starting_point
 from .estimation.user_values import holding_all, read_values
 from .inference.likelihood_ratio import fingerprint
@@ -129,7 +130,7 @@ class JointModel:
 
     def fit(
         self,
-        likelihood: str = "gva",
+        likelihood: str = "auto",
         solver: str = "auto",
         hessian: str | None = "auto",
         cov_type: str = "nonrobust",
@@ -148,14 +149,16 @@ class JointModel:
 
         Parameters
         ----------
-        likelihood : ``"gva"``, the Gaussian variational lower bound, or ``"exact"``.
+        likelihood : ``"gva"``, the Gaussian variational lower bound; ``"exact"``; or ``"auto"``, which keeps the bound
+            unless maximum likelihood would move a parameter by more than a quarter of its standard error.
         solver : ``"profiled"`` or ``"psqn"``, which find the same maximum. ``"auto"`` is the faster, ``"profiled"``.
-        hessian : ``"analytic"`` (for the GVA), ``"richardson"``, or None for no standard errors.
+        hessian : ``"analytic"`` (for the bound, and corrected if ``"auto"`` leaves it), ``"richardson"``, or None for
+            no standard errors.
         cov_type : ``"nonrobust"``, ``"robust"`` (the sandwich), or ``"cluster"`` with ``groups``.
         start : an earlier fit, or a dict from (submodel, term) to a value.
         fixed : a dict from (submodel, term) to the value at which to hold a coefficient or variance component.
         tol : the fit has converged when a Newton step would add less than this to the log-likelihood.
-        max_iter : the most steps to take.
+        max_iter : the most steps to take. More than 1000 also raises the work after which a fit is given up.
         n_threads : by default, all cores. The result does not depend on it.
         progress : True, False, or ``"auto"`` for a bar when a fit is long and someone is watching.
         client : a ``dask.distributed.Client``, whose workers then hold the subjects.
@@ -176,7 +179,9 @@ class JointModel:
         with serial_blas(), Progress(progress, "Fitting") as bar:
             objective = _on_workers(problem, prepared, client).objective()
             theta = starting_point(objective, given)
-            maximum = maximise(objective, problem.constraints, theta, settings, bar.on_step, kept)
+            maximum = maximise(
+                objective, problem.constraints, theta, settings, bar.on_step, kept, cov_type == "nonrobust"
+            )
             covariance = maximum.covariance
             if covariance is not None and cov_type != "nonrobust":
                 covariance = sandwich(objective, maximum.theta, covariance, clusters)

@@ -14,6 +14,10 @@ ROUGH = 1e-3  # the predicted gain at which the estimates are near enough to jud
 _NEAR = 0.5  # the gain within which a quadrature will still suit the maximum
 _MAX_ROUNDS = 30
 _MISLEADING = 50  # times the tolerance; an error of this size is removed even on the way
+_POINTS_ON_THE_WAY = 200  # in the entry term's rule, while the maximum is still far
+_FEWEST_POINTS = 4  # in any rule
+_DRIFT = 0.3  # a relative change in V, after which the quadratures are chosen again
+_SMALL_VARIANCE = 0.3  # in V; changes in a smaller one count as changes in this
 
 
 @dataclass
@@ -68,24 +72,60 @@ def _can_refine_time(objective: Objective) -> bool:
     )
 
 
-def _choose_rule(climber: Climber, accuracy: Accuracy, term: str) -> None:
-    """Gives the main integral or the entry term the rule that it needs at the current estimates."""
+def _choose_rule(
+    climber: Climber, accuracy: Accuracy, term: str, looseness: float = 1.0, most_points: int | None = None
+) -> None:
+    """Gives the main integral or the entry term the rule that it needs at the current estimates.
+
+    ``looseness`` multiplies the tolerance. The first rule for the main integral sets the allowance for what follows.
+    """
     objective = climber.objective
-    n_axes, ranked = (
-        (objective.n_axes, objective.has_analytic_hessian) if term == "main" else (objective.n_entry_axes, True)
-    )
+    n_axes = objective.n_axes if term == "main" else objective.n_entry_axes
     if not n_axes or not np.isfinite(climber.value):
         return
+    ranked = term == "entry" or objective.has_analytic_hessian
+    leaves_bound = term == "main" and accuracy.main.is_bound
 
     def evaluate(choice: Choice) -> np.ndarray:
         climber.on_step(climber.value, climber.gain)
         return objective.sums(climber.theta, climber.location.root, **{"main": None, "entry": None, term: choice})
 
-    setattr(
-        accuracy, term, choose_rule(evaluate, lambda change: _excess(climber, change, 0.001, 0.004), n_axes, ranked)
-    )
+    def excess(change: np.ndarray) -> float:
+        return _excess(climber, change, 0.001, 0.004) / looseness
+
+    def must_stop() -> bool:
+        return not leaves_bound and climber.is_out_of_work
+
+    if must_stop():
+        return
+    setattr(accuracy, term, choose_rule(evaluate, excess, n_axes, ranked, most_points, must_stop))
     objective.main_rule, objective.entry_rule, climber.quadrature_noise = accuracy.main, accuracy.entry, accuracy.noise
+    if leaves_bound:
+        climber.allow_work()
     climber.refresh()
+
+
+def leave_bound(climber: Climber, accuracy: Accuracy) -> bool:
+    """Turns from the bound to the exact likelihood. False if no rule that is affordable is accurate."""
+    most_points = climber.objective.costs.affordable_points()
+    if most_points < _FEWEST_POINTS:
+        return False
+    _choose_rule(climber, accuracy, "main", most_points=most_points)
+    return accuracy.main.accurate
+
+
+def has_drifted(climber: Climber, anchor: np.ndarray) -> bool:
+    """Whether the variances in the integrand differ so much from those at ``anchor`` that its quadratures may not do."""
+
+    def covariance_of_x(theta: np.ndarray) -> np.ndarray:
+        values = climber.objective.values(theta)
+        root = values.root @ values.links.T
+        return root.T @ root
+
+    before = covariance_of_x(anchor)
+    after = covariance_of_x(climber.theta)
+    sd = np.sqrt(np.maximum(np.diag(before), _SMALL_VARIANCE))
+    return bool((np.abs(after - before) > _DRIFT * np.outer(sd, sd)).any())
 
 
 def _check_time(climber: Climber, accuracy: Accuracy, arrived: bool) -> bool:
@@ -109,24 +149,43 @@ def approach(climber: Climber, accuracy: Accuracy, exact: bool) -> None:
     for _ in range(_MAX_ROUNDS):
         anchor, anchor_value, first_step = climber.theta, climber.value, climber.n_steps
         climber.climb(ROUGH, patience)
-        _choose_rule(climber, accuracy, "entry")
-        if settled and climber.value > anchor_value + 10 * _NEAR and objective.level:  # far enough to check again
-            objective.level, settled = objective.level - 1, False
-            climber.refresh()
-        is_stuck, is_long = climber.n_steps == first_step, climber.n_steps >= first_step + patience
-        settled = settled or _check_time(climber, accuracy, is_stuck or (climber.gain < _NEAR and not is_long))
+        is_stuck = climber.n_steps == first_step
+        is_long = climber.n_steps >= first_step + patience
+        is_on_the_way = climber.gain >= _NEAR and not is_stuck
+        if is_on_the_way and objective.n_entry_axes:
+            climber.refresh()  # the last evaluation may have been of a step that failed
+            _choose_rule(climber, accuracy, "entry", _MISLEADING, _POINTS_ON_THE_WAY)
+        else:
+            _choose_rule(climber, accuracy, "entry")
+        if climber.is_out_of_work:
+            break
+        if settled and climber.value > anchor_value + 10 * _NEAR:  # far enough to check again
+            settled = False
+            reopen_time(climber)
+
+        def has_arrived(is_stuck: bool = is_stuck, may_be_near: bool = not (is_long or is_on_the_way)) -> bool:
+            return is_stuck or (may_be_near and climber.gain < _NEAR)
+
+        settled = settled or _check_time(climber, accuracy, has_arrived())
         if exact and (settled or not accuracy.main.is_bound):
             _choose_rule(climber, accuracy, "main")
         if not np.isfinite(climber.value) or (not settled and not is_stuck and climber.value < anchor_value - 1):
             climber.restart(anchor)
             patience = max(patience // 2, 4)
-        elif settled and (is_stuck or (climber.gain < _NEAR and not is_long)):
+        elif settled and has_arrived():
             return
         elif is_long:
             patience += patience // 2
     accuracy.time_is_accurate = accuracy.time_is_accurate and settled
     if exact:
         _choose_rule(climber, accuracy, "main")
+
+
+def reopen_time(climber: Climber) -> None:
+    """Returns to the next coarser nodes in time, so that checking them again ends at the present ones or finer."""
+    if climber.objective.level:
+        climber.objective.level -= 1
+        climber.refresh()
 
 
 def log_likelihood_gap(objective: Objective, theta: np.ndarray, tolerated: float = 0.0005) -> float:

@@ -143,17 +143,20 @@ class Chart:
     def gradient(self, location: Location, gradient: np.ndarray) -> np.ndarray:
         return self.reduce(location, location.pull(gradient))
 
+    def along_constraints(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient in theta, less the part that the constraints bear at the centre."""
+        if self.tangent is None:
+            return gradient
+        multipliers = self._multipliers(self.centre, self.centre.pull(gradient))[0]
+        return gradient - multipliers @ self.constraints.residuals(self.centre.theta)[1]
+
     def hessian(self, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         """At the centre."""
         if self.tangent is None:
             return self.centre.pull_hessian(gradient, hessian)
-        theta, multipliers = self.centre.theta, self._multipliers(self.centre, self.centre.pull(gradient))[0]
-        gradient = gradient - multipliers @ self.constraints.residuals(theta)[1]
-        return (
-            self.tangent.T
-            @ self.centre.pull_hessian(gradient, hessian - self.constraints.curvature(theta, multipliers))
-            @ self.tangent
-        )
+        multipliers = self._multipliers(self.centre, self.centre.pull(gradient))[0]
+        hessian = hessian - self.constraints.curvature(self.centre.theta, multipliers)
+        return self.tangent.T @ self.centre.pull_hessian(self.along_constraints(gradient), hessian) @ self.tangent
 
     def jacobian(self) -> np.ndarray:
         """Of theta in the free coordinates, at the centre."""

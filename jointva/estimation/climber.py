@@ -17,6 +17,7 @@ Gradient = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of theta and a root
 _SAMPLED_ROUNDS = 4  # later ones need every subject, since a sample can miss a rare level
 _SLOW = 30  # steps
 _INNER_SHARE = 1e-4  # of the predicted gain, that the subjects' solutions may leave in all
+_MOST_SHORT_STEPS = 3  # in a row
 _LONGEST_ROUND = 12  # steps between Hessians, for a small model
 
 
@@ -34,7 +35,25 @@ class Climber:
         self.objective, self.constraints, self.max_steps, self.on_step = objective, constraints, max_steps, on_step
         self.n_steps = self._n_renewals = 0
         self.quadrature_noise = 0.0
+        self.allow_work()
         self.restart(theta)
+
+    def allow_work(self) -> None:
+        """Sets the allowance that suits the main integral's present rule, and grants it."""
+        objective = self.objective
+        self.allowance = objective.costs.allowance(self.max_steps, objective.main_rule.n_points)
+        self.renew_allowance()
+
+    def renew_allowance(self) -> None:
+        self.work_limit = self.objective.work + self.allowance
+
+    @property
+    def is_out_of_work(self) -> bool:
+        return self.objective.work >= self.work_limit
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self.n_steps >= self.max_steps or self.is_out_of_work
 
     def restart(self, theta: np.ndarray) -> None:
         self.chart = Chart(self.objective.layout, self.constraints, theta)
@@ -75,6 +94,11 @@ class Climber:
         value, gradient = self.objective.evaluate(location.theta, location.root)
         self._trial: tuple[Location, np.ndarray] = location, gradient
         return value, self.chart.gradient(location, gradient) if np.isfinite(value) else np.full(len(z), np.nan)
+
+    def probe(self, z: np.ndarray) -> tuple[Point, np.ndarray]:
+        """The objective at another point of the chart, and its gradient in theta. The climber does not move."""
+        point = Point(z, *self.function(z))
+        return point, self._trial[1]
 
     def _accept(self, point: Point) -> None:
         self.point, (self.location, self.gradient) = point, self._trial
@@ -123,9 +147,10 @@ class Climber:
     def use_hessian(self, hessian: np.ndarray, n_steps: int = 0) -> Curvature:
         curvature = Curvature.of(hessian if np.isfinite(hessian).all() else -self.objective.size * np.eye(len(hessian)))
         self.inverse, self._steps_left = curvature.inverse(self.point.gradient), n_steps or self._round_length
-        if self.objective.has_analytic_hessian:  # it costs more gradients the more parameters there are
+        if self.objective.has_analytic_hessian and self.objective.main_rule.is_bound:
+            # A Hessian costs more gradients the more parameters there are.
             self._round_length = min(self._round_length + 1 + len(hessian) // 100, _LONGEST_ROUND + len(hessian) // 25)
-        else:  # near the maximum, what the steps have learnt is better than the scores' covariance
+        else:  # near the maximum, what the steps have learnt is better than a Hessian that only stands in
             self._round_length = min(2 * self._round_length, 20 + len(hessian))
         return curvature
 
@@ -142,11 +167,16 @@ class Climber:
         objective = self.objective
         return objective.with_tolerance(max(objective.tolerance, _INNER_SHARE * min(self.gain, 100.0) / objective.size))
 
+    def _falls_short(self, new: Point, promised: float) -> bool:
+        """Whether a step gained next to nothing of what was promised, as when a quadrature rule has become too coarse."""
+        return self.quadrature_noise > 0 and promised > 10 * self.noise and new.value - self.value < 0.01 * promised
+
     def climb(self, tolerance: float, max_steps: float = np.inf) -> bool:
         """Steps until the predicted gain is below the tolerance. False if it gets no further before that."""
         last_step = min(self.max_steps, self.n_steps + max_steps)
+        n_short_steps = 0
         while np.isfinite(self.value) and self.gain >= tolerance:
-            if self.n_steps >= last_step:
+            if self.n_steps >= last_step or self.is_out_of_work or n_short_steps == _MOST_SHORT_STEPS:
                 return False
             fresh = self._steps_left == 0
             if fresh:
@@ -156,12 +186,14 @@ class Climber:
                 if self.gain < tolerance:
                     break
             assert self.inverse is not None
+            promised = self.gain
             with self._loosely():
                 point = bfgs_step(self.function, self.point, self.inverse, self.noise)
             if point is None and fresh:
                 return False
             self._steps_left = 0 if point is None else self._steps_left - 1
             if point is not None:
+                n_short_steps = n_short_steps + 1 if self._falls_short(point, promised) else 0
                 self._accept(point)
                 self.n_steps += 1
                 self.on_step(self.value, self.gain)

@@ -14,7 +14,10 @@ _WEAK = 0.35  # the standard error of an association, per standard deviation of 
 _MOST_SEARCHED = 3
 _JUMP = 3.0  # standard errors
 _STEPS = 60
+_STEPS_BETWEEN_LOOKS = 3
 _DISTINCT = 1.0  # standard errors between two maxima
+_RETURNED = 0.3  # a climb this near the first maximum, in standard errors and in value, will end there
+_SHARE_OF_ALLOWANCE = 0.5  # that the whole search may use
 
 
 def _other_starts(climber: Climber, covariance: np.ndarray, weakest: np.ndarray) -> list[np.ndarray]:
@@ -29,6 +32,20 @@ def _other_starts(climber: Climber, covariance: np.ndarray, weakest: np.ndarray)
     return starts
 
 
+def _climb_to_rival(rival: Climber, first: Climber, se: np.ndarray) -> bool:
+    """Whether ``rival`` reaches a maximum other than the one at which ``first`` stands."""
+    alpha = first.objective.layout.alpha
+    while True:
+        first_step = rival.n_steps
+        reached = rival.climb(ROUGH / 10, _STEPS_BETWEEN_LOOKS)
+        distance = (np.abs(rival.theta - first.theta)[alpha] / se).max()
+        if reached:
+            return bool(distance > _DISTINCT)
+        has_returned = distance < _RETURNED and abs(rival.value - first.value) < _RETURNED
+        if has_returned or rival.n_steps < first_step + _STEPS_BETWEEN_LOOKS:
+            return False
+
+
 def rival_maxima(climber: Climber, curvature: Curvature) -> list[tuple[float, np.ndarray]]:
     """The values and places of those that were found, highest first. The climber is at a maximum, and stays there."""
     objective, jacobian = climber.objective, climber.chart.jacobian()
@@ -37,13 +54,17 @@ def rival_maxima(climber: Climber, curvature: Curvature) -> list[tuple[float, np
     psi, se = layout.psi_entries.matrix(climber.theta[layout.psi]), np.sqrt(np.diag(covariance)[layout.alpha])
     weakness = se * np.sqrt(np.abs(((loadings @ psi) * loadings).sum(axis=(1, 2))))
     weakest = np.argsort(-weakness)[: min(_MOST_SEARCHED, np.count_nonzero(weakness > _WEAK))]
+    work_limit = objective.work + _SHARE_OF_ALLOWANCE * climber.allowance
     found = []
     for start in _other_starts(climber, covariance, weakest):
+        if objective.work >= work_limit:
+            break
         objective.forget_sites()
         rival = Climber(objective, climber.constraints, start, _STEPS, climber.on_step)
         rival.quadrature_noise = climber.quadrature_noise
-        if rival.climb(ROUGH / 10) and (np.abs(rival.theta - climber.theta)[layout.alpha] > _DISTINCT * se).any():
+        rival.work_limit = work_limit
+        if _climb_to_rival(rival, climber, se):
             found.append((rival.value, rival.theta))
     if len(weakest):
         objective.forget_sites()
-    return sorted(found, key=lambda own: -own[0])
+    return sorted(found, key=lambda value_and_theta: -value_and_theta[0])

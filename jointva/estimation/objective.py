@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..design.build import Design
+from .budget import Costs
 from .chart import pivoted_root
 from .gamma_map import GammaMap
 from .integral import Values
@@ -45,6 +46,8 @@ class Objective:
         # A bound in place of the entry term would overstate the likelihood, and a climb would seek where it is loose.
         self.level, self.main_rule, self.entry_rule = 0, Choice(), first_choice(self.n_entry_axes)
         self.smoothing = np.zeros(len(layout.penalties))
+        self.costs = Costs(self.blueprint, len(layout))
+        self.work = 0.0  # done so far, in the unit of the costs
         self._sites = Sites.LEAVE
 
     @property
@@ -68,6 +71,15 @@ class Objective:
             yield
         finally:
             self.tolerance = usual
+
+    @contextmanager
+    def with_main_rule(self, rule: Choice) -> Iterator[None]:
+        usual = self.main_rule
+        self.main_rule = rule
+        try:
+            yield
+        finally:
+            self.main_rule = usual
 
     def keep_sites(self) -> None:
         """Later evaluations start from the subjects' solutions in the last one."""
@@ -99,7 +111,11 @@ class Objective:
 
     def sums(self, theta: np.ndarray, root: np.ndarray | None = None, **changes: Any) -> np.ndarray:
         """The value and then the gradient, without any penalty. ``changes`` replace fields of the call."""
-        sums = self._total(Share.evaluate, self.call(theta, root, **changes))
+        call = self.call(theta, root, **changes)
+        self.work += self.costs.evaluation(
+            call.level, *(rule.n_points if rule else 0 for rule in (call.main, call.entry))
+        )
+        sums = self._total(Share.evaluate, call)
         if self._map is None:
             return sums
         return np.append(
@@ -114,6 +130,9 @@ class Objective:
         )
         return np.vstack([np.empty((0, len(self.layout))), *roots])
 
+    def penalty(self, theta: np.ndarray) -> float:
+        return 0.5 * float(np.sum((self.penalty_root @ theta) ** 2))
+
     def evaluate(self, theta: np.ndarray, root: np.ndarray | None = None) -> tuple[float, np.ndarray]:
         """The value, with all its constants, and the gradient. Where either is undefined the value is -inf."""
         sums = self.sums(theta, root)
@@ -124,6 +143,18 @@ class Objective:
         roughness = (penalty := self.penalty_root) @ theta
         return float(sums[0] - 0.5 * roughness @ roughness), sums[1:] - roughness @ penalty
 
+    def survival_to_entry(self, theta: np.ndarray) -> float:
+        """The probability of surviving to entry, as a geometric mean over the subjects."""
+        with_entry = self.sums(theta, main=None)[0]
+        without_entry = self.sums(theta, main=None, entry=None)[0]
+        return float(np.exp((without_entry - with_entry) / self.size))
+
+    def score_covariance(self, theta: np.ndarray, root: np.ndarray | None = None) -> np.ndarray:
+        """The subjects' scores under the bound, multiplied and summed about their mean. It estimates the information."""
+        products = self._total(Share.score_products, self.call(theta, root, main=Choice()))
+        spread = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:] / products[0, 0])
+        return self.pull(theta, self.pull(theta, spread).T)
+
     def hessian(
         self, theta: np.ndarray, root: np.ndarray | None = None, accurate: bool = False, sampled: bool = False
     ) -> np.ndarray:
@@ -132,10 +163,9 @@ class Objective:
         Where there is no analytic one, minus the scores' covariance stands in. That is good enough to steer by,
         as is one that is ``sampled`` from some of the subjects.
         """
+        self.work += self.costs.steering_hessian(self.level)
         if not self.has_analytic_hessian:
-            products = self._total(Share.score_products, self.call(theta, root, main=Choice()))
-            spread = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:] / products[0, 0])
-            hessian = -self.pull(theta, self.pull(theta, spread).T)
+            hessian = -self.score_covariance(theta, root)
         else:
             stride = max(self.size // (_SAMPLE if len(theta) < _MANY else _SAMPLE // 10), 1) if sampled else 1
             hessian = self._total(Share.hessian, self.call(theta, root), accurate, stride)

@@ -9,9 +9,11 @@ import numpy as np
 from ..design.build import Design
 from .climber import Climber
 from .constraints import Constraints
-from .fit import Maximum, Settings, settle
+from .convergence import settle
+from .fit import Maximum
 from .layout import Layout
 from .objective import Objective
+from .settings import Settings
 
 Refit = tuple[np.ndarray, str | None]
 
@@ -37,7 +39,7 @@ class Problem:
         """theta with each subject counted ``copies`` times, and what is wrong with it if anything is."""
         climber = Climber(self.objective(maximum, copies), self.constraints, maximum.theta, self.settings.max_steps)
         climber.quadrature_noise = maximum.accuracy.noise
-        trouble = settle(climber, replace(self.settings, hessian=None))[1]
+        trouble = settle(climber, replace(self.settings, hessian=None)).problem
         return climber.theta, trouble
 
     def refit_each(self, maximum: Maximum, copies: Iterable[np.ndarray], client: Any = None) -> Iterator[Refit]:

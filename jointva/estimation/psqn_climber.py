@@ -43,7 +43,7 @@ class PsqnClimber(Climber):
         if not self.objective.main_rule.is_bound or not np.isfinite(self.value):
             return super().climb(tolerance, max_steps)
         last_step, target = min(self.max_steps, self.n_steps + max_steps), tolerance
-        while self.gain >= tolerance and self.n_steps < last_step:
+        while self.gain >= tolerance and self.n_steps < last_step and not self.is_exhausted:
             solver, first_step, target = self._current_solver(), self.n_steps, target * _MARGIN
             self._is_climbing = True
             while solver.gain >= target and self.n_steps < last_step and solver.step(self.quadrature_noise):

@@ -16,6 +16,7 @@ BOUND = Rule(zero_packs(0, 0), zero_packs(0), np.zeros((0, 3), dtype=np.int64))
 # Three nodes are the roots of the cubic Hermite polynomial, so they would not see skewness at all.
 _COUNTS = (1, 4, 6, 9, 13, 19, 28, 42, 64, 96, 144)
 _MOST_POINTS = 8_000
+_FEW_AXES = 3  # up to here, even an unfinished grid is more accurate than sampling
 _NEGLIGIBLE = 1e-6  # a grid point's weight, beside that of its most extreme coordinate
 _SAMPLE_SIZES = (1 << 12, 1 << 14)
 _WIDENING = 1.1  # of the sampling density: the true tails can be heavier than the approximation's
@@ -38,6 +39,10 @@ class Choice(NamedTuple):
     @property
     def rule(self) -> Rule:
         return sampled_rule(self.n_axes, self.n_samples, self.seed) if self.n_samples else sparse_rule(self.indices)
+
+    @property
+    def n_points(self) -> int:
+        return self.n_samples or len(self.rule.points)
 
     @property
     def is_bound(self) -> bool:
@@ -129,12 +134,18 @@ def first_choice(n_axes: int) -> Choice:
 
 
 def choose_rule(
-    evaluate: Callable[[Choice], np.ndarray], excess: Callable[[np.ndarray], float], n_axes: int, ranked: bool
+    evaluate: Callable[[Choice], np.ndarray],
+    excess: Callable[[np.ndarray], float],
+    n_axes: int,
+    ranked: bool,
+    most_points: int | None = None,
+    must_stop: Callable[[], bool] = lambda: False,
 ) -> Choice:
     """Refines the grid wherever that changes the value or the gradient by more than is tolerated.
 
     ``excess`` gives the size of such a change as a multiple of the tolerance. With ``ranked``, each axis is known to
-    matter less than the one before it.
+    matter less than the one before it. The refinement ends early, and the rule may then be inaccurate, at
+    ``most_points`` or once ``must_stop``. Without such a limit, sampling takes over from a grid that grows too large.
     """
     if n_axes == 0:
         return Choice()
@@ -148,24 +159,31 @@ def choose_rule(
     def finer(index: Index, axis: int) -> Index:
         return (*index[:axis], index[axis] + 1, *index[axis + 1 :])
 
+    may_sample = n_axes > _FEW_AXES and (most_points is None or most_points >= _SAMPLE_SIZES[-1])
+    most_points = min(most_points or _MOST_POINTS, _MOST_POINTS)
     origin = (0,) * n_axes
-    chosen, left_out, left_over = [origin, finer(origin, 0)], set(), []
+    chosen = [origin, finer(origin, 0)]
+    left_out: set[Index] = set()  # refinements that add too little
+    unrefined: set[Index] = set()  # grids that add too much, and whose refinements could not be tried
+    is_full = False
     for index in chosen:  # which grows meanwhile
         for axis in range(n_axes):
-            if index[axis] + 1 == len(_COUNTS):
-                left_over.append(index)
-            elif math.prod(_COUNTS[level] for level in finer(index, axis)) > _MOST_POINTS:
-                return _choose_samples(evaluate, excess, n_axes)
-            elif addition(candidate := finer(index, axis))[0] <= 1:
+            candidate = finer(index, axis)
+            if candidate[axis] == len(_COUNTS):
+                unrefined.add(index)
+            elif is_full or must_stop() or math.prod(_COUNTS[level] for level in candidate) > most_points:
+                if may_sample and not must_stop():
+                    return _choose_samples(evaluate, excess, n_axes)
+                unrefined.add(index)
+            elif addition(candidate)[0] <= 1:
                 left_out.add(candidate)
                 if ranked and not any(index[axis:]):
                     break
             elif candidate not in chosen:
                 chosen.append(candidate)
-                if len(sparse_rule(tuple(chosen)).points) > _MOST_POINTS:
-                    return _choose_samples(evaluate, excess, n_axes)
-    error = sum(addition(index)[1] for index in [*sorted(left_out - _with_coarser(chosen)), *left_over])
-    accurate = all(addition(index)[0] <= _COARSE for index in left_over)  # these could not be refined further
+                is_full = len(sparse_rule(tuple(chosen)).points) > most_points
+    error = sum(addition(index)[1] for index in sorted(left_out - _with_coarser(chosen) | unrefined - {origin}))
+    accurate = origin not in unrefined and all(addition(index)[0] <= _COARSE for index in unrefined)
     coarse = [*chosen[:2], *(index for index in chosen[2:] if addition(index)[0] > _COARSE)]
     return Choice(tuple(chosen), error=error, accurate=accurate, coarse_indices=tuple(coarse))
 

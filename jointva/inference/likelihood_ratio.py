@@ -10,8 +10,10 @@ from scipy import special
 
 from ..data.runs import starts_of_runs
 from ..design.build import Design
+from ..design.events import EventSpec
 from ..design.piece import Piece
 from ..errors import DataError, JointVAWarning, warn
+from .baselines import baseline_conflict
 
 
 def _hash_by_subject(n_subjects: int, subject: np.ndarray, *columns: np.ndarray) -> np.ndarray:
@@ -53,10 +55,11 @@ def fingerprint(design: Design) -> Fingerprint:
 
 class Candidate(NamedTuple):
     data: Fingerprint
-    exact: bool | None  # None where the bound is the likelihood
+    events: list[EventSpec]
+    llf: float
+    llf_by_likelihood: dict[str, float]  # the maxima of "gva" and "exact" that are known
     n_params: float
     n_effects: int
-    llf: float
     aic: float
     bic: float
     converged: bool
@@ -76,7 +79,39 @@ def _require_comparable(first: Fingerprint, other: Fingerprint) -> None:
         raise DataError("One fit is conditioned on survival to entry and another is not, so their likelihoods differ.")
 
 
+def _on_one_scale(fits: Sequence[Candidate]) -> tuple[list[Candidate], list[str]]:
+    """The fits with values that can be compared, and for each a note if that value is not its own ``llf``."""
+    shared = [name for name in ("exact", "gva") if all(name in fit.llf_by_likelihood for fit in fits)]
+    if not shared:
+        raise DataError("One fit has the exact likelihood and another the bound. Fit them with the same likelihood=.")
+    as_fitted = [name for name in shared if all(fit.llf_by_likelihood[name] == fit.llf for fit in fits)]
+    likelihood = (as_fitted or shared)[0]
+    meaning = (
+        "the log-likelihood, estimated from the bound" if likelihood == "exact" else "the bound, as for the others"
+    )
+    rescaled, notes = [], []
+    for fit in fits:
+        llf = fit.llf_by_likelihood[likelihood]
+        # A default fit's criteria rest on the log-likelihood, which a fit that asked for the bound does not have.
+        change = 0.0 if "exact" in shared else 2 * (fit.llf_by_likelihood.get("exact", llf) - llf)
+        rescaled.append(fit._replace(llf=llf, aic=fit.aic + change, bic=fit.bic + change))
+        notes.append("" if llf == fit.llf else f"llf is {meaning}")
+    return rescaled, notes
+
+
+def _baselines_conflict(smaller: Candidate, larger: Candidate) -> bool:
+    """Warns if they do. Events are matched by their outcomes, as their names may differ."""
+    by_outcomes = {larger.data.digests[event.name]: event for event in larger.events}
+    for event in smaller.events:
+        if (conflict := baseline_conflict(event, by_outcomes[smaller.data.digests[event.name]])) is not None:
+            warn(conflict, JointVAWarning)
+            return True
+    return False
+
+
 def _note(smaller: Candidate, larger: Candidate) -> str:
+    if _baselines_conflict(smaller, larger):
+        return "no test: the baselines differ, so the models are not nested"
     if larger.n_params == smaller.n_params:
         return "no test: the models have equally many parameters"
     if larger.llf < smaller.llf - 0.01:
@@ -87,21 +122,27 @@ def _note(smaller: Candidate, larger: Candidate) -> str:
 
 
 def compare(fits: Sequence[Candidate]) -> pd.DataFrame:
+    """A row for each fit, from the smallest, with its test against the one before."""
     for first, other in combinations(fits, 2):
         _require_comparable(first.data, other.data)
-    if {fit.exact for fit in fits} >= {True, False}:
-        raise DataError("One fit has the exact likelihood and another the bound. Fit them with the same likelihood=.")
+    fits, scale_notes = _on_one_scale(fits)
     if not all(fit.converged for fit in fits):
         warn("A fit did not converge, so the test may be wrong.", JointVAWarning)
     if any(fit.robust for fit in fits):
         warn("A likelihood-ratio test ignores robust and clustered standard errors. Use wald_test.", JointVAWarning)
     order = sorted(range(len(fits)), key=lambda place: fits[place].n_params)
     rows = []
-    for smaller, fit in zip([None, *(fits[place] for place in order)], (fits[place] for place in order), strict=False):
+    smaller = None
+    for place in order:
+        fit = fits[place]
         statistic, df, pvalue, note = np.nan, np.nan, np.nan, ""
         if smaller is not None:
-            statistic, df, note = 2 * (fit.llf - smaller.llf), fit.n_params - smaller.n_params, _note(smaller, fit)
+            statistic = 2 * (fit.llf - smaller.llf)
+            df = fit.n_params - smaller.n_params
+            note = _note(smaller, fit)
             pvalue = np.nan if note.startswith("no test") else special.chdtrc(df, max(statistic, 0))
+        note = "; ".join(filter(None, [note, scale_notes[place]]))
         rows.append((fit.n_params, fit.llf, fit.aic, fit.bic, statistic, df, pvalue, note))
+        smaller = fit
     columns = ["n_params", "llf", "aic", "bic", "statistic", "df", "pvalue", "note"]
     return pd.DataFrame(rows, pd.Index(order, name="fit"), columns)

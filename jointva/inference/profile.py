@@ -7,7 +7,8 @@ import numpy as np
 from ..errors import ConvergenceWarning, warn
 from ..estimation.climber import Climber
 from ..estimation.constraints import Constraints
-from ..estimation.fit import Maximum, leave_saddle
+from ..estimation.convergence import leave_saddle
+from ..estimation.fit import Maximum
 from ..estimation.layout import Key
 from ..estimation.problem import Problem
 from ..estimation.user_values import with_values

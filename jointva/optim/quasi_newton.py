@@ -35,15 +35,21 @@ def predicted_gain(inverse: np.ndarray, gradient: np.ndarray) -> float:
     return 0.5 * float(gradient @ inverse @ gradient)
 
 
+def update_inverse(inverse: np.ndarray, old: Point, new: Point) -> None:
+    """The BFGS update of minus the inverse Hessian, in place. A step that shows too little curvature is skipped."""
+    move = new.x - old.x
+    fall = old.gradient - new.gradient
+    curvature = move @ fall
+    if curvature > 1e-3 * (move @ old.gradient):
+        image = inverse @ fall
+        half = np.outer(move / curvature, 0.5 * (1 + fall @ image / curvature) * move - image)
+        inverse += half + half.T
+
+
 def bfgs_step(function: Function, point: Point, inverse: np.ndarray, noise: float) -> Point | None:
     """One step. ``inverse``, which stands for minus the inverse Hessian, is updated in place."""
     direction = inverse @ point.gradient
     new = wolfe_step(function, point, direction, noise, _LONGEST_MOVE / np.abs(direction).max())
     if new is not None:
-        move, fall = new.x - point.x, point.gradient - new.gradient
-        curvature = move @ fall
-        if curvature > 1e-3 * (move @ point.gradient):
-            image = inverse @ fall
-            half = np.outer(move / curvature, 0.5 * (1 + fall @ image / curvature) * move - image)
-            inverse += half + half.T
+        update_inverse(inverse, point, new)
     return new

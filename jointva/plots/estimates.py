@@ -122,7 +122,7 @@ def plot_profile(fit: "Inference", key: Any, values: Any, alpha: float, ax: Any)
     panel.axhline(cut, label=f"{percent(1 - alpha)} interval: {' to '.join(_written(limits))}", **GUIDE)
     panel.vlines(limits[(limits >= grid[0]) & (limits <= grid[-1])], 0, cut, **GUIDE)
     panel.set_ylim(0, 1.15 * max(cut, deviance.max()))
-    is_bound = fit._estimates.likelihood == "gva" and fit._maximum.has_integral
+    is_bound = fit._maximum.is_bound
     label(panel, ": ".join(key), f"Twice the fall in the {'lower bound' if is_bound else 'log-likelihood'}")
     legend(panel)
     return panel

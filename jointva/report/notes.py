@@ -2,13 +2,30 @@
 
 import numpy as np
 
-from ..errors import ConvergenceWarning, JointVAWarning, SingularFitWarning
+from ..errors import ApproximationWarning, ConvergenceWarning, JointVAWarning, SingularFitWarning
+from ..estimation.bound_check import BoundCheck
 from ..estimation.fit import Maximum
 from ..estimation.layout import Layout
 
 _FEW_CLUSTERS = 20
-_LOOSE = 0.25  # standard errors
 _CLOSE = 1.92  # a maximum within this of the highest lies inside the 95% profile intervals
+
+
+def _shift(check: BoundCheck) -> str:
+    if not np.isfinite(check.shift):
+        return "the estimates by an amount that could not be measured"
+    moved = ", ".join(f"{term} of {part!r}" for part, term in check.moved) or "the estimates"
+    return f"{moved}; the farthest by about {check.shift:.2g} standard errors or more"
+
+
+def _on_loose_bound(check: BoundCheck) -> str:
+    finding = f"The variational bound is loose here: maximum likelihood would move {_shift(check)}."
+    if check.obstacle is None:
+        return f"{finding} Fit with likelihood='exact', or with the default, likelihood='auto'."
+    return (
+        f"{finding} These are still the bound's estimates, and their intervals may be too narrow. The exact likelihood "
+        f"was given up, as {check.obstacle}. Simplify the random effects, or insist on it with likelihood='exact'."
+    )
 
 
 def troubles(
@@ -22,8 +39,10 @@ def troubles(
                 ConvergenceWarning,
             )
         )
+    if maximum.is_bound and maximum.bound_check is not None and not maximum.bound_check.is_sound:
+        found.append((_on_loose_bound(maximum.bound_check), ApproximationWarning))
     accuracy = maximum.accuracy
-    if not accuracy.is_accurate:
+    if maximum.problem is None and not accuracy.is_accurate:
         where = "the random effects" if accuracy.time_is_accurate else "time (does the hazard jump or blow up?)"
         found.append(
             (
@@ -56,13 +75,20 @@ def troubles(
     return found
 
 
-def on_looseness(maximum: Maximum) -> list[str]:
-    if maximum.looseness is None or maximum.looseness.shift < _LOOSE:
+def on_likelihood(maximum: Maximum, asked_for: str) -> list[str]:
+    """Why the estimates maximise the bound or the exact likelihood. A loose bound has its warning instead."""
+    check = maximum.bound_check
+    if check is None or (maximum.is_bound and not check.is_sound):
         return []
-    return [
-        f"Warning: the bound is loose. It lies about {maximum.looseness.gap:.2g} below the log-likelihood, and "
-        f"estimates may be off by about {maximum.looseness.shift:.1f} standard errors. Fit with likelihood='exact'."
-    ]
+    if not maximum.is_bound:
+        return [f"The exact likelihood is used, since from the variational bound's estimates it moves {_shift(check)}."]
+    note = (
+        "The variational bound is sound here: maximum likelihood would move no estimate by more than about "
+        f"{max(check.shift, 0.01):.2f} standard errors."
+    )
+    if asked_for == "auto":
+        note += f" AIC and BIC use the log-likelihood, which is about {check.log_likelihood:.2f}."
+    return [note]
 
 
 def on_clusters(n_clusters: int | None) -> list[str]:

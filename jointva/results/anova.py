@@ -8,16 +8,20 @@ from .fit import JointResults
 
 
 def anova(*fits: JointResults) -> pd.DataFrame:
-    """Likelihood-ratio tests of nested fits of the same data, each against the next smaller."""
+    """Likelihood-ratio tests of nested fits of the same data, each against the next smaller.
+
+    Default fits can be compared even if one kept the bound and another went on to the exact likelihood.
+    """
     if len(fits) < 2 or not all(isinstance(fit, JointResults) for fit in fits):
         raise FormulaError("anova takes two or more fits, as in jv.anova(fit0, fit1).")
     candidates = [
         likelihood_ratio.Candidate(
             data=fit._fingerprint,
-            exact=fit._estimates.likelihood == "exact" if fit._maximum.has_integral else None,
+            events=fit._estimates.blueprint.specs.events,
             n_params=fit.n_params,
             n_effects=len(fit._layout.effects),
             llf=fit.llf,
+            llf_by_likelihood=fit._llf_by_likelihood,
             aic=fit.aic,
             bic=fit.bic,
             converged=fit.converged,

@@ -72,7 +72,7 @@ class Checking(Predicting):
         return Effects(*objective.random_effects(self._maximum.theta))
 
     def _effects_by_piece(self, parts: str, rng: np.random.Generator | None) -> list[Effects]:
-        from_bound = parts == "events" and self._estimates.likelihood == "exact"
+        from_bound = parts == "events" and self.likelihood == "exact"
         effects = self._bound_effects if from_bound else Effects(*self._conditional_moments[1:])
         return list(map(Effects, *map(self._problem.design.by_piece, effects if rng is None else effects.drawn(rng))))
 

@@ -30,7 +30,7 @@ class Estimates:
     covariance: np.ndarray | None  # of theta, of the kind that cov_type names
     cov_type: str
     n_clusters: int | None
-    likelihood: str
+    likelihood: str  # as it was asked for
     solver: str
     fixed: dict[Key, float]
     overview: Overview
@@ -80,13 +80,33 @@ class Core:
         return len(self._layout) - n_held - sum(self._maximum.degrees_removed)
 
     @property
+    def likelihood(self) -> str:
+        """What the estimates maximise: ``"gva"``, the variational bound, or ``"exact"``."""
+        return "gva" if self._maximum.is_bound or self._estimates.likelihood == "gva" else "exact"
+
+    @property
+    def _llf_by_likelihood(self) -> dict[str, float]:
+        """The maxima on which this fit can be compared with others. A default fit has both."""
+        check = self._maximum.bound_check
+        if not self._maximum.has_integral:
+            return {"gva": self.llf, "exact": self.llf}
+        if self._estimates.likelihood == "auto" and check is not None and np.isfinite(check.log_likelihood):
+            return {"gva": check.bound, "exact": check.log_likelihood} | {self.likelihood: self.llf}
+        return {self.likelihood: self.llf}
+
+    @property
+    def _deviance(self) -> float:
+        return -2 * self._llf_by_likelihood.get("exact", self.llf)
+
+    @property
     def aic(self) -> float:
-        return 2 * self.n_params - 2 * self.llf
+        """A default fit that kept the bound uses an estimate of the log-likelihood, so that all default fits compare."""
+        return self._deviance + 2 * self.n_params
 
     @property
     def bic(self) -> float:
-        """The sample size in it is the number of subjects, or the sum of their weights."""
-        return float(np.log(self._estimates.overview.total_weight)) * self.n_params - 2 * self.llf
+        """As `aic`. The sample size in it is the number of subjects, or the sum of their weights."""
+        return self._deviance + float(np.log(self._estimates.overview.total_weight)) * self.n_params
 
     @property
     def nobs(self) -> int:

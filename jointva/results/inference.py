@@ -64,7 +64,8 @@ class Inference(Core):
         """The profile likelihood of a coefficient or variance component.
 
         The columns are ``value``, ``llf`` and ``z``, the signed root of the deviance. By default the values span the
-        99% interval.
+        99% interval. Under a penalised baseline the deviance counts the change in the penalty, and ``llf`` is the
+        fit's less half of it.
         """
         key = find_key(self._layout, key)
         if key in self._estimates.fixed:
@@ -79,7 +80,7 @@ class Inference(Core):
             values = [read_values(self._layout, "values", {key: value})[key] for value in np.ravel(values)]
             llf = profiler.curve(key, values)
         roots = [profiler.signed_root(value, estimate, own) for value, own in zip(values, llf, strict=True)]
-        return pd.DataFrame({"value": values, "llf": llf, "z": roots})
+        return pd.DataFrame({"value": values, "llf": llf + self._maximum.penalty, "z": roots})
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0) -> WaldTest:
         """Tests that coefficients, or combinations of them, equal ``value``.
@@ -102,7 +103,7 @@ class Inference(Core):
 
     def bound_gap(self) -> float:
         """How far ``llf`` lies below the exact log-likelihood at the same estimates; zero for an exact fit."""
-        if self._estimates.likelihood == "exact":
+        if not self._maximum.is_bound:
             return 0.0
         with serial_blas():
             return log_likelihood_gap(self._problem.objective(self._maximum), self._maximum.theta)
@@ -140,7 +141,7 @@ class Inference(Core):
             sections.append(
                 tables.component_section(self.variance_components(alpha), estimates.fixed, self._at_edge, alpha)
             )
-        is_bound = estimates.likelihood == "gva" and self._maximum.has_integral
+        is_bound = self._maximum.is_bound
         heading = [
             ("No. Subjects:", f"{self.n_subjects:,}"),
             ("No. Measurements:", f"{overview.n_measurements:,}"),
@@ -157,7 +158,7 @@ class Inference(Core):
             ("Converged:", f"{'Yes' if self.converged else 'NO'}, {self._maximum.n_steps} steps ({estimates.solver})"),
         ]
         remarks = [text for text, _ in self._troubles()] + [
-            *notes.on_looseness(self._maximum),
+            *notes.on_likelihood(self._maximum, estimates.likelihood),
             *notes.on_clusters(estimates.n_clusters),
             *overview.notes,
             *notes.on_quadrature(self._maximum),

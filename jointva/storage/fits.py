@@ -22,7 +22,8 @@ from ..shards import Shards
 from .archive import read_arrays, read_document, write_archive
 from .codec import Decoder, Encoder
 from .functions import Library
-from .schema import MIGRATIONS, SavedData, SavedFit, format_version
+from .migrations import MIGRATIONS, format_version
+from .schema import SavedData, SavedFit
 from .tables import restored_reading, saved_reading
 
 _FORMAT = "jointva fit"

@@ -1,10 +1,9 @@
 """The classes that a file may hold, under names that do not depend on where they are defined.
 
-A change to the fields of any of them, or to what a field means, needs a migration and so a new format version.
+A change to the fields of any of them, or to what a field means, needs a step in migrations.py, and so a new format version.
 """
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,10 +23,11 @@ from ..design.memory import Footprint
 from ..design.structure import Links
 from ..design.whitening import Whitening
 from ..estimation.accuracy import Accuracy
-from ..estimation.fit import Maximum, Settings
+from ..estimation.bound_check import BoundCheck
+from ..estimation.fit import Maximum
 from ..estimation.layout import Layout
-from ..estimation.looseness import Looseness
 from ..estimation.rules import Choice
+from ..estimation.settings import Settings
 from ..formula.bases import Basis
 from ..formula.columns import Columns, Factor
 from ..formula.expressions import Expression, Foreign
@@ -39,13 +39,6 @@ from ..inference.likelihood_ratio import Fingerprint
 from ..report.overview import Overview, PartOverview
 from ..results.core import Estimates
 from .tables import SavedReading, SavedTable
-
-# Entry k changes a document and its arrays, in place, from format version k + 1 to the next.
-MIGRATIONS: list[Callable[[dict[str, Any], list[np.ndarray]], None]] = []
-
-
-def format_version() -> int:
-    return len(MIGRATIONS) + 1
 
 
 @dataclass(frozen=True)
@@ -104,7 +97,7 @@ CLASSES: dict[str, Any] = {
     "layout": Layout,
     "maximum": Maximum,
     "accuracy": Accuracy,
-    "looseness": Looseness,
+    "bound_check": BoundCheck,
     "quadrature": Choice,
     "overview": Overview,
     "part_overview": PartOverview,

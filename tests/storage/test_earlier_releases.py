@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from storage.write_golden import HERE, halved, numbers, vocabulary
 
-from jointva.storage import load, schema
+from jointva.storage import load, migrations
 
-VERSIONS = range(1, schema.format_version() + 1)
+VERSIONS = range(1, migrations.format_version() + 1)
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -26,7 +26,7 @@ def test_kept_files_give_their_numbers(version, name):
 
 
 def test_stored_classes_have_the_fields_of_the_format():
-    kept = json.loads((HERE / f"version_{schema.format_version()}" / "vocabulary.json").read_text())
+    kept = json.loads((HERE / f"version_{migrations.format_version()}" / "vocabulary.json").read_text())
     assert vocabulary()["fields"] == kept["fields"], "Add a migration to storage/schema.py, and run write_golden.py."
 
 

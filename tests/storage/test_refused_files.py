@@ -12,7 +12,7 @@ import pytest
 from small_models import DATA, joint_fit
 
 import jointva as jv
-from jointva.storage import load, schema
+from jointva.storage import load, migrations
 
 
 @pytest.fixture
@@ -124,7 +124,7 @@ CHANGES = {
     "'pickle' is not a kind of value": lambda own: own.update(root={"pickle": ""}),
     "do not belong to its model": lambda own: first(own, "layout")["fields"].update(sizes={"tuple": [1] * 5}),
     "format is not known": lambda own: own.update(version="1"),
-    r"newer jointva \(9.0\).*Upgrade": lambda own: own.update(version=schema.format_version() + 1, release="9.0"),
+    r"newer jointva \(9.0\).*Upgrade": lambda own: own.update(version=migrations.format_version() + 1, release="9.0"),
 }
 
 
@@ -173,13 +173,13 @@ def test_an_earlier_format_is_migrated(path):
 
     joint_fit().save(path)
     rewrite(path, lambda own: (fields := first(own, "maximum")["fields"]).update(old_name=fields.pop("theta")))
-    schema.MIGRATIONS.append(rename)
+    migrations.MIGRATIONS.append(rename)
     try:
         assert load(path).params.equals(joint_fit().params)
         load(path).save(path)
         assert load(path).params.equals(joint_fit().params)
     finally:
-        schema.MIGRATIONS.pop()
+        migrations.MIGRATIONS.pop()
 
 
 def test_wrong_arguments(path):

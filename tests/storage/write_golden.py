@@ -11,7 +11,7 @@ import numpy as np
 
 import jointva as jv
 from jointva.formula.functions import FUNCTIONS, OPERATORS
-from jointva.storage import schema
+from jointva.storage import migrations, schema
 from jointva.storage.functions import SAFE_METHODS
 
 HERE = Path(__file__).parent
@@ -82,7 +82,7 @@ def vocabulary():
 
 
 if __name__ == "__main__":
-    folder = HERE / f"version_{schema.format_version()}"
+    folder = HERE / f"version_{migrations.format_version()}"
     folder.mkdir(exist_ok="--replace" in sys.argv)
     (folder / "vocabulary.json").write_text(json.dumps(vocabulary(), indent=1) + "\n")
     for name, fit, with_data in (("rich", rich_fit(), False), ("with_data", fit_with_data(), True)):

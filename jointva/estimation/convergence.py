@@ -1,0 +1,136 @@
+"""The last steps to a maximum, its Hessian, and what is wrong if it is not one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..optim.quasi_newton import Curvature
+from .climber import Climber
+from .diagnosis import parameters_along
+from .rules import Choice
+from .settings import Settings
+
+_MAX_CHECKS = 6
+_FLAT = 1e-5  # information below which a standardised parameter is not determined
+_STILL_MOVING = 1e-3  # a Newton step, in standardised units, that convergence should have removed
+_RARE_SURVIVAL = 0.5  # below this probability of surviving to entry, the entry term is named as a likely cause
+
+
+class Outcome(NamedTuple):
+    """Where a climb ended."""
+
+    curvature: Curvature  # in the chart's coordinates
+    problem: str | None  # why this may not be a maximum
+    is_stationary: bool  # nothing is left to gain, though a parameter may be undetermined or infinite
+
+
+def _corrected_hessian(climber: Climber) -> np.ndarray:
+    """The bound's, and differences for what the exact likelihood adds. That is little, so a coarse rule will do."""
+    objective, theta, root = climber.objective, climber.theta, climber.location.root
+
+    def addition(theta: np.ndarray, root: np.ndarray) -> np.ndarray:
+        bound = objective.sums(theta, root, main=Choice(), entry=None)
+        objective.keep_sites()
+        return (objective.sums(theta, root, main=objective.main_rule.coarse, entry=None) - bound)[1:]
+
+    hessian = climber.chart.hessian(
+        climber.gradient - addition(theta, root), objective.hessian(theta, root, accurate=True)
+    )
+    return hessian + climber.differenced_hessian(hessian, 1, addition)
+
+
+def _final_hessian(climber: Climber, settings: Settings) -> np.ndarray:
+    objective = climber.objective
+    climber.recentre()
+    if settings.hessian is None:  # it only has to confirm the maximum
+        return climber.analytic_hessian(accurate=False)
+    if settings.hessian == "richardson":
+        return climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=4)
+    if not objective.has_analytic_hessian:
+        return climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=2)
+    if objective.main_rule.is_bound:
+        return climber.analytic_hessian(accurate=True)
+    return _corrected_hessian(climber)
+
+
+def leave_saddle(climber: Climber, curvature: Curvature) -> bool:
+    """A zero variance is always stationary, even where a positive one is better."""
+    if not len(curvature.values) or curvature.values[0] > -_FLAT:
+        return False
+    direction = curvature.vectors[:, 0]
+    lengths = (sign * length for length in (0.3, 0.05, 0.01, 0.001) for sign in (1, -1))
+    return any(climber.try_move(length * direction, 1e-7 + climber.noise) for length in lengths)
+
+
+def _polish(climber: Climber) -> np.ndarray | None:
+    """Takes a last Newton step. Returns its direction if the next would be as long: the maximum is at infinity."""
+    assert climber.inverse is not None
+    step = climber.inverse @ climber.point.gradient
+    climber.try_move(step, -climber.noise)
+    following = np.linalg.norm(climber.inverse @ climber.point.gradient)
+    return step if following > max(_STILL_MOVING, 0.2 * np.linalg.norm(step)) else None
+
+
+def _names(climber: Climber, directions: np.ndarray) -> str:
+    """The parameters that lie along some directions of the chart."""
+    by_theta = climber.chart.jacobian() @ directions.reshape(climber.chart.size, -1)
+    return parameters_along(climber.objective.layout, by_theta)
+
+
+def _why_it_stopped(climber: Climber, settings: Settings) -> str:
+    assert climber.inverse is not None
+    if climber.n_steps >= settings.max_steps:
+        cause = f"it reached max_iter={settings.max_steps}"
+    elif climber.is_exhausted:
+        cause = "it used up its allowance of work, which grows with max_iter=,"
+    else:
+        cause = "it got no further"
+    moving = _names(climber, climber.inverse @ climber.point.gradient)
+    return f"{cause} with about {climber.gain:.2g} still to gain, while moving {moving}"
+
+
+def _blame_on_entry(climber: Climber) -> str:
+    """A sentence to follow the problem, if conditioning on survival to entry is likely to be behind it."""
+    objective = climber.objective
+    if not objective.n_entry_axes:
+        return ""
+    survival = objective.survival_to_entry(climber.theta)
+    if survival > _RARE_SURVIVAL and objective.entry_rule.accurate:
+        return ""
+    return (
+        ". A likely cause is the delayed entry: the fit conditions on survival from the origin to entry, which it can "
+        "only extrapolate. Move origin= up to the earliest entry, or use Event(delayed_entry=False)"
+    )
+
+
+def _confirm(climber: Climber, settings: Settings) -> Outcome:
+    size = climber.chart.size
+    if not np.isfinite(climber.value):
+        return Outcome(Curvature(np.full(size, np.nan), np.eye(size)), "the likelihood is not finite", False)
+    for attempt in range(_MAX_CHECKS):
+        reached = climber.climb(settings.tolerance / 10)
+        hessian = _final_hessian(climber, settings)
+        curvature = climber.use_hessian(hessian)
+        if not np.isfinite(hessian).all():
+            return Outcome(Curvature(np.full(size, np.nan), curvature.vectors), "the Hessian is not finite", False)
+        if attempt + 1 == _MAX_CHECKS or climber.is_exhausted or (attempt and not reached):
+            break
+        if climber.gain < settings.tolerance and not leave_saddle(climber, curvature):
+            break
+
+    if not climber.gain < settings.tolerance:
+        return Outcome(curvature, _why_it_stopped(climber, settings), False)
+    problem = None
+    if (runaway := _polish(climber)) is not None:
+        problem = f"the maximum lies at infinity in {_names(climber, runaway)}, as for a level without events"
+    elif (flat := curvature.values < _FLAT).any():
+        problem = f"the data do not determine {_names(climber, curvature.vectors[:, flat])}"
+    return Outcome(curvature, problem, True)
+
+
+def settle(climber: Climber, settings: Settings) -> Outcome:
+    """Climbs until the Hessian confirms a maximum, or until that is given up."""
+    outcome = _confirm(climber, settings)
+    if outcome.problem is None or climber.n_steps >= settings.max_steps:
+        return outcome
+    return outcome._replace(problem=outcome.problem + _blame_on_entry(climber))

@@ -1,0 +1,34 @@
+"""The options of a fit, checked."""
+
+from dataclasses import dataclass
+
+from ..errors import FormulaError, require_choice, require_count, require_number
+
+
+@dataclass(frozen=True)
+class Settings:
+    likelihood: str = "auto"  # as it was asked for
+    hessian: str | None = "auto"  # or "richardson"
+    tolerance: float = 1e-6
+    max_steps: int = 1000
+    solver: str = "profiled"
+
+    @classmethod
+    def from_options(
+        cls, likelihood: str, solver: str, hessian: str | None, tol: float, max_iter: int, has_densities: bool
+    ) -> "Settings":
+        require_choice("likelihood", likelihood, ["auto", "gva", "exact"])
+        require_choice("solver", solver, ["auto", "profiled", "psqn"])
+        require_choice("hessian", hessian, ["auto", "analytic", "richardson", None])
+        require_number("tol", tol, above=0)
+        require_count("max_iter", max_iter, 0)
+        if hessian == "analytic":
+            if likelihood == "exact":
+                raise FormulaError("The exact likelihood has no analytic Hessian. Use hessian='auto' or 'richardson'.")
+            if has_densities:
+                raise FormulaError(
+                    "There is no analytic Hessian with other families, detection limits or interval censoring. "
+                    "Use hessian='auto' or 'richardson'."
+                )
+            hessian = "auto"  # which is the analytic one, with a correction if the fit leaves the bound
+        return cls(likelihood, hessian, tol, max_iter, "profiled" if solver == "auto" else solver)

@@ -18,7 +18,8 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, serialize, sigutils, types
+from numba.core import caching, serialize, sigutils
+from numba.core.types.containers import BaseNamedTuple, BaseTuple
 
 from .sources import imported_sources
 
@@ -42,9 +43,9 @@ def _source_stamp(function: Callable[..., Any]) -> str:
 
 def _describe(argument_type: Any) -> Any:
     """numba's name for a type, with a record's class and fields, whose order the machine code relies on."""
-    if isinstance(argument_type, types.BaseNamedTuple):
+    if isinstance(argument_type, BaseNamedTuple):
         return argument_type.instance_class, argument_type.fields, [_describe(item) for item in argument_type]
-    if isinstance(argument_type, types.BaseTuple):
+    if isinstance(argument_type, BaseTuple):
         return [_describe(item) for item in argument_type]
     return str(argument_type)
 

@@ -11,23 +11,13 @@ import numpy as np
 from distributed import Client, get_worker
 
 from ..design.memory import available_memory
-from ..errors import FormulaError, JointVAError, collecting_warnings, warn
+from ..errors import JointVAError, collecting_warnings, warn
 from ..kernels.threads import serial_blas
 from ..shards import Item, Result, Shards
+from .workers import workers_of
 
 _MAX_REVIVALS = 5
 _USABLE = 0.8  # of its memory limit, at which a worker pauses
-
-
-def workers_of(client: Any) -> dict[str, int]:
-    """Their addresses and numbers of threads."""
-    if not isinstance(client, Client):
-        raise FormulaError(f"client= takes a dask.distributed.Client, not {type(client).__name__}.")
-    if client.status != "running" or client.asynchronous:
-        raise JointVAError("The Dask client must be open, and not asynchronous.")
-    if not (workers := client.nthreads()):
-        raise JointVAError("The Dask cluster has no workers. Start some, or call client.wait_for_workers(n).")
-    return dict(sorted(workers.items()))
 
 
 def _memory_limit(dask_worker: Any) -> float:
@@ -35,7 +25,10 @@ def _memory_limit(dask_worker: Any) -> float:
 
 
 def memory_of(client: Client) -> float:
-    return sum(client.run(_memory_limit).values())
+    """The bytes that the workers can hold together. One that is lost while it is asked does not count."""
+    workers_of(client)
+    limits = client.run(_memory_limit, on_error="ignore")
+    return sum(limits.values()) or float("inf")  # with no answer there is no ground to refuse a model
 
 
 class _Held:

@@ -15,12 +15,14 @@ from distributed import Client, default_client
 from ..data import checks
 from ..data.reading import Readers, Reading, Request, open_sources, plan_readers, read_cohort
 from ..data.source import ModelOptions, Planner, Source
+from ..data.tables import decoded
 from ..errors import DataError, JointVAError
 from ..formula.labels import as_labels
 from ..formula.syntax import parse
 from ..limits import MAX_CATEGORIES
 from ..shards import Shards
-from .shards import RemoteShards, workers_of
+from .shards import RemoteShards
+from .workers import workers_of
 
 _KEY = "(shard key)"
 
@@ -38,7 +40,7 @@ def _with_key(table: pd.DataFrame, column: str) -> pd.DataFrame:
     if distinct.dtype.kind in "iuf":
         keys = pd.util.hash_array(distinct.to_numpy(dtype=float, na_value=np.nan) + 0.0)
     else:
-        texts = pd.Series([str(value).strip().casefold() for value in distinct], dtype=object)
+        texts = pd.Series([str(decoded(value)).strip().casefold() for value in distinct], dtype=object)
         numbers = pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float) + 0.0
         keys = np.where(np.isnan(numbers), pd.util.hash_array(texts.to_numpy()), pd.util.hash_array(numbers))
     return table.assign(**{_KEY: keys[codes]})
@@ -53,17 +55,20 @@ def _mentioned(requests: Sequence[Request], extra: Sequence[Any]) -> set[str]:
 
 
 def _by_id(table: Any, wanted: set[str], column: str, n_shards: int) -> list[Any]:
+    """For each shard, a recipe for the wanted columns of its subjects' rows."""
     if not isinstance(table, dd.DataFrame | pd.DataFrame):
         raise DataError(f"Beside Dask DataFrames, a table must be one too or of pandas, not {type(table).__name__}.")
-    if isinstance(table, pd.DataFrame):
-        table = dd.from_pandas(table, npartitions=1, sort=False)
     table = table.reset_index() if column not in table.columns and table.index.name == column else table
     if column not in table.columns:
         raise DataError(f"A table has no column {column!r}.")
     table = table[[label for label in table.columns if label in wanted]]
-    keyed = table.map_partitions(_with_key, column, meta=table._meta.assign(**{_KEY: np.uint64(0)}))
-    shuffled = keyed.shuffle(_KEY, npartitions=n_shards, shuffle_method="tasks", ignore_index=True)
-    return list(shuffled.drop(columns=_KEY).to_delayed())
+    # Dask would turn every column of objects into text, though it may hold numbers or booleans.
+    with dask.config.set({"dataframe.convert-string": False}):
+        if isinstance(table, pd.DataFrame):
+            table = dd.from_pandas(table.reset_index(drop=True), npartitions=1, sort=False)
+        keyed = table.map_partitions(_with_key, column, meta=table._meta.assign(**{_KEY: np.uint64(0)}))
+        shuffled = keyed.shuffle(_KEY, npartitions=n_shards, shuffle_method="tasks", ignore_index=True)
+        return list(shuffled.drop(columns=_KEY).to_delayed())
 
 
 def _sources(requests: Sequence[Request], options: ModelOptions, tables: Sequence[pd.DataFrame]) -> list[Source]:

@@ -1,26 +1,39 @@
 """Spreads a model that is held here over the workers: its subjects, or whole refits."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any
 
 from distributed import Client
+from distributed import TimeoutError as DaskTimeoutError
 
 from ..data.cohort import Cohort
 from ..design.blueprint import Blueprint
 from ..design.build import Design, design_for
 from ..kernels.threads import serial_blas
-from .shards import RemoteShards, memory_of, workers_of
+from .shards import RemoteShards, memory_of
+from .workers import workers_of
 
 _TASKS_A_THREAD = 8  # sent at once
+_MAX_RESENDS = 3
+
+
+def _send(client: Client, part: Cohort, place: int, workers: list[str]) -> Any:
+    """Sends some subjects to the worker at this place. If that one is lost meanwhile, another takes them."""
+    for _ in range(_MAX_RESENDS):
+        with suppress(OSError, DaskTimeoutError):
+            return client.scatter([part], workers[place % len(workers)], hash=False)[0]
+        workers = list(workers_of(client))
+    return client.scatter([part], workers[place % len(workers)], hash=False)[0]
 
 
 def scattered_design(client: Client, blueprint: Blueprint, cohort: Cohort) -> Design:
     parts = cohort.split(len(workers_of(client)))
 
     def scatter(workers: list[str]) -> list[Any]:
-        return [client.scatter([part], workers[k % len(workers)], hash=False)[0] for k, part in enumerate(parts)]
+        return [_send(client, part, place, workers) for place, part in enumerate(parts)]
 
     return design_for(blueprint, RemoteShards.of_items(client, scatter), memory_of(client))
 

@@ -1,25 +1,22 @@
 """How much memory a fit needs, and how much there is."""
 
 import os
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from .control_groups import memory_limits
 from .nodes import GROWTH
 
 
-def available_memory() -> float:
-    """The machine's memory, or the container's limit where that is lower."""
+def available_memory(root: Path = Path("/")) -> float:
+    """The machine's memory in bytes, or a container's or job's limit if lower. ``root`` is that of the file system."""
     try:
-        sizes = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
+        machine = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, ValueError, OSError):
         return np.inf
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            sizes.append(float(Path(path).read_text()))
-    return min(sizes)
+    return min([machine, *memory_limits(root)])
 
 
 class Footprint(NamedTuple):

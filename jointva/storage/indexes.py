@@ -1,10 +1,33 @@
 """Ids and row labels as plain values."""
 
+import re
 from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+
+# pandas 2.2 renamed these frequencies. Neither 2.1 nor 3 reads all of the other's names, but both have the classes.
+_RENAMED_UNITS = {
+    ("H", "h"): pd.offsets.Hour,
+    ("T", "min"): pd.offsets.Minute,
+    ("S", "s"): pd.offsets.Second,
+    ("L", "ms"): pd.offsets.Milli,
+    ("U", "us"): pd.offsets.Micro,
+    ("N", "ns"): pd.offsets.Nano,
+}
+_YEAR_NAMES = ("A", "Y")
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+
+
+def _frequency(name: str) -> Any:
+    """The frequency of periods that any version of pandas wrote as ``name``, in a form that this one takes."""
+    if (parts := re.fullmatch(r"(\d*)([A-Za-z]+)(?:-([A-Z]{3}))?", name)) is None:
+        return name
+    multiple, unit, last_month = parts.groups()
+    if unit in _YEAR_NAMES:
+        return pd.offsets.YearEnd(int(multiple or 1), month=1 + _MONTHS.index(last_month or "DEC"))
+    return next((offset(int(multiple or 1)) for names, offset in _RENAMED_UNITS.items() if unit in names), name)
 
 
 def index_fields(index: pd.Index) -> dict[str, Any]:
@@ -41,7 +64,7 @@ def build_index(fields: dict[str, Any]) -> pd.Index:
         case "intervals":
             values = pd.IntervalIndex.from_arrays(fields["left"], fields["right"], fields["closed"])
         case "periods":
-            values = pd.DatetimeIndex(fields["values"]).to_period(fields["frequency"])
+            values = pd.DatetimeIndex(fields["values"]).to_period(_frequency(fields["frequency"]))
         case "instants":
             values = pd.DatetimeIndex(fields["values"], tz="UTC")
             if fields["zone"] is not None:  # pandas would also take the path of a file

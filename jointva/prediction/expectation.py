@@ -9,10 +9,12 @@ from ..design.blueprint import Specs
 from ..design.nodes import GROWTH, MAX_LEVEL
 from ..estimation.layout import Layout
 from ..kernels.threads import call_kernel, until_it_fits
+from .future_events import EventQuestion
+from .future_markers import MarkerQuestion
 from .grids import choose_grids
 from .kernel import find_proposals, take_expectations
 from .landmark import Known
-from .records import Mesh, Nodes, Proposal
+from .records import RENEWING, Mesh, Nodes, Proposal
 from .terms import Blocks, Setting, past_terms, visit_terms
 
 _STEP = 1e-4  # of a standard error
@@ -44,17 +46,26 @@ def nearby_settings(specs: Specs, layout: Layout, theta: np.ndarray, covariance:
     return [Setting.of(specs, layout, theta + step) for step in steps]
 
 
+def _with_64_bit_integers(mesh: Mesh) -> Mesh:
+    """numpy 1 counts in 32 bits on Windows, and each mixture of types would compile the kernel again."""
+    return Mesh._make(
+        field.astype(np.int64, copy=False) if isinstance(field, np.ndarray) and field.dtype.kind == "i" else field
+        for field in mesh
+    )
+
+
 def _at_stage(
     question: Question, known: Known, proposal: Proposal, stage: int, settings: Sequence[Setting]
 ) -> Iterator[np.ndarray]:
-    """The answer under each setting. All use the points of the first, so that their differences are smooth."""
+    """The kernel's results under each setting. All use the first one's points, so that differences are smooth."""
     visits, past = visit_terms(question.specs, known.past), past_terms(question.specs, known.past, stage)
     future, mesh = question.future(known, stage)
+    mesh = _with_64_bit_integers(mesh)
 
     def expectations(nodes: tuple[Nodes, ...]) -> np.ndarray:
         results = np.empty((len(known), question.n_results))
         until_it_fits(lambda: call_kernel(take_expectations, *nodes, mesh, proposal, grids, results))
-        return question.answer(results)
+        return results
 
     first = visits(settings[0]), past(settings[0]), future.nodes(settings[0])
     if stage != 1:  # the second stage keeps the first's, which saves a third of the time where two stages suffice
@@ -79,9 +90,21 @@ def _in_batches(
         )
 
 
-def _standard_errors(answers: Iterator[np.ndarray]) -> np.ndarray:
-    centre = next(answers)
-    return np.sqrt(sum(((other - centre) ** 2 for other in answers), np.zeros_like(centre))) / _STEP
+def _change(question: Question, results: np.ndarray, moved_results: np.ndarray) -> np.ndarray:
+    if isinstance(question, MarkerQuestion):
+        return question.change(results, moved_results)
+    return question.answer(moved_results) - question.answer(results)
+
+
+def _standard_errors(question: Question, results: Iterator[np.ndarray]) -> np.ndarray:
+    """By the delta method, from the results at the estimates and then at each nearby setting."""
+    centre = next(results)
+    return np.sqrt(sum(_change(question, centre, moved) ** 2 for moved in results)) / _STEP
+
+
+def _needs_the_last_stage(question: Question) -> bool:
+    """Whether derivatives do. A hazard on gap time can be right on a coarse grid while its derivatives are not."""
+    return isinstance(question, EventQuestion) and question.of_hazards and RENEWING in question.states.events
 
 
 def solve(question: Question, known: Known, setting: Setting, nearby: Sequence[Setting]) -> Answers:
@@ -94,9 +117,8 @@ def solve(question: Question, known: Known, setting: Setting, nearby: Sequence[S
     proposal, unsettled = Proposal(np.empty((n, d)), np.empty((n, d, d)), np.empty((n, d))), np.ones(n, dtype=bool)
     stages: list[np.ndarray] = []
     for stage in range(MAX_LEVEL + 1):
-        found = np.concatenate(
-            [next(own) for own in _in_batches(question, known, proposal, unsettled, stage, [setting])]
-        )
+        batches = _in_batches(question, known, proposal, unsettled, stage, [setting])
+        found = np.concatenate([question.answer(next(batch)) for batch in batches])
         stages.append(stages[-1].copy() if stage else found)
         if stage:
             stages[-1][unsettled] = found
@@ -106,8 +128,9 @@ def solve(question: Question, known: Known, setting: Setting, nearby: Sequence[S
     values, waiting = stages[-1], np.full(len(known), bool(nearby))
     se = np.zeros_like(values)
     for stage, rough in enumerate(stages if nearby else []):
-        if (chosen := waiting & (agree(rough, values, _ROUGH) | (rough is values))).any():
+        is_close_enough = agree(rough, values, 0.0 if _needs_the_last_stage(question) else _ROUGH)
+        if (chosen := waiting & (is_close_enough | (rough is values))).any():
             batches = _in_batches(question, known, proposal, chosen, stage, [setting, *nearby])
-            se[chosen] = np.concatenate([_standard_errors(own) for own in batches])
+            se[chosen] = np.concatenate([_standard_errors(question, batch) for batch in batches])
             waiting &= ~chosen
     return Answers(values, se, ~unsettled)

@@ -9,10 +9,11 @@ from ..data.cohort import Cohort, History
 from ..data.runs import by_subject
 from ..design.blueprint import Specs
 from ..design.markers import MarkerSpec
-from ..families import FAMILIES
+from ..errors import JointVAError
+from ..families import FAMILIES, LINKS
 from ..formula.columns import Columns
 from .landmark import Known
-from .records import EXPONENTIAL, IDENTITY, LOGISTIC, Mesh, Nodes
+from .records import ETA_MEAN, ETA_SHIFT, ETA_VARIANCE, INVERSE_LINKS, MARKER_RESULTS, RESPONSE_MEAN, Mesh, Nodes
 from .terms import Block, Blocks, Setting
 
 _INTEGERS = np.empty(0, dtype=np.int64)
@@ -22,14 +23,19 @@ _NO_MESH = Mesh(_TABLE, 0, 0, _INTEGERS, _INTEGERS, _INTEGERS, _TABLE, _INTEGERS
 MEAN, PREDICTOR, VARIANCE = range(3)  # along the second axis of an answer
 
 
-def _link(marker: MarkerSpec) -> int:
-    if marker.reader.is_gaussian:
-        return IDENTITY
-    return EXPONENTIAL if FAMILIES[marker.family].link == "log" else LOGISTIC
+def _inverse_link_kind(marker: MarkerSpec) -> int:
+    """The kernel's code for the inverse of the marker's link."""
+    link = "identity" if marker.reader.is_gaussian else FAMILIES[marker.family].link
+    if link not in INVERSE_LINKS:
+        raise JointVAError(
+            f"The marker {marker.name!r} cannot be predicted: the prediction kernel has no inverse of the {link} link."
+        )
+    return INVERSE_LINKS[link]
 
 
 def _n_thresholds(marker: MarkerSpec) -> int:
-    return len(marker.family_terms) if marker.family == "ordinal" else 0
+    has_thresholds = not marker.reader.is_gaussian and FAMILIES[marker.family].has_thresholds
+    return len(marker.family_terms) if has_thresholds else 0
 
 
 def _curve(
@@ -48,7 +54,7 @@ def _curve(
 
 
 class _Curves(Blocks):
-    """An ordinal marker's block comes again for each threshold, whose logistic function is a tail's probability."""
+    """An ordinal marker's block comes again for each threshold, whose inverse link is a tail's probability."""
 
     def nodes(self, setting: Setting, responses: np.ndarray | None = None) -> Nodes:
         nodes = super().nodes(setting)
@@ -73,7 +79,7 @@ class MarkerQuestion:
 
     @property
     def n_results(self) -> int:
-        return 3 * len(self.times) * int(self._sizes.sum())
+        return MARKER_RESULTS * len(self.times) * int(self._sizes.sum())
 
     def rough_size(self, stage: int) -> float:
         return self.n_results
@@ -88,15 +94,45 @@ class MarkerQuestion:
                     _curve(marker.name, columns, history, cohort, subject, t)
                     for columns, history in ((marker.fixed, fixed), (marker.random, random), (marker.offsets, fixed))
                 )
-            blocks += [Block(_link(marker), k, subject, x, m, offsets.sum(axis=0))] * self._sizes[k]
+            blocks += [Block(_inverse_link_kind(marker), k, subject, x, m, offsets.sum(axis=0))] * self._sizes[k]
         return _Curves(blocks, len(known)), _NO_MESH
 
+    @property
+    def _first_blocks(self) -> np.ndarray:
+        """Each marker's block for its linear predictor. Those for its thresholds follow it."""
+        return np.cumsum(self._sizes) - self._sizes
+
+    def _unpacked(self, results: np.ndarray) -> np.ndarray:
+        """The kernel's results as (kinds of result, subjects, blocks, times)."""
+        return np.moveaxis(results.reshape(len(results), -1, len(self.times), MARKER_RESULTS), -1, 0)
+
     def answer(self, results: np.ndarray) -> np.ndarray:
-        predictor, variance, mean = np.moveaxis(results.reshape(len(results), -1, len(self.times), 3), -1, 0)
-        first = np.cumsum(self._sizes) - self._sizes
+        predictor, variance, mean = self._unpacked(results)[[ETA_MEAN, ETA_VARIANCE, RESPONSE_MEAN]]
+        first = self._first_blocks
         tails = np.add.reduceat(mean, first, axis=1) - mean[:, first]
         means = np.where(self._sizes[:, None] > 1, tails, mean[:, first])
         return np.stack([means, predictor[:, first], np.maximum(variance[:, first], 0.0)], axis=1)
+
+    def change(self, results: np.ndarray, moved_results: np.ndarray) -> np.ndarray:
+        """How the answer changes over a small step in the parameters, for the delta method.
+
+        An ordinal marker's linear predictor matters only beside its thresholds, and they move with it: both depend on
+        where the covariates' zeros are. So its change is the one that would, with the thresholds held, do as much to
+        the expected category as the step does. That is a weighted mean of the changes in its distances from them.
+        """
+        change = self.answer(moved_results) - self.answer(results)
+        centre = self._unpacked(results)
+        steps = self._unpacked(moved_results) - centre
+        eta_steps = steps[ETA_MEAN] + steps[ETA_SHIFT]
+        for k, (marker, first) in enumerate(zip(self.specs.markers, self._first_blocks, strict=True)):
+            if n_thresholds := _n_thresholds(marker):
+                distances = slice(first + 1, first + 1 + n_thresholds)
+                slopes = LINKS[FAMILIES[marker.family].link].slope(centre[ETA_MEAN][:, distances])
+                weights = slopes + 1e-200  # far from every threshold, all the slopes underflow
+                change[:, PREDICTOR, k] = np.average(eta_steps[:, distances], axis=1, weights=weights)
+            else:
+                change[:, PREDICTOR, k] = eta_steps[:, first]
+        return change
 
     def tolerance(self, answer: np.ndarray) -> np.ndarray:
         mean, predictor, variance = np.moveaxis(answer, 1, 0)

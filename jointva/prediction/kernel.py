@@ -1,8 +1,7 @@
 """Expectations over one subject's random effects given its past. The lanes of a pack hold eight quadrature points.
 
 The random effects are O = R u for a standard normal u. Gaussian measurements leave u = mean + root v for a standard
-normal v, and the rule's points z give v = centre + axes' z. All compiled code here or in kernels/ is covered by the
-cache's stamp, so it must call none elsewhere.
+normal v, and the rule's points z give v = centre + axes' z.
 """
 
 import math
@@ -29,7 +28,22 @@ from ..kernels.linalg import (
 from ..kernels.quadrature import principal_axes
 from ..kernels.records import BRACKETS, HAZARD, LANES
 from ..kernels.special import log_of_complement, softplus
-from .records import EVENT, EXPONENTIAL, IDENTITY, RENEWING, Grids, Mesh, Nodes, Proposal
+from .records import (
+    ETA_MEAN,
+    ETA_SHIFT,
+    ETA_VARIANCE,
+    EVENT,
+    EXPONENTIAL,
+    IDENTITY,
+    LOGISTIC,
+    MARKER_RESULTS,
+    RENEWING,
+    RESPONSE_MEAN,
+    Grids,
+    Mesh,
+    Nodes,
+    Proposal,
+)
 
 _SHIFT = 1e-4  # of the linear predictors, for their curvature
 _MAX_STEPS = 300
@@ -296,17 +310,36 @@ def _follow_events(arena: Arena, future: Nodes, mesh: Mesh, i: int, eta: Vector,
 
 
 @routine
+def _inverse_link(kind: int, eta: Pack) -> Pack:
+    """The compiled forms of the inverse links in families.py. `INVERSE_LINKS` gives each link's kind."""
+    if kind == IDENTITY:
+        return eta
+    if kind == EXPONENTIAL:
+        return exp(eta)
+    if kind == LOGISTIC:
+        return softplus(eta)[1]
+    return splat(math.nan)
+
+
+@routine
 def _follow_markers(future: Nodes, i: int, eta: Vector, at_centre: Vector, values: Vector) -> None:
     """At each node: the linear predictor, its squared distance from that at the centre, and its inverse link."""
     q = 0
     for block in range(len(future.kinds)):
         kind = future.kinds[block]
         for _ in range(future.first[block, i], future.first[block, i + 1]):
-            values[3 * q], values[3 * q + 1] = eta[q], (eta[q] - at_centre[q]) * (eta[q] - at_centre[q])
-            values[3 * q + 2] = (
-                eta[q] if kind == IDENTITY else exp(eta[q]) if kind == EXPONENTIAL else softplus(eta[q])[1]
-            )
+            first, distance = MARKER_RESULTS * q, eta[q] - at_centre[q]
+            values[first + ETA_MEAN] = eta[q]
+            values[first + ETA_VARIANCE] = distance * distance
+            values[first + RESPONSE_MEAN] = _inverse_link(kind, eta[q])
             q += 1
+
+
+@routine
+def _add_weighted(sums: Vector, weight: Pack, values: Vector) -> None:
+    """A point without weight adds nothing, even if its values overflowed."""
+    for k in range(len(sums)):
+        sums[k] += where(weight, weight * values[k], 0.0)
 
 
 @entry_point
@@ -335,7 +368,8 @@ def take_expectations(
         eta, loadings = _project(arena, future, subject, centre, axes[0:n_axes])
         at_centre = _log_likelihood(past, i, _moved(arena, past_eta, past_loadings, zero_vector(arena, n_axes)))
         at_centre -= 0.5 * dot(centre, centre)
-        sums, values, weights = zero_vector(arena, size), new_vector(arena, size), splat(0.0)
+        sums, values, weights = zero_vector(arena, size), zero_vector(arena, size), splat(0.0)
+        slope_sums, v_sums = zero_vector(arena, len(past_eta)), zero_vector(arena, d)
         mark = arena[0]
         for pack in range(grids.spans[i, 1]):
             arena[0] = mark
@@ -343,19 +377,29 @@ def take_expectations(
             z = grids.points[first + 1 : first + 1 + n_axes]
             v = apply_transposed(arena, axes[0:n_axes], z)
             add_scaled(v, splat(1.0), centre)
-            log_density_ratio = _log_likelihood(past, i, _moved(arena, past_eta, past_loadings, z)) - at_centre
+            slopes = _moved(arena, past_eta, past_loadings, z)
+            log_density_ratio = _log_likelihood(past, i, slopes) - at_centre
             weight = exp(grids.points[first] + log_density_ratio + 0.5 * (dot(z, z) - dot(v, v)))
             weight = where(weight < 1e-100, 0.0, weight)  # a saturated weight must not meet a saturated value
             if len(mesh.events) > 0:
                 _follow_events(arena, future, mesh, i, _moved(arena, eta, loadings, z), values)
             else:
                 _follow_markers(future, i, _moved(arena, eta, loadings, z), eta, values)
-            for k in range(size):
-                sums[k] += where(weight, weight * values[k], 0.0)
+                _add_weighted(slope_sums, weight, slopes)
+                _add_weighted(v_sums, weight, v)
+            _add_weighted(sums, weight, values)
             weights += weight
         for k in range(size):
             results[i, k] = lane_sum(sums[k]) / lane_sum(weights)
         if len(mesh.events) == 0:
+            # Along an axis without nodes the posterior is normal with unit variance. Its mean is therefore the expected
+            # slope of the log posterior there, which is near zero at the estimates but moves with the parameters.
             unseen = _project(arena, future, subject, centre, axes[n_axes:d])[1]
+            past_unseen = _project(arena, past, subject, centre, axes[n_axes:d])[1]
+            shift_sums = apply_transposed(arena, past_unseen, slope_sums)
+            add_scaled(shift_sums, splat(-1.0), apply(arena, axes[n_axes:d], v_sums))
             for q in range(len(eta)):
-                results[i, 3 * q + 1] += _scalar(dot(unseen[q], unseen[q])) - (results[i, 3 * q] - _scalar(eta[q])) ** 2
+                first = MARKER_RESULTS * q
+                distance = results[i, first + ETA_MEAN] - _scalar(eta[q])
+                results[i, first + ETA_VARIANCE] += _scalar(dot(unseen[q], unseen[q])) - distance**2
+                results[i, first + ETA_SHIFT] = lane_sum(dot(unseen[q], shift_sums)) / lane_sum(weights)

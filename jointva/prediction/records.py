@@ -4,6 +4,11 @@ from typing import Any, NamedTuple
 
 EVENT = -1  # a kind of block in the past, besides those of kernels/records.py: the log hazard at an observed event
 IDENTITY, EXPONENTIAL, LOGISTIC = range(3)  # the kinds of blocks in the future
+INVERSE_LINKS = {"identity": IDENTITY, "log": EXPONENTIAL, "logit": LOGISTIC, "cumulative logit": LOGISTIC}
+# A marker's results at each time: the linear predictor's mean and variance, the mean of its inverse link, and how far
+# the linear predictor's mean lies from the first along the axes that have no quadrature nodes
+ETA_MEAN, ETA_VARIANCE, RESPONSE_MEAN, ETA_SHIFT = range(4)
+MARKER_RESULTS = 4
 RECURRING, RENEWING = -1, -2  # in place of the state that an event leaves: on calendar and on gap time
 
 

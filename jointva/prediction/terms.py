@@ -17,7 +17,7 @@ from ..estimation.layout import Layout
 from ..kernels.records import BRACKETS, DENSITIES, HAZARD
 from .records import EVENT, Nodes
 
-_NO_THRESHOLD = 1e4
+_FAR_BEYOND = 1e4  # from the outer thresholds to stand-ins for the infinite ones of the first and last category
 _NO_RESPONSES, _NO_SLOTS = np.empty((0, 4)), np.empty(0, dtype=np.int64)
 
 
@@ -100,8 +100,9 @@ def visit_terms(specs: Specs, cohort: Cohort) -> Callable[[Setting], Nodes]:
     """The Gaussian measurements, whitened within each visit."""
     schedule, gaussian = find_schedule(cohort), specs.gaussian
     measured = [_measured(specs, cohort, k, True) for k in gaussian]
-    bits, pattern = np.unique(schedule.seen[:, gaussian] @ (1 << np.arange(len(gaussian))), return_inverse=True)
-    seen = (bits[:, None] >> np.arange(len(gaussian))) & 1 == 1
+    bit_of_marker = 1 << np.arange(len(gaussian), dtype=np.int64)  # the default integer may have only 32 bits
+    bits, pattern = np.unique(schedule.seen[:, gaussian] @ bit_of_marker, return_inverse=True)
+    seen = (bits[:, None] & bit_of_marker) != 0
     first = len(gaussian) * np.searchsorted(schedule.subject, np.arange(len(cohort) + 1))[None]
 
     def nodes(setting: Setting) -> Nodes:
@@ -122,7 +123,8 @@ def _responses(specs: Specs, natural: Natural, marker: int, y: np.ndarray, n: np
     """As kernels/densities.py takes them."""
     table, kappa = np.column_stack([y, n, np.zeros((len(y), 2))]), natural.kappa(marker)
     if specs.markers[marker].family == "ordinal":
-        table[:, 2:] = np.array([-_NO_THRESHOLD, *kappa, _NO_THRESHOLD])[np.add.outer(y, [0, 1]).astype(np.intp)]
+        thresholds = np.array([kappa[0] - _FAR_BEYOND, *kappa, kappa[-1] + _FAR_BEYOND])
+        table[:, 2:] = thresholds[np.add.outer(y, [0, 1]).astype(np.intp)]
     elif specs.markers[marker].reader.is_gaussian:
         table[:, 2] = np.diag(natural.sigma)[np.searchsorted(specs.gaussian, marker)]
     else:

@@ -13,10 +13,9 @@ from ..data.source import ModelOptions
 from ..errors import FormulaError, nearest
 from ..formula.columns import Columns, bind_columns, bind_offsets
 from ..formula.expressions import Binder, Frame, take
-from ..formula.parts import ASSOCIATIONS, is_association
 from ..formula.samples import Sample
 from ..formula.syntax import Node
-from ..formula.terms import Term
+from ..formula.terms import ASSOCIATIONS, Term, is_association
 from .baseline import Baseline, with_baseline
 from .census import EventCensus
 

@@ -14,9 +14,10 @@ from ..limits import MAX_COLUMNS
 from .bases import Basis
 from .expressions import Binder, Expression, Frame, take
 from .labels import Coding, Labels, full_coding, reduced_coding
-from .parts import is_association
 from .syntax import Node
-from .terms import Term
+from .terms import Term, is_association
+
+_FEWER_COLUMNS = "Use fewer products, merge levels, or give splines fewer degrees of freedom."
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,8 +216,54 @@ def _fresh_products(
     ]
 
 
+def _least_width(node: Node) -> int:
+    """A basis's columns where the formula states their number, and otherwise one. Large bases are slow to build."""
+    keyword = {"ns": "df", "bs": "df", "poly": "degree"}.get(node.function or "")
+    if keyword is None or "knots" in node.keywords or len(node.arguments) > 2:
+        return 1
+    size = node.arguments[1] if len(node.arguments) == 2 else node.keywords.get(keyword)
+    is_stated = size is not None and size.kind == "number" and size.label.isdigit()
+    return int(size.label) if size is not None and is_stated else 1
+
+
+def _count_columns(terms: Sequence[Term], variants: dict[Node, _Variants]) -> int:
+    """The number of columns, without building any. The count stops once it is past the limit.
+
+    A term spans a block of columns for each subset of its categories, and terms share the blocks that they have in
+    common. The blocks of one term add up to the product of its factors' full widths.
+    """
+    widths: dict[frozenset[Node], int] = {}
+    for term in terms:
+        full_width = math.prod(len(variants[node].full.suffixes) for node in term)
+        if full_width > MAX_COLUMNS:
+            names = ":".join(map(str, term[:8])) + ":..." * (len(term) > 8)
+            raise DataError(
+                f"{names} gives {full_width:,} columns; the limit is {MAX_COLUMNS:,} in a part. {_FEWER_COLUMNS}"
+            )
+        categories = [node for node in term if variants[node].reduced is not None]
+        numeric = frozenset(term).difference(categories)
+        blocks = {numeric: math.prod(len(variants[node].full.suffixes) for node in numeric)}
+        for node in categories:
+            n_contrasts = len(variants[node].full.suffixes) - 1
+            blocks |= {block | {node}: width * n_contrasts for block, width in blocks.items()}
+        widths |= blocks
+        if len(widths) > MAX_COLUMNS:
+            break
+    return sum(widths.values())
+
+
+def _require_within_limit(n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise DataError(
+            f"the formula gives at least {n_columns:,} columns; the limit is {MAX_COLUMNS:,} in a part. "
+            f"{_FEWER_COLUMNS}"
+        )
+
+
 def bind_columns(terms: Sequence[Term], binder: Binder, time: str) -> Columns:
+    _require_within_limit(sum(math.prod(map(_least_width, term)) for term in terms))
     variants = {node: _variants(node, binder) for node in dict.fromkeys(node for term in terms for node in term)}
+    _require_within_limit(_count_columns(terms, variants))
     spanned: set[frozenset[Node]] = set()
     products = tuple(factors for term in terms for factors in _fresh_products(term, variants, spanned))
     return checked_columns(Columns(products, time))
@@ -224,8 +271,7 @@ def bind_columns(terms: Sequence[Term], binder: Binder, time: str) -> Columns:
 
 def checked_columns(columns: Columns) -> Columns:
     width = sum(math.prod(len(factor.suffixes) for factor in factors) for factors in columns.products)
-    if width > MAX_COLUMNS:
-        raise DataError(f"the formula gives {width:,} columns; the limit is {MAX_COLUMNS:,} in a part.")
+    _require_within_limit(width)
     if len(set(columns.names)) < width:
         repeated = next(label for label in columns.names if columns.names.count(label) > 1)
         raise FormulaError(f"two columns would be named {repeated!r}. Rename the table's column or level.")

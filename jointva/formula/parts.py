@@ -1,12 +1,11 @@
 """What a marker formula and an event formula say, before any data is seen."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ..errors import FormulaError, nearest
 from .syntax import Node, call, parse
-from .terms import Term, right_side
-
-ASSOCIATIONS = {"value": 0, "slope": 1, "area": -1}  # the order of the derivative in time
+from .terms import CURVED_LINK_ADVICE, Lookalike, RightSide, Term, is_association, right_side
 
 _NOT_SUPPORTED = {
     "cluster": "cluster() is not a term here. Name the subject with id=, and fit with cov_type='robust'.",
@@ -40,10 +39,6 @@ class EventFormula:
     group: str | None  # set where there is a frailty
 
 
-def is_association(factor: Node) -> bool:
-    return factor.function in ASSOCIATIONS
-
-
 def _sides(text: str, example: str) -> tuple[Node, Node]:
     node = parse(text)
     if not node.is_operator("~") or node.children[0].is_operator("~"):
@@ -52,6 +47,19 @@ def _sides(text: str, example: str) -> tuple[Node, Node]:
         if part.function in _NOT_SUPPORTED:
             raise FormulaError(f"In {text!r}: {_NOT_SUPPORTED[part.function]}")
     return node.children[0].bare, node.children[1]
+
+
+@lru_cache(maxsize=256)
+def _right_side(text: str) -> RightSide:
+    return right_side(parse(text).children[1], text)
+
+
+@lru_cache(maxsize=256)
+def lookalikes_in(text: str) -> tuple[Lookalike, ...]:
+    """The pieces of a formula, its bar terms included, that may not mean what they seem to."""
+    side = _right_side(text)
+    sides = [side, *(right_side(bar.children[0], text) for bar in side.bars)]
+    return tuple(lookalike for each in sides for lookalike in each.lookalikes)
 
 
 def grouping_factor(groups: list[Node] | list[str]) -> str | None:
@@ -65,8 +73,8 @@ def grouping_factor(groups: list[Node] | list[str]) -> str | None:
     return names[0] if names else None
 
 
-def _random_blocks(bar: Node) -> list[tuple[Term, ...]]:
-    side = right_side(bar.children[0])
+def _random_blocks(bar: Node, text: str) -> list[tuple[Term, ...]]:
+    side = right_side(bar.children[0], text)
     if side.offsets or side.bars or not side.terms:
         raise FormulaError(f"({bar}) must list at least one random effect, and no offset or further bar.")
     return [(term,) for term in side.terms] if bar.label == "||" else [side.terms]
@@ -80,9 +88,9 @@ def marker_formula(text: str) -> MarkerFormula:
         raise FormulaError(f"In {text!r}: value(), slope() and area() belong in event formulas.")
     if any(node.function == "strata" for node in right.walk()):
         raise FormulaError(f"In {text!r}: strata() belongs in event formulas. For a marker, write factor().")
-    side = right_side(right)
+    side = _right_side(text)
     group = grouping_factor([bar.children[1].bare for bar in side.bars])
-    blocks = tuple(block for bar in side.bars for block in _random_blocks(bar))
+    blocks = tuple(block for bar in side.bars for block in _random_blocks(bar, text))
     return MarkerFormula(text, response, side.terms, side.offsets, blocks, group)
 
 
@@ -114,7 +122,8 @@ def _check_association(text: str, term: Term) -> None:
     if len(calls) > 1 or calls[0] not in term:
         raise FormulaError(
             f"In {text!r}: the log hazard must be linear in the markers, so {calls[0]} can be multiplied by "
-            "covariates, but not by another association or be put inside a function."
+            "covariates, but not by another association or be put inside a function. That rules out "
+            f"{calls[0]}^2 too. {CURVED_LINK_ADVICE}"
         )
     if len(calls[0].children) != 2 or calls[0].children[1].kind not in ("name", "text"):
         raise FormulaError(
@@ -123,19 +132,21 @@ def _check_association(text: str, term: Term) -> None:
 
 
 def event_formula(text: str) -> EventFormula:
-    surv, right = _sides(text, "Surv(stop, event) ~ x")
+    surv, _ = _sides(text, "Surv(stop, event) ~ x")
     start, stop, status, censoring = _outcome(text, surv)
-    side = right_side(right)
+    side = _right_side(text)
     for bar in side.bars:
-        if _random_blocks(bar) != [((),)] or len(side.bars) > 1:
+        if _random_blocks(bar, text) != [((),)] or len(side.bars) > 1:
             raise FormulaError(f"In {text!r}: an event's only random effect is one frailty, (1 | id).")
-    linked = [term for term in side.terms if any(is_association(node) for factor in term for node in factor.walk())]
+    factors = {factor for term in side.terms for factor in term}
+    linking = {factor for factor in factors if any(is_association(node) for node in factor.walk())}
+    linked = [term for term in side.terms if not linking.isdisjoint(term)]
     for term in linked:
         _check_association(text, term)
     if any(is_association(node) for offset in side.offsets for node in offset.walk()):
         raise FormulaError(f"In {text!r}: an association cannot be an offset.")
     stratifiers = [term for term in side.terms if len(term) == 1 and term[0].function == "strata"]
     strata = call("strata", *(child for (node,) in stratifiers for child in node.children[1:])) if stratifiers else None
-    terms = tuple(term for term in side.terms if term not in linked and term not in stratifiers)
+    terms = tuple(term for term in side.terms if linking.isdisjoint(term) and term not in stratifiers)
     group = grouping_factor([bar.children[1].bare for bar in side.bars])
     return EventFormula(text, start, stop, status, censoring, strata, terms, side.offsets, tuple(linked), group)

@@ -94,10 +94,12 @@ class Node:
 
     def walk(self) -> Iterator["Node"]:
         """This node and all below it, except the plain names of called functions."""
-        yield self
-        skipped = self.function is not None and "." not in self.function
-        for child in self.children[skipped:]:
-            yield from child.walk()
+        waiting = [self]  # a stack, since a long product is too deep for recursion
+        while waiting:
+            node = waiting.pop()
+            yield node
+            skipped = node.function is not None and "." not in node.function
+            waiting += reversed(node.children[skipped:])
 
 
 def name(label: str) -> Node:

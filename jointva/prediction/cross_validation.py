@@ -32,8 +32,8 @@ def cross_validate(
 ) -> pd.DataFrame:
     """`JointResults.accuracy`, with each subject's risk from a fit to the other folds.
 
-    The risks of all folds are scored together. Knots and a penalised baseline's smoothness are those of the fit to all
-    the subjects.
+    The AUC compares a case only with the controls of its own fold, whose risks come from the same fit. The Brier score
+    is the mean over all subjects. Knots and a penalised baseline's smoothness are those of the fit to all the subjects.
 
     Parameters
     ----------
@@ -56,7 +56,7 @@ def cross_validate(
     copies, troubles = [(fold != own).astype(np.int32) for own in range(folds)], []
     with serial_blas(), Progress(fit_options.get("progress", "auto"), "Cross-validating", folds) as bar:
         for own, (theta, trouble) in enumerate(problem.refit_each(fit._maximum, copies, fit_options.get("client"))):
-            trial.predict(Predictor(blueprint, problem.layout, theta), fold == own)
+            trial.predict(Predictor(blueprint, problem.layout, theta), fold == own, own)
             troubles += [trouble] if trouble else []
             bar.advance()
     if troubles:

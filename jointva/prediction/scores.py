@@ -24,6 +24,7 @@ class Comparison(NamedTuple):
     horizon: float
     risk: np.ndarray
     outcomes: Outcomes
+    fold: np.ndarray  # numbers the fit that each risk came from
 
 
 def checked_horizons(blueprint: Blueprint, landmark: Any, horizon: Any) -> np.ndarray:
@@ -66,9 +67,12 @@ class Trial:
             raise DataError(f"Nobody is under observation and event-free at the landmark, {self.landmark:g}.")
         self._risk = np.full((len(own.entry), len(specs.events), len(self.horizons)), np.nan)
         self._state = np.full(len(own.entry), -1)
+        self._fold = np.zeros(len(own.entry), dtype=int)
 
-    def predict(self, predictor: Predictor, among: np.ndarray | bool = True) -> None:
+    def predict(self, predictor: Predictor, among: np.ndarray | bool = True, fold: int = 0) -> None:
+        """Finds the risks of those at risk ``among`` the subjects. Each fit must have a ``fold`` number of its own."""
         if len(chosen := np.flatnonzero(mask := self.at_risk & among)):
+            self._fold[chosen] = fold
             landmarks = np.full(len(chosen), float(self.landmark))
             found = predictor.of_events("risk", self.subjects.only(mask), landmarks, self.horizons)
             self._risk[chosen[found.subject]], self._state[chosen[found.subject]] = found.values, found.state
@@ -86,29 +90,49 @@ class Trial:
                         f"{horizon:g}. The last follow-up among them is {outcomes.exit.max():g}."
                     )
                 labels = {"event": specs.events[e].name, "landmark": float(self.landmark), "horizon": horizon}
-                yield Comparison(labels, place, horizon, self._risk[chosen, e, k], outcomes)
+                yield Comparison(labels, place, horizon, self._risk[chosen, e, k], outcomes, self._fold[chosen])
 
 
-def _auc(risk: np.ndarray, case: np.ndarray, weight: np.ndarray) -> float:
-    """A tie counts for a half. Risks that differ only by rounding are tied."""
+def _count_pairs(risk: np.ndarray, case: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
+    """The weight of the pairs of a case and a control in which the case has the higher risk, and of all such pairs.
+
+    A tie counts for a half. Risks that differ only by rounding are tied.
+    """
     order = np.argsort(risk)
     rank = np.cumsum(np.diff(risk[order], prepend=-1.0) > 1e-12) - 1
     cases, controls = (np.bincount(rank, (weight * own)[order]) for own in (case, ~case))
-    pairs = cases.sum() * controls.sum()
-    return float(cases @ (np.cumsum(controls) - 0.5 * controls) / pairs) if pairs > 0 else np.nan
+    return cases @ (np.cumsum(controls) - 0.5 * controls), cases.sum() * controls.sum()
+
+
+def _auc(risk: np.ndarray, case: np.ndarray, weight: np.ndarray, fold: np.ndarray) -> float:
+    """Only subjects of one fold are compared.
+
+    A fold with many cases leaves few to the fit that predicts it, which then gives all of that fold lower risks. Pairs
+    from two folds would count this against the model.
+    """
+    members = (fold == number for number in np.unique(fold))
+    concordant, pairs = np.sum([_count_pairs(risk[rows], case[rows], weight[rows]) for rows in members], axis=0)
+    return float(concordant / pairs) if pairs > 0 else np.nan
+
+
+def _why_no_auc(event: str, window: str, case: np.ndarray, weight: np.ndarray) -> str:
+    if case.any() and weight[~case].any():
+        return (
+            f"No fold has both a subject with {event!r} in {window} and one without, so its AUC is undefined. Risks "
+            "from different folds' fits cannot be compared. Use fewer folds."
+        )
+    who = "Everybody whose outcome is known" if case.any() else "Nobody"
+    return f"{who} has {event!r} in {window}, so its AUC is undefined."
 
 
 def accuracy_table(trial: Trial) -> pd.DataFrame:
     rows = []
-    for labels, event, horizon, risk, outcomes in trial.comparisons():
+    for labels, event, horizon, risk, outcomes, fold in trial.comparisons():
         case, weight = cases_and_weights(outcomes, event, horizon)
-        auc, brier = _auc(risk, case, weight), float(weight @ (case - risk) ** 2 / outcomes.weight.sum())
+        auc = _auc(risk, case, weight, fold)
+        brier = float(weight @ (case - risk) ** 2 / outcomes.weight.sum())
         if np.isnan(auc):
-            who = "Everybody whose outcome is known" if case.any() else "Nobody"
-            warn(
-                f"{who} has {labels['event']!r} in ({trial.landmark:g}, {horizon:g}], so its AUC is undefined.",
-                DataWarning,
-            )
+            warn(_why_no_auc(labels["event"], f"({trial.landmark:g}, {horizon:g}]", case, weight), DataWarning)
         rows.append(labels | {"auc": auc, "brier": brier, "n_at_risk": len(risk), "n_events": int(case.sum())})
     return pd.DataFrame(rows)
 
@@ -124,7 +148,7 @@ def _groups(risk: np.ndarray, weight: np.ndarray, n_groups: int) -> np.ndarray:
 def calibration_table(trial: Trial, n_groups: int) -> pd.DataFrame:
     """Weighting for censoring within a group gives its Aalen-Johansen estimate."""
     rows = []
-    for labels, event, horizon, risk, outcomes in trial.comparisons():
+    for labels, event, horizon, risk, outcomes, _ in trial.comparisons():
         groups = _groups(risk, outcomes.weight, n_groups)
         for group in range(groups.max() + 1):
             own = outcomes.of_subjects(groups == group)

@@ -18,8 +18,10 @@ def risks(fit, *tables, event="death", landmark=1.0, horizon=3.0):
     return table[table["event"] == event].set_index("id")["risk"]
 
 
-def by_definition(risk, case, weight):
+def by_definition(risk, case, weight, fold=None):
     pairs = np.outer(weight[case], weight[~case])
+    if fold is not None:
+        pairs *= np.equal.outer(fold[case], fold[~case])
     auc = (pairs * (0.5 + 0.5 * np.sign(np.subtract.outer(risk[case], risk[~case])))).sum() / pairs.sum()
     return [auc, weight @ (case - risk) ** 2 / weight.sum()]
 
@@ -124,14 +126,33 @@ def test_cross_validation_equals_fits_to_the_other_folds():
     rows = DATA.deaths.query("stop > 0.5")
     stop, died = rows["stop"].to_numpy(), rows["event"].to_numpy() == 1
     uncensored = [np.prod([1 - 1 / (stop >= c).sum() for c in stop[~died & (stop < t)]]) for t in stop.clip(max=1)]
-    expected = by_definition(
-        risk[rows["id"]].to_numpy(), died & (stop <= 1), (died | (stop > 1)) / np.array(uncensored)
-    )
+    weight = (died | (stop > 1)) / np.array(uncensored)
+    fold = folds[ids.get_indexer(rows["id"])]
+    expected = by_definition(risk[rows["id"]].to_numpy(), died & (stop <= 1), weight, fold)
     found = cross_validate(model(ids), **when, folds=3, seed=4, likelihood="exact")
     assert found["auc"].item() == pytest.approx(expected[0], abs=1e-3)
     assert found["brier"].item() == pytest.approx(expected[1], abs=1e-5)
     assert_same(cross_validate(model(ids), **when, folds=3, seed=4, likelihood="exact"), found, 0)
     assert abs(cross_validate(model(ids), **when, folds=3, seed=5)["brier"] - found["brier"]).item() > 1e-4
+
+
+@pytest.mark.parametrize(("folds", "seed"), [(2, 0), (5, 0), (10, 1)])
+def test_cross_validated_auc_without_predictors_is_a_half(folds, seed):
+    model = jv.JointModel(events=SURV + "t", data=DATA.deaths, time="t", id="id")
+    assert cross_validate(model, **WHEN, folds=folds, seed=seed)["auc"].item() == pytest.approx(0.5, abs=1e-12)
+
+
+def test_leaving_one_out_gives_a_brier_score_but_no_auc():
+    deaths = DATA.deaths.head(20)
+    model = jv.JointModel(events=jv.Event(SURV + "1", baseline="constant"), data=deaths, time="t", id="id")
+    with pytest.warns(jv.DataWarning, match="No fold has both.*fewer folds"):
+        found = cross_validate(model, landmark=0, horizon=1, folds=20)
+    died, stop = deaths["event"].to_numpy() == 1, deaths["stop"].to_numpy()
+    risk = 1 - np.exp(-(died.sum() - died) / (stop.sum() - stop))
+    uncensored = [np.prod([1 - 1 / (stop >= c).sum() for c in stop[~died & (stop < t)]]) for t in stop.clip(max=1)]
+    brier = by_definition(risk, died & (stop <= 1), (died | (stop > 1)) / np.array(uncensored))[1]
+    assert np.isnan(found["auc"].item())
+    assert found["brier"].item() == pytest.approx(brier, abs=1e-4)
 
 
 def test_no_events_in_the_window():

@@ -101,7 +101,7 @@ def _count_pairs(risk: np.ndarray, case: np.ndarray, weight: np.ndarray) -> tupl
     order = np.argsort(risk)
     rank = np.cumsum(np.diff(risk[order], prepend=-1.0) > 1e-12) - 1
     cases, controls = (np.bincount(rank, (weight * own)[order]) for own in (case, ~case))
-    return cases @ (np.cumsum(controls) - 0.5 * controls), cases.sum() * controls.sum()
+    return float(cases @ (np.cumsum(controls) - 0.5 * controls)), float(cases.sum() * controls.sum())
 
 
 def _auc(risk: np.ndarray, case: np.ndarray, weight: np.ndarray, fold: np.ndarray) -> float:

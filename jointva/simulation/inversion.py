@@ -102,18 +102,27 @@ def _misses(equation: Equation, columns: Frame) -> np.ndarray:
     return given & ~(np.abs(equation.outcome.expression(columns) - wanted) <= margin)
 
 
-def _invert(equation: Equation, column: str, known: Frame) -> np.ndarray:
-    label, expression, wanted = equation.outcome.label, equation.outcome.expression, equation.values
+def invert_where_possible(equation: Equation, column: str, known: Frame) -> np.ndarray | None:
+    """A column under which the outcome has its values, with NaN where there is none; None if no way is known."""
+    expression, wanted = equation.outcome.expression, equation.values
     with np.errstate(all="ignore"):
         found = _peel(expression, column, wanted, known)
         if found is None and expression.variables == {column}:
             found = _bisect(expression, column, wanted)
     if found is None:
-        raise FormulaError(f"{label} cannot be solved for {column!r}. Give it a column of its own, and model that.")
+        return None
     found = np.where(np.isnan(wanted), np.nan, found)
     if equation.is_whole and not _misses(equation, known | {column: np.round(found)}).any():
         return np.round(found)
-    if (misses := _misses(equation, known | {column: found})).any():
+    return np.where(_misses(equation, known | {column: found}), np.nan, found)
+
+
+def _invert(equation: Equation, column: str, known: Frame) -> np.ndarray:
+    label, wanted = equation.outcome.label, equation.values
+    found = invert_where_possible(equation, column, known)
+    if found is None:
+        raise FormulaError(f"{label} cannot be solved for {column!r}. Give it a column of its own, and model that.")
+    if (misses := np.isnan(found) & ~np.isnan(wanted)).any():
         raise DataError(
             f"the model gave {label} {count(int(misses.sum()), 'value')} that no {column!r} leads to, such as "
             f"{wanted[misses][0]:.6g}. Give {label} a column of its own, and model that."

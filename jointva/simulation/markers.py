@@ -19,6 +19,7 @@ from .events import Course
 from .inversion import Equation, choose, solve
 from .parameters import draw_normal
 from .plan import Plan, Visits, columns_at, linked_covariates, row_in_force
+from .responses import DrawnResponse, write_response
 
 
 def needed_columns(marker: MarkerSpec, time: str, required: bool = False) -> list[str]:
@@ -103,20 +104,10 @@ def _draw(marker: MarkerSpec, eta: np.ndarray, n: np.ndarray, kappa: np.ndarray,
     return FAMILIES[marker.family].draw(rng, eta, n, kappa)
 
 
-def _detected(marker: MarkerSpec, rows: Measurements, y: np.ndarray) -> dict[str, np.ndarray]:
-    """A value beyond the limit is reported at the limit, so it need not have an inverse."""
-    (response,), given = marker.reader.responses, marker.reader.options.detection_limit
-    limit = rows.frame[given] if isinstance(given, str) else np.full(len(y), given)
-    (column,) = response.columns
-    at_limit, above = (response.expression({column: own}) for own in (limit, limit + 1e-6 * np.abs(limit) + 1e-100))
-    with np.errstate(invalid="ignore"):
-        hidden = (y - at_limit) * np.sign(above - at_limit) < 0
-    values = solve([Equation(response, np.where(hidden, np.nan, y))], {})[column]
-    return {column: np.where(hidden | (values < limit), limit, values)}
-
-
-def _response_columns(marker: MarkerSpec, rows: Measurements, y: np.ndarray, visits: Visits, known: Frame) -> Frame:
-    """With a value for each row of the table."""
+def _response_columns(
+    marker: MarkerSpec, rows: Measurements, y: np.ndarray, visits: Visits, known: Frame
+) -> tuple[Frame, DrawnResponse | None]:
+    """With a value for each row of the table; and the draws' own column, if they need one."""
 
     def spread(values: np.ndarray, blank: float = np.nan) -> np.ndarray:
         column = np.full(len(visits), blank)
@@ -126,19 +117,26 @@ def _response_columns(marker: MarkerSpec, rows: Measurements, y: np.ndarray, vis
     responses, levels = marker.reader.responses, marker.reader.levels
     if marker.family == "ordinal" or (marker.family == "binomial" and len(responses) == 1):
         patterns = [[level] for level in levels or (0, 1)]
-        return choose(responses, patterns, spread(y, -1), known, visits.examples, "other", levels)
-    if marker.reader.options.detection_limit is not None and responses[0].columns[0] not in known:
-        return {label: spread(values) for label, values in _detected(marker, rows, y).items()}
+        return choose(responses, patterns, spread(y, -1), known, visits.examples, "other", levels), None
     is_whole = marker.family in ("binomial", "poisson", "negbinomial")
-    sides = zip(responses, (y, rows.n - y), strict=False)
-    found = solve([Equation(outcome, spread(values), is_whole) for outcome, values in sides], known)
+    if len(responses) == 2:
+        sides = zip(responses, (y, rows.n - y), strict=True)
+        found = solve([Equation(outcome, spread(values), is_whole) for outcome, values in sides], known)
+        drawn = None
+    else:
+        given = marker.reader.options.detection_limit
+        limit = (
+            None if given is None else spread(rows.frame[given] if isinstance(given, str) else np.full(len(y), given))
+        )
+        found, drawn = write_response(marker, Equation(responses[0], spread(y), is_whole), limit, known, visits.columns)
     exact = [label for label, values in found.items() if is_whole and (values == np.round(values)).all()]
-    return found | {label: found[label].astype(np.int64) for label in exact}
+    return found | {label: found[label].astype(np.int64) for label in exact}, drawn
 
 
 def marker_tables(
     plan: Plan, natural: Natural, effects: np.ndarray, course: Course, rng: np.random.Generator
-) -> dict[str, pd.DataFrame]:
+) -> tuple[dict[str, pd.DataFrame], dict[str, DrawnResponse]]:
+    """Each marker's table, and the responses whose draws needed a column of their own; both by marker."""
     specs, time = plan.specs, plan.specs.options.time
     groups = [_taking_place(plan, _with_driven(plan, own, course, rng), course.end) for own in plan.visits]
     group_of = [next(own for own in groups if k in own.markers) for k in range(len(specs.markers))]
@@ -148,6 +146,7 @@ def marker_tables(
     ]
     errors = _errors(natural, measurements, group_of, rng)
     tables: dict[str, pd.DataFrame] = {}
+    drawn_responses: dict[str, DrawnResponse] = {}
     for visits in groups:
         columns = {str(plan.ids.name): plan.ids.array.take(visits.subject), time: visits.t}
         columns |= columns_at(visits.table, visits.columns, visits.table_rows)
@@ -159,7 +158,9 @@ def marker_tables(
                 x, m, offset = marker.at_rows(rows, plan.cohort)
                 eta = natural.beta(k) @ x + offset + np.einsum("qi,iq->i", m, effects[rows.subject, natural.effects(k)])
                 y = eta + errors[k] if k in errors else _draw(marker, eta, rows.n, natural.kappa(k), rng)
-                found = _response_columns(marker, rows, y, visits, known)
+                found, drawn = _response_columns(marker, rows, y, visits, known)
+            if drawn is not None:
+                drawn_responses[marker.name] = drawn
             known, columns = known | found, columns | found
         tables |= dict.fromkeys((specs.markers[k].name for k in visits.markers), pd.DataFrame(columns))
-    return tables
+    return tables, drawn_responses

@@ -18,6 +18,7 @@ from .events import EventSampler
 from .markers import marker_tables
 from .parameters import effect_labels
 from .plan import Plan, source_state, states_of
+from .responses import read_draws
 
 if TYPE_CHECKING:
     from ..model import JointModel
@@ -56,7 +57,8 @@ class Simulated:
         with serial_blas():
             sampler = EventSampler(plan, natural, rng)
             course = sampler.course()
-            self.tables = marker_tables(plan, natural, sampler.effects, course, rng) | event_tables(plan, course)
+            tables, self._drawn_responses = marker_tables(plan, natural, sampler.effects, course, rng)
+            self.tables = tables | event_tables(plan, course)
         self.random_effects = pd.DataFrame(sampler.effects, plan.ids, keyed(effect_labels(specs)))
         self._parts, options = parts, specs.options
         self._options = {key: getattr(options, key) for key in ("time", "cov_resid", "cov_re", "association", "origin")}
@@ -98,10 +100,10 @@ class Simulated:
         """The `JointModel` of these tables.
 
         ``markers`` and ``events`` are dicts by name of the parts to fit otherwise than they were simulated; None
-        leaves a part out. Other keywords go to `JointModel`.
+        leaves a part out. Other keywords go to `JointModel`. A response whose draws have a column of their own is read
+        from that column.
         """
         from ..model import JointModel  # which imports the results, and through them this module
 
-        return JointModel(
-            self._with_tables(Marker, markers), self._with_tables(Event, events), **(self._options | options)
-        )
+        marker_parts = read_draws(self._with_tables(Marker, markers), self._drawn_responses)
+        return JointModel(marker_parts, self._with_tables(Event, events), **(self._options | options))

@@ -17,6 +17,7 @@ from .errors import DataError
 from .estimation.layout import Layout, lay_out_parameters
 from .formula.labels import Labels, join_labels
 from .kernels.threads import serial_blas
+from .model_checks import check_model
 from .parts import Scope
 from .shards import Shards
 
@@ -31,9 +32,19 @@ class Prepared:
     design: Design
 
     @classmethod
-    def of(cls, requests: Sequence[Request], readers: Readers, readings: Shards[Reading], memory: float) -> "Prepared":
+    def of(
+        cls,
+        requests: Sequence[Request],
+        readers: Readers,
+        readings: Shards[Reading],
+        memory: float,
+        association_is_default: bool = False,
+    ) -> "Prepared":
+        """Builds the design, and checks that the model means what it seems to."""
         cohorts = readings.map(lambda reading: reading.cohort)
-        return cls(readings, build_design(readers, cohorts, [request.scope for request in requests], memory))
+        design = build_design(readers, cohorts, [request.scope for request in requests], memory)
+        check_model(design, association_is_default)
+        return cls(readings, design)
 
     @cached_property
     def layout(self) -> Layout:
@@ -58,7 +69,10 @@ class Prepared:
         return clusters
 
 
-def prepare_here(requests: Sequence[Request], options: ModelOptions, weights: Any) -> Prepared:
+def prepare_here(
+    requests: Sequence[Request], options: ModelOptions, weights: Any, association_is_default: bool = False
+) -> Prepared:
+    """Reads tables that are in memory. ``association_is_default`` says that the user gave no ``association=``."""
     with serial_blas():
         sources = open_sources(requests, options)
         readers = plan_readers(requests, sources)
@@ -70,15 +84,22 @@ def prepare_here(requests: Sequence[Request], options: ModelOptions, weights: An
             for own, source in zip(requests, sources, strict=True)
         }
         reading = replace(read_cohort(readers, sources, weights), variables=variables)
-        return Prepared.of(requests, readers, Shards([reading]), available_memory())
+        return Prepared.of(requests, readers, Shards([reading]), available_memory(), association_is_default)
 
 
 def prepare_on_workers(
-    requests: Sequence[Request], options: ModelOptions, weights: Any, groups: Any, client: Any
+    requests: Sequence[Request],
+    options: ModelOptions,
+    weights: Any,
+    groups: Any,
+    client: Any,
+    association_is_default: bool = False,
 ) -> Prepared:
+    """As `prepare_here`, for Dask DataFrames."""
     from .cluster.shards import memory_of
     from .cluster.tables import current_client, read_on_workers
 
     client = current_client() if client is None else client
     with serial_blas():
-        return Prepared.of(requests, *read_on_workers(client, requests, options, weights, groups), memory_of(client))
+        readers, readings = read_on_workers(client, requests, options, weights, groups)
+        return Prepared.of(requests, readers, readings, memory_of(client), association_is_default)

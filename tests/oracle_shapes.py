@@ -160,7 +160,7 @@ def changing_covariates_effects_and_offsets():
     fixed = [*ONE, "w", "pmax(t - 1, 0)", "x:t", "g:I(t > 1)"]
     right = "w + g + pmax(t - 1, 0) + x:t + g:I(t > 1) + offset(0.1 * w * t) + value(a) + value(a):w"
     death = event("death", data.split, right, [*fixed, "g"], ["value(a)", "value(a):w"], offset="tenth:w:t")
-    return both([line(data.visits)], [death], knots=(1.0,))
+    return both([line(data.visits)], [death], knots=(1.0,), association="deviation")
 
 
 @shape

@@ -1,5 +1,7 @@
 """The algebra of terms, and the coding of factors."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -7,6 +9,8 @@ import pytest
 from formula_table import design, marker_model, table
 from hypothesis import given
 from hypothesis import strategies as st
+
+import jointva as jv
 
 # The columns of model.matrix() in R 4.2.2, with 1 for the intercept
 R_TERMS = {
@@ -40,9 +44,13 @@ R_TERMS = {
 }
 
 
+READ_AS_ARITHMETIC = ("x/z", "x/z/w", "x*x", "(x + z - x)^2")
+
+
 @pytest.mark.parametrize("right", R_TERMS)
 def test_terms_expand_as_in_r(right):
-    found = design(right)
+    with pytest.warns(jv.DataWarning, match="write I") if right in READ_AS_ARITHMETIC else nullcontext():
+        found = design(right)
     assert list(found) == R_TERMS[right].replace("1", "Intercept").split()
     for term in found:
         np.testing.assert_allclose(found[term], table().assign(Intercept=1)[term.split(":")].prod(axis=1))

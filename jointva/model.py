@@ -73,6 +73,7 @@ class JointModel:
     cov_resid : ``"full"``, or ``"diagonal"`` for errors that are independent between markers.
     cov_re : ``"full"``, or ``"blocks"`` for random effects that are independent between markers.
     association : ``"deviation"`` links hazards to a marker's random part, and ``"mean"`` to the whole fitted marker.
+        The default is ``"deviation"``, with a warning where that makes a covariate's coefficient mislead.
     origin : the time from which hazards are integrated.
     weights : a weight for each subject: a column's name, or a dict or Series by id.
     missing : ``"drop"`` leaves out a row with a missing covariate, with a warning; ``"raise"`` refuses it.
@@ -89,13 +90,15 @@ class JointModel:
         id: str | None = None,
         cov_resid: str = "full",
         cov_re: str = "full",
-        association: str = "deviation",
+        association: str | None = None,
         origin: float = 0.0,
         weights: Any = None,
         missing: str = "drop",
     ) -> None:
         require_choice("cov_resid", cov_resid, ["full", "diagonal"])
         require_choice("cov_re", cov_re, ["full", "blocks"])
+        association_is_default = association is None
+        association = "deviation" if association is None else association
         require_choice("association", association, ["deviation", "mean"])
         require_choice("missing", missing, ["drop", "raise"])
         require_number("origin", origin)
@@ -113,7 +116,8 @@ class JointModel:
         self._formulas = [request.formula.text for request in requests]
         is_spread = any(is_dask_table(request.data) for request in requests)
         self._deferred = (requests, options, weights) if is_spread else None
-        self._prepared = None if is_spread else prepare_here(requests, options, weights)
+        self._prepared = None if is_spread else prepare_here(requests, options, weights, association_is_default)
+        self._association_is_default = association_is_default
 
     def __repr__(self) -> str:
         if self._prepared is None:
@@ -167,7 +171,9 @@ class JointModel:
         """
         require_count("n_threads", 1 if n_threads is None else n_threads, 1)
         _check_covariance(cov_type, groups, hessian)
-        prepared = self._prepared if self._deferred is None else prepare_on_workers(*self._deferred, groups, client)
+        prepared = self._prepared
+        if self._deferred is not None:
+            prepared = prepare_on_workers(*self._deferred, groups, client, self._association_is_default)
         assert prepared is not None
         blueprint, layout = prepared.design.blueprint, prepared.layout
         settings = Settings.from_options(likelihood, solver, hessian, tol, max_iter, blueprint.specs.has_densities)

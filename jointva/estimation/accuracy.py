@@ -115,7 +115,7 @@ def leave_bound(climber: Climber, accuracy: Accuracy) -> bool:
 
 
 def has_drifted(climber: Climber, anchor: np.ndarray) -> bool:
-    """Whether the variances in the integrand differ so much from those at ``anchor`` that its quadratures may not do."""
+    """Whether the variances in the integrand are so far from those at ``anchor`` that its rules may not do."""
 
     def covariance_of_x(theta: np.ndarray) -> np.ndarray:
         values = climber.objective.values(theta)

@@ -168,7 +168,7 @@ class Climber:
         return objective.with_tolerance(max(objective.tolerance, _INNER_SHARE * min(self.gain, 100.0) / objective.size))
 
     def _falls_short(self, new: Point, promised: float) -> bool:
-        """Whether a step gained next to nothing of what was promised, as when a quadrature rule has become too coarse."""
+        """Whether a step gained next to nothing of what was promised, as when a quadrature has become too coarse."""
         return self.quadrature_noise > 0 and promised > 10 * self.noise and new.value - self.value < 0.01 * promised
 
     def climb(self, tolerance: float, max_steps: float = np.inf) -> bool:

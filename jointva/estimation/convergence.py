@@ -47,7 +47,8 @@ def _final_hessian(climber: Climber, settings: Settings) -> np.ndarray:
     if settings.hessian == "richardson":
         return climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=4)
     if not objective.has_analytic_hessian:
-        return climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=2)
+        with objective.with_main_rule(objective.main_rule.coarse):
+            return climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=2)
     if objective.main_rule.is_bound:
         return climber.analytic_hessian(accurate=True)
     return _corrected_hessian(climber)

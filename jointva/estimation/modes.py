@@ -18,6 +18,7 @@ _STEPS_BETWEEN_LOOKS = 3
 _DISTINCT = 1.0  # standard errors between two maxima
 _RETURNED = 0.3  # a climb this near the first maximum, in standard errors and in value, will end there
 _SHARE_OF_ALLOWANCE = 0.5  # that the whole search may use
+_SHARE_IF_EXACT = 0.15  # less, since the allowance is then much larger
 
 
 def _other_starts(climber: Climber, covariance: np.ndarray, weakest: np.ndarray) -> list[np.ndarray]:
@@ -54,7 +55,8 @@ def rival_maxima(climber: Climber, curvature: Curvature) -> list[tuple[float, np
     psi, se = layout.psi_entries.matrix(climber.theta[layout.psi]), np.sqrt(np.diag(covariance)[layout.alpha])
     weakness = se * np.sqrt(np.abs(((loadings @ psi) * loadings).sum(axis=(1, 2))))
     weakest = np.argsort(-weakness)[: min(_MOST_SEARCHED, np.count_nonzero(weakness > _WEAK))]
-    work_limit = objective.work + _SHARE_OF_ALLOWANCE * climber.allowance
+    share = _SHARE_OF_ALLOWANCE if objective.main_rule.is_bound else _SHARE_IF_EXACT
+    work_limit = objective.work + share * climber.allowance
     found = []
     for start in _other_starts(climber, covariance, weakest):
         if objective.work >= work_limit:

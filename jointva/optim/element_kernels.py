@@ -2,7 +2,6 @@
 
 An element's block, minus its Hessian, is [[A, C'], [C, D]]: the p shared parameters, then the q private ones.
 Its lower triangle is stored row after row, since these passes are limited by memory traffic.
-Nothing here calls compiled code in another file, so numba's stamp of this file keeps its cache valid.
 """
 
 import math

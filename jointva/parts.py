@@ -60,6 +60,19 @@ def _flag(option: str, value: Any) -> bool:
     return bool(value)
 
 
+def _previous(given: Any, timescale: str) -> str | None:
+    if given is None:
+        return None
+    if not isinstance(given, str):
+        raise FormulaError(f"previous= takes the name of a column, not {type(given).__name__}.")
+    if timescale != "gap":
+        raise FormulaError(
+            "previous= starts the clock of the first gap, so it needs recurrent=True and timescale='gap'. On calendar "
+            "time no clock restarts: leave it out."
+        )
+    return given
+
+
 def _transition(given: Any, recurrent: bool) -> tuple[str, str] | None:
     if given is None:
         return None
@@ -112,11 +125,15 @@ class Event:
     recurrent : whether a subject can have the event several times. Other events are terminal, and compete.
     baseline : ``"spline"``, ``"penalised"``, ``"constant"``, ``"weibull"`` or ``"gompertz"``, for a formula without
         terms in time alone. The default is a spline sized to the number of events.
-    delayed_entry : whether to condition on survival to a first row that starts after the origin. If false, the time
-        at risk merely starts there.
+    delayed_entry : whether to condition on survival from the origin to a first row that starts later. The random
+        effects are then those of the population at the origin. If false, they are those of the subjects who enter.
+        Either way the time at risk starts at entry.
     linked : whether a formula without associations is linked to the value of every marker.
     timescale : ``"calendar"``, or ``"gap"`` for a recurrent event whose formula's time restarts at each event.
     transition : in a multi-state model, the states that the event leads from and to, as ``("ill", "dead")``.
+    previous : on gap time, the column that says when the subject's last event before entry was. It is on the model's
+        time scale, may lie before the origin, and is read from the subject's first row. Without it, the first gap
+        counts from entry.
     """
 
     def __init__(
@@ -130,6 +147,7 @@ class Event:
         linked: bool = True,
         timescale: str = "calendar",
         transition: tuple[str, str] | None = None,
+        previous: str | None = None,
     ) -> None:
         baseline = "penalised" if baseline == "penalized" else baseline
         require_choice("baseline", baseline, BASELINES)
@@ -137,6 +155,7 @@ class Event:
         if timescale == "gap" and not recurrent:
             raise FormulaError("timescale='gap' is supported for recurrent events only.")
         self.timescale, self.transition = timescale, _transition(transition, recurrent)
+        self.previous = _previous(previous, timescale)
         self.formula, self.data, self.baseline = formula, data, baseline
         self.recurrent, self.linked = _flag("recurrent", recurrent), _flag("linked", linked)
         self.delayed_entry = _flag("delayed_entry", delayed_entry)
@@ -145,7 +164,13 @@ class Event:
     @property
     def _options(self) -> EventOptions:
         return EventOptions(
-            self.recurrent, self.baseline, self.delayed_entry, self.linked, self.timescale == "gap", self.transition
+            recurrent=self.recurrent,
+            baseline=self.baseline,
+            delayed_entry=self.delayed_entry,
+            linked=self.linked,
+            gap_time=self.timescale == "gap",
+            transition=self.transition,
+            previous=self.previous,
         )
 
     def __repr__(self) -> str:

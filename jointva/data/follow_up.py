@@ -13,9 +13,10 @@ from ..formula.parts import EventFormula
 from ..formula.syntax import call, name
 from ..formula.terms import Term
 from . import checks
-from .cohort import LAST_EVENT, FollowUp
+from .cohort import FollowUp
+from .gap_time import with_last_event
 from .measurements import MarkerReader
-from .runs import differs_from_previous, latest_in_runs, sort_order, starts_of_runs
+from .runs import differs_from_previous, sort_order, starts_of_runs
 from .source import Covariates, Outcome, Planner, Source
 
 
@@ -27,6 +28,7 @@ class EventOptions:
     linked: bool = True
     gap_time: bool = False
     transition: tuple[str, str] | None = None
+    previous: str | None = None  # on gap time, the column with the time of the last event before entry
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ def _read_rows(reader: EventReader, source: Source) -> tuple[FollowUp, np.ndarra
     start = np.full(len(given), origin) if reader.start is None else _time(reader.start, source, given)
     if censoring == "interval2":
         left, right = _interval_ends(reader, source, given)
-        checks.times_follow_origin(reader.status.label, right, origin, rows)
+        checks.follow_up_ends_after_origin(reader.status.label, right, origin, rows)
         checks.stop_follows_start(left, right, rows)
         status, stop = right < np.inf, np.where(right < np.inf, right, left)
         complete = source.complete_rows(given, reader.covariates.required)
@@ -133,8 +135,10 @@ def _read_rows(reader: EventReader, source: Source) -> tuple[FollowUp, np.ndarra
         status[known] = checks.status_is_coded(reader.status.label, values, reader.event_code)
         if censoring == "left":
             left, status = np.where(status, stop, origin), np.ones_like(status)
-    earliest = np.minimum(left, stop) if reader.start is None else start
-    checks.times_follow_origin((reader.start or reader.stop).label, earliest, origin, rows)
+    if reader.start is None:
+        checks.follow_up_ends_after_origin(reader.stop.label, np.minimum(left, stop), origin, rows)
+    else:
+        checks.times_follow_origin(reader.start.label, start, origin, rows)
     entry = np.full(len(source.roster.ids), np.inf)  # from all rows: leaving one out is a gap, not a later entry
     np.minimum.at(entry, subject, start)
     frame = source.table.frame(reader.covariates.columns, given)
@@ -171,14 +175,6 @@ def _collapse(rows: FollowUp, reader: EventReader, source: Source, is_long: bool
     return rows
 
 
-def with_last_event(rows: FollowUp) -> FollowUp:
-    """Adds the time from which each row's gap is measured: the subject's previous event, or else their entry."""
-    first = starts_of_runs(len(rows), [rows.subject])
-    follows_event = np.roll(rows.status, 1) & (rows.stop > np.roll(rows.stop, 1))
-    since = np.where(first, rows.entry, np.roll(rows.stop, 1))[latest_in_runs(first | follows_event)]
-    return replace(rows, frame=rows.frame | {LAST_EVENT: since})
-
-
 def read_follow_up(reader: EventReader, source: Source, is_long: bool) -> tuple[FollowUp, int]:
     """The follow-up, and how many rows were left out. A long table repeats its rows for each measurement."""
     rows, complete = _read_rows(reader, source)
@@ -187,7 +183,7 @@ def read_follow_up(reader: EventReader, source: Source, is_long: bool) -> tuple[
         checks.gaps_are_known(
             source.rows(rows.table_rows[source.table.missing(reader.status.required)[rows.table_rows]])
         )
-        rows = with_last_event(rows[order])[complete[order]]
+        rows = with_last_event(rows[order], reader.options.previous, source)[complete[order]]
         checks.gaps_are_positive(source.rows(rows.table_rows[rows.status & (rows.start == rows.stop)]))
     else:
         rows = rows[order[complete[order]]]

@@ -10,6 +10,7 @@ from ..errors import DataError, DataWarning, nearest, some, warn
 from . import checks
 from .cohort import LAST_EVENT, Cohort, FollowUp, Measurements
 from .follow_up import EventReader, read_follow_up
+from .gap_time import read_previous_events
 from .measurements import MarkerReader, read_measurements
 from .reading import Readers, as_tables, read_histories
 from .runs import sort_order, starts_of_runs
@@ -127,8 +128,9 @@ class NewData:
             np.minimum.at(entry, source.subject[used], start)
         elif reader.covariates.columns and time in table.columns and time not in reader.stop.columns:
             checks.column_is_numeric(time, table[time], source.rows(np.arange(len(table))))
-            start = np.fmax(table[time][used], origin)
+            start = np.where(table.missing([time])[used], origin, table[time][used])
         order = sort_order(source.subject[used], start)
+        last_event = self._last_events(reader, source, used[order])
         order = order[~table.missing(reader.covariates.required)[used[order]]]
         used, start, subject = used[order], start[order], source.subject[used[order]]
         frame = table.frame(reader.covariates.columns, used)
@@ -140,8 +142,19 @@ class NewData:
                 f"{source.rows(used[clash])}. Give each subject its own id, or give the rows their start times."
             )
         entries = np.full(len(used), np.inf) if reader.options.recurrent else entry[subject]
-        frame |= {LAST_EVENT: start} if reader.options.gap_time else {}
+        frame |= {LAST_EVENT: last_event[subject]} if reader.options.gap_time else {}
+        start = np.maximum(start, origin)  # covariates from before the origin add no time at risk
         return FollowUp(subject, frame, used, entries, start, start, start, np.zeros(len(used), dtype=bool))[fresh]
+
+    def _last_events(self, reader: EventReader, source: Source, sorted_rows: np.ndarray) -> np.ndarray:
+        """For each subject without follow-up, their last event as ``previous=`` gives it; infinity if it does not."""
+        last_event = np.full(len(source.roster.ids), np.inf)
+        column = reader.options.previous
+        if column is not None and reader.name in self._given and column in source.table.columns:
+            first_rows = sorted_rows[starts_of_runs(len(sorted_rows), [source.subject[sorted_rows]])]
+            no_entry = np.full(len(first_rows), np.inf)
+            last_event[source.subject[first_rows]] = read_previous_events(column, source, first_rows, no_entry)
+        return last_event
 
     def _read_outcomes(self, reader: EventReader, source: Source) -> FollowUp:
         outcomes = [column for own in (reader.start, reader.stop, reader.status) if own for column in own.columns]

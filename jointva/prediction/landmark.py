@@ -101,13 +101,11 @@ def _stay(rows: FollowUp, start: np.ndarray, stop: np.ndarray, can_happen: bool)
 
 
 def _recurrences(rows: FollowUp, landmark: np.ndarray) -> FollowUp:
-    """Follow-up is taken to last until the landmark. If it starts later, the gap's clock starts at the landmark."""
+    """Follow-up is taken to last until the landmark. A gap's clock starts there if no earlier event is known."""
     end = landmark[rows.subject]
     unseen = rows.entry > end
     start, stop = (np.where(unseen, end, np.minimum(t, end)) for t in (rows.start, rows.stop))
-    frame = {
-        k: np.where(unseen, end, np.minimum(own, end)) if k == LAST_EVENT else own for k, own in rows.frame.items()
-    }
+    frame = {label: np.minimum(values, end) if label == LAST_EVENT else values for label, values in rows.frame.items()}
     status = rows.status & (rows.stop <= end)
     rows = replace(
         rows, frame=frame, entry=np.minimum(rows.entry, end), start=start, left=stop, stop=stop, status=status

@@ -53,6 +53,11 @@ def _entry(event: EventSpec, n_late: int, origin: float) -> str:
     return f"Delayed entry: {count(n_late, 'subject')} after the origin {origin:g}; {how}"
 
 
+def _first_gap(event: EventSpec) -> list[str]:
+    previous = event.reader.options.previous
+    return [] if previous is None else [f"First gap: from the last event before entry, in {previous!r}"]
+
+
 def _event(
     event: EventSpec, census: EventCensus, n_dropped: int, blueprint: Blueprint, removed: float | None
 ) -> PartOverview:
@@ -74,7 +79,7 @@ def _event(
         f"Associations: {links}",
         _entry(event, census.n_late, specs.options.origin),
     )
-    return PartOverview(event.name, True, event.reader.formula.text, facts, event.baseline.terms)
+    return PartOverview(event.name, True, event.reader.formula.text, (*facts, *_first_gap(event)), event.baseline.terms)
 
 
 def _notes(blueprint: Blueprint) -> tuple[str, ...]:

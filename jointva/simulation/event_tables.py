@@ -51,6 +51,8 @@ def _table(plan: Plan, exposure: Exposure, rows: FollowUp, cause: np.ndarray) ->
         cause = (rows.left == rows.stop) - 1 if censoring == "left" else cause
         with checks.in_part("event", readers[0].name):
             columns |= _status_columns(readers, cause, columns, exposure)
+    if exposure.previous is not None:
+        columns.setdefault(str(readers[0].options.previous), exposure.previous[rows.subject])
     return pd.DataFrame(columns)
 
 

@@ -138,22 +138,27 @@ class EventSampler:
                     reached[cause == e] = leaves[cause == e]
         return course
 
-    def _recurrences(self, e: int, rows: FollowUp) -> Times:
+    def _recurrences(self, exposure: Exposure, horizon: np.ndarray) -> Times:
+        """The times of a recurrent event, up to each subject's horizon."""
+        e = exposure.events[0]
+        rows = _until(exposure.rows, horizon)
         subject = np.arange(self.n)
         if not self.specs.events[e].reader.options.gap_time:
             with checks.in_part("event", self.specs.events[e].name):
                 return Times.joined(self._intensity(e, rows, AT_RISK, subject, self.effects).all_times(self.rng))
         found: list[tuple[np.ndarray, np.ndarray]] = []
+        last_event = rows.entry if exposure.previous is None else exposure.previous[rows.subject]
         while len(rows):
             subject = rows.subject[_firsts(rows)]
             if len(found) == MOST_EVENTS_A_SUBJECT:
                 with checks.in_part("event", self.specs.events[e].name):
                     raise too_many_events(self.plan.cohort.rows(subject))
-            clocked = replace(rows, frame=rows.frame | {LAST_EVENT: rows.entry})  # _after moves the entry along
+            clocked = replace(rows, frame=rows.frame | {LAST_EVENT: last_event})
             times = np.full(self.n, np.inf)
             times[subject] = self._first_times(e, clocked, AT_RISK, subject, self.effects[subject])
             found.append((np.flatnonzero(times < np.inf), times[times < np.inf]))
             rows = _after(rows, times)
+            last_event = times[rows.subject]
         return Times.joined(found)
 
     def _inspect(self, rows: FollowUp, inspections: Times, censoring: str) -> FollowUp:
@@ -182,7 +187,7 @@ class EventSampler:
         recurrent = [own for own in plan.exposures if own not in course.rows]
         # Until an inspection finds the event, all else goes on: stopping sooner would give its time away.
         horizon = course.end if plan.inspections is None else np.full(self.n, np.inf)
-        drawn = {own.events[0]: self._recurrences(own.events[0], _until(own.rows, horizon)) for own in recurrent}
+        drawn = {own.events[0]: self._recurrences(own, horizon) for own in recurrent}
         if plan.inspections is not None:
             inspections = plan.inspections if isinstance(plan.inspections, Times) else drawn[plan.inspections]
             ((exposure, rows),) = course.rows.items()

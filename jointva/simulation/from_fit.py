@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.cohort import FollowUp
+from ..data.cohort import LAST_EVENT, FollowUp
 from ..data.reading import Reading
 from ..data.runs import by_subject, sort_order, starts_of_runs
 from ..data.tables import Table
@@ -119,6 +119,15 @@ class _Study:
         rows = at_risk(subject[order], whole.frame(exposure.columns, order), order, start[order], stop[order])
         return replace(exposure, table=whole, rows=rows, arrival_columns=tuple(arrival))
 
+    def _previous_events(self, e: int) -> np.ndarray | None:
+        """By subject, the last event before their first row, if the fit was given it."""
+        if self.specs.events[e].reader.options.previous is None:
+            return None
+        rows = self.cohort.events[e]
+        previous = np.full(len(self.cohort), np.inf)
+        np.minimum.at(previous, rows.subject, rows.frame[LAST_EVENT])
+        return previous
+
     def exposures(self) -> list[Exposure]:
         """Events share a table if they did so before, leave the same state and have the same rows."""
         groups: list[list[int]] = []
@@ -131,7 +140,8 @@ class _Study:
         for events in groups:
             event, columns = self.specs.events[events[0]], [c for e in events for c in self._event_columns(e)]
             table, columns = self.tables[event.name], list(dict.fromkeys(columns))
-            exposure = Exposure(events, table, columns, self._extended(events[0], columns), examples=table)
+            rows = self._extended(events[0], columns)
+            exposure = Exposure(events, table, columns, rows, examples=table, previous=self._previous_events(events[0]))
             is_later = events[0] in self.terminal and source_state(event) != self.states[0]
             found.append(self._for_everyone(exposure) if is_later else exposure)
         return found

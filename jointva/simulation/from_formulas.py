@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..data import checks
+from ..data.follow_up import EventReader
 from ..data.reading import Request, id_column
 from ..data.runs import starts_of_runs
 from ..data.source import ModelOptions
@@ -93,6 +94,21 @@ def _visits(specs: Specs, markers: list[int], schedule: Times | int, subjects: S
     return visits.with_rows(subjects.subject[changes], subjects.since[changes], changes, blank)
 
 
+def _previous_events(reader: EventReader, subjects: Subjects) -> np.ndarray | None:
+    """By subject, the last event before entry, if the event names a column for it."""
+    column = reader.options.previous
+    if column is None:
+        return None
+    if reader.start is not None and column == reader.start.expression.column:
+        return subjects.entry
+    everyone = checks.Rows(subjects.ids, np.arange(len(subjects.ids)))
+    with checks.in_part("event", reader.name):
+        times = subjects.table.frame([column], np.flatnonzero(subjects.first))[column]
+        checks.column_is_numeric(column, times, everyone)
+        checks.previous_event_precedes_entry(column, times, subjects.entry, everyone)
+    return np.minimum(times, subjects.entry)
+
+
 def _exposures(specs: Specs, subjects: Subjects, tables: Mapping[str, Table], carried: list[str]) -> list[Exposure]:
     """Terminal events that leave one state share a table. Rows are split where their covariates change."""
     groups: dict[Any, list[int]] = {}
@@ -117,7 +133,8 @@ def _exposures(specs: Specs, subjects: Subjects, tables: Mapping[str, Table], ca
                 f"Event {first.name!r}: left and interval censoring allow no late entry or changing covariates."
             )
         columns = [column for column in carried if column in used or column not in subjects.changing]
-        exposures.append(Exposure(events, subjects.table, columns, follow_up, arrival))
+        previous = _previous_events(first.reader, subjects)
+        exposures.append(Exposure(events, subjects.table, columns, follow_up, arrival, previous=previous))
     return exposures
 
 

@@ -66,6 +66,7 @@ class Exposure:
     rows: FollowUp
     arrival_columns: tuple[str, ...] = ()  # covariates that hold when the subject reached the events' state
     examples: Table | None = None  # observed statuses, for their coding
+    previous: np.ndarray | None = None  # by subject: the last event before entry, where the gap's clock starts there
 
 
 @dataclass(frozen=True, eq=False)

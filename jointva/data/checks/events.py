@@ -43,10 +43,38 @@ def some_events_occur(label: str, status: np.ndarray, columns: dict[str, Any]) -
 
 
 def times_follow_origin(label: str, times: np.ndarray, origin: float, rows: Rows) -> None:
+    """Refuses time at risk that starts before the origin."""
     if (early := times < origin).any():
         raise DataError(
-            f"{label} is before the origin, {origin:g}, in {rows[early]}; the earliest is {times.min():g}. "
-            "Correct the times, or set origin=."
+            f"{label} is before the origin, {origin:g}, in {rows[early]}; the earliest is {times.min():g}. If the "
+            "subjects were at risk by then, set origin= at the earliest. If not, start their time at risk at the origin."
+        )
+
+
+def follow_up_ends_after_origin(label: str, times: np.ndarray, origin: float, rows: Rows) -> None:
+    """For a formula without a start, where an earlier origin would lengthen everyone's time at risk."""
+    if (early := times < origin).any():
+        raise DataError(
+            f"{label} is before the origin, {origin:g}, in {rows[early]}; the earliest is {times.min():g}. Correct "
+            "or remove those rows. Set an earlier origin= only if every subject was at risk from then on; if they "
+            "entered at different times, also write Surv(start, stop, event)."
+        )
+
+
+def previous_event_precedes_entry(column: str, times: np.ndarray, entry: np.ndarray, rows: Rows) -> None:
+    """There is a time and an entry for each subject."""
+    meaning = "It says when the last event before entry was, on the same time scale as the start and stop."
+    if times.dtype == bool:
+        raise DataError(f"previous={column!r} holds true and false, not times. {meaning}")
+    if (unknown := ~np.isfinite(times)).any():
+        raise DataError(
+            f"previous={column!r} is missing or infinite in the first row of {rows[unknown].who}. {meaning} For a "
+            "subject who had none, give the time at which they became at risk of a first event, such as the origin."
+        )
+    if (late := times > entry + 1e-12 * np.abs(entry)).any():
+        raise DataError(
+            f"previous={column!r} is after the entry in the first row of {rows[late].who}. {meaning} If the column "
+            "holds the time since that event, subtract it from the entry."
         )
 
 

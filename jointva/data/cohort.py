@@ -63,9 +63,9 @@ class FollowUp(SubjectRows):
 
 @dataclass(frozen=True)
 class History(SubjectRows):
-    """A marker's covariates. Each row holds from its time until the next; a subject's first holds from the origin.
+    """A marker's covariates. Each row holds from its time until the next; a subject's first also holds earlier.
 
-    Without covariates there are no rows.
+    The time of a first row is the origin at the latest. Without covariates there are no rows.
     """
 
     since: np.ndarray

@@ -1,6 +1,7 @@
 """A marker's covariates over time, for its curve between the measurements."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,4 +46,13 @@ def read_history(covariates: Covariates, marker: Source, events: Sequence[tuple[
     order = sort_order(subject, start, *(own.codes if isinstance(own, Labels) else own for own in frame.values()))
     order = order[starts_of_runs(len(order), [subject[order], *take(frame, order).values()])]
     first = starts_of_runs(len(order), [subject[order]])
-    return History(subject[order], take(frame, order), np.where(first, origin, np.maximum(start[order], origin)))
+    return History(subject[order], take(frame, order), np.where(first, np.minimum(start[order], origin), start[order]))
+
+
+def from_origin(history: History, origin: float) -> History:
+    """The history as a hazard needs it: without the rows that were replaced before the origin, or any earlier time."""
+    if not (history.since < origin).any():
+        return history
+    replaced = np.append((history.subject[1:] == history.subject[:-1]) & (history.since[1:] < origin), False)
+    kept = history[~replaced]
+    return replace(kept, since=np.maximum(kept.since, origin))

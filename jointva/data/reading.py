@@ -128,13 +128,24 @@ def plan_readers(requests: Sequence[Request], sources: Sequence[Source], spread:
     return readers
 
 
+def check_early_measurements(readers: Readers, markers: Sequence[Measurements], ids: pd.Index) -> None:
+    """Warns once of all the measurements before the origin. Without events the origin means nothing."""
+    origin = readers.options.origin
+    names, visits = [], []
+    for marker, rows in zip(readers.markers, markers, strict=True):
+        if readers.events and (early := rows.t < origin).any():
+            names.append(marker.name)
+            visits.append(by_subject(rows.subject[early], rows.t[early]))
+    if names:
+        distinct = np.unique(np.concatenate(visits))
+        checks.measurements_follow_origin(names, Rows(ids, distinct.real.astype(np.intp)), distinct.imag.min(), origin)
+
+
 def _check_across_parts(readers: Readers, markers: list[Measurements], events: list[FollowUp], ids: pd.Index) -> None:
     options, measured = readers.options, np.zeros(len(ids), dtype=bool)
-    for marker, rows in zip(readers.markers, markers, strict=True):
+    for rows in markers:
         measured[rows.subject] = True
-        if events:
-            with checks.in_part("marker", marker.name):
-                checks.times_follow_origin(options.time, rows.t, options.origin, Rows(ids, rows.subject))
+    check_early_measurements(readers, markers, ids)
     ended, last = np.full((2, len(ids)), -np.inf)
     sources = {event.options.transition[0] for event in readers.events if event.options.transition}
     for event, own in zip(readers.events, events, strict=True):

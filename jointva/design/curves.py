@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..data.cohort import History
+from ..data.histories import from_origin
 from ..data.runs import by_subject, rank_in_runs, starts_of_runs
 from ..formula.columns import Columns
 from .nodes import TimeRule, cut_at
@@ -25,7 +26,7 @@ class Curve:
     def history(self) -> History:
         """Without covariates, one row serves every subject."""
         return (
-            self.covariates
+            from_origin(self.covariates, self.origin)
             if self.covariates.frame
             else History(np.zeros(1, dtype=np.intp), {}, np.full(1, self.origin))
         )

@@ -109,7 +109,10 @@ class Subjects:
             require_number("landmark", given)
             landmark = np.full(len(self.ids), float(given))
         if landmark.min() < origin:
-            raise FormulaError(f"landmark={landmark.min():g} is before the model's origin, {origin:g}.")
+            raise FormulaError(
+                f"landmark={landmark.min():g} is before the model's origin, {origin:g}, where the time at risk starts. "
+                f"landmark={origin:g} uses all the measurements up to then."
+            )
         return landmark
 
 

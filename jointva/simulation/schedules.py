@@ -35,10 +35,11 @@ def _at_times(option: str, given: Any, subjects: Subjects, origin: float) -> Tim
         raise FormulaError(
             f"{option}= takes a list of finite times, a rate, a table, or the name of a recurrent event; not {given!r}."
         )
-    if times.min() < origin:
+    if times.min() < origin and option != "visits":
         raise DataError(f"{option}= has the time {times.min():g}, which is before the origin, {origin:g}.")
     times = np.sort(times).astype(float)
-    first = np.searchsorted(times, subjects.entry)
+    # Visits before the origin, as at screening, are for those who enter at the origin.
+    first = np.where(subjects.entry > origin, np.searchsorted(times, subjects.entry), 0)
     subject, rank = ragged_ranges(np.searchsorted(times, subjects.censoring, side="right") - first)
     return Times(subject, times[first[subject] + rank])
 
@@ -53,7 +54,8 @@ def _from_table(option: str, table: Table, subjects: Subjects, options: ModelOpt
         raise DataError(f"The table in {option}= has {options.id} {some(roster.ids[places < 0])}, who is no subject.")
     rows = Rows(subjects.ids, places[roster.of_rows[table]])
     t = times_in(table, options.time, rows)
-    checks.times_follow_origin(f"In {option}=, {options.time}", t, options.origin, rows)
+    if option != "visits":  # a marker can be measured before the time at risk starts
+        checks.times_follow_origin(f"In {option}=, {options.time}", t, options.origin, rows)
     in_time = t <= subjects.censoring[rows.subject]
     return Times.joined([(rows.subject[in_time], t[in_time])])
 

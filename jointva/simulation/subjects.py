@@ -104,7 +104,7 @@ def read_covariates(given: Any, n: Any, options: ModelOptions) -> CovariateRows:
     columns = [label for label in table.columns if label not in (options.id, options.time)]
     table = Table(pd.DataFrame(columns_at(table, columns, order), range(len(order))))
     first = starts_of_runs(len(order), [subject])
-    return CovariateRows(ids, table, subject, np.where(first, options.origin, np.maximum(since, options.origin)))
+    return CovariateRows(ids, table, subject, np.where(first, np.minimum(since, options.origin), since))
 
 
 def with_follow_up(own: CovariateRows, entry: Any, censoring: Any, origin: float, rng: np.random.Generator) -> Subjects:

@@ -47,7 +47,7 @@ from .slips import (
     time_is_not_the_follow_up,
     time_scales_agree,
 )
-from .whole import fits_in_memory, measurements_precede_the_end, part_has_weight, subjects_have_event_rows, within_limit
+from .whole import fits_in_memory, measurements_follow_origin, measurements_precede_the_end, part_has_weight, subjects_have_event_rows, within_limit
 
 __all__ = [
     "Rows",
@@ -68,6 +68,7 @@ __all__ = [
     "ids_match_as_written",
     "in_part",
     "levels_are_distinct",
+    "measurements_follow_origin",
     "measurements_precede_the_end",
     "missing_covariates",
     "outcome_is_no_covariate",

@@ -1,6 +1,8 @@
 """Checks across the parts, and of the model's size."""
 
-from ...errors import DataError, DataWarning, count, warn
+from collections.abc import Sequence
+
+from ...errors import DataError, DataWarning, count, some, warn
 from .context import Rows
 
 
@@ -18,6 +20,17 @@ def measurements_precede_the_end(rows: Rows) -> None:
         warn(
             f"Measurements in {rows} come after the subject's terminal event or end of follow-up. They are kept; "
             "check that the tables use the same unit and origin of time.",
+            DataWarning,
+        )
+
+
+def measurements_follow_origin(markers: Sequence[str], rows: Rows, earliest: float, origin: float) -> None:
+    """Warns of the rows of measurements before the origin, which are often meant, but may be on another time scale."""
+    if len(rows.subject):
+        warn(
+            f"In {some(markers)}, measurements in {rows} are before the origin, {origin:g}; the earliest is at "
+            f"{earliest:g}. They are kept, and add no time at risk. That is right for screening or earlier records, so "
+            "leave origin= as it is. Otherwise check that the tables count time from the same point.",
             DataWarning,
         )
 

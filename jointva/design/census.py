@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.cohort import LAST_EVENT, Cohort, FollowUp, Measurements
 from ..data.runs import by_subject, differs_from_previous, starts_of_runs
+from .at_risk import Spans, join_spans, spans_at_risk
 from .schedule import find_schedule
 
 
@@ -49,8 +50,17 @@ class EventCensus(_Additive):
     last_clock: float
     end: float
     changing: frozenset[str]
+    at_risk: Spans = ()  # on the event's clock; empty if not recorded
+    first_event: float = np.inf  # its time; infinite if not recorded
 
-    _COMBINE: ClassVar = {"first_clock": min, "last_clock": max, "end": max, "changing": or_}
+    _COMBINE: ClassVar = {
+        "first_clock": min,
+        "last_clock": max,
+        "end": max,
+        "changing": or_,
+        "at_risk": join_spans,
+        "first_event": min,
+    }
 
 
 @dataclass(frozen=True)
@@ -87,6 +97,9 @@ def _marker(rows: Measurements, weights: np.ndarray, is_gaussian: bool) -> Marke
 
 def _event(rows: FollowUp, weights: np.ndarray, origin: float) -> EventCensus:
     first, zero = _firsts(rows.subject), rows.frame.get(LAST_EVENT, 0.0)
+    clock_start = rows.start - zero
+    clock_stop = rows.stop - zero
+    is_at_risk = (rows.start < rows.stop) & (weights[rows.subject] > 0)
     return EventCensus(
         n_rows=len(rows),
         n_subjects=int(first.sum()),
@@ -95,10 +108,12 @@ def _event(rows: FollowUp, weights: np.ndarray, origin: float) -> EventCensus:
         n_late=int(np.count_nonzero(rows.entry[first] > origin)),
         weight=float(weights[rows.subject[rows.status]].sum()),
         time_at_risk=float((rows.stop - rows.start).sum()),
-        first_clock=float((rows.start - zero).min(initial=np.inf)),
-        last_clock=float((rows.stop - zero).max(initial=-np.inf)),
+        first_clock=float(clock_start.min(initial=np.inf)),
+        last_clock=float(clock_stop.max(initial=-np.inf)),
         end=float(rows.stop.max(initial=-np.inf)),
         changing=frozenset(k for k, values in rows.frame.items() if (~first[1:] & differs_from_previous(values)).any()),
+        at_risk=spans_at_risk(clock_start[is_at_risk], clock_stop[is_at_risk]),
+        first_event=float(rows.stop[rows.status].min(initial=np.inf)),
     )
 
 

@@ -12,6 +12,7 @@ from ..design.markers import MarkerSpec
 from ..errors import FormulaError, require_choice
 from ..families import FAMILIES
 from ..inference.wald import normal_quantile
+from ..prediction.extrapolation import check_hazard_curve
 from ..prediction.future_markers import MarkerQuestion
 from ..prediction.landmark import covariates_only
 from ..prediction.subjects import open_new_data, read_times
@@ -115,6 +116,7 @@ def plot_hazard(fit: "Predicting", event: Any, covariates: Any, times: Any, quan
         spec, first, last = specs.events[e], census.events[e].first_clock, census.events[e].last_clock
         grid = _grid(times, first + (last - first) / (2 * N_POINTS), last)  # a hazard may be infinite at its origin
         rows = fit._hazard_quantiles(table, grid + specs.options.origin * spec.reader.options.gap_time, quantiles)
+        check_hazard_curve(fit._estimates.blueprint, e, grid)
         hazards = rows.loc[rows["event"] == spec.name, "hazard"].to_numpy()
         found.append((spec, grid, hazards.reshape(len(table), len(grid), len(quantiles))))
     axes, dashes = panels(ax, len(places)), ["--", ":", "-."]

@@ -9,6 +9,7 @@ from ..data.by_subject import values_by_subject
 from ..data.cohort import Cohort
 from ..design.blueprint import Specs
 from ..errors import DataError, FormulaError, JointVAError, require_number
+from ..prediction.extrapolation import check_cohort_curves
 from ..prediction.states import States, require_states
 from ..prediction.subjects import Subjects
 from .canvas import chosen, key, label, legend, literal, panels, returned, short
@@ -117,6 +118,7 @@ def plot_survival(fit: "Predicting", event: Any, by: Any, start: float | None, e
             product_limit(states, events, *span),
             expected_curves(fit._predictor(None), subjects, events, *span),
         )
+    check_cohort_curves(fit._estimates.blueprint, -np.inf if start is None else start, np.inf if end is None else end)
     # Colours tell the groups apart if there are any, and otherwise the events.
     by_panel: dict[str, list[Quantity]] = {}
     for own in quantities:

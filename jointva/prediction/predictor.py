@@ -10,13 +10,14 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from ..data.checks import Rows
-from ..data.cohort import Cohort
+from ..data.cohort import LAST_EVENT, Cohort
 from ..design.blueprint import Blueprint, Specs
 from ..errors import ConvergenceWarning, DataError, DataWarning, FormulaError, JointVAError, count, some, warn
 from ..estimation.layout import Layout
 from ..families import FAMILIES
 from ..kernels.threads import serial_blas
 from .expectation import Answers, Question, nearby_settings, solve
+from .extrapolation import check_event_predictions
 from .future_events import EventQuestion
 from .future_markers import MEAN, PREDICTOR, VARIANCE, MarkerQuestion
 from .landmark import Known, at_landmark, covariates_only, in_full
@@ -32,16 +33,27 @@ class Found(NamedTuple):
     state: np.ndarray
     values: np.ndarray
     se: np.ndarray
+    last_events: np.ndarray  # (subjects, events): on gap time, when the clock last restarted
+
+
+def _last_events(known: Known, n_events: int) -> np.ndarray:
+    last_events = np.full((len(known), n_events), np.nan)
+    for e, rows in enumerate(known.present):
+        if LAST_EVENT in rows.frame:
+            last_events[:, e] = rows.frame[LAST_EVENT]
+    return last_events
 
 
 def _answer(
     question: Question, setting: Setting, nearby: list[Setting], cut: Cut, cohort: Cohort, *shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Answers | None]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Answers | None]:
+    n_events = len(cohort.events)
     if not len(cohort):
-        return np.empty(0, dtype=bool), np.empty(0, dtype=np.int64), None
+        return np.empty(0, dtype=bool), np.empty(0, dtype=np.int64), np.empty((0, n_events)), None
     with serial_blas():
         known, complete = cut(cohort, *shares)
-        return complete, known.state, solve(question, known, setting, nearby) if len(known) else None
+        answers = solve(question, known, setting, nearby) if len(known) else None
+        return complete, known.state, _last_events(known, n_events), answers
 
 
 def _everyone(known: Callable[[Cohort], Known], cohort: Cohort) -> tuple[Known, np.ndarray]:
@@ -97,7 +109,7 @@ class Predictor:
         with serial_blas():
             setting = Setting.of(specs, self.layout, self.theta)
             nearby = [] if covariance is None else nearby_settings(specs, self.layout, self.theta, covariance)
-            masks, states, answers = zip(
+            masks, states, last_events, answers = zip(
                 *subjects.collect(partial(_answer, question, setting, nearby, cut), *by_subject), strict=True
             )
         complete = np.concatenate(masks)
@@ -119,7 +131,7 @@ class Predictor:
                 "undefined. Look for extreme covariates or measurements, or ask for earlier times.",
                 ConvergenceWarning,
             )
-        return Found(subject, np.concatenate(states), values, se)
+        return Found(subject, np.concatenate(states), values, se, np.concatenate(last_events))
 
     def of_events(self, quantity: str, subjects: Subjects, landmark: np.ndarray, times: np.ndarray) -> Found:
         specs = self.blueprint.specs
@@ -131,6 +143,9 @@ class Predictor:
             )
         question = EventQuestion(specs, States.of(specs.readers.events), times, quantity == "hazard")
         found, rows = self._ask(question, subjects, partial(at_landmark, specs), landmark), question.rows_of(quantity)
+        check_event_predictions(
+            self.blueprint, landmark[found.subject], found.state, found.last_events, times, question.of_hazards
+        )
         return found._replace(values=found.values[:, rows], se=found.se[:, rows])
 
     def event_table(self, quantity: str, subjects: Subjects, landmark: np.ndarray, times: np.ndarray) -> pd.DataFrame:

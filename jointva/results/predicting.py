@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.cohort import Cohort
 from ..data.new_data import NewData
+from ..data.reading import check_early_measurements
 from ..errors import FormulaError, JointVAError, require_choice, require_count
 from ..inference.wald import normal_quantile
+from ..prediction.extrapolation import range_of_markers
 from ..prediction.hazard_quantiles import hazard_quantiles
 from ..prediction.predictor import Predictor, check_range, require_covariance
 from ..prediction.scores import Trial, accuracy_table, calibration_table, checked_horizons
@@ -29,11 +32,18 @@ class Predicting(Inference):
             return None
         return open_new_data(self._estimates.blueprint.specs, data, event_data)
 
+    def _new_subjects(self, new: NewData, cohort: Cohort, weights: Any = None) -> Subjects:
+        """Measurements before the origin are used. They deserve a warning unless the fitted data had some too."""
+        blueprint = self._estimates.blueprint
+        if all(marker.first_time >= blueprint.specs.options.origin for marker in blueprint.census.markers):
+            check_early_measurements(new.readers, cohort.markers, cohort.ids)
+        return Subjects.new(new, cohort, weights)
+
     def _event_times(self, option: str, given: Any) -> np.ndarray:
         specs, times = self._estimates.blueprint.specs, read_times(option, given)
         if not specs.events:
             raise JointVAError("This model has no events to predict.")
-        # Competing events end together, and a later transition may end early by chance.
+        # This is the end of all follow-up. Each event's own times at risk are checked once the landmarks are known.
         last = max(specs.events, key=lambda event: event.end)
         check_range(times[times >= specs.options.origin], {last.name: (specs.options.origin, last.end)})
         return times
@@ -43,7 +53,10 @@ class Predicting(Inference):
     ) -> pd.DataFrame:
         predictor, times = self._predictor(alpha), self._event_times("times", times)
         new = self._new_data(data, event_data)
-        subjects = Subjects.fitted(self._problem, self._reading) if new is None else Subjects.new(new, new.cohort())
+        if new is None:
+            subjects = Subjects.fitted(self._problem, self._reading)
+        else:
+            subjects = self._new_subjects(new, new.cohort())
         landmarks = subjects.landmarks(landmark, self._estimates.blueprint.specs.options.origin)
         return predictor.event_table(quantity, subjects, landmarks, times)
 
@@ -117,24 +130,21 @@ class Predicting(Inference):
         """
         require_choice("level", level, ["subject", "population"])
         blueprint, predictor, times = self._estimates.blueprint, self._predictor(alpha), read_times("times", times)
-        specs, census, origin = blueprint.specs, blueprint.census, blueprint.specs.options.origin
+        specs, origin = blueprint.specs, blueprint.specs.options.origin
         if not specs.markers:
             raise JointVAError("This model has no markers to predict.")
         if level == "population" and landmark is not None:
             raise FormulaError("A population curve uses no history, so it takes no landmark=.")
-        # A hazard reads the curves from the origin to the end of follow-up.
-        spans = [origin, *(event.end for event in specs.events)] if specs.events else []
-        spans += [t for own in census.markers for t in (own.first_time, own.last_time)]
-        check_range(times, {", ".join(marker.name for marker in specs.markers): (min(spans), max(spans))})
+        check_range(times, {", ".join(marker.name for marker in specs.markers): range_of_markers(blueprint)})
         new, given = self._new_data(data, event_data), "covariates" if level == "population" else "everything"
         if new is None:
             subjects = Subjects.fitted(self._problem, self._reading)
         elif level == "population":
             subjects = Subjects.new(new, new.cohort(measurements=False, events=False))
         elif landmark is None and new.has_outcomes:
-            subjects = Subjects.new(new, new.with_outcomes())
+            subjects = self._new_subjects(new, new.with_outcomes())
         else:
-            subjects, given = Subjects.new(new, new.cohort()), "measurements"
+            subjects, given = self._new_subjects(new, new.cohort()), "measurements"
         return predictor.marker_table(
             subjects, given if landmark is None else subjects.landmarks(landmark, origin), times
         )
@@ -143,7 +153,7 @@ class Predicting(Inference):
         blueprint, new = self._estimates.blueprint, self._new_data(data, event_data)
         horizons = checked_horizons(blueprint, landmark, horizon)
         if new is not None:
-            subjects = Subjects.new(new, new.with_outcomes(), weights)
+            subjects = self._new_subjects(new, new.with_outcomes(), weights)
         elif weights is None:
             subjects = Subjects.fitted(self._problem, self._reading)
         else:

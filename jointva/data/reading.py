@@ -20,7 +20,7 @@ from .follow_up import EventReader, plan_event, read_follow_up
 from .histories import read_history
 from .measurements import MarkerReader, plan_marker, read_measurements
 from .runs import by_subject
-from .slips import check_times, check_unused_id
+from .slips import check_hazard_covariates, check_times, check_unused_id
 from .source import Covariates, ModelOptions, Planner, Source
 from .states import settle_options
 from .subjects import match_subjects
@@ -196,6 +196,8 @@ def read_cohort(readers: Readers, sources: Sequence[Source], weights: Any) -> Re
     check_unused_id(sources[0])
     for marker, measurements, source in zip(readers.markers, markers, sources, strict=False):
         check_times(marker, measurements, readers.events, source)
+    for event, follow_up, source in zip(readers.events, events, sources[n_markers:], strict=True):
+        check_hazard_covariates(event, follow_up, source)
 
     takes_part = np.zeros(len(ids), dtype=bool)
     for rows in (*markers, *events):

@@ -41,6 +41,7 @@ from .responses import (
 from .slips import (
     covariate_is_not_time,
     events_exclude_each_other,
+    hazard_covariate_is_not_time,
     outcome_is_no_covariate,
     rows_are_subjects,
     text_was_seen,
@@ -63,6 +64,7 @@ __all__ = [
     "follow_up_ends_after_origin",
     "gaps_are_known",
     "gaps_are_positive",
+    "hazard_covariate_is_not_time",
     "id_is_present",
     "ids_are_exact",
     "ids_match_as_written",

@@ -23,10 +23,24 @@ def time_is_not_the_follow_up(time: str, event: str) -> None:
     )
 
 
-def covariate_is_not_time(part: str, column: str, time: str) -> None:
+def covariate_is_not_time(part: str, column: str, time: str, remedy: str) -> None:
     warn(
-        f"In {part!r}, {column!r} looks like a function of {time!r}, but as a column it is carried forward between "
-        f"visits, in steps and without a slope. Write it in the formula, as in I({time}^2) or I(12 * {time}).",
+        f"In {part!r}, {column!r} looks like a function of {time!r} within each subject, but as a column it is "
+        f"carried forward between visits. The curve then moves in steps, has no slope from it, and is forecast as if "
+        f"{column!r} stood still. {remedy}",
+        DataWarning,
+    )
+
+
+def hazard_covariate_is_not_time(part: str, column: str, row_time: str, is_at_start: bool, remedy: str) -> None:
+    consequence = (
+        f"the hazard moves in steps, and is forecast as if {column!r} stood still"
+        if is_at_start
+        else "it gives away when the row will end, which biases the estimates"
+    )
+    warn(
+        f"In {part!r}, {column!r} looks like a function of {row_time!r} within each subject. A column holds over its "
+        f"whole row, so {consequence}. {remedy}",
         DataWarning,
     )
 

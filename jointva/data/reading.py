@@ -22,7 +22,7 @@ from .measurements import MarkerReader, plan_marker, read_measurements
 from .runs import by_subject
 from .slips import check_hazard_covariates, check_times, check_unused_id
 from .source import Covariates, ModelOptions, Planner, Source
-from .states import settle_options
+from .states import later_state_entries, settle_options
 from .subjects import match_subjects
 from .tables import Table
 from .visits import number_visits
@@ -148,9 +148,12 @@ def _check_across_parts(readers: Readers, markers: list[Measurements], events: l
     check_early_measurements(readers, markers, ids)
     ended, last = np.full((2, len(ids)), -np.inf)
     sources = {event.options.transition[0] for event in readers.events if event.options.transition}
+    enters_later = np.isfinite(later_state_entries(readers.events, events, len(ids)))
     for event, own in zip(readers.events, events, strict=True):
         if event.options.delayed_entry:  # a later transition has rows only for those who reach it
             absent = measured & (np.bincount(own.subject, minlength=len(ids)) == 0)
+            if event.options.transition:  # and a first one has none for those who enter in a later state
+                absent &= ~enters_later
             checks.subjects_have_event_rows(event.name, Rows(ids, np.flatnonzero(absent)))
         if not event.options.recurrent:
             np.maximum.at(last, own.subject, own.stop)

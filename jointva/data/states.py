@@ -1,12 +1,15 @@
 """How the terminal events relate: they compete, or they are the transitions of a multi-state model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
+import numpy as np
+
 from ..errors import FormulaError, some
 from ..formula.parts import EventFormula
-from .follow_up import EventOptions
+from .cohort import FollowUp
+from .follow_up import EventOptions, EventReader
 
 
 def state_order(transitions: list[tuple[str, str]]) -> list[str]:
@@ -20,6 +23,21 @@ def state_order(transitions: list[tuple[str, str]]) -> list[str]:
         raise FormulaError(
             f"The transitions return to an earlier state ({' to '.join(error.args[1])}), which is not supported."
         ) from None
+
+
+def later_state_entries(readers: Sequence[EventReader], events: Sequence[FollowUp], n_subjects: int) -> np.ndarray:
+    """By subject, when they enter the study, if they are never seen in the first state; otherwise infinity."""
+    reached = {reader.options.transition[1] for reader in readers if reader.options.transition}
+    entry = np.full(n_subjects, np.inf)
+    in_first_state = np.zeros(n_subjects, dtype=bool)
+    for reader, rows in zip(readers, events, strict=True):
+        if reader.options.transition is None:
+            continue
+        if reader.options.transition[0] in reached:
+            np.minimum.at(entry, rows.subject, rows.entry)
+        else:
+            in_first_state[rows.subject[rows.status | (rows.entry < rows.stop)]] = True
+    return np.where(in_first_state, np.inf, entry)
 
 
 def settle_options(events: Mapping[str, tuple[EventFormula, EventOptions]]) -> dict[str, EventOptions]:

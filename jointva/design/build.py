@@ -18,8 +18,10 @@ from ..formula.samples import Sample
 from ..shards import Shards
 from .blueprint import Blueprint, Specs
 from .census import Census, take_census
+from .entry_checks import check_entry
 from .events import bind_event
 from .hazard_scaling import scale_hazard
+from .immortal_time import check_immortal_time
 from .markers import bind_marker, scale_marker
 from .memory import Footprint
 from .piece import Packed, Piece
@@ -186,4 +188,7 @@ def build_design(
         " Use fewer spline terms among the random effects, or fewer kinds of association.",
     )
     _warn_of_slips(readers, census)
-    return Design(Blueprint(specs, census, markers, hazards, links, footprint), pieces, memory)
+    blueprint = Blueprint(specs, census, markers, hazards, links, footprint)
+    check_immortal_time(specs, small)
+    check_entry(blueprint, small)
+    return Design(blueprint, pieces, memory)

@@ -31,10 +31,13 @@ def hazard_moments(hazard: Hazard) -> HazardMoments:
     segments, n_own = hazard.segments, len(hazard.columns.order)
     segment, clock, weights = hazard.rule.nodes(segments.start, segments.stop, 0)
     at_risk = (segments.phase != BEFORE_ENTRY)[segment]
+    when = " during follow-up"
+    if not at_risk.all():
+        when += ", or between the origin and entry (which delayed_entry=False leaves out),"
     z_parts, phi_parts, expected = [], [], 0.0
     products = np.zeros((n_own, 1 + sum(len(own.names) for own in hazard.columns.means)))
     for own, points in hazard.points(segments.row[segment], clock, weights).blocks():
-        z, candidates, offset = hazard.raw(points)
+        z, candidates, offset = hazard.raw(points, when)
         weight = np.where(at_risk[own], points.weight, 0.0)
         z_parts.append(triangle(z[:n_own] * np.sqrt(weight)))
         phi_parts.append(triangle(candidates * np.sqrt(np.where(at_risk[own], 1.0, _SLIGHT) * points.weight)))

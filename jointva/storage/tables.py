@@ -39,7 +39,12 @@ def _columns_read(readers: Readers) -> list[str]:
     covariates = [own.covariates for own in readers.markers] + [own.covariates for own in readers.events]
     limits = [limit for own in readers.markers if isinstance(limit := own.options.detection_limit, str)]
     previous = [event.options.previous for event in readers.events if event.options.previous is not None]
-    return [readers.options.time, *limits, *previous, *(label for own in [*outcomes, *covariates] for label in own.columns)]  # type: ignore[attr-defined]
+    return [
+        readers.options.time,
+        *limits,
+        *previous,
+        *(label for own in [*outcomes, *covariates] for label in own.columns),
+    ]  # type: ignore[attr-defined]
 
 
 def _plain_columns(table: Table, wanted: list[str]) -> dict[str, Any]:

@@ -12,6 +12,14 @@ from .columns import (
     values_are_finite,
 )
 from .context import Rows, in_part
+from .entry import (
+    first_gap_is_known,
+    marker_reaches_back_to_origin,
+    origin_is_near_first_entry,
+    origin_is_near_most_entries,
+    subjects_enter_in_first_state,
+    time_at_risk_is_observed,
+)
 from .events import (
     association_is_not_zero,
     curve_has_covariates,
@@ -48,7 +56,14 @@ from .slips import (
     time_is_not_the_follow_up,
     time_scales_agree,
 )
-from .whole import fits_in_memory, measurements_follow_origin, measurements_precede_the_end, part_has_weight, subjects_have_event_rows, within_limit
+from .whole import (
+    fits_in_memory,
+    measurements_follow_origin,
+    measurements_precede_the_end,
+    part_has_weight,
+    subjects_have_event_rows,
+    within_limit,
+)
 
 __all__ = [
     "Rows",
@@ -60,6 +75,7 @@ __all__ = [
     "curve_has_covariates",
     "event_code",
     "events_exclude_each_other",
+    "first_gap_is_known",
     "fits_in_memory",
     "follow_up_ends_after_origin",
     "gaps_are_known",
@@ -70,9 +86,12 @@ __all__ = [
     "ids_match_as_written",
     "in_part",
     "levels_are_distinct",
+    "marker_reaches_back_to_origin",
     "measurements_follow_origin",
     "measurements_precede_the_end",
     "missing_covariates",
+    "origin_is_near_first_entry",
+    "origin_is_near_most_entries",
     "outcome_is_no_covariate",
     "part_has_weight",
     "previous_event_precedes_entry",
@@ -89,11 +108,13 @@ __all__ = [
     "status_is_coded",
     "stop_follows_start",
     "strata_have_events",
+    "subjects_enter_in_first_state",
     "subjects_have_event_rows",
     "success_is_named",
     "terminal_event_is_last",
     "text_is_not_numbers",
     "text_was_seen",
+    "time_at_risk_is_observed",
     "time_is_not_the_follow_up",
     "time_is_present",
     "time_scales_agree",

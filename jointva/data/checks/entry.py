@@ -1,0 +1,92 @@
+"""Warnings about the origin, and about how subjects enter the study."""
+
+import math
+from collections.abc import Sequence
+from decimal import ROUND_FLOOR, Decimal
+from typing import Any
+
+from ...errors import DataWarning, count, some, warn
+
+_UNCONDITIONED = (
+    "Event(..., delayed_entry=False) still starts the time at risk at entry, but takes the random effects to "
+    "describe the subjects who enter, with no correction for those who did not survive to do so"
+)
+
+
+def _rounded_down(time: float, span: float) -> str:
+    """To about a thousandth of the span. Typed as the origin, it is never after the time itself."""
+    unit = Decimal(10) ** math.floor(math.log10(span / 1000))
+    steps = (Decimal(repr(float(time))) / unit).to_integral_value(ROUND_FLOOR)
+    return f"{(steps * unit).normalize():f}"
+
+
+def origin_is_near_first_entry(events: Sequence[str], origin: float, entry: float, advised: float, end: float) -> None:
+    """``advised`` is the first entry, or a measurement just before it."""
+    screening = "" if advised == entry else " or measurement"
+    warn(
+        f"In {some(events)}, nobody enters before {entry:.6g}, yet survival to entry is conditioned on from the "
+        f"origin, {origin:g}. The hazard and the random effects' curves are extrapolated over all that time, and the "
+        f"estimates depend on it. There are two remedies. JointModel(..., origin={_rounded_down(advised, end - entry)})"
+        f", the earliest entry{screening}, takes the random effects to describe those who are event-free then, and "
+        f"corrects for the selection after it. {_UNCONDITIONED}.",
+        DataWarning,
+    )
+
+
+def origin_is_near_most_entries(events: Sequence[str], origin: float, entry: float, end: float) -> None:
+    advised = _rounded_down(entry, max(end - entry, 1e-6 * (end - origin)))
+    warn(
+        f"In {some(events)}, at most 1% of the subjects enter before {entry:.6g}, yet survival to entry is conditioned "
+        f"on from the origin, {origin:g}. The hazard and the random effects' curves over that time rest on those few. "
+        f"Check their entry times. There are two remedies. JointModel(..., origin={advised}), with all earlier "
+        f"follow-up cut from the tables, takes the random effects to describe those who are event-free then. "
+        f"{_UNCONDITIONED}.",
+        DataWarning,
+    )
+
+
+def marker_reaches_back_to_origin(events: Sequence[str], marker: str, sign: str, origin: float, entry: float) -> None:
+    warn(
+        f"The curve of {marker!r} seems to run in time on study: {sign}. But in {some(events)}, conditioning on "
+        f"survival to entry follows that curve back to the origin, {origin:g}, which distorts the associations. Use "
+        f"delayed_entry=False there. {_UNCONDITIONED}. Setting origin= at the earliest entry, {entry:.6g}, is the "
+        "remedy only for a curve that holds before each subject's entry too.",
+        DataWarning,
+    )
+
+
+def first_gap_is_known(event: str, n_late: int, origin: float, start: str) -> None:
+    warn(
+        f"In {event!r}, {count(n_late, 'subject')} enter after the origin, {origin:g}, and the clock of their first "
+        "gap starts at entry, as if they had an event then. If it started earlier, the baseline is biased. Give "
+        "Event(..., previous=) a column with the time of each subject's last event before entry. If the clock does "
+        f"start at entry, name the column of the entry itself ({start}).",
+        DataWarning,
+    )
+
+
+def subjects_enter_in_first_state(id_column: str, others: Sequence[Any]) -> None:
+    """``others`` has the ids of those who enter late, and in a later state."""
+    if others:
+        warn(
+            f"{count(len(others), 'subject')} ({id_column} {some(others)}) enter after the origin in a later state. "
+            "Reaching it and surviving in it depend on the random effects, but the likelihood does not condition on "
+            "that, which can bias the markers' means and the associations. Leave these subjects out of every table, "
+            "the markers' included. Those who enter in the first state give a valid analysis of all the transitions.",
+            DataWarning,
+        )
+
+
+def time_at_risk_is_observed(event: str, origin: float, sign: str, outcome: str | None) -> None:
+    """``outcome`` is the stop and the status as written, if the formula can take a start before them."""
+    remedy = "Set origin= at the time when follow-up begins; measurements before it are kept."
+    if outcome is not None:
+        remedy += (
+            f" If subjects enter at different times, write Surv(entry, {outcome}). If they all were at risk from the "
+            f"origin, say so with Surv({origin:.15g}, {outcome})."
+        )
+    warn(
+        f"In {event!r}, the formula has no start, so everyone is at risk from the origin, {origin:g}. But {sign}. "
+        f"Time in which no event could have been recorded is immortal time, and makes the risks too low. {remedy}",
+        DataWarning,
+    )

@@ -1,0 +1,146 @@
+"""Warns where the way in which subjects enter the study is likely to make the answer wrong.
+
+The checks speak for the whole cohort, however it is sharded. Those that need rows look at a bounded number of subjects.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..data import checks
+from ..data.cohort import Cohort, Measurements
+from ..data.histories import join_columns
+from ..data.states import later_state_entries
+from ..shards import Shards
+from .blueprint import Blueprint, Specs
+from .events import EventSpec
+from .time_on_study import slopes_start_at_entry, subject_lines, term_tied_to_entry
+
+_MOST_SUBJECTS = 2_000  # that are looked at
+_FEW_ENTRANTS = 0.01  # a share that is too small to show the hazard before the others enter
+_SHORT_DELAY = 0.1  # of the time at risk; with less time before entry, conditioning changes little
+# How long the time from the origin to the first entry may be, as a share of the range of the follow-up:
+_LEAD_WITH_SLOPES = 0.25  # if the hazard's random part changes with time, so that its error grows with the distance
+_LEAD_WITH_LEVELS = 1.0  # if it is constant, and only the baseline is extrapolated
+
+
+def _spaced_sample(step: int, cohort: Cohort) -> Cohort:
+    """Every so many subjects."""
+    return cohort if step == 1 else cohort.of_subjects(np.arange(len(cohort)) % step == 0)
+
+
+def _entries(events: list[int], cohort: Cohort) -> np.ndarray:
+    """By subject, when their follow-up for these events starts; infinity without any."""
+    entry = np.full(len(cohort), np.inf)
+    for rows in (cohort.events[e] for e in events):
+        np.minimum.at(entry, rows.subject, rows.entry)
+    return entry
+
+
+def _earliest_entry(cohort: Cohort) -> float:
+    """To any event, since no origin may come after it."""
+    return min(float(rows.entry.min(initial=np.inf)) for rows in cohort.events)
+
+
+def _pooled_measurements(samples: list[Cohort], marker: int) -> Measurements:
+    """With the subjects numbered through all the samples."""
+    sizes = [len(cohort) for cohort in samples]
+    parts = [
+        replace(cohort.markers[marker], subject=cohort.markers[marker].subject + first)
+        for cohort, first in zip(samples, np.cumsum(sizes) - sizes, strict=True)
+    ]
+    parts = [rows for rows in parts if len(rows)] or parts[:1]
+    frame = {column: join_columns([rows.frame[column] for rows in parts]) for column in parts[0].frame}
+    arrays = {name: np.concatenate([vars(rows)[name] for rows in parts]) for name in vars(parts[0]).keys() - {"frame"}}
+    return Measurements(frame=frame, **arrays)
+
+
+def _sign_of_time_on_study(blueprint: Blueprint, place: int, rows: Measurements, entry: np.ndarray) -> str | None:
+    """Why a marker's curve seems to run from each subject's entry, if it does."""
+    specs = blueprint.specs
+    marker = specs.markers[place]
+    for columns in (marker.random, marker.fixed) if specs.mean_association else (marker.random,):
+        if term := term_tied_to_entry(columns, rows, entry):
+            return f"its formula has {term}, which counts from entry"
+    has_slopes = marker.reader.is_gaussian and specs.options.time in marker.random.variables and len(rows)
+    if has_slopes and slopes_start_at_entry(subject_lines(marker, blueprint.markers[place], rows)):
+        return (
+            "subjects differ far less at their first visits than they would if their slopes had lasted since before "
+            f"entry. To model that, write the curve in I({specs.options.time} - entry), with a column for the entry"
+        )
+    return None
+
+
+def _random_part_moves(specs: Specs, event: EventSpec) -> bool:
+    """Whether the random part of the log hazard changes with time."""
+    time = specs.options.time
+    return time in event.multipliers.variables or any(
+        link.order < 0 or time in specs.markers[link.marker].random.variables for link in event.associations
+    )
+
+
+def _check_conditioning(blueprint: Blueprint, cohorts: Shards[Cohort]) -> None:
+    """Conditioning on entry needs the hazards from the origin on. Without random effects it cancels."""
+    specs = blueprint.specs
+    census = blueprint.census
+    origin = specs.options.origin
+    conditioned = [e for e in blueprint.conditioned if specs.hazards[e].n_candidates]
+    if not conditioned:
+        return
+    events = [specs.events[e] for e in conditioned]
+    names = [event.name for event in events]
+    samples = cohorts.collect(partial(_spaced_sample, -(-census.n_subjects // _MOST_SUBJECTS)))
+    entry = np.concatenate([_entries(conditioned, cohort) for cohort in samples])
+    entered = entry[np.isfinite(entry)]
+    if not len(entered):
+        return
+    earliest = min(cohorts.collect(_earliest_entry))
+    end = max(event.end for event in events)
+
+    mean_follow_up = max(census.events[e].time_at_risk / census.events[e].n_subjects for e in conditioned)
+    if entered.mean() - origin > _SHORT_DELAY * mean_follow_up:
+        for place in sorted({link.marker for event in events for link in event.associations}):
+            if sign := _sign_of_time_on_study(blueprint, place, _pooled_measurements(samples, place), entry):
+                checks.marker_reaches_back_to_origin(names, specs.markers[place].name, sign, origin, earliest)
+                return
+
+    has_slopes = any(_random_part_moves(specs, event) for event in events)
+    longest_lead = (_LEAD_WITH_SLOPES if has_slopes else _LEAD_WITH_LEVELS) * (end - earliest)
+    most_enter = float(np.quantile(entered, _FEW_ENTRANTS, method="higher"))
+    if most_enter - earliest > _LEAD_WITH_LEVELS * (end - most_enter):
+        checks.origin_is_near_most_entries(names, origin, most_enter, end)
+    elif earliest - origin > longest_lead:
+        first_seen = min([earliest, *(marker.first_time for marker in census.markers)])
+        is_near = earliest - first_seen < 0.2 * longest_lead  # then the origin can precede the measurements too
+        checks.origin_is_near_first_entry(names, origin, earliest, first_seen if is_near else earliest, end)
+
+
+def _check_first_gaps(blueprint: Blueprint) -> None:
+    """The clock's start matters unless nothing in the hazard depends on the clock."""
+    specs = blueprint.specs
+    for event, census in zip(specs.events, blueprint.census.events, strict=True):
+        options = event.reader.options
+        if options.gap_time and options.previous is None and census.n_late and event.reader.start is not None:
+            parts = (event.fixed, event.offsets, event.multipliers)
+            if any(specs.options.time in columns.variables for columns in parts):
+                checks.first_gap_is_known(event.name, census.n_late, specs.options.origin, event.reader.start.label)
+
+
+def _late_entrants_in_later_states(specs: Specs, cohort: Cohort) -> list:
+    entry = later_state_entries(specs.readers.events, cohort.events, len(cohort))
+    return cohort.ids[np.isfinite(entry) & (entry > specs.options.origin) & (cohort.weights > 0)].tolist()
+
+
+def _check_later_states(blueprint: Blueprint, cohorts: Shards[Cohort]) -> None:
+    """The entry term is the chance of staying in the first state, so it cannot serve those who have left it."""
+    specs = blueprint.specs
+    if any(columns.n_candidates and columns.event.reader.options.transition for columns in specs.hazards):
+        by_shard = cohorts.collect(partial(_late_entrants_in_later_states, specs))
+        checks.subjects_enter_in_first_state(specs.options.id or "row", [who for ids in by_shard for who in ids])
+
+
+def check_entry(blueprint: Blueprint, cohorts: Shards[Cohort]) -> None:
+    _check_conditioning(blueprint, cohorts)
+    _check_first_gaps(blueprint)
+    _check_later_states(blueprint, cohorts)

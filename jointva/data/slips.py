@@ -45,11 +45,10 @@ def _quoted(column: str) -> str:
 def _signed(coefficient: float, column: str) -> str:
     """A term of a sum, with its sign. A unit's reciprocal, such as that of 365.25, is written as a division."""
     size = abs(coefficient)
+    sign = "-" if coefficient < 0 else "+"
     if abs(size - 1) < 1e-6:
-        term = column
-    else:
-        term = f"{size:.8g} * {column}" if size > 1 else f"{column} / {1 / size:.8g}"
-    return f" {'-' if coefficient < 0 else '+'} {term}"
+        return f" {sign} {column}"
+    return f" {sign} {size:.8g} * {column}" if size > 1 else f" {sign} {column} / {1 / size:.8g}"
 
 
 def _as_line_in_time(

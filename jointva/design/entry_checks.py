@@ -15,14 +15,14 @@ from ..data.states import later_state_entries
 from ..shards import Shards
 from .blueprint import Blueprint, Specs
 from .events import EventSpec
-from .time_on_study import slopes_start_at_entry, subject_lines, term_tied_to_entry
+from .time_on_study import slopes_start_at_entry, term_tied_to_entry
 
 _MOST_SUBJECTS = 2_000  # that are looked at
 _FEW_ENTRANTS = 0.01  # a share that is too small to show the hazard before the others enter
 _SHORT_DELAY = 0.1  # of the time at risk; with less time before entry, conditioning changes little
 # How long the time from the origin to the first entry may be, as a share of the range of the follow-up:
-_LEAD_WITH_SLOPES = 0.25  # if the hazard's random part changes with time, so that its error grows with the distance
-_LEAD_WITH_LEVELS = 1.0  # if it is constant, and only the baseline is extrapolated
+_LEAD_WITH_SLOPES = 0.15  # if the hazard's random part changes with time, so that its error grows with the distance
+_LEAD_WITH_LEVELS = 1.5  # if it is constant, and only the baseline is extrapolated
 
 
 def _spaced_sample(step: int, cohort: Cohort) -> Cohort:
@@ -64,7 +64,7 @@ def _sign_of_time_on_study(blueprint: Blueprint, place: int, rows: Measurements,
         if term := term_tied_to_entry(columns, rows, entry):
             return f"its formula has {term}, which counts from entry"
     has_slopes = marker.reader.is_gaussian and specs.options.time in marker.random.variables and len(rows)
-    if has_slopes and slopes_start_at_entry(subject_lines(marker, blueprint.markers[place], rows)):
+    if has_slopes and slopes_start_at_entry(marker, blueprint.markers[place], rows):
         return (
             "subjects differ far less at their first visits than they would if their slopes had lasted since before "
             f"entry. To model that, write the curve in I({specs.options.time} - entry), with a column for the entry"
@@ -108,7 +108,7 @@ def _check_conditioning(blueprint: Blueprint, cohorts: Shards[Cohort]) -> None:
     has_slopes = any(_random_part_moves(specs, event) for event in events)
     longest_lead = (_LEAD_WITH_SLOPES if has_slopes else _LEAD_WITH_LEVELS) * (end - earliest)
     most_enter = float(np.quantile(entered, _FEW_ENTRANTS, method="higher"))
-    if most_enter - earliest > _LEAD_WITH_LEVELS * (end - most_enter):
+    if most_enter - earliest > end - most_enter:
         checks.origin_is_near_most_entries(names, origin, most_enter, end)
     elif earliest - origin > longest_lead:
         first_seen = min([earliest, *(marker.first_time for marker in census.markers)])

@@ -4,20 +4,22 @@ Conditioning on entry follows each curve back to the origin, where such a curve 
 itself, or the measurements can show it. Neither test depends on the unit or zero of time.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh
 
 from ..data.cohort import Measurements
 from ..data.in_step import Trajectories
-from ..data.runs import starts_of_runs
+from ..data.runs import rank_in_runs, starts_of_runs
 from ..formula.columns import Columns
 from ..formula.expressions import take
 from .markers import MarkerScaling, MarkerSpec
 
 _ALIKE = 0.25  # a term is tied to entry if it keeps less than this share of its variance there
-_TOO_STEEP = 3.0  # the model allows 1; selection and serial correlation add to that
+# The mean squared slope, as a multiple of the most that the model allows:
+_TOO_STEEP = 3.0  # over all of a subject's visits, where serial correlation adds to it
+_TOO_STEEP_THROUGHOUT = 1.25  # in both halves of their visits
 _FEWEST_SUBJECTS = 30
 
 
@@ -49,70 +51,100 @@ def term_tied_to_entry(columns: Columns, rows: Measurements, entry: np.ndarray) 
     return None
 
 
-@dataclass(frozen=True)
-class SubjectLines:
-    """Each subject's first residual from the marker's least-squares mean, and the line through all their residuals."""
+class _Lines(NamedTuple):
+    """Least-squares lines in time, one for each run of rows. A run at a single time has slopes of zero."""
 
-    first_residual: np.ndarray
-    first_basis: np.ndarray  # (subjects, random effects): their columns at the first visit
-    slope: np.ndarray
-    basis_slope: np.ndarray  # (subjects, random effects)
-    time_squares: np.ndarray  # the sum of squares of the visits' times, about their mean
+    time_squares: np.ndarray  # the sum of squares of its times, about their mean
+    slope: np.ndarray  # of the residuals
+    basis_slope: np.ndarray  # (runs, random effects)
     error_squares: np.ndarray  # of the residuals, about the line
-    n_visits: np.ndarray
+    n_rows: np.ndarray
+
+    def of_runs(self, chosen: np.ndarray) -> "_Lines":
+        return _Lines(*(values[chosen] for values in self))
 
 
-def subject_lines(marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements) -> SubjectLines:
-    """On the kernels' scale. There must be some rows."""
-    x, basis, offsets = (part.at_rows(rows.frame, len(rows)) for part in (marker.fixed, marker.random, marker.offsets))
-    basis = basis.T @ scaling.m_transform
-    residual = (rows.y - offsets.sum(axis=0) - scaling.least_squares @ x) / scaling.scale
-    first = np.flatnonzero(starts_of_runs(len(rows), [rows.subject]))
-    n_visits = np.diff(first, append=len(rows))
+def _fit_lines(is_first: np.ndarray, t: np.ndarray, residual: np.ndarray, basis: np.ndarray) -> _Lines:
+    first = np.flatnonzero(is_first)
+    n_rows = np.diff(first, append=len(t))
 
     def centred(values: np.ndarray) -> np.ndarray:
-        values = values - np.repeat(values[first], n_visits)  # so that equal values give exactly zero
-        return values - np.repeat(np.add.reduceat(values, first) / n_visits, n_visits)
+        values = values - np.repeat(values[first], n_rows)  # so that equal values give exactly zero
+        return values - np.repeat(np.add.reduceat(values, first) / n_rows, n_rows)
 
-    t = centred(rows.t)
+    t = centred(t)
     time_squares = np.add.reduceat(t**2, first)
     divisor = np.where(time_squares > 0, time_squares, np.inf)
     slope = np.add.reduceat(t * residual, first) / divisor
-    return SubjectLines(
-        first_residual=residual[first],
-        first_basis=basis[first],
-        slope=slope,
-        basis_slope=np.add.reduceat(t[:, None] * basis, first) / divisor[:, None],
-        time_squares=time_squares,
-        error_squares=np.add.reduceat(centred(residual) ** 2, first) - slope**2 * time_squares,
-        n_visits=n_visits,
-    )
+    basis_slope = np.add.reduceat(t[:, None] * basis, first) / divisor[:, None]
+    error_squares = np.add.reduceat(centred(residual) ** 2, first) - slope**2 * time_squares
+    return _Lines(time_squares, slope, basis_slope, error_squares, n_rows)
 
 
-def slopes_start_at_entry(lines: SubjectLines) -> bool:
-    """Whether the subjects' slopes are too steep to have lasted since before entry.
+class _SlopeMoment(NamedTuple):
+    """An estimate of the subjects' mean squared slope, and the matrix E dd' that goes with it."""
+
+    estimate: float
+    standard_error: float
+    of_basis: np.ndarray
+
+
+def _weighted_moment(products: np.ndarray, weights: np.ndarray, first: _Lines, second: _Lines) -> _SlopeMoment:
+    weights = weights / weights.sum()
+    estimate = float(weights @ products)
+    of_basis = (first.basis_slope.T * weights) @ second.basis_slope
+    return _SlopeMoment(estimate, float(np.linalg.norm(weights * (products - estimate))), (of_basis + of_basis.T) / 2)
+
+
+def _from_whole_lines(lines: _Lines) -> _SlopeMoment | None:
+    """Each subject's squared slope, less what independent errors add to it."""
+    lines = lines.of_runs(lines.time_squares > 0)
+    degrees_of_freedom = (lines.n_rows - 2).sum()
+    if min(len(lines.slope), degrees_of_freedom) < _FEWEST_SUBJECTS:
+        return None
+    noise = max(lines.error_squares.sum() / degrees_of_freedom, 1e-12) / lines.time_squares
+    squares = lines.slope**2 - noise
+    weights = lines.time_squares
+    for _ in range(5):  # towards the inverse variances of the squares
+        weights = (max(np.average(squares, weights=weights), 0.0) + noise) ** -2.0
+    return _weighted_moment(squares, weights, lines, lines)
+
+
+def _from_halves(halves: _Lines, subject: np.ndarray) -> _SlopeMoment | None:
+    """The product of the slopes in each half of a subject's visits, to which passing swings add nothing."""
+    has_slope = halves.time_squares > 0
+    pairs = np.flatnonzero((subject[1:] == subject[:-1]) & has_slope[1:] & has_slope[:-1])
+    if len(pairs) < _FEWEST_SUBJECTS:
+        return None
+    early = halves.of_runs(pairs)
+    late = halves.of_runs(pairs + 1)
+    return _weighted_moment(early.slope * late.slope, np.sqrt(early.time_squares * late.time_squares), early, late)
+
+
+def slopes_start_at_entry(marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements) -> bool:
+    """Whether the subjects' slopes of a Gaussian marker are too steep to have lasted since before entry.
 
     Slopes that had would have spread the subjects apart by their first visits. For random effects u with any
     covariance, a subject's slope is d'u and their first level is m'u. So the mean squared slope is at most the mean
-    squared level times the largest eigenvalue of E dd' against E mm'. For a random intercept and slope that
+    squared level times the largest eigenvalue of E dd' against E mm'. For a random intercept and slope, that
     eigenvalue is one over the variance of the first visits' times.
     """
-    has_slope = lines.time_squares > 0
-    degrees_of_freedom = (lines.n_visits[has_slope] - 2).sum()
-    if has_slope.sum() < _FEWEST_SUBJECTS or degrees_of_freedom < _FEWEST_SUBJECTS:
-        return False
-    error_variance = max(lines.error_squares[has_slope].sum() / degrees_of_freedom, 1e-12)
-    noise = error_variance / lines.time_squares[has_slope]
-    squared_slopes = lines.slope[has_slope] ** 2 - noise
-    weights = lines.time_squares[has_slope]
-    for _ in range(5):  # towards the inverse variances of the squared slopes
-        weights = (max(np.average(squared_slopes, weights=weights), 0.0) + noise) ** -2.0
-    weights /= weights.sum()
-    mean_square = weights @ squared_slopes
-    standard_error = np.linalg.norm(weights * (squared_slopes - mean_square))
-
-    of_slopes = (lines.basis_slope[has_slope].T * weights) @ lines.basis_slope[has_slope]
-    of_levels = lines.first_basis.T @ lines.first_basis / len(lines.first_basis)
+    x, basis, offsets = (part.at_rows(rows.frame, len(rows)) for part in (marker.fixed, marker.random, marker.offsets))
+    basis = basis.T @ scaling.m_transform
+    residual = (rows.y - offsets.sum(axis=0) - scaling.least_squares @ x) / scaling.scale
+    is_first = starts_of_runs(len(rows), [rows.subject])
+    of_levels = basis[is_first].T @ basis[is_first] / is_first.sum()
     of_levels += 1e-9 * np.eye(len(of_levels))  # the columns are whitened; first visits at one time set no limit
-    limit = eigvalsh(of_slopes, of_levels)[-1] * np.mean(lines.first_residual**2)
-    return bool(mean_square - 2 * standard_error > _TOO_STEEP * limit)
+    mean_squared_level = np.mean(residual[is_first] ** 2)
+
+    def exceeds(moment: _SlopeMoment | None, multiple: float, n_errors: float) -> bool:
+        if moment is None or (eigenvalue := eigvalsh(moment.of_basis, of_levels)[-1]) <= 0:
+            return False
+        return bool(moment.estimate - n_errors * moment.standard_error > multiple * eigenvalue * mean_squared_level)
+
+    lines = _fit_lines(is_first, rows.t, residual, basis)
+    if exceeds(_from_whole_lines(lines), _TOO_STEEP, n_errors=2):
+        return True
+    opens_half = is_first | (rank_in_runs(is_first) == np.repeat(lines.n_rows // 2, lines.n_rows))
+    halves = _fit_lines(opens_half, rows.t, residual, basis)
+    return exceeds(_from_halves(halves, rows.subject[opens_half]), _TOO_STEEP_THROUGHOUT, n_errors=3)

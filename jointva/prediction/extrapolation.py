@@ -141,7 +141,7 @@ def check_event_predictions(
 
 
 def check_hazard_curve(blueprint: Blueprint, event: int, clock: np.ndarray) -> None:
-    """For a hazard that is drawn at these times on its own clock. Those past all follow-up are left to `check_range`."""
+    """For a hazard drawn at these times on its own clock. Those past all follow-up are left to `check_range`."""
     specs = blueprint.specs
     zero = specs.options.origin if specs.events[event].reader.options.gap_time else 0.0
     clock = clock[zero + clock <= max(spec.end for spec in specs.events)]

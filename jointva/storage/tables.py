@@ -39,12 +39,9 @@ def _columns_read(readers: Readers) -> list[str]:
     covariates = [own.covariates for own in readers.markers] + [own.covariates for own in readers.events]
     limits = [limit for own in readers.markers if isinstance(limit := own.options.detection_limit, str)]
     previous = [event.options.previous for event in readers.events if event.options.previous is not None]
-    return [
-        readers.options.time,
-        *limits,
-        *previous,
-        *(label for own in [*outcomes, *covariates] for label in own.columns),
-    ]  # type: ignore[attr-defined]
+    columns = [label for outcome in outcomes for label in outcome.columns]
+    columns += [label for part in covariates for label in part.columns]
+    return [readers.options.time, *limits, *previous, *columns]
 
 
 def _plain_columns(table: Table, wanted: list[str]) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from typing import Any
 from ...errors import DataWarning, count, some, warn
 
 _UNCONDITIONED = (
-    "Event(..., delayed_entry=False) still starts the time at risk at entry, but takes the random effects to "
-    "describe the subjects who enter, with no correction for those who did not survive to do so"
+    "still starts the time at risk at entry, but takes the random effects to describe the subjects who enter, with "
+    "no correction for those who did not survive to do so"
 )
 
 
@@ -28,7 +28,7 @@ def origin_is_near_first_entry(events: Sequence[str], origin: float, entry: floa
         f"origin, {origin:g}. The hazard and the random effects' curves are extrapolated over all that time, and the "
         f"estimates depend on it. There are two remedies. JointModel(..., origin={_rounded_down(advised, end - entry)})"
         f", the earliest entry{screening}, takes the random effects to describe those who are event-free then, and "
-        f"corrects for the selection after it. {_UNCONDITIONED}.",
+        f"corrects for the selection after it. Event(..., delayed_entry=False) {_UNCONDITIONED}.",
         DataWarning,
     )
 
@@ -40,7 +40,7 @@ def origin_is_near_most_entries(events: Sequence[str], origin: float, entry: flo
         f"on from the origin, {origin:g}. The hazard and the random effects' curves over that time rest on those few. "
         f"Check their entry times. There are two remedies. JointModel(..., origin={advised}), with all earlier "
         f"follow-up cut from the tables, takes the random effects to describe those who are event-free then. "
-        f"{_UNCONDITIONED}.",
+        f"Event(..., delayed_entry=False) {_UNCONDITIONED}.",
         DataWarning,
     )
 
@@ -49,8 +49,8 @@ def marker_reaches_back_to_origin(events: Sequence[str], marker: str, sign: str,
     warn(
         f"The curve of {marker!r} seems to run in time on study: {sign}. But in {some(events)}, conditioning on "
         f"survival to entry follows that curve back to the origin, {origin:g}, which distorts the associations. Use "
-        f"delayed_entry=False there. {_UNCONDITIONED}. Setting origin= at the earliest entry, {entry:.6g}, is the "
-        "remedy only for a curve that holds before each subject's entry too.",
+        f"Event(..., delayed_entry=False), which {_UNCONDITIONED}. Setting origin= at the earliest entry, {entry:.6g}, "
+        "is the remedy only for a curve that holds before each subject's entry too.",
         DataWarning,
     )
 

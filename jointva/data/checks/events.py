@@ -47,7 +47,7 @@ def times_follow_origin(label: str, times: np.ndarray, origin: float, rows: Rows
     if (early := times < origin).any():
         raise DataError(
             f"{label} is before the origin, {origin:g}, in {rows[early]}; the earliest is {times.min():g}. If the "
-            "subjects were at risk by then, set origin= at the earliest. If not, start their time at risk at the origin."
+            "subjects were at risk by then, set origin= at the earliest. If not, start those rows at the origin."
         )
 
 

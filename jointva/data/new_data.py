@@ -147,10 +147,14 @@ class NewData:
         return FollowUp(subject, frame, used, entries, start, start, start, np.zeros(len(used), dtype=bool))[fresh]
 
     def _last_events(self, reader: EventReader, source: Source, sorted_rows: np.ndarray) -> np.ndarray:
-        """For each subject without follow-up, their last event as ``previous=`` gives it; infinity if it does not."""
+        """For each subject without follow-up, their last event as ``previous=`` gives it; infinity if it does not.
+
+        Where that names the start's own column, it only says that no event before the follow-up counts.
+        """
         last_event = np.full(len(source.roster.ids), np.inf)
         column = reader.options.previous
-        if column is not None and reader.name in self._given and column in source.table.columns:
+        is_start = reader.start is not None and column in reader.start.columns
+        if column is not None and not is_start and reader.name in self._given and column in source.table.columns:
             first_rows = sorted_rows[starts_of_runs(len(sorted_rows), [source.subject[sorted_rows]])]
             no_entry = np.full(len(first_rows), np.inf)
             last_event[source.subject[first_rows]] = read_previous_events(column, source, first_rows, no_entry)

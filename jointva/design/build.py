@@ -104,14 +104,16 @@ def _check_census(readers: Readers, census: Census) -> None:
         checks.part_has_weight(event.name, counts.weight)
 
 
-def _warn_of_slips(readers: Readers, census: Census) -> None:
+def _warn_of_slips(readers: Readers, census: Census) -> bool:
+    """Returns whether the tables seem to share a time scale."""
     if not any(event.options.transition for event in readers.events):
         checks.events_exclude_each_other(census.n_doubled)
     calendar = [own for own, event in zip(census.events, readers.events, strict=True) if not event.options.gap_time]
     if census.markers and calendar:
         measured = min(own.first_time for own in census.markers), max(own.last_time for own in census.markers)
         at_risk = min(own.first_clock for own in calendar), max(own.end for own in calendar)
-        checks.time_scales_agree(readers.options.origin, measured, at_risk)
+        return checks.time_scales_agree(readers.options.origin, measured, at_risk)
+    return True
 
 
 def bind_specs(readers: Readers, cohorts: Shards[Cohort], scopes: Sequence[Mapping[str, Any]], census: Census) -> Specs:
@@ -187,8 +189,8 @@ def build_design(
         limits.MAX_TIME_FUNCTIONS,
         " Use fewer spline terms among the random effects, or fewer kinds of association.",
     )
-    _warn_of_slips(readers, census)
     blueprint = Blueprint(specs, census, markers, hazards, links, footprint)
-    check_immortal_time(specs, small)
-    check_entry(blueprint, small)
+    if _warn_of_slips(readers, census):  # advice on the origin would mislead while the time scales differ
+        check_immortal_time(specs, small)
+        check_entry(blueprint, small)
     return Design(blueprint, pieces, memory)

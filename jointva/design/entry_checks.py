@@ -18,7 +18,7 @@ from .events import EventSpec
 from .time_on_study import slopes_start_at_entry, term_tied_to_entry
 
 _MOST_SUBJECTS = 2_000  # that are looked at
-_FEW_ENTRANTS = 0.01  # a share that is too small to show the hazard before the others enter
+_FEW_ENTRANTS = 0.01  # a share of the subjects that is too small to shape a hazard
 _SHORT_DELAY = 0.1  # of the time at risk; with less time before entry, conditioning changes little
 # How long the time from the origin to the first entry may be, as a share of the range of the follow-up:
 _LEAD_WITH_SLOPES = 0.15  # if the hazard's random part changes with time, so that its error grows with the distance
@@ -117,11 +117,12 @@ def _check_conditioning(blueprint: Blueprint, cohorts: Shards[Cohort]) -> None:
 
 
 def _check_first_gaps(blueprint: Blueprint) -> None:
-    """The clock's start matters unless nothing in the hazard depends on the clock."""
+    """The clock's start matters unless nothing in the hazard depends on the clock, or hardly anyone enters late."""
     specs = blueprint.specs
     for event, census in zip(specs.events, blueprint.census.events, strict=True):
         options = event.reader.options
-        if options.gap_time and options.previous is None and census.n_late and event.reader.start is not None:
+        many_are_late = census.n_late > _FEW_ENTRANTS * census.n_subjects
+        if options.gap_time and options.previous is None and many_are_late and event.reader.start is not None:
             parts = (event.fixed, event.offsets, event.multipliers)
             if any(specs.options.time in columns.variables for columns in parts):
                 checks.first_gap_is_known(event.name, census.n_late, specs.options.origin, event.reader.start.label)

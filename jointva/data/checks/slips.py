@@ -45,8 +45,8 @@ def hazard_covariate_is_not_time(part: str, column: str, row_time: str, is_at_st
     )
 
 
-def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tuple[float, float]) -> None:
-    """The first and last times of the measurements, and of the follow-up."""
+def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tuple[float, float]) -> bool:
+    """Whether they do, judged by the first and last times of the measurements and of the follow-up. If not, warns."""
     reach = measured[1] - origin
     if measured[0] < measured[1] and (reach < 0.02 * (at_risk[1] - origin) or reach < 0.75 * (at_risk[0] - origin)):
         warn(
@@ -54,6 +54,8 @@ def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tup
             f"{at_risk[1]:.4g}. Check that the tables use the same unit and origin of time.",
             DataWarning,
         )
+        return False
+    return True
 
 
 def rows_are_subjects(column: str) -> None:

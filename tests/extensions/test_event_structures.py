@@ -82,7 +82,7 @@ def gaps(table):
 @pytest.mark.parametrize("baseline", [None, "weibull", "gompertz", "penalised"])
 def test_gap_time_without_random_effects_is_a_renewal_process(baseline):
     relapses = small_cohort.cohort(80, late=True).relapses
-    found = fit_event("x", relapses, recurrent=True, timescale="gap", baseline=baseline)
+    found = fit_event("x", relapses, recurrent=True, timescale="gap", baseline=baseline, previous="start")
     expected = fit_event("x", gaps(relapses), baseline=baseline)
     assert found.llf == pytest.approx(expected.llf, abs=2e-3)
     np.testing.assert_array_less(np.abs(found.params - expected.params), 0.01 * expected.bse)
@@ -103,8 +103,9 @@ def test_a_row_without_an_event_does_not_restart_the_gap():
 @pytest.mark.filterwarnings("ignore::jointva.SingularFitWarning")
 def test_gap_time_keeps_markers_on_calendar_time(likelihood, association):
     data = small_cohort.cohort(40, late=True)
+    options = {"recurrent": True, "timescale": "gap", "previous": "start"}
     relapse, plain_relapse = event(
-        "relapse", data.relapses, "log(t) + (1 | id)", [*ONE, "log(t)"], ["value(a)"], recurrent=True, timescale="gap"
+        "relapse", data.relapses, "log(t) + (1 | id)", [*ONE, "log(t)"], ["value(a)"], **options
     )
     death = event("death", data.deaths, "t", LINE, ["value(a)"])
     events = [(relapse, replace(plain_relapse, gap_time=True)), death]

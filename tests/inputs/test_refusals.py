@@ -292,8 +292,8 @@ def test_times_follow_origin():
     with refused("start is before the origin", "(id 3)"):
         model(visits, changed(split_follow_up(subjects), "start", [2], -1), death=START_STOP)
     early = changed(visits, "year", [0], -0.1)
-    with refused("Marker 'bili'", "year is before the origin, 0, in 1 row (id 1); the earliest is -0.1"):
-        model(early, subjects)
+    with pytest.warns(jv.DataWarning, match=r"1 row \(id 1\) are before the origin, 0; the earliest is at -0.1"):
+        assert model(early, subjects).fit().nobs == model(visits, subjects).fit().nobs
     assert model(early, death=None).fit().nobs == 2 * len(visits)
 
 

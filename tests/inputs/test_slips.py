@@ -41,7 +41,9 @@ def test_time_names_the_follow_up():
 def test_a_precomputed_function_of_time(marker, association):
     with pytest.warns(jv.DataWarning, match="'own' looks like a function of 'year'"):
         model(marker, data=PBC2.assign(own=PBC2["year"] ** 2), association=association)
-    model(marker, data=PBC2.assign(own=PBC2["year"] ** 2 + np.cos(PBC2["id"])), association=association)
+    with pytest.warns(jv.DataWarning, match="'own' looks like a function of 'year'"):
+        model(marker, data=PBC2.assign(own=PBC2["year"] ** 2 + np.cos(PBC2["id"])), association=association)
+    model(marker, data=PBC2.assign(own=PBC2["year"] ** 2 + 10 * np.log(PBC2["serBilir"])), association=association)
 
 
 def test_an_id_column_that_is_not_used():

@@ -42,7 +42,8 @@ def competing():
 
 @cache
 def recurrent(timescale="calendar", baseline="t"):
-    relapse = jv.Event(SURV + f"{baseline} + value(a) + (1 | id)", LATE.relapses, recurrent=True, timescale=timescale)
+    options = {"recurrent": True, "timescale": timescale, "previous": "start" if timescale == "gap" else None}
+    relapse = jv.Event(SURV + f"{baseline} + value(a) + (1 | id)", LATE.relapses, **options)
     return fitted(LINE, {"death": SURV + "x + t", "relapse": relapse}, LATE.visits, LATE.deaths)
 
 

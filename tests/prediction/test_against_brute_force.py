@@ -147,7 +147,9 @@ def test_recurrent_events_with_a_frailty():
 
 @pytest.mark.parametrize("shape", [-0.3, 0.8])
 def test_renewals_on_gap_time(shape):
-    relapse = jv.Event(SURV + "log(t) + value(a) + (1 | id)", LATE.relapses, recurrent=True, timescale="gap")
+    relapse = jv.Event(
+        SURV + "log(t) + value(a) + (1 | id)", LATE.relapses, recurrent=True, timescale="gap", previous="start"
+    )
     model = jv.JointModel(LINE, {"death": SURV + "x + t", "relapse": relapse}, LATE.visits, LATE.deaths, time="t")
     fit = model.fit(fixed={("relapse", "log(t)"): shape})
     for who in fewest_and_most_relapses():

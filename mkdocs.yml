@@ -13,6 +13,7 @@ nav:
       - from-r.md
   - Models:
       - data.md
+      - time.md
       - formulas.md
       - extensions.md
       - large-data.md

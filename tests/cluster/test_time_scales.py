@@ -18,7 +18,7 @@ def test_the_first_gap(client):
 
 
 def test_the_entry_and_the_times_at_risk(client):
-    rows = register(200)
+    rows = register(200, slope_sd=0)
     fits = []
 
     def fit_and_predict(table, **options):

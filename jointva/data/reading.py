@@ -20,9 +20,9 @@ from .follow_up import EventReader, plan_event, read_follow_up
 from .histories import read_history
 from .measurements import MarkerReader, plan_marker, read_measurements
 from .runs import by_subject
-from .slips import check_times, check_unused_id
+from .slips import check_hazard_covariates, check_times, check_unused_id
 from .source import Covariates, ModelOptions, Planner, Source
-from .states import settle_options
+from .states import later_state_entries, settle_options
 from .subjects import match_subjects
 from .tables import Table
 from .visits import number_visits
@@ -128,18 +128,32 @@ def plan_readers(requests: Sequence[Request], sources: Sequence[Source], spread:
     return readers
 
 
+def check_early_measurements(readers: Readers, markers: Sequence[Measurements], ids: pd.Index) -> None:
+    """Warns once of all the measurements before the origin. Without events the origin means nothing."""
+    origin = readers.options.origin
+    names, visits = [], []
+    for marker, rows in zip(readers.markers, markers, strict=True):
+        if readers.events and (early := rows.t < origin).any():
+            names.append(marker.name)
+            visits.append(by_subject(rows.subject[early], rows.t[early]))
+    if names:
+        distinct = np.unique(np.concatenate(visits))
+        checks.measurements_follow_origin(names, Rows(ids, distinct.real.astype(np.intp)), distinct.imag.min(), origin)
+
+
 def _check_across_parts(readers: Readers, markers: list[Measurements], events: list[FollowUp], ids: pd.Index) -> None:
     options, measured = readers.options, np.zeros(len(ids), dtype=bool)
-    for marker, rows in zip(readers.markers, markers, strict=True):
+    for rows in markers:
         measured[rows.subject] = True
-        if events:
-            with checks.in_part("marker", marker.name):
-                checks.times_follow_origin(options.time, rows.t, options.origin, Rows(ids, rows.subject))
+    check_early_measurements(readers, markers, ids)
     ended, last = np.full((2, len(ids)), -np.inf)
     sources = {event.options.transition[0] for event in readers.events if event.options.transition}
+    enters_later = np.isfinite(later_state_entries(readers.events, events, len(ids)))
     for event, own in zip(readers.events, events, strict=True):
         if event.options.delayed_entry:  # a later transition has rows only for those who reach it
             absent = measured & (np.bincount(own.subject, minlength=len(ids)) == 0)
+            if event.options.transition:  # and a first one has none for those who enter in a later state
+                absent &= ~enters_later
             checks.subjects_have_event_rows(event.name, Rows(ids, np.flatnonzero(absent)))
         if not event.options.recurrent:
             np.maximum.at(last, own.subject, own.stop)
@@ -185,6 +199,8 @@ def read_cohort(readers: Readers, sources: Sequence[Source], weights: Any) -> Re
     check_unused_id(sources[0])
     for marker, measurements, source in zip(readers.markers, markers, sources, strict=False):
         check_times(marker, measurements, readers.events, source)
+    for event, follow_up, source in zip(readers.events, events, sources[n_markers:], strict=True):
+        check_hazard_covariates(event, follow_up, source)
 
     takes_part = np.zeros(len(ids), dtype=bool)
     for rows in (*markers, *events):

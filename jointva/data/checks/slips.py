@@ -23,16 +23,30 @@ def time_is_not_the_follow_up(time: str, event: str) -> None:
     )
 
 
-def covariate_is_not_time(part: str, column: str, time: str) -> None:
+def covariate_is_not_time(part: str, column: str, time: str, remedy: str) -> None:
     warn(
-        f"In {part!r}, {column!r} looks like a function of {time!r}, but as a column it is carried forward between "
-        f"visits, in steps and without a slope. Write it in the formula, as in I({time}^2) or I(12 * {time}).",
+        f"In {part!r}, {column!r} looks like a function of {time!r} within each subject, but as a column it is "
+        f"carried forward between visits. The curve then moves in steps, has no slope from it, and is forecast as if "
+        f"{column!r} stood still. {remedy}",
         DataWarning,
     )
 
 
-def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tuple[float, float]) -> None:
-    """The first and last times of the measurements, and of the follow-up."""
+def hazard_covariate_is_not_time(part: str, column: str, row_time: str, is_at_start: bool, remedy: str) -> None:
+    consequence = (
+        f"the hazard moves in steps, and is forecast as if {column!r} stood still"
+        if is_at_start
+        else "it gives away when the row will end, which biases the estimates"
+    )
+    warn(
+        f"In {part!r}, {column!r} looks like a function of {row_time!r} within each subject. A column holds over its "
+        f"whole row, so {consequence}. {remedy}",
+        DataWarning,
+    )
+
+
+def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tuple[float, float]) -> bool:
+    """Whether they do, judged by the first and last times of the measurements and of the follow-up. If not, warns."""
     reach = measured[1] - origin
     if measured[0] < measured[1] and (reach < 0.02 * (at_risk[1] - origin) or reach < 0.75 * (at_risk[0] - origin)):
         warn(
@@ -40,6 +54,8 @@ def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tup
             f"{at_risk[1]:.4g}. Check that the tables use the same unit and origin of time.",
             DataWarning,
         )
+        return False
+    return True
 
 
 def rows_are_subjects(column: str) -> None:

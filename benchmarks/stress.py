@@ -77,9 +77,8 @@ def run(seed: int, n_restarts: int) -> Outcome:
             said = list(caught)
             rng = np.random.default_rng(seed)
             starts = [perturbed(fit, rng) for _ in range(n_restarts * fit.converged)]
-            gain = max(
-                (model.fit(fit.likelihood, start=start, n_threads=1).llf - fit.llf for start in starts), default=0
-            )
+            restarts = [model.fit(fit.likelihood, start=start, n_threads=1) for start in starts]
+            gain = max((restart.llf - fit.llf for restart in restarts), default=0)
         except Exception as error:
             return Outcome(seed, kinds, "FAILED with an error", repr(error))
     verdict = verdict_on(fit, {warning.category for warning in said}, gain)

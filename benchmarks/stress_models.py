@@ -205,7 +205,8 @@ def random_study(rng: np.random.Generator) -> Study | None:
             )
             for name, marker in markers.items()
         }
-    model = jv.JointModel(markers, events, on_scale(visits), time="t", origin=FIRST_AGE * (scale == "age"))
+    origin = FIRST_AGE if scale == "age" else 0.0
+    model = jv.JointModel(markers, events, on_scale(visits), time="t", origin=origin, association="deviation")
     return Study(model, [*dict.fromkeys(map(str, kinds)), str(structure), str(scale)])
 
 

@@ -51,7 +51,8 @@ def _mentioned(requests: Sequence[Request], extra: Sequence[Any]) -> set[str]:
     labels = [node.label for own in requests for node in parse(own.formula.text).walk() if node.kind == "name"]
     labels += [label.rsplit(".", cuts)[0] for label in labels for cuts in range(1, label.count(".") + 1)]
     limits = [getattr(own.options, "detection_limit", None) for own in requests]
-    return {label for label in (*labels, *limits, *extra) if isinstance(label, str)}
+    previous = [getattr(own.options, "previous", None) for own in requests]
+    return {label for label in (*labels, *limits, *previous, *extra) if isinstance(label, str)}
 
 
 def _by_id(table: Any, wanted: set[str], column: str, n_shards: int) -> list[Any]:

@@ -101,7 +101,9 @@ class Cohort:
         if n_pieces <= 1:
             return [self]
         sizes = np.cumsum(sum(np.bincount(rows.subject, minlength=len(self)) for rows in (*self.markers, *self.events)))
-        cuts = np.unique([0, *np.searchsorted(sizes, sizes[-1] * np.arange(1, n_pieces) / n_pieces), len(self)])
+        cuts = np.unique(
+            [0, *np.searchsorted(sizes, sizes[-1] * np.arange(1, n_pieces, dtype=np.int64) / n_pieces), len(self)]
+        )
         return [self.of_subjects(slice(start, stop)) for start, stop in pairwise(cuts)]
 
     @property

@@ -31,9 +31,9 @@ class PartDesign:
 
 def _by_subject(columns: np.ndarray, subject: np.ndarray, n_subjects: int) -> sparse.csr_array:
     width, n_rows = columns.shape
-    places = (subject[:, None] * width + np.arange(width)).ravel()
+    places = (subject.astype(np.int64)[:, None] * width + np.arange(width)).ravel()
     return sparse.csr_array(
-        (columns.T.flatten(), places, np.arange(n_rows + 1) * width), shape=(n_rows, n_subjects * width)
+        (columns.T.flatten(), places, np.arange(n_rows + 1, dtype=np.int64) * width), shape=(n_rows, n_subjects * width)
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,10 @@ _SLOW = 30  # steps
 _INNER_SHARE = 1e-4  # of the predicted gain, that the subjects' solutions may leave in all
 _MOST_SHORT_STEPS = 3  # in a row
 _LONGEST_ROUND = 12  # steps between Hessians, for a small model
+
+
+def _difference_steps(curvatures: np.ndarray, order: int) -> np.ndarray:
+    return (0.05 if order > 2 else 0.01) / np.sqrt(np.maximum(np.abs(curvatures), 10.0))
 
 
 class Climber:
@@ -129,20 +134,27 @@ class Climber:
             self.gradient, self.objective.hessian(self.theta, self.location.root, accurate, sampled)
         )
 
+    def _gradient_in_chart(self, gradient: Gradient | None, z: np.ndarray) -> np.ndarray:
+        self.on_step(self.value, self.gain)
+        if (location := self.chart.locate(z)) is None:
+            return np.full(len(z), np.nan)
+        point = location.theta, location.root
+        by_theta = self.objective.evaluate(*point)[1] if gradient is None else gradient(*point)
+        return self.chart.gradient(location, by_theta)
+
     def differenced_hessian(self, approximate: np.ndarray, order: int, gradient: Gradient | None = None) -> np.ndarray:
         """Likewise, from the objective's gradient or another. Steps are a fraction of a standard error."""
-        objective, chart, curvature = self.objective, self.chart, Curvature.of(np.nan_to_num(approximate))
-        steps = curvature.vectors * (0.05 if order > 2 else 0.01) / np.sqrt(np.maximum(np.abs(curvature.values), 10.0))
+        curvature = Curvature.of(np.nan_to_num(approximate))
+        steps = curvature.vectors * _difference_steps(curvature.values, order)
+        with self.objective.with_tolerance(1e-4 * self.objective.full_tolerance):
+            return richardson_hessian(partial(self._gradient_in_chart, gradient), self.point.x, steps, order)
 
-        def in_chart(z: np.ndarray) -> np.ndarray:
-            self.on_step(self.value, self.gain)
-            if (location := chart.locate(z)) is None:
-                return np.full(len(z), np.nan)
-            point = location.theta, location.root
-            return chart.gradient(location, objective.evaluate(*point)[1] if gradient is None else gradient(*point))
-
-        with objective.with_tolerance(1e-4 * objective.full_tolerance):
-            return richardson_hessian(in_chart, self.point.x, steps, order)
+    def hessian_times(self, direction: np.ndarray, curvature: float) -> np.ndarray:
+        """The Hessian times a unit vector, along which it has about this curvature. It takes two evaluations."""
+        length = _difference_steps(np.array(curvature), order=2)
+        with self.objective.with_tolerance(1e-4 * self.objective.full_tolerance):
+            ahead, behind = (self._gradient_in_chart(None, self.point.x + s * direction) for s in (length, -length))
+        return (ahead - behind) / (2 * length)
 
     def use_hessian(self, hessian: np.ndarray, n_steps: int = 0) -> Curvature:
         curvature = Curvature.of(hessian if np.isfinite(hessian).all() else -self.objective.size * np.eye(len(hessian)))

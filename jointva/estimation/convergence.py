@@ -13,6 +13,8 @@ from .settings import Settings
 _MAX_CHECKS = 6
 _FLAT = 1e-5  # information below which a standardised parameter is not determined
 _STILL_MOVING = 1e-3  # a Newton step, in standardised units, that convergence should have removed
+_UNCHANGED = 0.01  # a relative change in a column of the information
+_ENOUGH_UNCHANGED = 2  # directions in a row, after which the steeper ones are left as they are
 _RARE_SURVIVAL = 0.5  # below this probability of surviving to entry, the entry term is named as a likely cause
 
 
@@ -39,6 +41,28 @@ def _corrected_hessian(climber: Climber) -> np.ndarray:
     return hessian + climber.differenced_hessian(hessian, 1, addition)
 
 
+def _sharpened(climber: Climber, hessian: np.ndarray) -> np.ndarray:
+    """Differences a coarse rule's Hessian again with the full rule, along its flattest directions.
+
+    Where the data say little, the coarse rule's small error is a large share of the information.
+    """
+    rule = climber.objective.main_rule
+    if rule.coarse.n_points == rule.n_points or not np.isfinite(hessian).all():
+        return hessian
+    curvature = Curvature.of(hessian)
+    information = np.diag(curvature.values)  # in the basis of its eigenvectors
+    scale = np.sqrt(np.maximum(np.abs(curvature.values), _FLAT))
+    n_unchanged = 0
+    for k, direction in enumerate(curvature.vectors.T):
+        column = -curvature.vectors.T @ climber.hessian_times(direction, curvature.values[k])
+        change = np.linalg.norm(((column - information[k]) / (scale[k] * scale))[k:])
+        information[k, k:] = information[k:, k] = column[k:]
+        n_unchanged = n_unchanged + 1 if change < _UNCHANGED else 0
+        if n_unchanged == _ENOUGH_UNCHANGED:
+            break
+    return -curvature.vectors @ information @ curvature.vectors.T
+
+
 def _final_hessian(climber: Climber, settings: Settings) -> np.ndarray:
     objective = climber.objective
     climber.recentre()
@@ -48,10 +72,11 @@ def _final_hessian(climber: Climber, settings: Settings) -> np.ndarray:
         return climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=4)
     if not objective.has_analytic_hessian:
         with objective.with_main_rule(objective.main_rule.coarse):
-            return climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=2)
+            hessian = climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=2)
+        return _sharpened(climber, hessian)
     if objective.main_rule.is_bound:
         return climber.analytic_hessian(accurate=True)
-    return _corrected_hessian(climber)
+    return _sharpened(climber, _corrected_hessian(climber))
 
 
 def leave_saddle(climber: Climber, curvature: Curvature) -> bool:

@@ -112,9 +112,8 @@ class Objective:
     def sums(self, theta: np.ndarray, root: np.ndarray | None = None, **changes: Any) -> np.ndarray:
         """The value and then the gradient, without any penalty. ``changes`` replace fields of the call."""
         call = self.call(theta, root, **changes)
-        self.work += self.costs.evaluation(
-            call.level, *(rule.n_points if rule else 0 for rule in (call.main, call.entry))
-        )
+        n_points = (0 if rule is None else rule.n_points for rule in (call.main, call.entry))
+        self.work += self.costs.evaluation(call.level, *n_points)
         sums = self._total(Share.evaluate, call)
         if self._map is None:
             return sums
@@ -150,7 +149,7 @@ class Objective:
         return float(np.exp((without_entry - with_entry) / self.size))
 
     def score_covariance(self, theta: np.ndarray, root: np.ndarray | None = None) -> np.ndarray:
-        """The subjects' scores under the bound, multiplied and summed about their mean. It estimates the information."""
+        """The sum of products of the subjects' centred scores under the bound. It estimates the information."""
         products = self._total(Share.score_products, self.call(theta, root, main=Choice()))
         spread = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:] / products[0, 0])
         return self.pull(theta, self.pull(theta, spread).T)

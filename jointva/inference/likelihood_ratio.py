@@ -86,9 +86,7 @@ def _on_one_scale(fits: Sequence[Candidate]) -> tuple[list[Candidate], list[str]
         raise DataError("One fit has the exact likelihood and another the bound. Fit them with the same likelihood=.")
     as_fitted = [name for name in shared if all(fit.llf_by_likelihood[name] == fit.llf for fit in fits)]
     likelihood = (as_fitted or shared)[0]
-    meaning = (
-        "the log-likelihood, estimated from the bound" if likelihood == "exact" else "the bound, as for the others"
-    )
+    meaning = "the log-likelihood, estimated from the bound" if likelihood == "exact" else "the variational bound"
     rescaled, notes = [], []
     for fit in fits:
         llf = fit.llf_by_likelihood[likelihood]

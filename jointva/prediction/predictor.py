@@ -181,11 +181,8 @@ class Predictor:
                 limits.append(eta if marker.reader.is_gaussian else FAMILIES[marker.family].mean(eta, 1.0, kappa))
             elif marker.reader.is_gaussian:
                 limits.append(values[:, MEAN] + np.multiply.outer([-1, 1], self.quantile * se[:, MEAN]))
-            elif FAMILIES[marker.family].link == "log":
-                limits.append(_positive_limits(values[:, MEAN], self.quantile * se[:, MEAN]))
             else:
-                top = len(kappa) if marker.family == "ordinal" else 1
-                limits.append(top * _share_limits(values[:, MEAN] / top, self.quantile * se[:, MEAN] / top))
+                limits.append(FAMILIES[marker.family].mean_limits(values[:, MEAN], self.quantile * se[:, MEAN], kappa))
         return np.stack(limits, axis=2)
 
     def marker_table(self, subjects: Subjects, given: str | np.ndarray, times: np.ndarray) -> pd.DataFrame:

@@ -100,7 +100,7 @@ class Core:
 
     @property
     def aic(self) -> float:
-        """A default fit that kept the bound uses an estimate of the log-likelihood, so that all default fits compare."""
+        """A default fit that kept the bound uses an estimate of the log-likelihood, as the others use theirs."""
         return self._deviance + 2 * self.n_params
 
     @property

@@ -33,7 +33,8 @@ def fitted_parts(specs: Specs, variables: Mapping[str, Mapping[str, Any]]) -> Pa
         family, limit = marker.options.family, marker.options.detection_limit
         parts[marker.name] = Marker(marker.formula.text, family=family, detection_limit=limit)
     for event in specs.readers.events:
-        kept = {key: getattr(event.options, key) for key in ("recurrent", "baseline", "delayed_entry", "linked")}
+        keys = ("recurrent", "baseline", "delayed_entry", "linked", "previous")
+        kept = {key: getattr(event.options, key) for key in keys}
         timescale = "gap" if event.options.gap_time else "calendar"
         parts[event.name] = Event(event.formula.text, timescale=timescale, transition=event.options.transition, **kept)
     for name, part in parts.items():

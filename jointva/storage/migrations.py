@@ -15,7 +15,12 @@ def _fields_of(document: Document, kind: str) -> list[dict[str, Any]]:
 
 
 def _to_version_2(document: Document, arrays: list[np.ndarray]) -> None:
-    """Version 1 judged the bound only for other families, and knew no default between the two likelihoods."""
+    """Version 1 judged the bound only for other families, and had neither ``previous=`` nor the times at risk."""
+    for options in _fields_of(document, "event_options"):
+        options["previous"] = None
+    for census in _fields_of(document, "event_census"):
+        census["at_risk"] = {"tuple": []}
+        census["first_event"] = {"float": "inf"}
     for settings in _fields_of(document, "settings"):
         settings["likelihood"] = "exact" if settings.pop("exact") else "gva"
         if settings["hessian"] in ("analytic", "corrected", "central"):

@@ -1,6 +1,6 @@
 """The classes that a file may hold, under names that do not depend on where they are defined.
 
-A change to the fields of any of them, or to what a field means, needs a step in migrations.py, and so a new format version.
+A change to the fields of any of them, or to what a field means, needs a migration and so a new format version.
 """
 
 import dataclasses

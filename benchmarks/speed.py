@@ -136,7 +136,7 @@ def table(outcomes: list[Outcome]) -> str:
 
 def many_markers(threads: int, peers: dict[str, Any]) -> None:
     def fit(study: Any) -> jv.JointResults:
-        result = study.model().fit(n_threads=threads, progress=False)
+        result = study.model().fit("gva", n_threads=threads, progress=False)
         assert result.converged
         assert result.bse.notna().all()
         return result
@@ -157,7 +157,7 @@ def first_runs(threads: int, peers: dict[str, Any]) -> None:
 
 def profiles(threads: int, peers: dict[str, Any]) -> None:
     model = pbc2.model()
-    fitting, fit = median_time(lambda: model.fit(n_threads=threads), 7)
+    fitting, fit = median_time(lambda: model.fit("gva", n_threads=threads), 7)
     keys = [key for key in fit.params.index if key[1].startswith("value")]
     profiling, _ = median_time(lambda: fit.conf_int(method="profile", params=keys), 7)
     print(f"- The example's three profile intervals take {profiling:.3f} s, {profiling / fitting:.1f} times its fit().")

@@ -59,6 +59,7 @@ def run_data_set(task: Task, times: int) -> list[dict[str, Any]]:
         start = time.perf_counter()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
+            warnings.simplefilter("ignore", jv.ApproximationWarning)  # these studies are of the bound itself
             try:
                 fit = fitted("exact" if kind == "exact" else "gva", kind != "unconditioned")
                 keys, method = (study.profiled, "profile") if kind == "profile" else (list(study.truth), "wald")

@@ -1,6 +1,7 @@
 """The cases in reference/: their tables, their models, and how closely a fit must match them."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,11 @@ def case_model(name, edit=None, **options):
 
 
 def fit_case(name, edit=None, **fit_options):
-    return case_model(name, edit).fit(**load_case(name)["call"].get("fit", {}) | fit_options)
+    """By the bound, as the other programs maximise it, unless the case or ``fit_options`` say otherwise."""
+    options = {"likelihood": "gva"} | load_case(name)["call"].get("fit", {}) | fit_options
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jv.ApproximationWarning)
+        return case_model(name, edit).fit(**options)
 
 
 def assert_matches_case(fit, name):

@@ -1,4 +1,4 @@
-"""Fits at default settings agree with other software."""
+"""Fits agree with other software."""
 
 import pytest
 from reference_cases import assert_matches_case, fit_case

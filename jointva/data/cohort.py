@@ -101,9 +101,8 @@ class Cohort:
         if n_pieces <= 1:
             return [self]
         sizes = np.cumsum(sum(np.bincount(rows.subject, minlength=len(self)) for rows in (*self.markers, *self.events)))
-        cuts = np.unique(
-            [0, *np.searchsorted(sizes, sizes[-1] * np.arange(1, n_pieces, dtype=np.int64) / n_pieces), len(self)]
-        )
+        shares = sizes[-1] * np.arange(1, n_pieces, dtype=np.int64) / n_pieces
+        cuts = np.unique([0, *np.searchsorted(sizes, shares), len(self)])
         return [self.of_subjects(slice(start, stop)) for start, stop in pairwise(cuts)]
 
     @property

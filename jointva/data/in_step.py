@@ -46,8 +46,10 @@ class Trajectories:
 
     @cached_property
     def _varies(self) -> bool:
+        """Whether it changes often enough, and in more than one subject, for a pattern to show."""
         rounding = 1e-11 * np.abs(self.values).max(initial=0)
-        return bool(np.count_nonzero(np.abs(self.changes(self.values)) > rounding) >= _FEWEST_CHANGES)
+        n_changes = np.count_nonzero(np.abs(self.changes(self.values)) > rounding)
+        return bool(n_changes >= _FEWEST_CHANGES and self.is_first.sum() > 1)
 
     @cached_property
     def _levels(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..formula.expressions import Binder, Expression, Frame
 from ..formula.labels import as_labels, full_coding
 from ..formula.samples import Values
 from ..formula.syntax import Node, call, name
+from ..formula.terms import Term
 from ..limits import MAX_COLUMNS
 
 BASELINES = (None, "spline", "penalised", "constant", "weibull", "gompertz")
@@ -56,12 +57,24 @@ def _spline(times_by_stratum: list[np.ndarray], time: str, at_risk: tuple[float,
     return Factor(f"ns({time}, {df})", expression, tuple(f"[{k + 1}]" for k in range(df)))
 
 
+def _line_in_baseline(kind: str | None, time: str, zero: float) -> Node:
+    """The function of time in which a parametric log baseline is linear. The splines contain the straight line."""
+    if kind != "weibull":
+        return name(time)
+    shift = Node("number", repr(abs(zero)).removesuffix(".0"))
+    return call("log", Node("binary", "-" if zero > 0 else "+", (name(time), shift)) if zero else name(time))
+
+
 def _parametric(kind: str, binder: Binder, time: str, zero: float) -> Factor:
-    node = name(time)
-    if kind == "weibull":
-        shift = Node("number", repr(abs(zero)).removesuffix(".0"))
-        node = call("log", Node("binary", "-" if zero > 0 else "+", (node, shift)) if zero else node)
+    node = _line_in_baseline(kind, time, zero)
     return Factor(str(node), binder(node))
+
+
+def _beside_baseline(terms: tuple[Term, ...], line: Node, binder: Binder, time: str) -> Columns:
+    """The terms' columns, coded as if the baseline's line were a term. Then drug:year has a reference level."""
+    others = tuple(term for term in terms if term)
+    columns = bind_columns(((), (line,), *others), binder, time)
+    return columns.select(lambda factors: not _in_time_alone(factors, time))
 
 
 def _strata(node: Node | None, binder: Binder, time: str) -> tuple[tuple[Factor, ...], list[np.ndarray]]:
@@ -102,6 +115,9 @@ def with_baseline(
     if (not own or formula.strata) and () not in formula.terms:
         fixed = bind_columns(((), *formula.terms), binder, time)
         own = [factors for factors in fixed.products if _in_time_alone(factors, time)]
+    line = _line_in_baseline(kind, time, zero)
+    if not own and kind != "constant" and any(line in term for term in formula.terms):
+        fixed = _beside_baseline(formula.terms, line, binder, time)
     strata, event_times = _strata(formula.strata, binder, time)
     description = " + ".join(":".join(map(_describe, factors)) for factors in own) or "constant"
     if not own and kind != "constant":

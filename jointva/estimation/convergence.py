@@ -15,7 +15,6 @@ _FLAT = 1e-5  # information below which a standardised parameter is not determin
 _STILL_MOVING = 1e-3  # a Newton step, in standardised units, that convergence should have removed
 _UNCHANGED = 0.01  # a relative change in a column of the information
 _ENOUGH_UNCHANGED = 2  # directions in a row, after which the steeper ones are left as they are
-_RARE_SURVIVAL = 0.5  # below this probability of surviving to entry, the entry term is named as a likely cause
 
 
 class Outcome(NamedTuple):
@@ -115,21 +114,8 @@ def _why_it_stopped(climber: Climber, settings: Settings) -> str:
     return f"{cause} with about {climber.gain:.2g} still to gain, while moving {moving}"
 
 
-def _blame_on_entry(climber: Climber) -> str:
-    """A sentence to follow the problem, if conditioning on survival to entry is likely to be behind it."""
-    objective = climber.objective
-    if not objective.n_entry_axes:
-        return ""
-    survival = objective.survival_to_entry(climber.theta)
-    if survival > _RARE_SURVIVAL and objective.entry_rule.accurate:
-        return ""
-    return (
-        ". A likely cause is the delayed entry: the fit conditions on survival from the origin to entry, which it can "
-        "only extrapolate. Move origin= up to the earliest entry, or use Event(delayed_entry=False)"
-    )
-
-
-def _confirm(climber: Climber, settings: Settings) -> Outcome:
+def settle(climber: Climber, settings: Settings) -> Outcome:
+    """Climbs until the Hessian confirms a maximum, or until that is given up."""
     size = climber.chart.size
     if not np.isfinite(climber.value):
         return Outcome(Curvature(np.full(size, np.nan), np.eye(size)), "the likelihood is not finite", False)
@@ -152,11 +138,3 @@ def _confirm(climber: Climber, settings: Settings) -> Outcome:
     elif (flat := curvature.values < _FLAT).any():
         problem = f"the data do not determine {_names(climber, curvature.vectors[:, flat])}"
     return Outcome(curvature, problem, True)
-
-
-def settle(climber: Climber, settings: Settings) -> Outcome:
-    """Climbs until the Hessian confirms a maximum, or until that is given up."""
-    outcome = _confirm(climber, settings)
-    if outcome.problem is None or climber.n_steps >= settings.max_steps:
-        return outcome
-    return outcome._replace(problem=outcome.problem + _blame_on_entry(climber))

@@ -39,6 +39,7 @@ class Maximum:
     penalty: float
     degrees_removed: tuple[float, ...]  # by each penalty
     rival_gap: float | None  # by how much another maximum is lower, if one was found
+    survival_to_entry: float  # as the estimates have it; one unless the conditioning on it matters
     bound_check: BoundCheck | None  # made at the bound's maximum, even if the fit then went on
 
     @property
@@ -116,6 +117,7 @@ def _find_maximum(climber: Climber, accuracy: Accuracy, settings: Settings, exac
         penalty=unit * objective.penalty(climber.theta),
         degrees_removed=degrees_removed(objective, covariance),
         rival_gap=None if rival_value == -np.inf else (climber.value - rival_value) * unit,
+        survival_to_entry=objective.survival_to_entry(climber.theta) if objective.n_entry_axes else 1.0,
         bound_check=None,
     )
     return maximum, outcome

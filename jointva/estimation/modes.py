@@ -39,7 +39,7 @@ def _climb_to_rival(rival: Climber, first: Climber, se: np.ndarray) -> bool:
     while True:
         first_step = rival.n_steps
         reached = rival.climb(ROUGH / 10, _STEPS_BETWEEN_LOOKS)
-        distance = (np.abs(rival.theta - first.theta)[alpha] / se).max()
+        distance = (np.abs(rival.theta - first.theta)[alpha] / np.maximum(se, 1e-6)).max()  # a held one has no error
         if reached:
             return bool(distance > _DISTINCT)
         has_returned = distance < _RETURNED and abs(rival.value - first.value) < _RETURNED

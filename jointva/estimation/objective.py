@@ -143,10 +143,11 @@ class Objective:
         return float(sums[0] - 0.5 * roughness @ roughness), sums[1:] - roughness @ penalty
 
     def survival_to_entry(self, theta: np.ndarray) -> float:
-        """The probability of surviving to entry, as a geometric mean over the subjects."""
+        """The probability of surviving to entry, as a geometric mean over the subjects; zero if that overflows."""
         with_entry = self.sums(theta, main=None)[0]
         without_entry = self.sums(theta, main=None, entry=None)[0]
-        return float(np.exp((without_entry - with_entry) / self.size))
+        log_survival = (without_entry - with_entry) / self.size
+        return float(np.exp(min(log_survival, 0.0))) if np.isfinite(log_survival) else 0.0
 
     def score_covariance(self, theta: np.ndarray, root: np.ndarray | None = None) -> np.ndarray:
         """The sum of products of the subjects' centred scores under the bound. It estimates the information."""

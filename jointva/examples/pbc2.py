@@ -35,7 +35,7 @@ def model() -> jv.JointModel:
 
 
 def main() -> None:
-    fit = model().fit()
+    fit = model().fit("gva")
     print(fit.summary())
     rows = {key: (fit.params[key], paper[0], fit.bse[key], paper[1]) for key, paper in PAPER.items()}
     table = pd.DataFrame(rows, index=["estimate", "paper", "std err", "paper's std err"]).T

@@ -4,6 +4,7 @@ Under ``association="deviation"`` the log hazard leaves out the marker's mean. T
 which the hazard has too: its coefficient absorbs the term, and is a total effect. Terms in time alone go into the
 baseline. But if the mean has ``year:drug`` and the hazard only ``drug``, what the drug does through the marker is
 forced into a constant coefficient. It then looks like a direct effect, although there may be none.
+A term that does not change with time leaves the coefficients total effects, whatever form the hazard gives them.
 """
 
 from dataclasses import dataclass
@@ -61,8 +62,7 @@ def _doubtful_paths(specs: Specs, event: EventSpec, covariates: Columns) -> list
             if variables <= {time} or (is_flat and association.order == 1):
                 continue
             keeps_its_shape = association.order == 0 and not in_time_alone[place]
-            is_unrelated = is_flat and variables.isdisjoint(covariates.variables)
-            if not (keeps_its_shape and (_names(term) in in_hazard or is_unrelated)):
+            if not (keeps_its_shape and (is_flat or _names(term) in in_hazard)):
                 paths.append(_Path(place, term, in_time_alone[place]))
     return paths
 

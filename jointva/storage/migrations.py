@@ -26,6 +26,7 @@ def _to_version_2(document: Document, arrays: list[np.ndarray]) -> None:
         if settings["hessian"] in ("analytic", "corrected", "central"):
             settings["hessian"] = "auto"
     for maximum in _fields_of(document, "maximum"):
+        maximum["survival_to_entry"] = _NOT_KNOWN
         maximum["bound_check"] = reference = maximum.pop("looseness")
         if reference is not None:
             record = document["records"][reference["record"]]

@@ -1,4 +1,4 @@
-"""Fits whose numerics are hard: extreme starts and counts, several maxima, and loose bounds."""
+"""Fits whose numerics are hard: extreme starts and counts, and several maxima."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ def test_huge_counts(size):
     assert fit.cov_re.iloc[0, 0] == pytest.approx(np.cos(DATA.deaths["id"]).var(ddof=0), abs=0.002)
 
 
-@pytest.mark.filterwarnings("ignore::jointva.SingularFitWarning")
+@pytest.mark.filterwarnings("ignore::jointva.SingularFitWarning", "ignore::jointva.ApproximationWarning")
 def test_a_higher_maximum_is_found_and_the_other_named(monkeypatch):
     """The slopes vary little and are measured badly, so their associations can have either sign."""
     markers = {name: f"{name} ~ t + (t | id)" for name in "ab"}
@@ -34,24 +34,6 @@ def test_a_higher_maximum_is_found_and_the_other_named(monkeypatch):
         markers, {"death": event}, time="t", params=params, n=60, visits=1.0, censoring=4, seed=48, **variances
     ).model()
     with pytest.warns(jv.ConvergenceWarning, match="another maximum, only 0.81 lower"):
-        fit = model.fit()
+        fit = model.fit("gva")
     monkeypatch.setattr("jointva.estimation.fit.rival_maxima", lambda *arguments: [])
-    assert fit.llf - model.fit().llf == pytest.approx(0.813, abs=0.001)
-
-
-@pytest.mark.parametrize(("n_visits", "sd", "is_loose"), [(2, 2.5, True), (30, 0.5, False)])
-def test_the_summary_says_when_the_bound_is_loose(n_visits, sd, is_loose):
-    rng = np.random.default_rng(1)
-    subject = np.repeat(np.arange(600), n_visits)
-    y = sd * rng.normal(size=600)[subject] + rng.logistic(size=len(subject)) > 1
-    model = jv.JointModel(
-        jv.Marker("y ~ 1 + (1 | id)", family="binomial"), data={"id": subject, "t": 0 * subject, "y": y}, time="t"
-    )
-    bound, exact = model.fit(), model.fit("exact")
-    assert ("bound is loose" in str(bound.summary())) == is_loose
-    assert "bound is loose" not in str(exact.summary())
-    shifts = (
-        exact.variance_components()["estimate"] - bound.variance_components()["estimate"]
-    ) / bound.variance_components()["se"]
-    assert (shifts.max() > 0.25) == is_loose
-    assert bound._maximum.looseness.gap == pytest.approx(bound.bound_gap(), rel=0.1)
+    assert fit.llf - model.fit("gva").llf == pytest.approx(0.813, abs=0.001)

@@ -65,7 +65,7 @@ def test_fits_of_different_data_are_refused(change):
 
 def test_bound_is_not_compared_with_a_likelihood():
     with pytest.raises(jv.DataError, match="same likelihood="):
-        jv.anova(joint(event="t").fit("exact"), joint_fit())
+        jv.anova(joint(event="t").fit("exact"), joint().fit("gva"))
 
 
 def test_robust_fit_gets_a_warning():

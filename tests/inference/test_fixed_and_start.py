@@ -40,7 +40,7 @@ def test_everything_held_gives_the_bound_at_those_values():
     model, plain = SHAPES["one_marker"]()
     params = dict(zip(model.fit().params.index, [1, 0.2, 0.4, -1.5, 0.3, 0.1, 0.7], strict=True))
     spreads = {"sd(Intercept)": 0.9, "sd(t)": 0.3, "cor(Intercept, t)": -0.4, "sd(residual)": 0.6}
-    fit = model.fit(fixed=params | spreads)
+    fit = model.fit("gva", fixed=params | spreads)
     values = oracle.Values(params, np.array([[0.81, -0.108], [-0.108, 0.09]]), pd.DataFrame(0.36, ["a"], ["a"]))
     np.testing.assert_allclose(fit.cov_re, values.psi)
     assert fit.llf == pytest.approx(plain.evaluate(values, 1)[0].sum(), abs=1e-3)

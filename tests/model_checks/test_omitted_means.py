@@ -18,9 +18,7 @@ def model(mean, hazard, **options):
 MISLEADING = [
     ("year + year:drug", "age + drug", "year:drug"),
     ("ns(year, 3) * drug", "drug * year", "ns(year, 3):drug"),
-    ("year + treated", "treated:year", "treated"),
     ("year * drug", "treated", "year:drug"),
-    ("year + age * sex", "age + sex", "age:sex"),
     ("year + drug", "drug + area(bili)", "drug"),
     ("year + drug", "drug + value(bili) + value(bili):year", "drug"),
     ("year + I(year^2):treated", "treated + slope(bili)", "I(year ^ 2):treated"),
@@ -51,6 +49,11 @@ def test_a_term_that_the_hazard_cannot_absorb_warns_by_default(mean, hazard, ter
 def test_silent_where_the_two_associations_are_one_model(mean, hazard):
     by_default, with_mean = model(mean, hazard).fit(), model(mean, hazard, association="mean").fit()
     assert by_default.llf == pytest.approx(with_mean.llf, abs=1e-3)
+
+
+@pytest.mark.parametrize("mean", ["year + age * sex", "year + poly(age, 2)"])
+def test_silent_where_the_term_does_not_change_with_time(mean):
+    assert "age" in model(mean, "age + sex").design["death"].fixed_names
 
 
 @pytest.mark.parametrize(

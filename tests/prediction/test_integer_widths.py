@@ -86,7 +86,9 @@ def test_the_kernels_get_the_same_types(narrow_the_default_integer):
     """Another type would cost another compile, and could overflow where 64 bits do not."""
 
     def fit_and_predict():
-        relapse = jv.Event(SURV + "t + value(a) + (1 | id)", LATE.relapses, recurrent=True, timescale="gap")
+        relapse = jv.Event(
+            SURV + "t + value(a) + (1 | id)", LATE.relapses, recurrent=True, timescale="gap", previous="start"
+        )
         events = {"death": SURV + "x + t", "relapse": relapse}
         count = jv.Marker("y ~ t + (1 | id)", family="poisson")
         fits = [

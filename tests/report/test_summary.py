@@ -26,7 +26,7 @@ def awkward_fit():
 
 
 def test_heading_counts_the_data():
-    fit = joint_fit()
+    fit = joint().fit("gva")
     text = fit.summary().as_text()
     expected = {
         "No. Subjects": 60,

@@ -76,7 +76,9 @@ class Cell:
         elif self.feature == "terminal frailty":  # which is identified by a strong covariate and many events
             params["death"] |= {"Intercept": -1.0, "x": 1.0}
         elif self.feature == "recurrent event":
-            events["relapse"] = jv.Event("Surv(a, b, relapse) ~ value(y) + (1 | id)", recurrent=True, baseline="constant")
+            events["relapse"] = jv.Event(
+                "Surv(a, b, relapse) ~ value(y) + (1 | id)", recurrent=True, baseline="constant"
+            )
             params["relapse"] = {"Intercept": -1.5, "value(y)": 0.5}
         return events, params
 

@@ -15,6 +15,8 @@ _NEAR = 0.5  # the gain within which a quadrature will still suit the maximum
 _MAX_ROUNDS = 30
 _MISLEADING = 50  # times the tolerance; an error of this size is removed even on the way
 _POINTS_ON_THE_WAY = 200  # in the entry term's rule, while the maximum is still far
+_LARGEST_ERROR = 0.5  # in the value, of a rule that counts as accurate
+_MOST_ENTRY_POINTS = 8_000
 _FEWEST_POINTS = 4  # in any rule
 _DRIFT = 0.3  # a relative change in V, after which the quadratures are chosen again
 _SMALL_VARIANCE = 0.3  # in V; changes in a smaller one count as changes in this
@@ -41,14 +43,18 @@ class Accuracy:
         return self.time_is_accurate and self.entry.accurate and self.main.accurate
 
 
+def _tolerance_unit(objective: Objective) -> float:
+    """In large data, tolerances on the value are per 10,000 subjects."""
+    return max(1.0, objective.size / 10_000)
+
+
 def _excess(climber: Climber, change: np.ndarray, in_value: float, in_standard_errors: float) -> float:
     """A change in the value and gradient, as a multiple of what is tolerated."""
     if not np.isfinite(change).all():
         return np.inf
     inverse = climber.renew_curvature().inverse() if climber.inverse is None else climber.inverse
     shift = np.sqrt(2 * abs(predicted_gain(inverse, climber.chart.gradient(climber.location, change[1:]))))
-    size = max(1.0, climber.objective.size / 10_000)
-    return float(max(abs(change[0]) / (in_value * size), shift / in_standard_errors))
+    return float(max(abs(change[0]) / (in_value * _tolerance_unit(climber.objective)), shift / in_standard_errors))
 
 
 def _refine_time(climber: Climber, accuracy: Accuracy, allowed: float) -> bool:
@@ -98,7 +104,12 @@ def _choose_rule(
 
     if must_stop():
         return
-    setattr(accuracy, term, choose_rule(evaluate, excess, n_axes, ranked, most_points, must_stop))
+    if most_points is None:
+        most_points = climber.affordable_points if term == "main" else _MOST_ENTRY_POINTS
+    choice = choose_rule(evaluate, excess, n_axes, ranked, most_points, must_stop)
+    if choice.error > _LARGEST_ERROR * _tolerance_unit(objective):  # many small omissions can add up
+        choice = choice._replace(accurate=False)
+    setattr(accuracy, term, choice)
     objective.main_rule, objective.entry_rule, climber.quadrature_noise = accuracy.main, accuracy.entry, accuracy.noise
     if leaves_bound:
         climber.allow_work()
@@ -107,10 +118,10 @@ def _choose_rule(
 
 def leave_bound(climber: Climber, accuracy: Accuracy) -> bool:
     """Turns from the bound to the exact likelihood. False if no rule that is affordable is accurate."""
-    most_points = climber.objective.costs.affordable_points()
-    if most_points < _FEWEST_POINTS:
+    climber.affordable_points = climber.objective.costs.affordable_points()
+    if climber.affordable_points < _FEWEST_POINTS:
         return False
-    _choose_rule(climber, accuracy, "main", most_points=most_points)
+    _choose_rule(climber, accuracy, "main")
     return accuracy.main.accurate
 
 
@@ -196,7 +207,7 @@ def log_likelihood_gap(objective: Objective, theta: np.ndarray, tolerated: float
     def gap(choice: Choice) -> np.ndarray:
         return objective.sums(theta, main=choice, entry=None)[:1] - bound
 
-    tolerated *= max(1.0, objective.size / 10_000)
+    tolerated *= _tolerance_unit(objective)
     choice = choose_rule(
         gap, lambda change: abs(change[0]) / tolerated, objective.n_axes, objective.has_analytic_hessian
     )

@@ -9,6 +9,7 @@ from ..design.nodes import GROWTH
 
 _USUAL_FIT = 60.0  # evaluations, with the reading of the tables and the Hessians of a small model
 _ALLOWED_FITS = 20.0
+_ALLOWED_EXACT_FITS = 3.0  # more, for the default fit's steps from the bound to the exact likelihood
 _USUAL_MAX_STEPS = 1000  # a larger max_iter raises the allowance in proportion
 
 _POINTS_IN_AN_EVALUATION = 20.0  # quadrature points that cost as much as solving the subjects' problems
@@ -18,7 +19,7 @@ _PARAMETERS_IN_AN_EVALUATION = 20.0  # an analytic Hessian costs one more evalua
 
 _BYTES_OF_A_NODE = 50.0
 _NODES_IN_A_DENSITY = 60.0  # a measurement that is not Gaussian costs as much as this many nodes in time
-_ALWAYS_AFFORDABLE = 3e9  # nodes, summed over evaluations; some tens of seconds on one core
+_ALWAYS_AFFORDABLE = 2e9  # nodes, summed over evaluations; some tens of seconds on one core
 
 
 class Costs:
@@ -44,9 +45,13 @@ class Costs:
         n_differences = 2 * self._n_parameters if self._has_densities or n_main_points else 0
         return (_USUAL_FIT + n_differences) * self.evaluation(1, n_main_points) + 4 * self.steering_hessian(1)
 
-    def allowance(self, max_steps: int, n_main_points: int) -> float:
-        """The work after which a climb is given up."""
-        return _ALLOWED_FITS * self.usual_fit(n_main_points) * max(1.0, max_steps / _USUAL_MAX_STEPS)
+    def allowance(self, max_steps: int, n_main_points: int, is_thrifty: bool) -> float:
+        """The work after which a climb is given up. A thrifty one is on the exact likelihood, with a bound in hand."""
+        if is_thrifty:
+            work = _ALLOWED_FITS * self.usual_fit() + _ALLOWED_EXACT_FITS * self.usual_fit(n_main_points)
+        else:
+            work = _ALLOWED_FITS * self.usual_fit(n_main_points)
+        return work * max(1.0, max_steps / _USUAL_MAX_STEPS)
 
     def affordable_points(self) -> int:
         """The most quadrature points with which the default fit goes on to the exact likelihood.

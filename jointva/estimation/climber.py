@@ -40,13 +40,15 @@ class Climber:
         self.objective, self.constraints, self.max_steps, self.on_step = objective, constraints, max_steps, on_step
         self.n_steps = self._n_renewals = 0
         self.quadrature_noise = 0.0
+        self.affordable_points: int | None = None  # in the main rule; None if the exact likelihood was asked for
         self.allow_work()
         self.restart(theta)
 
     def allow_work(self) -> None:
         """Sets the allowance that suits the main integral's present rule, and grants it."""
         objective = self.objective
-        self.allowance = objective.costs.allowance(self.max_steps, objective.main_rule.n_points)
+        is_thrifty = self.affordable_points is not None
+        self.allowance = objective.costs.allowance(self.max_steps, objective.main_rule.n_points, is_thrifty)
         self.renew_allowance()
 
     def renew_allowance(self) -> None:

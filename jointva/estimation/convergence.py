@@ -13,6 +13,7 @@ from .settings import Settings
 _MAX_CHECKS = 6
 _FLAT = 1e-5  # information below which a standardised parameter is not determined
 _STILL_MOVING = 1e-3  # a Newton step, in standardised units, that convergence should have removed
+_FAR = 1e-3  # a gain that shows the maximum not to be reached, whatever the Hessian
 _UNCHANGED = 0.01  # a relative change in a column of the information
 _ENOUGH_UNCHANGED = 2  # directions in a row, after which the steeper ones are left as they are
 
@@ -65,7 +66,8 @@ def _sharpened(climber: Climber, hessian: np.ndarray) -> np.ndarray:
 def _final_hessian(climber: Climber, settings: Settings) -> np.ndarray:
     objective = climber.objective
     climber.recentre()
-    if settings.hessian is None:  # it only has to confirm the maximum
+    is_given_up = climber.is_out_of_work and climber.gain > _FAR
+    if settings.hessian is None or is_given_up:  # it only has to confirm the maximum, or to name what moves
         return climber.analytic_hessian(accurate=False)
     if settings.hessian == "richardson":
         return climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=4)

@@ -68,7 +68,9 @@ def _reach(climber: Climber, accuracy: Accuracy, settings: Settings, exact: bool
         chosen_at = climber.theta
         choose_smoothing(climber, ROUGH)
         if _climb_nearby(climber, settings.tolerance / 10, chosen_at) or climber.is_exhausted:
-            break
+            outcome = settle(climber, settings)  # which moves far only if it leaves a saddle
+            if climber.is_exhausted or not has_drifted(climber, chosen_at):
+                return outcome
         is_near = False
         reopen_time(climber)
     return settle(climber, settings)

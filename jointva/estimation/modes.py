@@ -18,7 +18,7 @@ _STEPS_BETWEEN_LOOKS = 3
 _DISTINCT = 1.0  # standard errors between two maxima
 _RETURNED = 0.3  # a climb this near the first maximum, in standard errors and in value, will end there
 _SHARE_OF_ALLOWANCE = 0.5  # that the whole search may use
-_SHARE_IF_EXACT = 0.15  # less, since the allowance is then much larger
+_SHARE_IF_EXACT = 0.2  # less, since the allowance is then much larger
 
 
 def _other_starts(climber: Climber, covariance: np.ndarray, weakest: np.ndarray) -> list[np.ndarray]:

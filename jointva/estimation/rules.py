@@ -21,6 +21,7 @@ _NEGLIGIBLE = 1e-6  # a grid point's weight, beside that of its most extreme coo
 _SAMPLE_SIZES = (1 << 12, 1 << 14)
 _WIDENING = 1.1  # of the sampling density: the true tails can be heavier than the approximation's
 _COARSE = 20  # times the tolerance; what is smaller does not matter to a Hessian
+_THRIFTY_GRIDS = ((1.0, 600), (5.0, 1_500), (_COARSE, _MOST_POINTS))  # times the tolerance, and the points for it
 
 Index = tuple[int, ...]  # a product grid: each axis's place in _COUNTS
 
@@ -63,6 +64,10 @@ class Choice(NamedTuple):
         return f"{len(self.rule.points):,} points from a grid of {finest or 1}"
 
 
+Evaluate = Callable[[Choice], np.ndarray]  # the value and the gradient under a rule
+Excess = Callable[[np.ndarray], float]
+
+
 @cache
 def hermite(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for a standard normal."""
@@ -85,6 +90,10 @@ def _differences(index: Index) -> Iterable[tuple[Index, int]]:
     """The grids and signs whose sum is what a grid adds to all the coarser ones."""
     for lower in product(*((level, level - 1) if level else (0,) for level in index)):
         yield lower, (-1) ** (sum(index) - sum(lower))
+
+
+def _finer(index: Index, axis: int) -> Index:
+    return (*index[:axis], index[axis] + 1, *index[axis + 1 :])
 
 
 def _with_coarser(indices: Iterable[Index]) -> set[Index]:
@@ -133,64 +142,83 @@ def first_choice(n_axes: int) -> Choice:
     return Choice(((2, *[0] * (n_axes - 1)),)) if n_axes else Choice()
 
 
+class _GridSearch:
+    """Refines a sparse grid wherever that changes the value or the gradient by more than is tolerated."""
+
+    def __init__(self, evaluate: Evaluate, excess: Excess, n_axes: int, ranked: bool) -> None:
+        self._result = cache(lambda index: evaluate(Choice((index,))))
+        self._addition = cache(self._find_addition)
+        self._excess = excess
+        self._n_axes = n_axes
+        self._ranked = ranked
+
+    def _find_addition(self, index: Index) -> tuple[float, float]:
+        """What a grid adds to all the coarser ones: as a multiple of the tolerance, and in the value."""
+        change = np.sum([sign * self._result(lower) for lower, sign in _differences(index)], axis=0)
+        return float(np.nan_to_num(self._excess(change), nan=np.inf)), abs(float(change[0]))
+
+    def refine(self, looseness: float, most_points: int, must_stop: Callable[[], bool]) -> tuple[Choice, bool]:
+        """The grid for ``looseness`` times the tolerance, and whether the search had room and time to finish."""
+        origin = (0,) * self._n_axes
+        chosen = [origin, _finer(origin, 0)]
+        left_out: set[Index] = set()  # refinements that add too little
+        unrefined: set[Index] = set()  # grids whose refinements could not be tried
+        is_finished = True
+        for index in chosen:  # which grows meanwhile
+            for axis in range(self._n_axes):
+                candidate = _finer(index, axis)
+                if candidate[axis] == len(_COUNTS):
+                    unrefined.add(index)
+                    continue
+                if math.prod(_COUNTS[level] for level in candidate) > most_points or must_stop():
+                    is_finished = False
+                if not is_finished:
+                    unrefined.add(index)
+                elif self._addition(candidate)[0] <= looseness:
+                    left_out.add(candidate)
+                    if self._ranked and not any(index[axis:]):
+                        break
+                elif candidate not in chosen:
+                    chosen.append(candidate)
+                    is_finished = len(sparse_rule(tuple(chosen)).points) <= most_points
+        remainder = sorted(left_out - _with_coarser(chosen) | unrefined - {origin})
+        error = sum(self._addition(index)[1] for index in remainder)
+        accurate = origin not in unrefined and all(self._addition(index)[0] <= _COARSE for index in unrefined)
+        coarse = [*chosen[:2], *(index for index in chosen[2:] if self._addition(index)[0] > _COARSE * looseness)]
+        return Choice(tuple(chosen), error=error, accurate=accurate, coarse_indices=tuple(coarse)), is_finished
+
+
 def choose_rule(
-    evaluate: Callable[[Choice], np.ndarray],
-    excess: Callable[[np.ndarray], float],
+    evaluate: Evaluate,
+    excess: Excess,
     n_axes: int,
     ranked: bool,
     most_points: int | None = None,
     must_stop: Callable[[], bool] = lambda: False,
 ) -> Choice:
-    """Refines the grid wherever that changes the value or the gradient by more than is tolerated.
+    """The rule that a finer one would change by no more than is tolerated.
 
-    ``excess`` gives the size of such a change as a multiple of the tolerance. With ``ranked``, each axis is known to
-    matter less than the one before it. The refinement ends early, and the rule may then be inaccurate, at
-    ``most_points`` or once ``must_stop``. Without such a limit, sampling takes over from a grid that grows too large.
+    ``excess`` gives the size of a change in the value and gradient as a multiple of the tolerance. With ``ranked``,
+    each axis is known to matter less than the one before it. Once ``must_stop``, the rule is taken as it is.
+
+    With ``most_points``, the tolerance gives way as the grid grows. Without it, sampling takes over from a large grid.
     """
     if n_axes == 0:
         return Choice()
-    result = cache(lambda index: evaluate(Choice((index,))))
-
-    @cache
-    def addition(index: Index) -> tuple[float, float]:
-        change = np.sum([sign * result(lower) for lower, sign in _differences(index)], axis=0)
-        return float(np.nan_to_num(excess(change), nan=np.inf)), abs(float(change[0]))
-
-    def finer(index: Index, axis: int) -> Index:
-        return (*index[:axis], index[axis] + 1, *index[axis + 1 :])
-
-    may_sample = n_axes > _FEW_AXES and (most_points is None or most_points >= _SAMPLE_SIZES[-1])
-    most_points = min(most_points or _MOST_POINTS, _MOST_POINTS)
-    origin = (0,) * n_axes
-    chosen = [origin, finer(origin, 0)]
-    left_out: set[Index] = set()  # refinements that add too little
-    unrefined: set[Index] = set()  # grids that add too much, and whose refinements could not be tried
-    is_full = False
-    for index in chosen:  # which grows meanwhile
-        for axis in range(n_axes):
-            candidate = finer(index, axis)
-            if candidate[axis] == len(_COUNTS):
-                unrefined.add(index)
-            elif is_full or must_stop() or math.prod(_COUNTS[level] for level in candidate) > most_points:
-                if may_sample and not must_stop():
-                    return _choose_samples(evaluate, excess, n_axes)
-                unrefined.add(index)
-            elif addition(candidate)[0] <= 1:
-                left_out.add(candidate)
-                if ranked and not any(index[axis:]):
-                    break
-            elif candidate not in chosen:
-                chosen.append(candidate)
-                is_full = len(sparse_rule(tuple(chosen)).points) > most_points
-    error = sum(addition(index)[1] for index in sorted(left_out - _with_coarser(chosen) | unrefined - {origin}))
-    accurate = origin not in unrefined and all(addition(index)[0] <= _COARSE for index in unrefined)
-    coarse = [*chosen[:2], *(index for index in chosen[2:] if addition(index)[0] > _COARSE)]
-    return Choice(tuple(chosen), error=error, accurate=accurate, coarse_indices=tuple(coarse))
+    search = _GridSearch(evaluate, excess, n_axes, ranked)
+    if most_points is None:
+        choice, is_finished = search.refine(1.0, _MOST_POINTS, must_stop)
+        if is_finished or must_stop() or n_axes <= _FEW_AXES:
+            return choice
+        return _choose_samples(evaluate, excess, n_axes)
+    for looseness, n_points in _THRIFTY_GRIDS:
+        choice, is_finished = search.refine(looseness, min(n_points, most_points), must_stop)
+        if is_finished or must_stop():
+            break
+    return choice
 
 
-def _choose_samples(
-    evaluate: Callable[[Choice], np.ndarray], excess: Callable[[np.ndarray], float], n_axes: int
-) -> Choice:
+def _choose_samples(evaluate: Evaluate, excess: Excess, n_axes: int) -> Choice:
     """The error is judged by two other scramblings of the points."""
     for n_samples in _SAMPLE_SIZES:
         own, *others = (evaluate(Choice((), n_samples, n_axes, seed)) for seed in range(3))

@@ -34,6 +34,24 @@ class Gaussian(NamedTuple):
 
 
 @routine
+def _site_slope(arena: Arena, site: Matrix, shift: Vector) -> Vector:
+    """The site's gradient at m + shift."""
+    slope = apply(arena, site[1 : len(site)], shift)
+    for k in range(len(shift)):
+        slope[k] = site[0, k] - slope[k]
+    return slope
+
+
+@routine
+def _refine_shift(arena: Arena, shift: Vector, root: Matrix, root_t: Matrix, covariance: Matrix, site: Matrix) -> None:
+    """A step of iterative refinement on shift = V slope. Large counts make the site steep, which costs digits."""
+    error = apply(arena, root, apply(arena, root_t, _site_slope(arena, site, shift)))
+    add_scaled(error, splat(-1.0), shift)
+    add_scaled(shift, splat(1.0), error)
+    add_scaled(shift, splat(-1.0), apply(arena, covariance, apply(arena, site[1 : len(site)], error)))
+
+
+@routine
 def _try_site(
     arena: Arena,
     hazards: Hazards,
@@ -49,10 +67,10 @@ def _try_site(
     shrunk, log_determinant = shrink(arena, root, root_t, curvature)
     covariance = gram(arena, shrunk)
     mean = apply(arena, covariance, site[0])
-    slope = apply(arena, curvature, mean)
-    for k in range(len(m)):
-        slope[k] = site[0, k] - slope[k]
-        mean[k] += m[k]
+    if families is not None:
+        _refine_shift(arena, mean, root, root_t, covariance, site)
+    slope = _site_slope(arena, site, mean)
+    add_scaled(mean, splat(1.0), m)
     terms, mass, excess_curvature = expected_sums(arena, hazards, families, group, predictor, mean, covariance)
     distance = apply(arena, root_t, slope)
     divergence = log_determinant - dot(as_vector(curvature), as_vector(covariance)) + dot(distance, distance)

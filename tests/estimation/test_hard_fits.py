@@ -37,3 +37,23 @@ def test_a_higher_maximum_is_found_and_the_other_named(monkeypatch):
         fit = model.fit("gva")
     monkeypatch.setattr("jointva.estimation.fit.rival_maxima", lambda *arguments: [])
     assert fit.llf - model.fit("gva").llf == pytest.approx(0.813, abs=0.001)
+
+
+@pytest.mark.filterwarnings("ignore::jointva.ApproximationWarning")
+@pytest.mark.parametrize("count", ["platelets", "alkaline", "I(100 * alkaline)"])
+@pytest.mark.parametrize("sign", ["spiders", "ascites"])
+def test_large_counts_beside_a_binary_marker(count, sign):
+    """With independent random effects the joint bound is the sum of the two markers' own."""
+    pbc2 = jv.datasets.load_pbc2()
+    markers = [
+        jv.Marker(f"{count} ~ year + (year | id)", family="poisson"),
+        jv.Marker(f"I({sign} == 'Yes') ~ year + (year | id)", family="binomial"),
+    ]
+    alone = [jv.JointModel(marker, data=pbc2, time="year").fit("gva") for marker in markers]
+    independent = jv.JointModel(markers, data=pbc2, time="year", cov_re="blocks").fit("gva")
+    assert independent.llf == pytest.approx(alone[0].llf + alone[1].llf, abs=1e-4)
+    np.testing.assert_allclose(independent.bse, np.append(alone[0].bse, alone[1].bse), rtol=1e-3)
+    correlated = jv.JointModel(markers, data=pbc2, time="year").fit("gva")
+    assert correlated.converged
+    assert np.isfinite(correlated.bse).all()
+    assert correlated.llf > independent.llf

@@ -132,3 +132,12 @@ def test_with_another_family_and_delayed_entry(likelihood):
     assert found.converged
     assert expected.llf - 1e-3 < found.llf < expected.llf + 3
     np.testing.assert_array_less(np.abs(found.params[keys] - expected.params[keys]), 0.2 * expected.bse[keys])
+
+
+def test_profile_passes_through_the_fits_llf():
+    death = jv.Event("Surv(years, status2) ~ age + area(serBilir)", baseline="penalised")
+    fit = jv.JointModel("log(serBilir) ~ year + (year | id)", death, jv.datasets.load_pbc2(), time="year").fit()
+    key = ("status2", "age")
+    profile = fit.profile(key, fit.params[key] + fit.bse[key] * np.array([0, 1]))
+    np.testing.assert_allclose(profile["llf"], fit.llf - np.array([0, 0.5]), atol=0.02)
+    np.testing.assert_allclose(profile["z"] ** 2, 2 * (fit.llf - profile["llf"]), atol=1e-5)

@@ -17,7 +17,7 @@ from timing import hardware, versions
 import jointva
 
 LIBRARIES = "import pandas, scipy.linalg, formulaic, numba"
-PBC2 = "from jointva.examples import pbc2; pbc2.model().fit().bse"
+PBC2 = "from jointva.examples import pbc2; pbc2.model().fit('gva').bse"
 ANOTHER_SHAPE = """
 import jointva as jv
 events = {end: f"Surv(years, status == '{end}') ~ log(year) + slope(albumin)" for end in ("dead", "transplanted")}

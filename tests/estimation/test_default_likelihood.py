@@ -111,7 +111,7 @@ def test_a_held_parameter_cannot_move():
 
 
 def test_weights_that_count_subjects_narrow_the_errors_that_judge_the_bound():
-    rows = tables(association=0.5, noise=0.5).assign(w=400.0)
+    rows = tables(association=0.8, noise=0.7).assign(w=100.0)
     assert study(rows, weights="w").fit().likelihood == "exact"
     assert study(rows, weights="w").fit(cov_type="robust").likelihood == "gva"
 
@@ -139,7 +139,7 @@ def test_the_bound_is_kept_with_a_warning_where_the_exact_likelihood_costs_too_m
 
 def test_default_fits_compare_when_only_one_kept_the_bound(tmp_path):
     model = LOOSE["late entry"]()
-    held = {"value(y)": 0.3}
+    held = {"value(y)": 1.0}
     kept, left = model.fit(fixed=held), model.fit()
     assert (kept.likelihood, left.likelihood) == ("gva", "exact")
     expected = jv.anova(model.fit("exact", fixed=held), model.fit("exact"))

@@ -107,7 +107,8 @@ def _choose_rule(
     if most_points is None:
         most_points = climber.affordable_points if term == "main" else _MOST_ENTRY_POINTS
     choice = choose_rule(evaluate, excess, n_axes, ranked, most_points, must_stop)
-    if choice.error > _LARGEST_ERROR * _tolerance_unit(objective):  # many small omissions can add up
+    # A loose rule is only for the way to the maximum. And in any rule, many small omissions can add up.
+    if looseness > 1 or choice.error > _LARGEST_ERROR * _tolerance_unit(objective):
         choice = choice._replace(accurate=False)
     setattr(accuracy, term, choice)
     objective.main_rule, objective.entry_rule, climber.quadrature_noise = accuracy.main, accuracy.entry, accuracy.noise
@@ -173,17 +174,15 @@ def approach(climber: Climber, accuracy: Accuracy, exact: bool) -> None:
         if settled and climber.value > anchor_value + 10 * _NEAR:  # far enough to check again
             settled = False
             reopen_time(climber)
-
-        def has_arrived(is_stuck: bool = is_stuck, may_be_near: bool = not (is_long or is_on_the_way)) -> bool:
-            return is_stuck or (may_be_near and climber.gain < _NEAR)
-
-        settled = settled or _check_time(climber, accuracy, has_arrived())
+        # A finer quadrature can show that more is left to gain, so the gain is read afresh after each.
+        may_be_near = not (is_long or is_on_the_way)
+        settled = settled or _check_time(climber, accuracy, is_stuck or (may_be_near and climber.gain < _NEAR))
         if exact and (settled or not accuracy.main.is_bound):
             _choose_rule(climber, accuracy, "main")
         if not np.isfinite(climber.value) or (not settled and not is_stuck and climber.value < anchor_value - 1):
             climber.restart(anchor)
             patience = max(patience // 2, 4)
-        elif settled and has_arrived():
+        elif settled and (is_stuck or (may_be_near and climber.gain < _NEAR)):
             return
         elif is_long:
             patience += patience // 2

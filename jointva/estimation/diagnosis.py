@@ -4,6 +4,11 @@ import numpy as np
 
 from .layout import Layout
 
+ADVICE_ON_ENTRY = (
+    "The fit conditions on survival from the origin to entry, which it can only extrapolate. Move origin= up to the "
+    "earliest entry. If a marker's curve does not hold before each subject's entry, use Event(delayed_entry=False)"
+)
+
 _SINGULAR = 1e-6  # a variance, relative to the marker's error variance or to one for a frailty
 
 

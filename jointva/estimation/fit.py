@@ -14,6 +14,7 @@ from .checkpoint import Checkpoint
 from .climber import Climber
 from .constraints import Constraints
 from .convergence import Outcome, settle
+from .diagnosis import ADVICE_ON_ENTRY
 from .modes import rival_maxima
 from .objective import Objective
 from .rules import Choice
@@ -22,6 +23,8 @@ from .smoothing import choose_smoothing, degrees_removed, first_smoothing
 
 _FEW_STEPS = 10  # with a max_iter this small, the search for other maxima is skipped
 _MAX_APPROACHES = 8
+_STRONG_SELECTION = 0.5  # a probability of surviving to entry
+_HARD_ENTRY = 150  # points in the entry term's rule; a cohort with mild selection needs a few dozen
 
 
 @dataclass(frozen=True)
@@ -99,17 +102,26 @@ def _reach_highest(climber: Climber, accuracy: Accuracy, settings: Settings, exa
     return _reach(climber, accuracy, settings, exact), -np.inf
 
 
+def _with_cause(outcome: Outcome, climber: Climber, survival_to_entry: float) -> str | None:
+    """The outcome's problem, and the delayed entry as its cause where a climb got lost under strong selection."""
+    got_lost = not outcome.is_stationary and climber.n_steps < climber.max_steps
+    if got_lost and (survival_to_entry < _STRONG_SELECTION or climber.objective.entry_rule.n_points > _HARD_ENTRY):
+        return f"{outcome.problem}. A likely cause is the delayed entry. {ADVICE_ON_ENTRY}"
+    return outcome.problem
+
+
 def _find_maximum(climber: Climber, accuracy: Accuracy, settings: Settings, exact: bool) -> tuple[Maximum, Outcome]:
     outcome, rival_value = _reach_highest(climber, accuracy, settings, exact)
     objective = climber.objective
     unit = objective.weight_unit
     jacobian = climber.chart.jacobian()
     covariance = jacobian @ outcome.curvature.inverse() @ jacobian.T
+    survival_to_entry = objective.survival_to_entry(climber.theta) if objective.n_entry_axes else 1.0
     maximum = Maximum(
         theta=climber.theta,
         value=climber.value * unit,
         covariance=None if settings.hessian is None else covariance / unit,
-        problem=outcome.problem,
+        problem=_with_cause(outcome, climber, survival_to_entry),
         n_steps=climber.n_steps,
         gain=climber.gain,
         level=objective.level,
@@ -119,7 +131,7 @@ def _find_maximum(climber: Climber, accuracy: Accuracy, settings: Settings, exac
         penalty=unit * objective.penalty(climber.theta),
         degrees_removed=degrees_removed(objective, covariance),
         rival_gap=None if rival_value == -np.inf else (climber.value - rival_value) * unit,
-        survival_to_entry=objective.survival_to_entry(climber.theta) if objective.n_entry_axes else 1.0,
+        survival_to_entry=survival_to_entry,
         bound_check=None,
     )
     return maximum, outcome

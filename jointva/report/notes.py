@@ -4,12 +4,12 @@ import numpy as np
 
 from ..errors import ApproximationWarning, ConvergenceWarning, JointVAWarning, SingularFitWarning
 from ..estimation.bound_check import BoundCheck
+from ..estimation.diagnosis import ADVICE_ON_ENTRY
 from ..estimation.fit import Maximum
 from ..estimation.layout import Layout
 
 _FEW_CLUSTERS = 20
-_STRONG_SELECTION = 0.5  # a probability of surviving to entry that may be behind a failure to converge
-_INCREDIBLE_SELECTION = 1e-4
+_INCREDIBLE_SELECTION = 1e-4  # a probability of surviving to entry
 _CLOSE = 1.92  # a maximum within this of the highest lies inside the 95% profile intervals
 
 
@@ -30,29 +30,17 @@ def _on_loose_bound(check: BoundCheck) -> str:
     )
 
 
-_ON_ENTRY = (
-    "The fit conditions on survival from the origin to entry, which it can only extrapolate. Move origin= up to the "
-    "earliest entry. If a marker's curve does not hold before each subject's entry, use Event(delayed_entry=False)."
-)
-
-
-def _on_failure(maximum: Maximum) -> str:
-    message = f"The fit did not converge: {maximum.problem}. Do not rely on those estimates or their errors."
-    if maximum.survival_to_entry < _STRONG_SELECTION or not maximum.accuracy.entry.accurate:
-        message += f" A likely cause is the delayed entry. {_ON_ENTRY}"
-    return message
-
-
 def troubles(
     layout: Layout, maximum: Maximum, is_singular: bool, at_edge: np.ndarray
 ) -> list[tuple[str, type[JointVAWarning]]]:
     found: list[tuple[str, type[JointVAWarning]]] = []
     if maximum.problem is not None:
-        found.append((_on_failure(maximum), ConvergenceWarning))
+        message = f"The fit did not converge: {maximum.problem}. Do not rely on those estimates or their errors."
+        found.append((message, ConvergenceWarning))
     elif maximum.survival_to_entry < _INCREDIBLE_SELECTION:
         message = (
             "The estimates are not credible: by them, a subject's chance of surviving to entry is about "
-            f"{maximum.survival_to_entry:.0e}. {_ON_ENTRY}"
+            f"{maximum.survival_to_entry:.0e}. {ADVICE_ON_ENTRY}."
         )
         found.append((message, ConvergenceWarning))
     if maximum.is_bound and maximum.bound_check is not None and not maximum.bound_check.is_sound:

@@ -30,6 +30,10 @@ def _spaced_sample(step: int, cohort: Cohort) -> Cohort:
     return cohort if step == 1 else cohort.of_subjects(np.arange(len(cohort)) % step == 0)
 
 
+def _samples(blueprint: Blueprint, cohorts: Shards[Cohort]) -> list[Cohort]:
+    return cohorts.collect(partial(_spaced_sample, -(-blueprint.census.n_subjects // _MOST_SUBJECTS)))
+
+
 def _entries(events: list[int], cohort: Cohort) -> np.ndarray:
     """By subject, when their follow-up for these events starts; infinity without any."""
     entry = np.full(len(cohort), np.inf)
@@ -56,13 +60,19 @@ def _pooled_measurements(samples: list[Cohort], marker: int) -> Measurements:
     return Measurements(frame=frame, **arrays)
 
 
+def _term_from_entry(specs: Specs, place: int, rows: Measurements, entry: np.ndarray) -> str | None:
+    """A term that counts from entry, in the part of a marker's curve that the hazards see."""
+    marker = specs.markers[place]
+    parts = (marker.random, marker.fixed) if specs.mean_association else (marker.random,)
+    return next(filter(None, (term_tied_to_entry(columns, rows, entry) for columns in parts)), None)
+
+
 def _sign_of_time_on_study(blueprint: Blueprint, place: int, rows: Measurements, entry: np.ndarray) -> str | None:
     """Why a marker's curve seems to run from each subject's entry, if it does."""
     specs = blueprint.specs
     marker = specs.markers[place]
-    for columns in (marker.random, marker.fixed) if specs.mean_association else (marker.random,):
-        if term := term_tied_to_entry(columns, rows, entry):
-            return f"its formula has {term}, which counts from entry"
+    if term := _term_from_entry(specs, place, rows, entry):
+        return f"its formula has {term}, which counts from entry"
     has_slopes = marker.reader.is_gaussian and specs.options.time in marker.random.variables and len(rows)
     if has_slopes and slopes_start_at_entry(marker, blueprint.markers[place], rows):
         return (
@@ -90,7 +100,7 @@ def _check_conditioning(blueprint: Blueprint, cohorts: Shards[Cohort]) -> None:
         return
     events = [specs.events[e] for e in conditioned]
     names = [event.name for event in events]
-    samples = cohorts.collect(partial(_spaced_sample, -(-census.n_subjects // _MOST_SUBJECTS)))
+    samples = _samples(blueprint, cohorts)
     entry = np.concatenate([_entries(conditioned, cohort) for cohort in samples])
     entered = entry[np.isfinite(entry)]
     if not len(entered):
@@ -102,7 +112,7 @@ def _check_conditioning(blueprint: Blueprint, cohorts: Shards[Cohort]) -> None:
     if entered.mean() - origin > _SHORT_DELAY * mean_follow_up:
         for place in sorted({link.marker for event in events for link in event.associations}):
             if sign := _sign_of_time_on_study(blueprint, place, _pooled_measurements(samples, place), entry):
-                checks.marker_reaches_back_to_origin(names, specs.markers[place].name, sign, origin, earliest)
+                checks.marker_reaches_back_to_origin(names, specs.markers[place].name, sign, origin, earliest, end)
                 return
 
     has_slopes = any(_random_part_moves(specs, event) for event in events)
@@ -114,6 +124,22 @@ def _check_conditioning(blueprint: Blueprint, cohorts: Shards[Cohort]) -> None:
         first_seen = min([earliest, *(marker.first_time for marker in census.markers)])
         is_near = earliest - first_seen < 0.2 * longest_lead  # then the origin can precede the measurements too
         checks.origin_is_near_first_entry(names, origin, earliest, first_seen if is_near else earliest, end)
+
+
+def _warn_of_area_before_entry(blueprint: Blueprint, cohorts: Shards[Cohort]) -> bool:
+    """An area runs from the origin, whether or not entry is conditioned on. Returns whether that deserved a warning."""
+    specs = blueprint.specs
+    for e, (event, census) in enumerate(zip(specs.events, blueprint.census.events, strict=True)):
+        areas = [link for link in event.associations if link.order < 0 and census.n_late]
+        if not areas:
+            continue
+        samples = _samples(blueprint, cohorts)
+        entry = np.concatenate([_entries([e], cohort) for cohort in samples])
+        for link in areas:
+            if term := _term_from_entry(specs, link.marker, _pooled_measurements(samples, link.marker), entry):
+                checks.area_reaches_back_to_origin(event.name, link.name, term, specs.options.origin)
+                return True
+    return False
 
 
 def _check_first_gaps(blueprint: Blueprint) -> None:
@@ -142,6 +168,7 @@ def _check_later_states(blueprint: Blueprint, cohorts: Shards[Cohort]) -> None:
 
 
 def check_entry(blueprint: Blueprint, cohorts: Shards[Cohort]) -> None:
-    _check_conditioning(blueprint, cohorts)
+    if not _warn_of_area_before_entry(blueprint, cohorts):  # whose remedy also removes the conditioning
+        _check_conditioning(blueprint, cohorts)
     _check_first_gaps(blueprint)
     _check_later_states(blueprint, cohorts)

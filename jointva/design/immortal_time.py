@@ -1,4 +1,4 @@
-"""Warns where an origin other than zero seems to put subjects at risk before their follow-up began.
+"""Warns where the origin seems to put subjects at risk before their follow-up began.
 
 A formula without a start, ``Surv(stop, event)``, has everyone at risk from the origin. Time in which no event could
 have been recorded then counts as survived, which lowers the hazard.
@@ -44,7 +44,7 @@ def _early_follow_up(event: int, origin: float, cohort: Cohort) -> EarlyFollowUp
         first_events=np.unique(rows.stop[rows.status])[:_FIRST_EVENTS],
         first_measured=float(first_measured),
         time_at_risk=float((rows.stop - origin).sum()),
-        time_unseen=float((np.clip(first_visit, origin, rows.stop) - origin)[np.isfinite(first_visit)].sum()),
+        time_unseen=float((np.clip(first_visit, origin, rows.stop) - origin)[first_visit < rows.stop].sum()),
         n_events=int(rows.status.sum()),
         n_events_unseen=int((rows.status & (rows.stop < first_visit)).sum()),
     )
@@ -57,7 +57,7 @@ def _sign_of_immortal_time(shards: list[EarlyFollowUp], origin: float) -> str | 
         return "nobody's follow-up ends before 0"
     first_events = np.unique(np.concatenate([shard.first_events for shard in shards]))[:_FIRST_EVENTS]
     waits_long = len(first_events) == _FIRST_EVENTS and first_exit - origin > _LONG_WAIT * np.ptp(first_events)
-    if waits_long and min(shard.first_measured for shard in shards) < first_exit:
+    if origin != 0 and waits_long and min(shard.first_measured for shard in shards) < first_exit:
         return f"nobody's follow-up ends before {first_exit:.6g}, and then many do"
     unseen_share = sum(shard.time_unseen for shard in shards) / sum(shard.time_at_risk for shard in shards)
     share_of_events = sum(shard.n_events_unseen for shard in shards) / sum(shard.n_events for shard in shards)
@@ -69,7 +69,7 @@ def _sign_of_immortal_time(shards: list[EarlyFollowUp], origin: float) -> str | 
 def check_immortal_time(specs: Specs, cohorts: Shards[Cohort]) -> None:
     origin = specs.options.origin
     for e, reader in enumerate(specs.readers.events):
-        if origin != 0 and reader.start is None:
+        if reader.start is None and (origin != 0 or specs.markers):
             shards = cohorts.collect(partial(_early_follow_up, e, origin))
             if sign := _sign_of_immortal_time(shards, origin):
                 may_have_start = reader.formula.censoring == "right"

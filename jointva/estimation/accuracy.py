@@ -1,6 +1,6 @@
 """Chooses the quadratures, by how much finer ones change the value and would move the estimates."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,9 +16,10 @@ _MAX_ROUNDS = 30
 _MISLEADING = 50  # times the tolerance; an error of this size is removed even on the way
 _POINTS_ON_THE_WAY = 200  # in the entry term's rule, while the maximum is still far
 _LARGEST_ERROR = 0.5  # in the value, of a rule that counts as accurate
-_MOST_ENTRY_POINTS = 8_000
+_MOST_POINTS = 8_000  # in a rule whose tolerance may give way
 _FEWEST_POINTS = 4  # in any rule
 _DRIFT = 0.3  # a relative change in V, after which the quadratures are chosen again
+_DRIFT_FROM_FIT = 1.0  # the same for a resample or a profile, which need less accuracy
 _SMALL_VARIANCE = 0.3  # in V; changes in a smaller one count as changes in this
 
 
@@ -105,8 +106,10 @@ def _choose_rule(
     if must_stop():
         return
     if most_points is None:
-        most_points = climber.affordable_points if term == "main" else _MOST_ENTRY_POINTS
+        most_points = climber.affordable_points if term == "main" else _MOST_POINTS
     choice = choose_rule(evaluate, excess, n_axes, ranked, most_points, must_stop)
+    if not np.isfinite(choice.error) and not leaves_bound:  # the finer grids overflow, so the last rule has to do
+        choice = getattr(accuracy, term)._replace(accurate=False)
     # A loose rule is only for the way to the maximum. And in any rule, many small omissions can add up.
     if looseness > 1 or choice.error > _LARGEST_ERROR * _tolerance_unit(objective):
         choice = choice._replace(accurate=False)
@@ -126,18 +129,40 @@ def leave_bound(climber: Climber, accuracy: Accuracy) -> bool:
     return accuracy.main.accurate
 
 
-def has_drifted(climber: Climber, anchor: np.ndarray) -> bool:
+def has_drifted(climber: Climber, anchor: np.ndarray, drift: float = _DRIFT) -> bool:
     """Whether the variances in the integrand are so far from those at ``anchor`` that its rules may not do."""
-
-    def covariance_of_x(theta: np.ndarray) -> np.ndarray:
-        values = climber.objective.values(theta)
-        root = values.root @ values.links.T
-        return root.T @ root
-
-    before = covariance_of_x(anchor)
-    after = covariance_of_x(climber.theta)
+    before = climber.objective.covariance_of_x(anchor)
+    after = climber.objective.covariance_of_x(climber.theta)
     sd = np.sqrt(np.maximum(np.diag(before), _SMALL_VARIANCE))
-    return bool((np.abs(after - before) > _DRIFT * np.outer(sd, sd)).any())
+    return bool((np.abs(after - before) > drift * np.outer(sd, sd)).any())
+
+
+def climb_nearby(climber: Climber, tolerance: float, anchor: np.ndarray, drift: float = _DRIFT) -> bool:
+    """Climbs for as long as the quadratures that were chosen at ``anchor`` will do. Returns whether they still do."""
+    n_steps = climber.patience // 5  # between two looks
+    while True:
+        first_step = climber.n_steps
+        reached = climber.climb(tolerance, n_steps)
+        if has_drifted(climber, anchor, drift):
+            return False
+        if reached or climber.n_steps < first_step + n_steps:
+            return True
+
+
+def climb_from_fit(climber: Climber, accuracy: Accuracy, tolerance: float, anchor: np.ndarray) -> None:
+    """Climbs with the rules of the fit at ``anchor``, as for a resample. Far from there it chooses others."""
+    accuracy = replace(accuracy)
+    climber.quadrature_noise = accuracy.noise
+    if accuracy.main.is_bound and accuracy.entry.is_bound:
+        climber.climb(tolerance)
+        return
+    for _ in range(_MAX_ROUNDS):
+        if climb_nearby(climber, tolerance, anchor, _DRIFT_FROM_FIT) or climber.is_exhausted:
+            return
+        anchor = climber.theta
+        _choose_rule(climber, accuracy, "entry")
+        if not accuracy.main.is_bound:
+            _choose_rule(climber, accuracy, "main", most_points=_MOST_POINTS)
 
 
 def _check_time(climber: Climber, accuracy: Accuracy, arrived: bool) -> bool:

@@ -1,5 +1,6 @@
 """The last steps to a maximum, its Hessian, and what is wrong if it is not one."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from .settings import Settings
 _MAX_CHECKS = 6
 _FLAT = 1e-5  # information below which a standardised parameter is not determined
 _STILL_MOVING = 1e-3  # a Newton step, in standardised units, that convergence should have removed
+_WEAK = 1.0  # information at which a standardised parameter's standard error is one
+_BOUNDLESS_SPREAD = 10.0  # a hazard ratio of 22,000 for each standard deviation
 _FAR = 1e-3  # a gain that shows the maximum not to be reached, whatever the Hessian
 _UNCHANGED = 0.01  # a relative change in a column of the information
 _ENOUGH_UNCHANGED = 2  # directions in a row, after which the steeper ones are left as they are
@@ -64,13 +67,18 @@ def _sharpened(climber: Climber, hessian: np.ndarray) -> np.ndarray:
 
 
 def _final_hessian(climber: Climber, settings: Settings) -> np.ndarray:
-    objective = climber.objective
     climber.recentre()
     is_given_up = climber.is_out_of_work and climber.gain > _FAR
     if settings.hessian is None or is_given_up:  # it only has to confirm the maximum, or to name what moves
         return climber.analytic_hessian(accurate=False)
     if settings.hessian == "richardson":
         return climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=4)
+    return accurate_hessian(climber)
+
+
+def accurate_hessian(climber: Climber) -> np.ndarray:
+    """That of the objective as it is now integrated, at the centre of the chart."""
+    objective = climber.objective
     if not objective.has_analytic_hessian:
         with objective.with_main_rule(objective.main_rule.coarse):
             hessian = climber.differenced_hessian(climber.analytic_hessian(accurate=False), order=2)
@@ -116,11 +124,20 @@ def _why_it_stopped(climber: Climber, settings: Settings) -> str:
     return f"{cause} with about {climber.gain:.2g} still to gain, while moving {moving}"
 
 
+def _boundless_spread(climber: Climber) -> str | None:
+    """Says so if the random part of a log hazard, or of another family's predictor, varies beyond all reason."""
+    spread = np.sqrt(np.diag(climber.objective.covariance_of_x(climber.theta)).max(initial=0))
+    if spread <= _BOUNDLESS_SPREAD:
+        return None
+    return f"the random effects give a log hazard or a linear predictor a standard deviation of {spread:.0f}"
+
+
 def settle(climber: Climber, settings: Settings) -> Outcome:
     """Climbs until the Hessian confirms a maximum, or until that is given up."""
     size = climber.chart.size
     if not np.isfinite(climber.value):
-        return Outcome(Curvature(np.full(size, np.nan), np.eye(size)), "the likelihood is not finite", False)
+        cause = "the likelihood is not finite" + (f", where {spread}" if (spread := _boundless_spread(climber)) else "")
+        return Outcome(Curvature(np.full(size, np.nan), np.eye(size)), cause, False)
     for attempt in range(_MAX_CHECKS):
         reached = climber.climb(settings.tolerance / 10)
         hessian = _final_hessian(climber, settings)
@@ -132,6 +149,10 @@ def settle(climber: Climber, settings: Settings) -> Outcome:
         if climber.gain < settings.tolerance and not leave_saddle(climber, curvature):
             break
 
+    is_weak = curvature.values[:1].sum() < _WEAK and climber.n_steps < settings.max_steps
+    if is_weak and (spread := _boundless_spread(climber)):
+        names = _names(climber, curvature.vectors[:, 0])
+        return Outcome(curvature, f"the maximum lies at or near infinity in {names}, where {spread}", False)
     if not climber.gain < settings.tolerance:
         return Outcome(curvature, _why_it_stopped(climber, settings), False)
     problem = None
@@ -139,4 +160,6 @@ def settle(climber: Climber, settings: Settings) -> Outcome:
         problem = f"the maximum lies at infinity in {_names(climber, runaway)}, as for a level without events"
     elif (flat := curvature.values < _FLAT).any():
         problem = f"the data do not determine {_names(climber, curvature.vectors[:, flat])}"
+    if problem is not None and settings.hessian is None:  # a Hessian that only stands in can raise a false alarm
+        return settle(climber, replace(settings, hessian="auto"))
     return Outcome(curvature, problem, True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..design.nodes import MAX_LEVEL
 from ..errors import DataError
-from .accuracy import ROUGH, Accuracy, approach, has_drifted, leave_bound, reopen_time
+from .accuracy import ROUGH, Accuracy, approach, climb_nearby, has_drifted, leave_bound, reopen_time
 from .bound_check import BoundCheck, check_bound
 from .checkpoint import Checkpoint
 from .climber import Climber
@@ -51,17 +51,6 @@ class Maximum:
         return self.has_integral and self.accuracy.main.is_bound
 
 
-def _climb_nearby(climber: Climber, tolerance: float, anchor: np.ndarray) -> bool:
-    """Climbs for as long as the quadratures that were chosen at ``anchor`` will do. Returns whether they still do."""
-    while True:
-        first_step = climber.n_steps
-        reached = climber.climb(tolerance, climber.patience // 5)
-        if has_drifted(climber, anchor):
-            return False
-        if reached or climber.n_steps < first_step + climber.patience // 5:
-            return True
-
-
 def _reach(climber: Climber, accuracy: Accuracy, settings: Settings, exact: bool, is_near: bool = False) -> Outcome:
     """Climbs to a maximum. With ``is_near``, the quadratures have just been chosen where the climber stands."""
     for _ in range(_MAX_APPROACHES):
@@ -70,7 +59,7 @@ def _reach(climber: Climber, accuracy: Accuracy, settings: Settings, exact: bool
             approach(climber, accuracy, exact)
         chosen_at = climber.theta
         choose_smoothing(climber, ROUGH)
-        if _climb_nearby(climber, settings.tolerance / 10, chosen_at) or climber.is_exhausted:
+        if climb_nearby(climber, settings.tolerance / 10, chosen_at) or climber.is_exhausted:
             outcome = settle(climber, settings)  # which moves far only if it leaves a saddle
             if climber.is_exhausted or not has_drifted(climber, chosen_at):
                 return outcome

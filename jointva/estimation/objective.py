@@ -96,6 +96,12 @@ class Objective:
         gamma = theta[layout.gamma] if self._map is None else self._map.gamma(theta)
         return Values(theta[layout.beta], layout.sigma_entries.matrix(theta[layout.sigma]), root.T, links, gamma)
 
+    def covariance_of_x(self, theta: np.ndarray) -> np.ndarray:
+        """C' Psi C: that of the variables over which a subject's integral runs, before any measurement."""
+        values = self.values(theta)
+        root = values.root @ values.links.T
+        return root.T @ root
+
     def call(self, theta: np.ndarray, root: np.ndarray | None = None, **changes: Any) -> Call:
         call = Call(self.values(theta, root), self.tolerance, self.level, self.main_rule, self.entry_rule, self._sites)
         self._sites = Sites.LEAVE

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..design.build import Design
+from .accuracy import climb_from_fit
 from .climber import Climber
 from .constraints import Constraints
 from .convergence import settle
@@ -38,7 +39,7 @@ class Problem:
     def refit(self, maximum: Maximum, copies: np.ndarray) -> Refit:
         """theta with each subject counted ``copies`` times, and what is wrong with it if anything is."""
         climber = Climber(self.objective(maximum, copies), self.constraints, maximum.theta, self.settings.max_steps)
-        climber.quadrature_noise = maximum.accuracy.noise
+        climb_from_fit(climber, maximum.accuracy, self.settings.tolerance / 10, maximum.theta)
         trouble = settle(climber, replace(self.settings, hessian=None)).problem
         return climber.theta, trouble
 

@@ -5,16 +5,17 @@ from itertools import pairwise
 import numpy as np
 
 from .climber import Climber
+from .convergence import accurate_hessian
 from .objective import Objective
 
 _MAX_ROUNDS = 12
 _STEPS = np.linspace(-4, 4, 161)  # in the log of a weight, in one round
+_WIDER_THAN_PRIOR = 1.05
 _ALL_GONE = 1e-3  # degrees of freedom at which a spline counts as straight
 
 
-def _roughness(climber: Climber) -> tuple[np.ndarray, np.ndarray]:
+def _roughness(climber: Climber, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The covariance and mean of the penalised combinations, scaled so that their prior is standard normal."""
-    inverse = climber.renew_curvature().inverse()
     root = climber.objective.penalty_root
     rows = root @ climber.chart.jacobian()
     mean = root @ climber.theta + rows @ inverse @ climber.point.gradient
@@ -53,10 +54,19 @@ def first_smoothing(objective: Objective) -> np.ndarray:
 
 def choose_smoothing(climber: Climber, tolerance: float) -> None:
     objective = climber.objective
+    needs_accuracy = False
+    longest = np.full(len(objective.smoothing), _STEPS[-1])
+    steps = np.zeros(len(objective.smoothing))
     for _ in range(_MAX_ROUNDS if len(objective.smoothing) else 0):
         climber.climb(tolerance)
-        covariance, mean = _roughness(climber)
-        steps = np.array([_best_step(covariance[np.ix_(own, own)], mean[own]) for own in _blocks(objective)])
+        covariance, mean = _roughness(climber, climber.renew_curvature().inverse())
+        # Data cannot make a combination less certain than its prior. If they seem to, the bound's Hessian misleads.
+        needs_accuracy = needs_accuracy or np.linalg.eigvalsh(covariance)[-1] > _WIDER_THAN_PRIOR
+        if needs_accuracy:
+            covariance, mean = _roughness(climber, climber.use_hessian(accurate_hessian(climber)).inverse())
+        best = np.array([_best_step(covariance[np.ix_(block, block)], mean[block]) for block in _blocks(objective)])
+        longest = np.where(best * steps < 0, 0.5 * np.abs(steps), longest)  # or a weight could swing to and fro
+        steps = np.clip(best, -longest, longest)
         if np.abs(steps).max() < 0.01:
             return
         objective.smoothing = objective.smoothing * np.exp(steps)

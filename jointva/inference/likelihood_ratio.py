@@ -15,6 +15,8 @@ from ..design.piece import Piece
 from ..errors import DataError, JointVAWarning, warn
 from .baselines import baseline_conflict
 
+_SAME_SMOOTHNESS = 0.5  # effective degrees of freedom
+
 
 def _hash_by_subject(n_subjects: int, subject: np.ndarray, *columns: np.ndarray) -> np.ndarray:
     """In single precision, so that tables that went through a text file still match."""
@@ -59,7 +61,9 @@ class Candidate(NamedTuple):
     llf: float
     llf_by_likelihood: dict[str, float]  # the maxima of "gva" and "exact" that are known
     n_params: float
+    degrees_removed: float  # from n_params, by penalties
     n_effects: int
+    origin: float
     aic: float
     bic: float
     converged: bool
@@ -108,6 +112,9 @@ def _baselines_conflict(smaller: Candidate, larger: Candidate) -> bool:
 
 
 def _note(smaller: Candidate, larger: Candidate) -> str:
+    if smaller.origin != larger.origin and any([*smaller.data.conditioned.values(), *larger.data.conditioned.values()]):
+        warn("The fits condition on survival from different origins, so they are not nested.", JointVAWarning)
+        return "no test: the origins differ, so the models are not nested"
     if _baselines_conflict(smaller, larger):
         return "no test: the baselines differ, so the models are not nested"
     if larger.n_params == smaller.n_params:
@@ -116,6 +123,8 @@ def _note(smaller: Candidate, larger: Candidate) -> str:
         return "no test: the larger model fits worse, so the models are not nested"
     if larger.n_effects > smaller.n_effects:
         return "a variance is tested on the boundary, so the p-value is too large (twice, for a single variance)"
+    if abs(larger.degrees_removed - smaller.degrees_removed) > _SAME_SMOOTHNESS:
+        return "the penalised baselines differ in smoothness, which counts in df; test a coefficient with wald_test"
     return ""
 
 

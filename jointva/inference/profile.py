@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import ConvergenceWarning, warn
+from ..estimation.accuracy import climb_from_fit
 from ..estimation.climber import Climber
 from ..estimation.constraints import Constraints
 from ..estimation.convergence import leave_saddle
@@ -36,8 +37,10 @@ class Profiler:
         )
 
     def _climber(self, constraints: Constraints, theta: np.ndarray) -> Climber:
+        accuracy = self.maximum.accuracy
+        self.objective.main_rule, self.objective.entry_rule = accuracy.main, accuracy.entry  # a far point had others
         climber = Climber(self.objective, constraints, theta, _MAX_STEPS)
-        climber.quadrature_noise = self.maximum.accuracy.noise
+        climber.quadrature_noise = accuracy.noise
         return climber
 
     def describe(self, key: Key) -> tuple[float, float, float, float]:
@@ -73,7 +76,8 @@ class Profiler:
             if not np.isfinite(climber.value):
                 continue
             curvature = climber.use_hessian(climber.chart.hessian(climber.gradient, self._hessian), n_steps=8)
-            reached = climber.climb(_TOLERANCE)
+            climb_from_fit(climber, self.maximum.accuracy, _TOLERANCE, self.maximum.theta)
+            reached = climber.gain < _TOLERANCE
             while reached and curvature.values[:1].sum() < 0:  # a variance at zero may have become worth leaving
                 climber.recentre()
                 curvature = climber.use_hessian(climber.analytic_hessian(accurate=False))

@@ -4,6 +4,7 @@ In ``value(bili):ns(year, 3)`` alone, every column of the basis is zero at the o
 whatever the data say. The remedy is the main effect, ``value(bili)``.
 """
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..design.build import Design
 from ..design.events import EventSpec
 from ..design.piece import Piece
 from ..design.whitening import triangle
-from ..errors import DataWarning, warn
+from ..errors import DataError, DataWarning, warn
 from ..formula.bases import Basis
 from ..formula.columns import Columns, Factor
 from .spans import are_spanned, sample_rows
@@ -46,6 +47,10 @@ def _evaluate(place: int, multipliers: Columns, piece: Piece) -> tuple[np.ndarra
     first_time = follow_up.start[rows] if not event.reader.options.gap_time else np.zeros(len(rows))
     times = first_time + np.random.default_rng(0).random(len(rows)) * (follow_up.stop - follow_up.start)[rows]
     values = multipliers.at_times(follow_up.frame, rows, times)
+    # Many functions of time are zero at the origin. Others are undefined there, as log() and cut() may be.
+    with np.errstate(all="ignore"), suppress(DataError):
+        at_origin = multipliers.at_times(follow_up.frame, rows[:1], np.full(len(rows[:1]), event.clock_range[0]))
+        values = np.hstack([values, at_origin])
     values = values[:, np.isfinite(values).all(axis=0)]
     with_constant = np.vstack([values, np.ones(values.shape[1])])
     return triangle(with_constant), values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)

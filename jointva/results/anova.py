@@ -19,6 +19,8 @@ def anova(*fits: JointResults) -> pd.DataFrame:
             data=fit._fingerprint,
             events=fit._estimates.blueprint.specs.events,
             n_params=fit.n_params,
+            degrees_removed=sum(fit._maximum.degrees_removed),
+            origin=fit._estimates.blueprint.specs.options.origin,
             n_effects=len(fit._layout.effects),
             llf=fit.llf,
             llf_by_likelihood=fit._llf_by_likelihood,

@@ -169,3 +169,43 @@ def test_a_weakly_identified_frailty_has_the_errors_of_the_full_rule():
     default, slow = model.fit(), model.fit("exact", hessian="richardson")
     assert default.converged
     np.testing.assert_allclose(default.bse, slow.bse, rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::jointva.SingularFitWarning")
+def test_an_exact_fit_that_runs_off_is_not_taken_for_a_maximum():
+    model = study(tables(2, 100, 1.5, 1.5, 0.0), baseline="weibull")
+    with pytest.warns(jv.ConvergenceWarning, match=r"infinity in .*value\(y\)"):
+        assert not model.fit("exact").converged
+    with pytest.warns(jv.ApproximationWarning, match=r"did not converge.*infinity in .*value\(y\)"):
+        assert model.fit().likelihood == "gva"
+
+
+def test_resamples_and_profiles_far_from_the_estimate_are_those_of_fresh_fits():
+    rows = tables(1, 200, 1.5, 1.2)
+    fit = study(rows).fit()
+    far = 2 * fit.params["death", "value(y)"]
+    assert fit.profile("value(y)", [far])["llf"].item() == pytest.approx(
+        study(rows).fit("exact", fixed={"value(y)": far}).llf, abs=0.01
+    )
+    resamples = fit.bootstrap(12, seed=1).params["death", "value(y)"]
+    rng = np.random.default_rng(1)
+    copies = [np.bincount(rng.choice(np.arange(200), 200), minlength=200) for _ in range(12)]
+    fresh = study(rows, weights=pd.Series(copies[resamples.idxmax()], fit.random_effects.index)).fit("exact")
+    assert resamples.max() == pytest.approx(fresh.params["death", "value(y)"], abs=0.05 * fresh.bse.iloc[-1])
+
+
+def test_a_penalised_baseline_is_smoothed_alike_by_either_route():
+    """The true hazard is constant. Under delayed entry the bound's Hessian alone would leave the spline rough."""
+    rng = np.random.default_rng(0)
+    level, x = rng.normal(size=(2, 3200))
+    entry = rng.uniform(2, 6, 3200)
+    life = rng.exponential(size=3200) / np.exp(1.5 * level - 2)
+    people = pd.DataFrame({"level": level, "x": x, "entry": entry, "stop": life.clip(max=8), "dead": life < 8})
+    people = people[life > entry].head(400).reset_index(names="id")
+    rows = pd.concat(people.assign(t=people["entry"] + wait) for wait in range(0, 8, 2)).query("t <= stop")
+    rows = rows.assign(y=rows["level"] + 0.1 * rows["t"] + rng.normal(size=len(rows)))
+    death = jv.Event("Surv(entry, stop, dead) ~ x", baseline="penalised")
+    model = jv.JointModel("y ~ t + (1 | id)", death, rows, time="t")
+    default, exact = model.fit(), model.fit("exact")
+    assert default.n_params == pytest.approx(exact.n_params, abs=0.1)
+    assert default.n_params < 10

@@ -84,3 +84,15 @@ def test_fits_that_treat_entry_differently_are_refused():
     fits = [jv.JointModel("a ~ t + (t | id)", event, data.visits, data.deaths, time="t").fit() for event in events]
     with pytest.raises(jv.DataError):
         jv.anova(*fits)
+
+
+def test_fits_that_condition_from_different_origins_get_no_p_value():
+    data = cohort(late=True)
+    fits = [
+        jv.JointModel(
+            "a ~ t + (1 | id)", f"Surv(start, stop, event) ~ {terms}", data.visits, data.deaths, time="t", origin=origin
+        ).fit()
+        for terms, origin in (("t", 0.0), ("t + x", -1.0))
+    ]
+    with pytest.warns(jv.JointVAWarning, match="different origins"):
+        assert np.isnan(jv.anova(*fits)["pvalue"].iloc[1])

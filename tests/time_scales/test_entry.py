@@ -113,7 +113,7 @@ def test_the_measurements_show_where_the_curves_start(seed):
 def test_bilirubin_runs_from_enrolment():
     marker = "log(serBilir) ~ attained + (attained | id)"
     (message,) = warnings_of(jv.JointModel, marker, "Surv(age, exit, status2) ~ sex", PBC_BY_AGE, time="attained")
-    assert "time on study" in message and "26.2779" in message
+    assert "time on study" in message and "26.27," in message
 
 
 def test_leaving_out_those_who_enter_ill_removes_the_bias():

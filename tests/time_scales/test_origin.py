@@ -135,3 +135,17 @@ def test_an_age_origin_without_entry_times_is_immortal_time():
     options = {"marker": "albumin ~ attained + (1 | id)", "death": "Surv(exit, status2) ~ 1", "time": "attained"}
     (message,) = warnings_of(model, PBC_BY_AGE, origin=26, **options)
     assert "before the subjects' first measurements" in message and "Surv(entry, exit, status2)" in message
+
+
+def test_ages_without_entry_times_are_immortal_from_birth():
+    pbc2 = jv.datasets.load_pbc2().eval("now = age + year").eval("exit = age + years")
+    with pytest.warns(jv.DataWarning, match=r"immortal time.*Surv\(entry, exit, status2\)"):
+        jv.JointModel("albumin ~ now + (1 | id)", "Surv(exit, status2) ~ sex", pbc2, time="now")
+
+
+@pytest.mark.parametrize("delayed_entry", [True, False])
+def test_an_area_under_a_curve_that_starts_at_entry_needs_time_on_study(delayed_entry):
+    pbc2 = jv.datasets.load_pbc2().eval("now = age + year").eval("exit = age + years")
+    death = jv.Event("Surv(age, exit, status2) ~ area(albumin)", delayed_entry=delayed_entry)
+    with pytest.warns(jv.DataWarning, match=r"area\(albumin\) integrates.*Use time on study"):
+        jv.JointModel("albumin ~ I(now - age) + (I(now - age) | id)", death, pbc2, time="now")

@@ -13,6 +13,7 @@ from .columns import (
 )
 from .context import Rows, in_part
 from .entry import (
+    area_reaches_back_to_origin,
     first_gap_is_known,
     marker_reaches_back_to_origin,
     origin_is_near_first_entry,
@@ -67,6 +68,7 @@ from .whole import (
 
 __all__ = [
     "Rows",
+    "area_reaches_back_to_origin",
     "association_is_not_zero",
     "categories_are_ordered",
     "column_is_numeric",

@@ -45,12 +45,24 @@ def origin_is_near_most_entries(events: Sequence[str], origin: float, entry: flo
     )
 
 
-def marker_reaches_back_to_origin(events: Sequence[str], marker: str, sign: str, origin: float, entry: float) -> None:
+def marker_reaches_back_to_origin(
+    events: Sequence[str], marker: str, sign: str, origin: float, entry: float, end: float
+) -> None:
     warn(
         f"The curve of {marker!r} seems to run in time on study: {sign}. But in {some(events)}, conditioning on "
         f"survival to entry follows that curve back to the origin, {origin:g}, which distorts the associations. Use "
-        f"Event(..., delayed_entry=False), which {_UNCONDITIONED}. Setting origin= at the earliest entry, {entry:.6g}, "
-        "is the remedy only for a curve that holds before each subject's entry too.",
+        f"Event(..., delayed_entry=False), which {_UNCONDITIONED}. Setting origin= at the earliest entry, "
+        f"{_rounded_down(entry, end - entry)}, is the remedy only for a curve that holds before each subject's entry "
+        "too.",
+        DataWarning,
+    )
+
+
+def area_reaches_back_to_origin(event: str, association: str, term: str, origin: float) -> None:
+    warn(
+        f"In {event!r}, {association} integrates its marker from the origin, {origin:g}. But the marker's formula has "
+        f"{term}, which counts from entry, so the area takes in a curve from before it began. Neither origin= nor "
+        "delayed_entry=False mends that. Use time on study as the time scale, with the entry time as a covariate.",
         DataWarning,
     )
 

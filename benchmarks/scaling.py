@@ -1,4 +1,4 @@
-"""Time and peak memory, from tables to standard errors, as a model grows in subjects, visits or recurrent events.
+"""Time and peak memory of the bound, from tables to standard errors, as subjects, visits or recurrent events grow.
 
     python benchmarks/scaling.py [subjects] [visits] [recurrences] [threads]
 
@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -31,6 +32,7 @@ LARGE = 300_000  # subjects, for comparing threads
 
 
 def fit_file(path: str) -> None:
+    warnings.simplefilter("ignore", jv.ApproximationWarning)
     markers, events = pickle.loads(Path(path).read_bytes())
     fitting: list[float] = []
 
@@ -39,7 +41,7 @@ def fit_file(path: str) -> None:
         tables = {key: own if limit is None else own[own["id"] < limit] for key, own in tables.items()}
         parts = [{name: _with(part, tables[id(part.data)]) for name, part in own.items()} for own in (markers, events)]
         model, start = jv.JointModel(*parts, time="t"), time.perf_counter()
-        result = model.fit(progress=False)
+        result = model.fit("gva", progress=False)
         fitting.append(time.perf_counter() - start)
         assert result.converged
         assert result.bse.notna().all()

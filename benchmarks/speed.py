@@ -1,6 +1,6 @@
-"""Times jointva and VAJointSurv from tables in memory to standard errors, and prints a Markdown table.
+"""Times jointva's bound and VAJointSurv from tables in memory to standard errors, and prints a Markdown table.
 
-    python benchmarks/speed.py [CASE ...] [--also psqn exact markers startup profiles] [--no-peer]
+    python benchmarks/speed.py [CASE ...] [--also psqn exact default markers startup profiles] [--no-peer]
 
 The peer runs where R has it installed, and needs minutes for each of sim_multivariate and sim_delayed.
 The exit status is 1 if a fit of ours does not converge, if its bound is below the peer's, or if the peer fails.
@@ -34,6 +34,7 @@ import reference_cases  # noqa: E402
 
 CASES = ["pbc2_paper", "pbc2_competing", "sim_value", "sim_slope", "sim_multivariate", "sim_delayed"]
 FITS: dict[str, dict[str, str]] = {"jointva": {}, "psqn": {"solver": "psqn"}, "exact": {"likelihood": "exact"}}
+FITS["default"] = {"likelihood": "auto"}
 FINE_ERROR = 1e-4  # what the two fine quadratures may still differ by
 FINE_ENTRY_GRID = (6, 4, 2, 1)  # 28, 13, 6 and 4 nodes along the principal axes of the delayed-entry integral
 
@@ -55,7 +56,7 @@ class Outcome:
         seconds = {name: fit.seconds for name, fit in self.fits.items()}
         if self.peer is not None:
             seconds["peer"] = self.peer["seconds"]
-        pairs = [("peer", "jointva"), ("peer", "psqn"), ("exact", "jointva")]
+        pairs = [("peer", "jointva"), ("peer", "psqn"), ("exact", "jointva"), ("default", "jointva")]
         return {f"{a} / {b}": seconds[a] / seconds[b] for a, b in pairs if a in seconds and b in seconds}
 
     def faults(self) -> list[str]:
@@ -96,7 +97,7 @@ def time_fit(case: str, options: dict[str, str], threads: int, runs: int) -> Tim
     readers = {name: cache(getattr(reference_cases, name)) for name in ("load_table", "load_case")}
     with mock.patch.multiple(reference_cases, **readers):
         seconds, (fit, _) = median_time(tables_to_standard_errors, runs)
-    return Timed(seconds, fit.converged, None if options.get("likelihood") == "exact" else fine_bound(fit))
+    return Timed(seconds, fit.converged, None if fit.likelihood == "exact" else fine_bound(fit))
 
 
 def why_no_peer() -> str | None:
@@ -130,7 +131,7 @@ def table(outcomes: list[Outcome]) -> str:
         means = {name: three_digits(statistics.geometric_mean(row[name] for row in ratios)) for name in complete}
         rows.append({"Case": "Geometric mean"} | means)
     order = ["Case", "jointva (s)", "peer (s)", "its Hessian (s)", "peer / jointva", "psqn (s)", "peer / psqn"]
-    order += ["exact (s)", "exact / jointva", "Bound", "Peer's bound"]
+    order += ["exact (s)", "exact / jointva", "default / jointva", "Bound", "Peer's bound"]
     return markdown_table(rows, [column for column in order if any(column in row for row in rows)])
 
 
@@ -169,7 +170,9 @@ EXTRAS = {"markers": many_markers, "startup": first_runs, "profiles": profiles}
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of: {', '.join(CASES)}")
-    parser.add_argument("--also", nargs="+", default=[], choices=["psqn", "exact", *EXTRAS], help="more to time")
+    parser.add_argument(
+        "--also", nargs="+", default=[], choices=["psqn", "exact", "default", *EXTRAS], help="more to time"
+    )
     parser.add_argument("--no-peer", action="store_true", help="time jointva alone")
     parser.add_argument("--threads", type=int, default=2, help="for both packages (default 2)")
     parser.add_argument("--runs", type=int, default=7, help="of each jointva fit (default 7); the peer runs once")

@@ -55,7 +55,8 @@ def _reach(climber: Climber, accuracy: Accuracy, settings: Settings, exact: bool
     """Climbs to a maximum. With ``is_near``, the quadratures have just been chosen where the climber stands."""
     for _ in range(_MAX_APPROACHES):
         if not is_near:
-            choose_smoothing(climber, ROUGH)
+            if not climber.objective.n_entry_axes:  # an unchecked climb could feed on the entry term's first rule
+                choose_smoothing(climber, ROUGH)
             approach(climber, accuracy, exact)
         chosen_at = climber.theta
         choose_smoothing(climber, ROUGH)

@@ -59,6 +59,8 @@ def choose_smoothing(climber: Climber, tolerance: float) -> None:
     steps = np.zeros(len(objective.smoothing))
     for _ in range(_MAX_ROUNDS if len(objective.smoothing) else 0):
         climber.climb(tolerance)
+        if climber.is_out_of_work or not np.isfinite(climber.value):
+            return
         covariance, mean = _roughness(climber, climber.renew_curvature().inverse())
         # Data cannot make a combination less certain than its prior. If they seem to, the bound's Hessian misleads.
         needs_accuracy = needs_accuracy or np.linalg.eigvalsh(covariance)[-1] > _WIDER_THAN_PRIOR

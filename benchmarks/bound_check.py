@@ -17,15 +17,10 @@ from jointva.estimation import fit as fitting
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 import reference_cases
+from estimation.loose_bounds import largest_shift
 
 CASES = ["pbc2_paper", "pbc2_competing", "sim_value", "sim_slope", "sim_multivariate", "sim_delayed", "family_binomial"]
 RUNS = 7
-
-
-def largest_shift(bound: jv.JointResults, exact: jv.JointResults) -> float:
-    components = bound.variance_components().dropna()
-    by_components = (exact.variance_components()["estimate"] - components["estimate"]) / components["se"]
-    return max(((exact.params - bound.params) / bound.bse).abs().max(), by_components.abs().max())
 
 
 def share_of_the_check(model: jv.JointModel) -> float:

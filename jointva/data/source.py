@@ -12,10 +12,9 @@ from ..errors import FormulaError
 from ..formula.expressions import Binder, Expression, Frame, used_columns
 from ..formula.functions import NUMPY_SPELLINGS, NotNumbersError
 from ..formula.labels import Labels, as_labels, level_order
-from ..formula.parts import is_association
 from ..formula.samples import Collect, Sample
 from ..formula.syntax import Node, parse
-from ..formula.terms import Term
+from ..formula.terms import Term, is_association
 from ..limits import MAX_CATEGORIES
 from . import checks
 from .checks import Rows

@@ -8,7 +8,7 @@ from ..design.nodes import MAX_LEVEL
 from ..optim.quasi_newton import predicted_gain
 from .climber import Climber
 from .objective import Objective
-from .rules import Choice, choose_rule
+from .rules import MOST_POINTS, Choice, choose_rule
 
 ROUGH = 1e-3  # the predicted gain at which the estimates are near enough to judge a quadrature
 _NEAR = 0.5  # the gain within which a quadrature will still suit the maximum
@@ -16,7 +16,6 @@ _MAX_ROUNDS = 30
 _MISLEADING = 50  # times the tolerance; an error of this size is removed even on the way
 _POINTS_ON_THE_WAY = 200  # in the entry term's rule, while the maximum is still far
 _LARGEST_ERROR = 0.5  # in the value, of a rule that counts as accurate
-_MOST_POINTS = 8_000  # in a rule whose tolerance may give way
 _FEWEST_POINTS = 4  # in any rule
 _DRIFT = 0.3  # a relative change in V, after which the quadratures are chosen again
 _DRIFT_FROM_FIT = 1.0  # the same for a resample or a profile, which need less accuracy
@@ -106,7 +105,7 @@ def _choose_rule(
     if must_stop():
         return
     if most_points is None:
-        most_points = climber.affordable_points if term == "main" else _MOST_POINTS
+        most_points = climber.affordable_points if term == "main" else MOST_POINTS
     choice = choose_rule(evaluate, excess, n_axes, ranked, most_points, must_stop)
     if not np.isfinite(choice.error) and not leaves_bound:  # the finer grids overflow, so the last rule has to do
         choice = getattr(accuracy, term)._replace(accurate=False)
@@ -162,7 +161,7 @@ def climb_from_fit(climber: Climber, accuracy: Accuracy, tolerance: float, ancho
         anchor = climber.theta
         _choose_rule(climber, accuracy, "entry")
         if not accuracy.main.is_bound:
-            _choose_rule(climber, accuracy, "main", most_points=_MOST_POINTS)
+            _choose_rule(climber, accuracy, "main", most_points=MOST_POINTS)
 
 
 def _check_time(climber: Climber, accuracy: Accuracy, arrived: bool) -> bool:

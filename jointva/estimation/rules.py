@@ -15,13 +15,13 @@ BOUND = Rule(zero_packs(0, 0), zero_packs(0), np.zeros((0, 3), dtype=np.int64))
 
 # Three nodes are the roots of the cubic Hermite polynomial, so they would not see skewness at all.
 _COUNTS = (1, 4, 6, 9, 13, 19, 28, 42, 64, 96, 144)
-_MOST_POINTS = 8_000
+MOST_POINTS = 8_000
 _FEW_AXES = 3  # up to here, even an unfinished grid is more accurate than sampling
 _NEGLIGIBLE = 1e-6  # a grid point's weight, beside that of its most extreme coordinate
 _SAMPLE_SIZES = (1 << 12, 1 << 14)
 _WIDENING = 1.1  # of the sampling density: the true tails can be heavier than the approximation's
 _COARSE = 20  # times the tolerance; what is smaller does not matter to a Hessian
-_THRIFTY_GRIDS = ((1.0, 600), (5.0, 1_500), (_COARSE, _MOST_POINTS))  # times the tolerance, and the points for it
+_THRIFTY_GRIDS = ((1.0, 600), (5.0, 1_500), (_COARSE, MOST_POINTS))  # times the tolerance, and the points for it
 
 Index = tuple[int, ...]  # a product grid: each axis's place in _COUNTS
 
@@ -207,7 +207,7 @@ def choose_rule(
         return Choice()
     search = _GridSearch(evaluate, excess, n_axes, ranked)
     if most_points is None:
-        choice, is_finished = search.refine(1.0, _MOST_POINTS, must_stop)
+        choice, is_finished = search.refine(1.0, MOST_POINTS, must_stop)
         if is_finished or must_stop() or n_axes <= _FEW_AXES:
             return choice
         return _choose_samples(evaluate, excess, n_axes)

@@ -11,7 +11,7 @@ from jointva.estimation import rules
 
 def test_quasi_random_points_agree_with_the_grid(monkeypatch):
     grid = fit_case("exact_pbc2")
-    monkeypatch.setattr(rules, "_MOST_POINTS", 5)
+    monkeypatch.setattr(rules, "MOST_POINTS", 5)
     monkeypatch.setattr(rules, "_FEW_AXES", 0)
     sampled = fit_case("exact_pbc2")
     assert "quasi-random" in str(sampled.summary())

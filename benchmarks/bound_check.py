@@ -13,6 +13,7 @@ import numpy as np
 from timing import hardware, markdown_table, versions
 
 import jointva as jv
+from jointva.api.results import fitted_model_of
 from jointva.estimation import fit as fitting
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
@@ -47,7 +48,7 @@ def row_of(case: str) -> dict[str, str]:
     bound = reference_cases.fit_case(case, likelihood="gva")
     return {
         "Case": case,
-        "Shift, as checked": f"{default._maximum.bound_check.shift:.2f}",
+        "Shift, as checked": f"{fitted_model_of(default).maximum.bound_check.shift:.2f}",
         "Shift to the exact fit": f"{largest_shift(bound, exact):.2f}",
         "The default": default.likelihood,
         "Error in its AIC": f"{default.aic - exact.aic:.2f}",

@@ -19,6 +19,7 @@ from distributed import Client, LocalCluster
 from timing import hardware, versions
 
 import jointva as jv
+from jointva.api.results import fitted_model_of
 from jointva.estimation.objective import Objective
 
 FILES = 10
@@ -48,11 +49,11 @@ def loopback_bytes() -> int:
 
 def cost_of_a_step(fit: jv.JointResults) -> tuple[float, float, int]:
     """The median bytes and seconds of evaluating the value and gradient, and the bytes of its result alone."""
-    objective: Objective = fit._problem.objective(fit._maximum)
+    objective: Objective = fitted_model_of(fit).problem.objective(fitted_model_of(fit).maximum)
     costs = []
     for _ in range(8):
         before, start = loopback_bytes(), time.perf_counter()
-        sums = objective.sums(fit._maximum.theta)
+        sums = objective.sums(fitted_model_of(fit).maximum.theta)
         costs.append((loopback_bytes() - before, time.perf_counter() - start))
     return median(own[0] for own in costs[1:]), median(own[1] for own in costs[1:]), sums.nbytes
 

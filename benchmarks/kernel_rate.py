@@ -17,7 +17,8 @@ import numpy as np
 from timing import hardware, markdown_table, median_time, versions
 
 import jointva as jv
-from jointva.design import piece
+from jointva.api.results import fitted_model_of
+from jointva.design import shard_design as piece
 from jointva.estimation import integral
 from jointva.kernels.blocks import blocks, numbers, zero_matrix, zero_vector
 from jointva.kernels.hazards import expected_mass, fixed_predictor, mass_curvature, mass_gradient
@@ -113,7 +114,13 @@ def rates() -> None:
     print(f"- The exponential's assembly has packed multiply-adds on {dict(registers)}.")
 
     fit = reference_cases.fit_case("sim_multivariate")
-    hazards = fit._problem.design.packed(1).items[0].hazards(fit._maximum.level).follow_up
+    hazards = (
+        fitted_model_of(fit)
+        .problem.design.packed(1)
+        .items[0]
+        .hazards(fitted_model_of(fit).maximum.time_level)
+        .follow_up
+    )
     group = len(hazards.spans) // 2
     nodes, k = hazards.spans[group, :, 2], hazards.events[:, 1]
     seconds = median_time(lambda: call_kernel(node_passes, hazards, group, REPEATS), 5)[0]

@@ -22,6 +22,7 @@ import register
 from timing import hardware, markdown_table, median_time, three_digits, versions
 
 import jointva as jv
+from jointva.api.parts import part_of
 
 SERIES = {
     "subjects": (register.simulate, [10_000, 100_000, 1_000_000]),
@@ -65,7 +66,7 @@ def _with(part, table):
 
 def write_file(series: str, size: str, path: str) -> None:
     study = SERIES[series][0](int(size))
-    parts = {name: _with(part, study.tables[name]) for name, part in study._parts.items()}
+    parts = {name: _with(part_of(part), study.tables[name]) for name, part in study._study.parts.items()}
     by_kind = [{name: part for name, part in parts.items() if isinstance(part, kind)} for kind in (jv.Marker, jv.Event)]
     Path(path).write_bytes(pickle.dumps(by_kind))
 

@@ -24,9 +24,10 @@ import startup
 from timing import hardware, markdown_table, median_time, three_digits, versions
 
 import jointva as jv
-from jointva.design.nodes import MAX_LEVEL
-from jointva.estimation.rules import Choice
+from jointva.api.results import fitted_model_of
 from jointva.examples import pbc2
+from jointva.quadrature.rules import QuadratureSpec
+from jointva.quadrature.time_nodes import MAX_TIME_LEVEL
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent / "tests"))
@@ -81,11 +82,11 @@ class Outcome:
 
 def fine_bound(fit: jv.JointResults) -> float:
     """The bound at the fit's estimates, with finer rules than the fit chose for itself."""
-    objective = fit._problem.objective(fit._maximum)
-    objective.level = min(objective.level + 3, MAX_LEVEL)
+    objective = fitted_model_of(fit).problem.objective(fitted_model_of(fit).maximum)
+    objective.time_level = min(objective.time_level + 3, MAX_TIME_LEVEL)
     if objective.n_entry_axes:
-        objective.entry_rule = Choice((FINE_ENTRY_GRID[: objective.n_entry_axes],))
-    return objective.weight_unit * objective.evaluate(fit._maximum.theta)[0]
+        objective.entry_rule = QuadratureSpec((FINE_ENTRY_GRID[: objective.n_entry_axes],))
+    return objective.weight_unit * objective.evaluate(fitted_model_of(fit).maximum.theta)[0]
 
 
 def time_fit(case: str, options: dict[str, str], threads: int, runs: int) -> Timed:

@@ -1,6 +1,13 @@
 """Joint models of repeated measurements and times to events."""
 
 from . import datasets
+from .api.anova import anova
+from .api.cross_validation import cross_validate
+from .api.load import load
+from .api.model import JointModel
+from .api.parts import Event, Marker
+from .api.results import JointResults
+from .api.simulate import simulate
 from .errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -11,14 +18,7 @@ from .errors import (
     JointVAWarning,
     SingularFitWarning,
 )
-from .model import JointModel
-from .parts import Event, Marker
-from .prediction.cross_validation import cross_validate
-from .results import JointResults, anova
-from .simulation.from_formulas import simulate
-from .storage import load
-
-__version__ = "0.2.0"
+from .version import __version__ as __version__
 
 __all__ = [
     "ApproximationWarning",

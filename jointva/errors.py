@@ -72,31 +72,31 @@ def warn(message: str, category: type[JointVAWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def nearest(name: Any, known: Iterable[Any]) -> str:
+def did_you_mean(name: Any, known: Iterable[Any]) -> str:
     """A sentence that offers the closest known name, or lists a few."""
     names = [str(candidate) for candidate in known]
     by_folded = {candidate.casefold().strip(): candidate for candidate in names}
     close = difflib.get_close_matches(str(name).casefold().strip(), by_folded, n=1)
     if close:
         return f" Did you mean {by_folded[close[0]]!r}?"
-    return f" Choose from {some(names, 12)}." if names else ""
+    return f" Choose from {name_some(names, 12)}." if names else ""
 
 
-def some(values: Sequence[Any] | Any, most: int = 5) -> str:
+def name_some(values: Sequence[Any] | Any, most: int = 5) -> str:
     """The first few values, written out."""
     shown = [repr(value.item() if hasattr(value, "item") else value) for value in values[:most]]
     return ", ".join(shown) + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
-def count(number: int, noun: str) -> str:
+def count_of(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def require_choice(option: str, value: Any, choices: Sequence[Any]) -> None:
     if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
         texts = [choice for choice in choices if isinstance(choice, str)]
-        hint = nearest(value, texts) if isinstance(value, str) and texts else ""
-        offer = hint if hint.startswith(" Did") else f" Choose from {some(list(choices), 12)}."
+        hint = did_you_mean(value, texts) if isinstance(value, str) and texts else ""
+        offer = hint if hint.startswith(" Did") else f" Choose from {name_some(list(choices), 12)}."
         raise FormulaError(f"{option}={value!r} is not known.{offer}")
 
 

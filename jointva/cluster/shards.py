@@ -11,9 +11,9 @@ import numpy as np
 from distributed import Client, get_worker
 
 from ..design.memory import available_memory
+from ..design.shards import Item, Result, Shards
 from ..errors import JointVAError, collecting_warnings, warn
 from ..kernels.threads import serial_blas
-from ..shards import Item, Result, Shards
 from .workers import workers_of
 
 _MAX_REVIVALS = 5

@@ -13,14 +13,14 @@ from dask.dataframe.dispatch import concat
 from distributed import Client, default_client
 
 from ..data import checks
-from ..data.reading import Readers, Reading, Request, open_sources, plan_readers, read_cohort
-from ..data.source import ModelOptions, Planner, Source
+from ..data.reading import CheckedData, PartDefinition, Readers, open_sources, plan_readers, read_cohort
+from ..data.source import ModelOptions, PartTable, ReaderPlanner
 from ..data.tables import decoded
+from ..design.shards import Shards
 from ..errors import DataError, JointVAError
 from ..formula.labels import as_labels
 from ..formula.syntax import parse
 from ..limits import MAX_CATEGORIES
-from ..shards import Shards
 from .shards import RemoteShards
 from .workers import workers_of
 
@@ -46,12 +46,12 @@ def _with_key(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return table.assign(**{_KEY: keys[codes]})
 
 
-def _mentioned(requests: Sequence[Request], extra: Sequence[Any]) -> set[str]:
+def _mentioned(definitions: Sequence[PartDefinition], extra: Sequence[Any]) -> set[str]:
     """Every name that could be a column, so that the others are never read."""
-    labels = [node.label for own in requests for node in parse(own.formula.text).walk() if node.kind == "name"]
+    labels = [node.label for own in definitions for node in parse(own.formula.text).walk() if node.kind == "name"]
     labels += [label.rsplit(".", cuts)[0] for label in labels for cuts in range(1, label.count(".") + 1)]
-    limits = [getattr(own.options, "detection_limit", None) for own in requests]
-    previous = [getattr(own.options, "previous", None) for own in requests]
+    limits = [getattr(own.options, "detection_limit", None) for own in definitions]
+    previous = [getattr(own.options, "previous", None) for own in definitions]
     return {label for label in (*labels, *limits, *previous, *extra) if isinstance(label, str)}
 
 
@@ -72,18 +72,20 @@ def _by_id(table: Any, wanted: set[str], column: str, n_shards: int) -> list[Any
         return list(shuffled.drop(columns=_KEY).to_delayed())
 
 
-def _sources(requests: Sequence[Request], options: ModelOptions, tables: Sequence[pd.DataFrame]) -> list[Source]:
+def _sources(
+    definitions: Sequence[PartDefinition], options: ModelOptions, tables: Sequence[pd.DataFrame]
+) -> list[PartTable]:
     """A request's data is its table's place among ``tables``."""
-    return open_sources([replace(own, data=tables[own.data]) for own in requests], options, may_be_empty=True)
+    return open_sources([replace(own, data=tables[own.data]) for own in definitions], options, may_be_empty=True)
 
 
-def _telling_rows(requests: Sequence[Request], sources: Sequence[Source]) -> list[pd.DataFrame]:
+def _telling_rows(definitions: Sequence[PartDefinition], sources: Sequence[PartTable]) -> list[pd.DataFrame]:
     """For each part, a few complete rows, among which is every value of a status or of an ordinal response."""
     found = []
-    for request, source in zip(requests, sources, strict=True):
-        planner, formula = Planner(source, request.scope, (source.options.time,)), request.formula
-        with checks.in_part(request.kind, source.name):
-            is_marker, right_side = request.kind == "marker", parse(formula.text).children[1]
+    for definition, source in zip(definitions, sources, strict=True):
+        planner, formula = ReaderPlanner(source, definition.scope, (source.options.time,)), definition.formula
+        with checks.in_part(definition.kind, source.name):
+            is_marker, right_side = definition.kind == "marker", parse(formula.text).children[1]
             node = formula.response if is_marker else formula.status
             names = [own for own in right_side.walk() if own.kind == "name" and own.label in source.table.columns]
             given = ~source.table.missing(planner.required([node]))
@@ -91,7 +93,9 @@ def _telling_rows(requests: Sequence[Request], sources: Sequence[Source]) -> lis
                 given & ~source.table.missing(own.label for own in names if own.label != source.options.time)
             )
             rows = rows if len(rows) else np.flatnonzero(given)
-            if len(rows) and (request.options.family == "ordinal" if is_marker else formula.censoring != "interval2"):
+            if len(rows) and (
+                definition.options.family == "ordinal" if is_marker else formula.censoring != "interval2"
+            ):
                 codes = as_labels(source.evaluate(planner.outcome(node), rows)).codes
                 rows = np.union1d(rows[:20], rows[np.unique(codes, return_index=True)[1][: 2 * MAX_CATEGORIES]])
         found.append(source.table.take(np.union1d(rows[: 3 * MAX_CATEGORIES], np.arange(min(len(source.table), 5)))))
@@ -99,22 +103,24 @@ def _telling_rows(requests: Sequence[Request], sources: Sequence[Source]) -> lis
 
 
 def read_on_workers(
-    client: Client, requests: Sequence[Request], options: ModelOptions, weights: Any, groups: Any
-) -> tuple[Readers, Shards[Reading]]:
+    client: Client, definitions: Sequence[PartDefinition], options: ModelOptions, weights: Any, groups: Any
+) -> tuple[Readers, Shards[CheckedData]]:
     if options.id is None:
         raise DataError("Dask DataFrames are sharded by subject, so name the subject's column with id=.")
-    tables = list({id(own.data): own.data for own in requests}.values())
-    places = [replace(own, data=[id(table) for table in tables].index(id(own.data))) for own in requests]
-    wanted, n_shards = _mentioned(requests, [options.time, options.id, weights, groups]), len(workers_of(client))
+    tables = list({id(own.data): own.data for own in definitions}.values())
+    places = [replace(own, data=[id(table) for table in tables].index(id(own.data))) for own in definitions]
+    wanted, n_shards = _mentioned(definitions, [options.time, options.id, weights, groups]), len(workers_of(client))
     shards = [
         dask.delayed(tuple)(own)
         for own in zip(*(_by_id(table, wanted, options.id, n_shards) for table in tables), strict=True)
     ]
-    for request in requests:  # a misspelt column is best told from all the columns, before any work
-        empty = request.data._meta if isinstance(request.data, dd.DataFrame) else request.data.iloc[:0]
-        (source,) = open_sources([replace(request, data=empty)], options, may_be_empty=True)
-        with checks.in_part(request.kind, source.name):
-            Planner(source, request.scope, (options.time,)).covariates(request.formula.terms, request.formula.offsets)
+    for definition in definitions:  # a misspelt column is best told from all the columns, before any work
+        empty = definition.data._meta if isinstance(definition.data, dd.DataFrame) else definition.data.iloc[:0]
+        (source,) = open_sources([replace(definition, data=empty)], options, may_be_empty=True)
+        with checks.in_part(definition.kind, source.name):
+            ReaderPlanner(source, definition.scope, (options.time,)).covariates(
+                definition.formula.terms, definition.formula.offsets
+            )
 
     def place(workers: list[str]) -> list[Any]:
         futures = client.compute(shards, optimize_graph=False)
@@ -126,12 +132,12 @@ def read_on_workers(
     sources = RemoteShards.of_items(client, place).map(partial(_sources, places, options))
     probes = zip(*sources.collect(partial(_telling_rows, places)), strict=True)
     glimpses = [
-        open_sources([replace(request, data=concat(list(own), ignore_index=True))], options)[0]
-        for request, own in zip(requests, probes, strict=True)
+        open_sources([replace(definition, data=concat(list(own), ignore_index=True))], options)[0]
+        for definition, own in zip(definitions, probes, strict=True)
     ]
 
     def spread(part: int, function: Any) -> list[Any]:
         return sources.collect(lambda own: function(own[part]))
 
-    readers = plan_readers(requests, glimpses, spread)
+    readers = plan_readers(definitions, glimpses, spread)
     return readers, sources.map(partial(read_cohort, readers, weights=weights))

@@ -10,8 +10,8 @@ from distributed import Client
 from distributed import TimeoutError as DaskTimeoutError
 
 from ..data.cohort import Cohort
-from ..design.blueprint import Blueprint
 from ..design.build import Design, design_for
+from ..design.info import DesignInfo
 from ..kernels.threads import serial_blas
 from .shards import RemoteShards, memory_of
 from .workers import workers_of
@@ -29,13 +29,13 @@ def _send(client: Client, part: Cohort, place: int, workers: list[str]) -> Any:
     return client.scatter([part], workers[place % len(workers)], hash=False)[0]
 
 
-def scattered_design(client: Client, blueprint: Blueprint, cohort: Cohort) -> Design:
+def scattered_design(client: Client, design_info: DesignInfo, cohort: Cohort) -> Design:
     parts = cohort.split(len(workers_of(client)))
 
     def scatter(workers: list[str]) -> list[Any]:
         return [_send(client, part, place, workers) for place, part in enumerate(parts)]
 
-    return design_for(blueprint, RemoteShards.of_items(client, scatter), memory_of(client))
+    return design_for(design_info, RemoteShards.of_items(client, scatter), memory_of(client))
 
 
 def _run(function: Callable[..., Any], shared: Callable[[], tuple[Any, ...]], item: Any) -> Any:

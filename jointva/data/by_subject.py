@@ -6,22 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, nearest, some
+from ..errors import DataError, did_you_mean, name_some
 from ..formula.labels import Labels, as_labels
-from .checks import Rows
-from .subjects import Roster
+from .checks import RowLabels
+from .subjects import SubjectIndex
 
 
 class SubjectValues(NamedTuple):
-    roster: Roster
+    subject_index: SubjectIndex
     takes_part: np.ndarray
 
 
-def _from_column(roster: Roster, option: str, column: str) -> tuple[np.ndarray, np.ndarray]:
-    holders = {table: subject for table, subject in roster.of_rows.items() if column in table.columns}
+def _from_column(subject_index: SubjectIndex, option: str, column: str) -> tuple[np.ndarray, np.ndarray]:
+    holders = {table: subject for table, subject in subject_index.of_rows.items() if column in table.columns}
     if not holders:
-        known = [label for table in roster.of_rows for label in table.columns]
-        raise DataError(f"{option}={column!r} is not a column.{nearest(column, known)}")
+        known = [label for table in subject_index.of_rows for label in table.columns]
+        raise DataError(f"{option}={column!r} is not a column.{did_you_mean(column, known)}")
     subjects, values = [], []
     for table, subject in holders.items():
         own, given = table[column], ~table.missing([column]) & (subject >= 0)
@@ -32,9 +32,9 @@ def _from_column(roster: Roster, option: str, column: str) -> tuple[np.ndarray, 
 
 def values_by_subject(subjects: SubjectValues, option: str, given: Any) -> Labels:
     """In the order of the cohort's ids."""
-    everyone, chosen = subjects.roster.ids, np.flatnonzero(subjects.takes_part)
+    everyone, chosen = subjects.subject_index.ids, np.flatnonzero(subjects.takes_part)
     if isinstance(given, str):
-        subject, values = _from_column(subjects.roster, option, given)
+        subject, values = _from_column(subjects.subject_index, option, given)
     elif isinstance(given, Mapping | pd.Series):
         series = pd.Series(given).dropna()
         # A column taken from a table is indexed by row, and those numbers could pass for ids.
@@ -51,15 +51,15 @@ def values_by_subject(subjects: SubjectValues, option: str, given: Any) -> Label
     if (changes := codes[subject] != labels.codes).any():
         raise DataError(
             f"{option}= must be the same in all of a subject's rows, but differs for "
-            f"{Rows(everyone, subject[changes]).who}."
+            f"{RowLabels(everyone, subject[changes]).who}."
         )
     if (absent := codes[chosen] < 0).any():
-        raise DataError(f"{option}= is missing for {Rows(everyone, chosen[absent]).who}.")
+        raise DataError(f"{option}= is missing for {RowLabels(everyone, chosen[absent]).who}.")
     return Labels(codes[chosen], labels.levels)
 
 
 def subject_weights(subjects: SubjectValues, given: Any) -> np.ndarray:
     labels = values_by_subject(subjects, "weights", given)
     if wrong := [w for w in labels.present() if not isinstance(w, int | float) or not 0 <= w < np.inf]:
-        raise DataError(f"weights= must be finite numbers, none negative; found {some(wrong)}.")
+        raise DataError(f"weights= must be finite numbers, none negative; found {name_some(wrong)}.")
     return labels.objects().astype(float)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..formula.expressions import Frame, take
-from .checks import Rows
-from .runs import by_subject
+from .checks import RowLabels
+from .runs import subject_time_keys
 
 LAST_EVENT = "(time of the last event)"  # a column of the follow-up's frame on the gap-time scale
 
@@ -72,7 +72,7 @@ class History(SubjectRows):
 
     @cached_property
     def keys(self) -> np.ndarray:
-        return by_subject(self.subject, self.since)
+        return subject_time_keys(self.subject, self.since)
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,8 @@ class Cohort:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def rows(self, subject: np.ndarray) -> Rows:
-        return Rows(self.ids, subject)
+    def row_labels(self, subject: np.ndarray) -> RowLabels:
+        return RowLabels(self.ids, subject)
 
     def of_subjects(self, chosen: slice | np.ndarray) -> "Cohort":
         parts: list[Any] = [self.markers, self.events, self.random_histories, self.fixed_histories]

@@ -17,7 +17,7 @@ from .cohort import FollowUp
 from .gap_time import with_last_event
 from .measurements import MarkerReader
 from .runs import differs_from_previous, sort_order, starts_of_runs
-from .source import Covariates, Outcome, Planner, Source
+from .source import Covariates, OutcomeExpression, PartTable, ReaderPlanner
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ class EventReader:
     name: str
     formula: EventFormula
     options: EventOptions
-    start: Outcome | None
-    stop: Outcome  # under interval2, the left end
-    status: Outcome  # under interval2, the right end
+    start: OutcomeExpression | None
+    stop: OutcomeExpression  # under interval2, the left end
+    status: OutcomeExpression  # under interval2, the right end
     event_code: int  # 2 for R's coding as 1 and 2
     associations: tuple[Term, ...]
     covariates: Covariates
@@ -59,7 +59,7 @@ def association_terms(formula: EventFormula, linked: bool, markers: Sequence[Mar
     return tuple((call("value", name(marker.name)),) for marker in markers if marker.formula.random_blocks)
 
 
-def _given_rows(source: Source, stop: Sequence[str], status: Sequence[str]) -> np.ndarray:
+def _given_rows(source: PartTable, stop: Sequence[str], status: Sequence[str]) -> np.ndarray:
     """The rows that say anything of the event."""
     given = np.flatnonzero(~(source.table.missing(stop) & source.table.missing(status)))
     source.require_ids(given)
@@ -67,7 +67,7 @@ def _given_rows(source: Source, stop: Sequence[str], status: Sequence[str]) -> n
 
 
 def plan_event(
-    formula: EventFormula, options: EventOptions, planner: Planner, markers: Sequence[MarkerReader]
+    formula: EventFormula, options: EventOptions, planner: ReaderPlanner, markers: Sequence[MarkerReader]
 ) -> EventReader:
     source, time = planner.source, planner.source.options.time
     associations = association_terms(formula, options.linked, markers)
@@ -87,7 +87,7 @@ def plan_event(
         columns = source.table.frame(status.columns, used)
         if formula.censoring == "right":
             checks.some_events_occur(status.label, checks.status_is_coded(status.label, values, code), columns)
-        source.check_text((), columns, source.rows(used))
+        source.check_text((), columns, source.row_labels(used))
     ends = [formula.stop, formula.status] if formula.censoring == "interval2" else [formula.stop]
     ending = {column for node in ends if len(own := planner.columns([node])) == 1 for column in own}
     checks.outcome_is_no_covariate(
@@ -97,27 +97,27 @@ def plan_event(
     return EventReader(source.name, formula, options, start, stop, status, code, associations, covariates, compared)
 
 
-def _time(outcome: Outcome, source: Source, given: np.ndarray) -> np.ndarray:
-    checks.time_is_present(outcome.label, source.table.missing(outcome.required)[given], source.rows(given))
+def _time(outcome: OutcomeExpression, source: PartTable, given: np.ndarray) -> np.ndarray:
+    checks.time_is_present(outcome.label, source.table.missing(outcome.required)[given], source.row_labels(given))
     return source.numbers(outcome, given)
 
 
-def _interval_ends(reader: EventReader, source: Source, given: np.ndarray) -> list[np.ndarray]:
+def _interval_ends(reader: EventReader, source: PartTable, given: np.ndarray) -> list[np.ndarray]:
     """A missing end is the origin or infinity."""
     ends = []
     for outcome, default in ((reader.stop, source.options.origin), (reader.status, np.inf)):
         known, values = ~source.table.missing(outcome.required)[given], np.full(len(given), default)
         values[known] = source.numbers(outcome, given[known], finite=False)
         ends.append(np.where(values == (np.inf if default == np.inf else -np.inf), default, values))
-    checks.values_are_finite([reader.stop.label], ends[0][None], source.rows(given))
+    checks.values_are_finite([reader.stop.label], ends[0][None], source.row_labels(given))
     return ends
 
 
-def _read_rows(reader: EventReader, source: Source) -> tuple[FollowUp, np.ndarray]:
+def _read_rows(reader: EventReader, source: PartTable) -> tuple[FollowUp, np.ndarray]:
     """Every row that says anything of the event, and which of them are complete."""
     origin, censoring = source.options.origin, reader.formula.censoring
     given = _given_rows(source, reader.stop.required, reader.status.required)
-    subject, rows = source.subject[given], source.rows(given)
+    subject, rows = source.subject[given], source.row_labels(given)
     start = np.full(len(given), origin) if reader.start is None else _time(reader.start, source, given)
     if censoring == "interval2":
         left, right = _interval_ends(reader, source, given)
@@ -139,13 +139,13 @@ def _read_rows(reader: EventReader, source: Source) -> tuple[FollowUp, np.ndarra
         checks.follow_up_ends_after_origin(reader.stop.label, np.minimum(left, stop), origin, rows)
     else:
         checks.times_follow_origin(reader.start.label, start, origin, rows)
-    entry = np.full(len(source.roster.ids), np.inf)  # from all rows: leaving one out is a gap, not a later entry
+    entry = np.full(len(source.subject_index.ids), np.inf)  # from all rows: leaving one out is a gap, not a later entry
     np.minimum.at(entry, subject, start)
     frame = source.table.frame(reader.covariates.columns, given)
     return FollowUp(subject, frame, given, entry[subject], start, left, stop, status), complete
 
 
-def _collapse(rows: FollowUp, reader: EventReader, source: Source, is_long: bool) -> FollowUp:
+def _collapse(rows: FollowUp, reader: EventReader, source: PartTable, is_long: bool) -> FollowUp:
     """Keeps one of each repeated row. What remains must not overlap."""
     recurrent = reader.options.recurrent
     values = {reader.start.label if reader.start else "start": rows.start, reader.stop.label: rows.left}
@@ -163,29 +163,31 @@ def _collapse(rows: FollowUp, reader: EventReader, source: Source, is_long: bool
         clash &= rows.start[1:] < rows.stop[:-1] - 1e-12 * np.abs(rows.stop[:-1])  # sums of gaps round differently
     if clash.any():
         columns = [label for label, own in values.items() if (clash & differs_from_previous(own)).any()]
-        later = source.rows(rows.table_rows[1:])
+        later = source.row_labels(rows.table_rows[1:])
         for label, own in rows.frame.items():  # one bad cell in a long table is the likelier cause
             if label in columns and not isinstance(own, Labels):
-                checks.values_are_finite([label], np.where(own == own, own, 0.0)[None], source.rows(rows.table_rows))
+                checks.values_are_finite(
+                    [label], np.where(own == own, own, 0.0)[None], source.row_labels(rows.table_rows)
+                )
         if reader.start is None:
             checks.repeated_rows_agree(columns, later[clash], recurrent)
         checks.rows_do_not_overlap(clash, columns, later)
     if not recurrent:
-        checks.terminal_event_is_last(rows.subject, rows.status, source.rows(rows.table_rows))
+        checks.terminal_event_is_last(rows.subject, rows.status, source.row_labels(rows.table_rows))
     return rows
 
 
-def read_follow_up(reader: EventReader, source: Source, is_long: bool) -> tuple[FollowUp, int]:
+def read_follow_up(reader: EventReader, source: PartTable, is_long: bool) -> tuple[FollowUp, int]:
     """The follow-up, and how many rows were left out. A long table repeats its rows for each measurement."""
     rows, complete = _read_rows(reader, source)
     order = sort_order(rows.subject, rows.start, rows.stop, rows.status)
     if reader.options.gap_time:  # an event restarts the clock even if its row is left out
         checks.gaps_are_known(
-            source.rows(rows.table_rows[source.table.missing(reader.status.required)[rows.table_rows]])
+            source.row_labels(rows.table_rows[source.table.missing(reader.status.required)[rows.table_rows]])
         )
         rows = with_last_event(rows[order], reader.options.previous, source)[complete[order]]
-        checks.gaps_are_positive(source.rows(rows.table_rows[rows.status & (rows.start == rows.stop)]))
+        checks.gaps_are_positive(source.row_labels(rows.table_rows[rows.status & (rows.start == rows.stop)]))
     else:
         rows = rows[order[complete[order]]]
-    source.check_text(reader.covariates.bare, rows.frame, source.rows(rows.table_rows))
+    source.check_text(reader.covariates.bare, rows.frame, source.row_labels(rows.table_rows))
     return _collapse(rows, reader, source, is_long), int(np.count_nonzero(~complete))

@@ -7,21 +7,21 @@ import numpy as np
 from . import checks
 from .cohort import LAST_EVENT, FollowUp
 from .runs import latest_in_runs, starts_of_runs
-from .source import Source
+from .source import PartTable
 
 
-def read_previous_events(column: str, source: Source, first_rows: np.ndarray, entry: np.ndarray) -> np.ndarray:
+def read_previous_events(column: str, source: PartTable, first_rows: np.ndarray, entry: np.ndarray) -> np.ndarray:
     """When the last event before entry was, from the first row that each subject has in the table."""
     if not len(first_rows):
         return np.empty(0)
-    rows = source.rows(first_rows)
+    rows = source.row_labels(first_rows)
     times = source.table.frame([column], first_rows)[column]
     checks.column_is_numeric(column, times, rows)
     checks.previous_event_precedes_entry(column, times, entry, rows)
     return np.minimum(times, entry)
 
 
-def with_last_event(rows: FollowUp, previous: str | None, source: Source) -> FollowUp:
+def with_last_event(rows: FollowUp, previous: str | None, source: PartTable) -> FollowUp:
     """Adds to sorted rows the time from which each one's gap is measured, which is the subject's latest event.
 
     Until they have had one in the study, it is the time in the column ``previous``, or else their entry.

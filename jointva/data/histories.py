@@ -10,7 +10,7 @@ from ..formula.expressions import take
 from ..formula.labels import Labels, as_labels, join_labels
 from .cohort import FollowUp, History
 from .runs import sort_order, starts_of_runs
-from .source import Covariates, Source
+from .source import Covariates, PartTable
 
 NO_HISTORY = History(np.empty(0, dtype=np.intp), {}, np.empty(0))
 
@@ -23,14 +23,14 @@ def join_columns(pieces: list[Any]) -> Any:
     return join_labels([as_labels(values) for values in pieces])
 
 
-def read_history(covariates: Covariates, marker: Source, events: Sequence[tuple[Source, FollowUp]]) -> History:
+def read_history(covariates: Covariates, marker: PartTable, events: Sequence[tuple[PartTable, FollowUp]]) -> History:
     """From the marker's table, also where the marker itself is missing; failing that, from an event's."""
     columns, origin, time = covariates.columns, marker.options.origin, marker.options.time
     if not columns:
         return NO_HISTORY
     times = marker.table[time] if time in marker.table.columns else np.full(len(marker.table), origin)
     timed = np.flatnonzero((marker.subject >= 0) & (times == times))
-    known, subjects, since, frames = np.zeros(len(marker.roster.ids), dtype=bool), [], [], []
+    known, subjects, since, frames = np.zeros(len(marker.subject_index.ids), dtype=bool), [], [], []
     for source, rows, start in [(marker, timed, times[timed]), *((s, f.table_rows, f.start) for s, f in events)]:
         if set(columns) <= source.table.columns.keys() and not known.all():
             usable = ~source.table.missing(covariates.required)[rows] & ~known[source.subject[rows]]

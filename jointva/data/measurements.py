@@ -13,7 +13,7 @@ from ..formula.parts import MarkerFormula
 from . import checks
 from .cohort import Measurements
 from .runs import sort_order
-from .source import Covariates, Outcome, Planner, Source
+from .source import Covariates, OutcomeExpression, PartTable, ReaderPlanner
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class MarkerReader:
     name: str
     formula: MarkerFormula
     options: MarkerOptions
-    responses: tuple[Outcome, ...]  # two for cbind(successes, failures)
+    responses: tuple[OutcomeExpression, ...]  # two for cbind(successes, failures)
     levels: tuple[Any, ...]  # of an ordinal response
     covariates: Covariates
     fixed_covariates: Covariates
@@ -40,11 +40,11 @@ class MarkerReader:
     def is_gaussian(self) -> bool:
         return self.options.family == "gaussian"
 
-    def measured(self, source: Source) -> np.ndarray:
+    def measured(self, source: PartTable) -> np.ndarray:
         return np.flatnonzero(~source.table.missing(column for own in self.responses for column in own.required))
 
 
-def plan_marker(formula: MarkerFormula, options: MarkerOptions, planner: Planner) -> MarkerReader:
+def plan_marker(formula: MarkerFormula, options: MarkerOptions, planner: ReaderPlanner) -> MarkerReader:
     source, random_terms = planner.source, [term for block in formula.random_blocks for term in block]
     source.table.series(source.options.time)
     nodes = formula.response.arguments if formula.response.function == "cbind" else (formula.response,)
@@ -78,27 +78,27 @@ def plan_marker(formula: MarkerFormula, options: MarkerOptions, planner: Planner
     )
 
 
-def _column(source: Source, label: str, used: np.ndarray) -> np.ndarray:
-    return source.numbers(Outcome(label, Expression(column=label), (label,)), used)
+def _column(source: PartTable, label: str, used: np.ndarray) -> np.ndarray:
+    return source.numbers(OutcomeExpression(label, Expression(column=label), (label,)), used)
 
 
-def _censored_response(reader: MarkerReader, source: Source, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _censored_response(reader: MarkerReader, source: PartTable, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The limit is in the column's own units. A falling transformation turns it into an upper limit."""
     response, given = reader.responses[0], reader.options.detection_limit
     (column,) = response.columns
     values = _column(source, column, used)
     limit = source.table[given][used] if isinstance(given, str) else np.full(len(used), given)
-    checks.column_is_numeric(str(given), limit, source.rows(used))
+    checks.column_is_numeric(str(given), limit, source.row_labels(used))
     below = values <= limit
     values = np.where(below, limit, values)
     y = source.numbers(response, used, {column: values})
     rise = np.sign(source.evaluate(response, used, {column: values + 1e-6 * np.abs(values) + 1e-100}) - y)
-    checks.response_is_monotone(response.label, source.rows(used[below & (np.abs(rise) != 1)]))
+    checks.response_is_monotone(response.label, source.row_labels(used[below & (np.abs(rise) != 1)]))
     return y, np.where(below, rise, 0.0)
 
 
-def _response(reader: MarkerReader, source: Source, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    family, rows, response = reader.options.family, source.rows(used), reader.responses[0]
+def _response(reader: MarkerReader, source: PartTable, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    family, rows, response = reader.options.family, source.row_labels(used), reader.responses[0]
     if reader.options.detection_limit is not None:
         return _censored_response(reader, source, used)
     n = np.broadcast_to(float(family == "binomial"), len(used))
@@ -117,11 +117,11 @@ def _response(reader: MarkerReader, source: Source, used: np.ndarray) -> tuple[n
     return columns[0], columns[0] + columns[1] if len(columns) == 2 else n
 
 
-def read_measurements(reader: MarkerReader, source: Source) -> tuple[Measurements, int]:
+def read_measurements(reader: MarkerReader, source: PartTable) -> tuple[Measurements, int]:
     """The measurements, with their visits not yet numbered, and how many rows were left out."""
     time, measured = source.options.time, reader.measured(source)
     source.require_ids(measured)
-    checks.time_is_present(time, source.table.missing([time])[measured], source.rows(measured))
+    checks.time_is_present(time, source.table.missing([time])[measured], source.row_labels(measured))
     used = measured[source.complete_rows(measured, reader.covariates.required)]
     t = _column(source, time, used)
     order = sort_order(source.subject[used], t)
@@ -129,7 +129,7 @@ def read_measurements(reader: MarkerReader, source: Source) -> tuple[Measurement
     y, n = _response(reader, source, used)
     limit = reader.options.detection_limit
     frame = source.table.frame([*reader.covariates.columns, *([limit] if isinstance(limit, str) else [])], used)
-    source.check_text(reader.covariates.bare, frame, source.rows(used))
+    source.check_text(reader.covariates.bare, frame, source.row_labels(used))
     if time in frame:
         frame[time] = t
     visit = np.where(reader.is_gaussian & (n == 0), np.int32(0), np.int32(-1))

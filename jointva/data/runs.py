@@ -44,7 +44,7 @@ def ragged_ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
-def by_subject(subject: np.ndarray, t: np.ndarray) -> np.ndarray:
+def subject_time_keys(subject: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Keys that numpy orders by subject and then by time."""
     keys = np.empty(len(t), dtype=complex)
     keys.real, keys.imag = subject, t
@@ -54,3 +54,15 @@ def by_subject(subject: np.ndarray, t: np.ndarray) -> np.ndarray:
 def latest_in_runs(starts: np.ndarray) -> np.ndarray:
     """The row at which each row's run starts."""
     return np.maximum.accumulate(np.where(starts, np.arange(len(starts)), 0))
+
+
+def row_in_force(keys: np.ndarray, subject: np.ndarray, t: np.ndarray, *, just_before: bool = False) -> np.ndarray:
+    """The row of a covariate history that holds for each subject at each time.
+
+    ``keys`` are the `subject_time_keys` of the times from which the rows hold, in order. A subject's first row also
+    holds earlier. At the very time of a change the new row holds, as it does for a measurement. With ``just_before``
+    the old one does, since a hazard may depend only on the past.
+    """
+    latest = np.searchsorted(keys, subject_time_keys(subject, t), side="left" if just_before else "right") - 1
+    subjects_of_rows = np.ascontiguousarray(keys.real)
+    return np.maximum(latest, np.searchsorted(subjects_of_rows, subject))

@@ -17,8 +17,8 @@ from ..formula.syntax import Node, parse
 from ..formula.terms import Term, is_association
 from ..limits import MAX_CATEGORIES
 from . import checks
-from .checks import Rows
-from .subjects import Roster
+from .checks import RowLabels
+from .subjects import SubjectIndex
 from .tables import Table
 
 _TESTS_FOR_MISSING = ("is.na", "isna", "isnull", "notna", "notnull", "fillna")
@@ -36,7 +36,7 @@ class ModelOptions:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OutcomeExpression:
     """A response, time or status, frozen so that it means the same in any table."""
 
     label: str
@@ -59,34 +59,34 @@ class Covariates:
 
 
 @dataclass(frozen=True)
-class Source:
+class PartTable:
     """A part's table, with the settings that all parts share."""
 
     name: str
     table: Table
-    roster: Roster
+    subject_index: SubjectIndex
     options: ModelOptions
 
     @property
     def subject(self) -> np.ndarray:
-        return self.roster.of_rows[self.table]
+        return self.subject_index.of_rows[self.table]
 
-    def rows(self, selection: Any) -> Rows:
-        return Rows(self.roster.ids, self.subject[selection])
+    def row_labels(self, selection: Any) -> RowLabels:
+        return RowLabels(self.subject_index.ids, self.subject[selection])
 
     def complete_rows(self, candidates: np.ndarray, required: Sequence[str]) -> np.ndarray:
         """Which of the candidate rows have every required value."""
         absent = self.table.missing(required)[candidates]
         if absent.any():
             columns = [column for column in dict.fromkeys(required) if self.table.missing([column])[candidates].any()]
-            checks.missing_covariates(self.name, columns, self.rows(candidates[absent]), self.options.missing)
+            checks.missing_covariates(self.name, columns, self.row_labels(candidates[absent]), self.options.missing)
         return ~absent
 
     def require_ids(self, selection: np.ndarray) -> None:
         if (self.subject[selection] < 0).any():
-            checks.id_is_present(self.roster.ids.name, self.subject[selection], self.table.index[selection])
+            checks.id_is_present(self.subject_index.ids.name, self.subject[selection], self.table.index[selection])
 
-    def check_text(self, bare: Sequence[str], frame: Frame, rows: Rows) -> None:
+    def check_text(self, bare: Sequence[str], frame: Frame, rows: RowLabels) -> None:
         for column, values in frame.items():
             if isinstance(values, Labels) and len(values):
                 if column in bare and not values.declared:
@@ -100,10 +100,10 @@ class Source:
             yield
         except NotNumbersError:
             for column, own in self.table.frame(columns, selection).items():
-                checks.column_is_numeric(column, own, self.rows(selection))
+                checks.column_is_numeric(column, own, self.row_labels(selection))
             raise
 
-    def evaluate(self, outcome: Outcome, selection: np.ndarray, frame: Frame | None = None) -> Any:
+    def evaluate(self, outcome: OutcomeExpression, selection: np.ndarray, frame: Frame | None = None) -> Any:
         """At the selected rows of the table, or of ``frame`` in their place."""
         if not len(selection):
             return np.empty(0)
@@ -112,9 +112,9 @@ class Source:
         return values if outcome.columns else np.full(len(selection), float(values))
 
     def numbers(
-        self, outcome: Outcome, selection: np.ndarray, frame: Frame | None = None, finite: bool = True
+        self, outcome: OutcomeExpression, selection: np.ndarray, frame: Frame | None = None, finite: bool = True
     ) -> np.ndarray:
-        rows, values = self.rows(selection), self.evaluate(outcome, selection, frame)
+        rows, values = self.row_labels(selection), self.evaluate(outcome, selection, frame)
         checks.column_is_numeric(outcome.label, values, rows)
         if np.ndim(values) != 1:
             raise FormulaError(f"{outcome.label} must be one column of numbers.")
@@ -124,10 +124,10 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Planner:
+class ReaderPlanner:
     """Finds what a formula reads from a table."""
 
-    source: Source
+    source: PartTable
     scope: Mapping[str, Any]
     extra: tuple[str, ...] = ()  # names that count as columns in any case
     spread: Collect | None = None  # over the sources of a cluster's shards
@@ -165,13 +165,13 @@ class Planner:
         if not n_rows:
             checks.some_rows_remain(0, [label for label in columns if self.source.table.missing([label]).all()])
 
-    def outcome(self, node: Node, may_be_constant: bool = False) -> Outcome:
+    def outcome(self, node: Node, may_be_constant: bool = False) -> OutcomeExpression:
         """Anything that it learns, as scale() does, comes from all the rows that have it, as in R."""
         columns, required, spread = self.columns([node]), self.required([node]), self.spread
         if not columns and not may_be_constant:
             raise FormulaError(f"{node} uses no column of the table.")
 
-        def frame_of(source: Source) -> Frame:
+        def frame_of(source: PartTable) -> Frame:
             return source.table.frame(columns, np.flatnonzero(~source.table.missing(required)))
 
         def over_shards(function: Any) -> list[Any]:
@@ -183,10 +183,10 @@ class Planner:
             expression = Binder(Sample(frame_of(self.source), None if spread is None else over_shards), self.scope)(
                 node
             )
-        return Outcome(str(node), expression, required)
+        return OutcomeExpression(str(node), expression, required)
 
 
-def _levels_of(column: str, source: Source) -> list[Any]:
+def _levels_of(column: str, source: PartTable) -> list[Any]:
     return as_labels(source.table[column]).present()[: MAX_CATEGORIES + 1]
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, some
-from ..formula.labels import level_order, plain
+from ..errors import DataError, name_some
+from ..formula.labels import level_order, plain_value
 from . import checks
 from .tables import Table, as_printed, decoded, factorize, stored_dtype
 
@@ -18,7 +18,7 @@ _NO_ID = {"", ".", "nan", "NaN", "NA", "N/A", "n/a", "<NA>", "None", "NULL", "nu
 
 
 @dataclass(frozen=True)
-class Roster:
+class SubjectIndex:
     ids: pd.Index
     of_rows: dict[Table, np.ndarray]  # each row's subject; -1 without an id
 
@@ -27,12 +27,12 @@ def _from_floats(column: str, values: np.ndarray) -> np.ndarray:
     checks.ids_are_exact(column, values)
     if (values == np.round(values)).all():
         return values.astype(np.int64)
-    return np.fromiter(map(plain, as_printed(values)), dtype=object)
+    return np.fromiter(map(plain_value, as_printed(values)), dtype=object)
 
 
 def _from_objects(column: str, values: list[Any]) -> np.ndarray:
     checks.ids_are_exact(column, np.array([value for value in values if isinstance(value, float)]))
-    ids = [value if isinstance(value, str) else plain(value) for value in values]
+    ids = [value if isinstance(value, str) else plain_value(value) for value in values]
     if not all(isinstance(value, str | int | float) for value in ids):
         ids = [str(value) for value in ids]
     return np.fromiter(ids, dtype=object)
@@ -66,11 +66,11 @@ def _match_objects(column: str, by_table: list[np.ndarray]) -> tuple[pd.Index, l
     return pd.Index(everyone, name=column), [np.array([places[value] for value in ids], dtype=np.intp) for ids in lists]
 
 
-def match_subjects(tables: Sequence[Table], column: str | None) -> Roster:
+def match_subjects(tables: Sequence[Table], column: str | None) -> SubjectIndex:
     if column is None:
         if len(tables) > 1:
             raise DataError("The events have different tables, so name the subject's column with id=.")
-        return Roster(tables[0].index, {tables[0]: np.arange(len(tables[0]))})
+        return SubjectIndex(tables[0].index, {tables[0]: np.arange(len(tables[0]))})
     codes, by_table = zip(*(_distinct_ids(table, column) for table in tables), strict=True)
     if all(ids.dtype == np.int64 for ids in by_table):
         everyone = np.sort(pd.unique(np.concatenate(by_table)))
@@ -82,8 +82,8 @@ def match_subjects(tables: Sequence[Table], column: str | None) -> Roster:
         other = next((candidate for candidate in by_table if candidate is not ids and len(candidate)), None)
         if other is not None and len(own) and (seen_in[own] == 1).all():
             raise DataError(
-                f"No {column!r} of one table is found in another: one has {some(ids)}, and another has {some(other)}. "
+                f"No {column!r} of one table is found in another: one has {name_some(ids)}, and another has {name_some(other)}. "
                 "Give the ids in the same form."
             )
     of_rows = {table: np.append(own, -1)[code] for table, own, code in zip(tables, places, codes, strict=True)}
-    return Roster(index, of_rows)
+    return SubjectIndex(index, of_rows)

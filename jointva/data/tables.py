@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ..errors import DataError, nearest, some
+from ..errors import DataError, did_you_mean, name_some
 from ..formula.expressions import Frame
 from ..formula.functions import is_missing
-from ..formula.labels import Labels, level_order, plain
+from ..formula.labels import Labels, level_order, plain_value
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
@@ -127,7 +127,7 @@ def _as_pandas(table: Any) -> pd.DataFrame:
 
 def _labels(codes: np.ndarray, distinct: pd.Index) -> Labels:
     """Without blank levels, and with one level for values that differ only in how they are stored."""
-    read = [plain(decoded(value)) for value in distinct.tolist()]
+    read = [plain_value(decoded(value)) for value in distinct.tolist()]
     levels = tuple(level for level in dict.fromkeys(read) if not (isinstance(level, str) and level.strip() in _BLANKS))
     return Labels(Labels(codes, tuple(read)).positions(levels), levels)
 
@@ -153,7 +153,7 @@ class Table:
     def series(self, label: str) -> pd.Series:
         if label not in self.columns:
             in_index = " It is in the index; use reset_index()." if label in self.index.names else ""
-            raise DataError(f"there is no column {label!r}.{in_index or nearest(label, self.columns)}")
+            raise DataError(f"there is no column {label!r}.{in_index or did_you_mean(label, self.columns)}")
         series = self._frame[label]
         if isinstance(series, pd.DataFrame):
             raise DataError(f"the table has {series.shape[1]} columns named {label!r}. Keep one.")
@@ -186,7 +186,7 @@ class Table:
                 f"(df[{label!r}] - df['start_date']).dt.days / 365.25, or df[{label!r}].dt.days for a duration."
             )
         if odd := [level for level in levels if not isinstance(level, str | int | float)]:
-            raise DataError(f"the column {label!r} holds neither numbers nor text: {some(odd)}.")
+            raise DataError(f"the column {label!r} holds neither numbers nor text: {name_some(odd)}.")
         if not any(isinstance(level, str) for level in levels):  # numbers among blanks
             if all(isinstance(level, bool) for level in levels):
                 self._logical.add(label)

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..errors import DataError
-from .source import Source
+from .source import PartTable
 
 _MOST_COLUMNS = 100  # among which a subject's constant is looked for
 
@@ -24,7 +24,7 @@ def _signed(coefficient: float, column: str) -> str:
 
 
 def as_line_in_time(
-    column: str, values: np.ndarray, t: np.ndarray, table_rows: np.ndarray, source: Source, outcomes: set[str]
+    column: str, values: np.ndarray, t: np.ndarray, table_rows: np.ndarray, source: PartTable, outcomes: set[str]
 ) -> str | None:
     """The term that gives a column exactly from time, or from time and a column that is constant within subjects."""
     time = source.options.time

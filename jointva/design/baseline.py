@@ -11,7 +11,7 @@ from ..formula.bases import Basis, ns
 from ..formula.columns import Columns, Factor, bind_columns, checked_columns
 from ..formula.expressions import Binder, Expression, Frame
 from ..formula.labels import as_labels, full_coding
-from ..formula.samples import Values
+from ..formula.samples import SampleValues
 from ..formula.syntax import Node, call, name
 from ..formula.terms import Term
 from ..limits import MAX_COLUMNS
@@ -51,7 +51,7 @@ def _spline(times_by_stratum: list[np.ndarray], time: str, at_risk: tuple[float,
     else:
         fewest = min(int(np.sum((times >= low) & (times <= high))) for times in times_by_stratum)
         df, distinct = int(np.clip(np.log2(max(fewest, 1)) - 2, 1, 7)), distinct[(distinct >= low) & (distinct <= high)]
-    values = Values.of(distinct)
+    values = SampleValues.of(distinct)
     basis = ns(values, np.array(at_risk), knots=values.quantiles(np.arange(1, df) / df) if df > 1 else [])
     expression = Expression(function=basis, arguments=(Expression(column=time),))
     return Factor(f"ns({time}, {df})", expression, tuple(f"[{k + 1}]" for k in range(df)))

@@ -15,16 +15,14 @@ from ..data.cohort import Cohort
 from ..data.reading import Readers
 from ..formula.expressions import Frame, take
 from ..formula.samples import Sample
-from ..shards import Shards
-from .blueprint import Blueprint, Specs
-from .census import Census, take_census
-from .entry_checks import check_entry
+from .data_summary import DataSummary, summarise_data
 from .events import bind_event
 from .hazard_scaling import scale_hazard
-from .immortal_time import check_immortal_time
+from .info import DesignInfo, ModelSpec
 from .markers import bind_marker, scale_marker
-from .memory import Footprint
-from .piece import Packed, Piece
+from .memory import MemoryEstimate
+from .shard_design import PackedShard, ShardDesign
+from .shards import Shards
 from .structure import link_hazards
 
 _ROWS_IN_A_PIECE = 100_000  # few enough that a piece's temporary arrays stay small
@@ -33,48 +31,48 @@ _GLIMPSE = 300  # rows of a spread sample on which expressions are tried
 
 @dataclass(frozen=True)
 class Design:
-    blueprint: Blueprint
-    pieces: Shards[Piece]
+    info: DesignInfo
+    shards: Shards[ShardDesign]
     memory: float  # that the pieces' machines have
 
     @cached_property
-    def _packed(self) -> list[Shards[Packed]]:
+    def _packed(self) -> list[Shards[PackedShard]]:
         return []
 
-    def packed(self, n_threads: int | None) -> Shards[Packed]:
+    def packed(self, n_threads: int | None) -> Shards[PackedShard]:
         if not self._packed:
-            self._packed.append(self.pieces.with_threads(n_threads).map(partial(Packed, self.blueprint)))
+            self._packed.append(self.shards.with_threads(n_threads).map(partial(PackedShard, self.info)))
         return self._packed[0].with_threads(n_threads)
 
     @cached_property
     def _ends(self) -> np.ndarray:
-        return np.cumsum(self.pieces.collect(lambda piece: len(piece.cohort)))
+        return np.cumsum(self.shards.collect(lambda shard: len(shard.cohort)))
 
-    def by_piece(self, by_subject: np.ndarray) -> list[np.ndarray]:
+    def by_shard(self, by_subject: np.ndarray) -> list[np.ndarray]:
         return np.split(by_subject, self._ends[:-1])
 
     @cached_property
     def ids(self) -> pd.Index:
-        first, *others = self.pieces.collect(lambda piece: piece.cohort.ids)
+        first, *others = self.shards.collect(lambda shard: shard.cohort.ids)
         return first.append(others) if others else first
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return np.concatenate(self.pieces.collect(lambda piece: piece.cohort.weights))
+        return np.concatenate(self.shards.collect(lambda shard: shard.cohort.weights))
 
     def __getstate__(self) -> dict[str, Any]:
         """The packed arrays are large, and can be made again."""
         return {name: value for name, value in vars(self).items() if name != "_packed"}
 
 
-def in_pieces(cohort: Cohort) -> list[Cohort]:
+def split_into_shards(cohort: Cohort) -> list[Cohort]:
     n_pieces = -(-cohort.n_rows // _ROWS_IN_A_PIECE)
     return cohort.split(n_pieces + n_pieces % 2 if n_pieces > 1 else 1)
 
 
-def design_for(blueprint: Blueprint, cohorts: Shards[Cohort], memory: float) -> Design:
+def design_for(design_info: DesignInfo, cohorts: Shards[Cohort], memory: float) -> Design:
     """Other subjects, or the same elsewhere, under a blueprint that is already agreed."""
-    return Design(blueprint, cohorts.split(in_pieces).map(partial(Piece, blueprint.specs)), memory)
+    return Design(design_info, cohorts.split(split_into_shards).map(partial(ShardDesign, design_info.specs)), memory)
 
 
 def _sample(cohorts: Shards[Cohort], frame_of: Callable[[Cohort], Frame]) -> Sample:
@@ -91,32 +89,22 @@ def _sample(cohorts: Shards[Cohort], frame_of: Callable[[Cohort], Frame]) -> Sam
     return Sample(max(spread(lambda frame: take(frame, slice(_GLIMPSE))), key=size, default={}), spread)
 
 
-def _check_census(readers: Readers, census: Census) -> None:
-    for marker, own in zip(readers.markers, census.markers, strict=True):
+def _check_census(readers: Readers, data_summary: DataSummary) -> None:
+    for marker, own in zip(readers.markers, data_summary.markers, strict=True):
         with checks.in_part("marker", marker.name):
             checks.some_rows_remain(own.n_rows)
             if marker.options.detection_limit is not None:
                 checks.some_values_are_detected(marker.name, own.n_rows, own.n_censored)
         checks.part_has_weight(marker.name, own.weight)
-    for event, counts in zip(readers.events, census.events, strict=True):
+    for event, counts in zip(readers.events, data_summary.events, strict=True):
         with checks.in_part("event", event.name):
             checks.some_follow_up(counts.n_rows, counts.time_at_risk, counts.n_events)
         checks.part_has_weight(event.name, counts.weight)
 
 
-def _warn_of_slips(readers: Readers, census: Census) -> bool:
-    """Returns whether the tables seem to share a time scale."""
-    if not any(event.options.transition for event in readers.events):
-        checks.events_exclude_each_other(census.n_doubled)
-    calendar = [own for own, event in zip(census.events, readers.events, strict=True) if not event.options.gap_time]
-    if census.markers and calendar:
-        measured = min(own.first_time for own in census.markers), max(own.last_time for own in census.markers)
-        at_risk = min(own.first_clock for own in calendar), max(own.end for own in calendar)
-        return checks.time_scales_agree(readers.options.origin, measured, at_risk)
-    return True
-
-
-def bind_specs(readers: Readers, cohorts: Shards[Cohort], scopes: Sequence[Mapping[str, Any]], census: Census) -> Specs:
+def bind_specs(
+    readers: Readers, cohorts: Shards[Cohort], scopes: Sequence[Mapping[str, Any]], data_summary: DataSummary
+) -> ModelSpec:
     options, names = readers.options, [marker.name for marker in readers.markers]
     markers, events = [], []
     for k, (marker, scope) in enumerate(zip(readers.markers, scopes, strict=False)):
@@ -129,46 +117,46 @@ def bind_specs(readers: Readers, cohorts: Shards[Cohort], scopes: Sequence[Mappi
 
     for e, (event, scope) in enumerate(zip(readers.events, scopes[len(names) :], strict=True)):
         with checks.in_part("event", event.name):
-            events.append(bind_event(event, partial(sample, e), scope, names, options, census.events[e]))
-    return Specs(options, markers, events)
+            events.append(bind_event(event, partial(sample, e), scope, names, options, data_summary.events[e]))
+    return ModelSpec(options, markers, events)
 
 
-def _footprint(specs: Specs, census: Census, pieces: Shards[Piece]) -> Footprint:
+def _estimate_memory(specs: ModelSpec, data_summary: DataSummary, shards: Shards[ShardDesign]) -> MemoryEstimate:
     """Refuses a model past a limit on its size."""
     d = len(specs.random_free)
     checks.within_limit("random effects a subject", d, limits.MAX_RANDOM_EFFECTS)
-    n_parameters = int(np.tril(specs.random_free).sum() + np.tril(specs.resid_free(census)).sum())
+    n_parameters = int(np.tril(specs.random_free).sum() + np.tril(specs.resid_free(data_summary)).sum())
     n_parameters += sum(len(marker.fixed.names) + len(marker.family_terms) for marker in specs.markers)
     n_parameters += sum(len(event.fixed.names) + len(event.associations) for event in specs.events)
     checks.within_limit("parameters", n_parameters, limits.MAX_PARAMETERS)
 
-    n_x = min(sum(columns.n_candidates for columns in specs.hazards), limits.MAX_TIME_FUNCTIONS)
+    n_x = min(sum(columns.n_random_columns for columns in specs.hazards), limits.MAX_TIME_FUNCTIONS)
     n_z = sum(len(columns.constant.names) + columns.n_varying for columns in specs.hazards)
-    rows = 16.0 * n_parameters**2 + census.n_subjects * (4 * n_x * (n_x + 1) + 3 * n_z)
-    for marker, counts in zip(specs.markers, census.markers, strict=True):
+    rows = 16.0 * n_parameters**2 + data_summary.n_subjects * (4 * n_x * (n_x + 1) + 3 * n_z)
+    for marker, counts in zip(specs.markers, data_summary.markers, strict=True):
         rows += counts.n_rows * (6 + 1.3 * (1 + len(marker.fixed.names) + len(marker.random.names)))
-    n_nodes = np.sum(pieces.collect(lambda piece: [hazard.rough_node_count() for hazard in piece.hazards]), axis=0)
-    widths = [2.5 + min(columns.n_candidates, n_x) + columns.n_varying for columns in specs.hazards]
-    return Footprint(8 * rows, 8 * 1.1 * float(n_nodes @ np.array(widths)))
+    n_nodes = np.sum(shards.collect(lambda shard: [hazard.rough_node_count() for hazard in shard.hazards]), axis=0)
+    widths = [2.5 + min(columns.n_random_columns, n_x) + columns.n_varying for columns in specs.hazards]
+    return MemoryEstimate(8 * rows, 8 * 1.1 * float(n_nodes @ np.array(widths)))
 
 
 def build_design(
     readers: Readers, cohorts: Shards[Cohort], scopes: Sequence[Mapping[str, Any]], memory: float
 ) -> Design:
     """``scopes`` holds the caller's variables for each marker and then each event."""
-    small = cohorts.split(in_pieces)
+    small = cohorts.split(split_into_shards)
     gaussian = [marker.is_gaussian for marker in readers.markers]
     terminal = [not event.options.recurrent for event in readers.events]
-    census = reduce(
-        add, small.collect(partial(take_census, gaussian=gaussian, terminal=terminal, origin=readers.options.origin))
+    data_summary = reduce(
+        add, small.collect(partial(summarise_data, gaussian=gaussian, terminal=terminal, origin=readers.options.origin))
     )
-    _check_census(readers, census)
-    specs = bind_specs(readers, cohorts, scopes, census)
-    pieces = small.map(partial(Piece, specs))
-    footprint = _footprint(specs, census, pieces)
-    checks.fits_in_memory(footprint.at(1), memory)
+    _check_census(readers, data_summary)
+    specs = bind_specs(readers, cohorts, scopes, data_summary)
+    shards = small.map(partial(ShardDesign, specs))
+    memory_estimate = _estimate_memory(specs, data_summary, shards)
+    checks.fits_in_memory(memory_estimate.at(1), memory)
 
-    moments = pieces.collect(Piece.moments)
+    moments = shards.collect(ShardDesign.moments)
     checks.within_limit(
         "time nodes for one subject", max(own.most_nodes for own in moments), limits.MAX_NODES_PER_SUBJECT
     )
@@ -179,7 +167,7 @@ def build_design(
     for e, columns in enumerate(specs.hazards):
         with checks.in_part("event", columns.event.name):
             hazards.append(
-                scale_hazard(columns, [own.hazards[e] for own in moments], census.events[e].n_events, markers)
+                scale_hazard(columns, [own.hazards[e] for own in moments], data_summary.events[e].n_events, markers)
             )
     links = link_hazards(specs.markers, markers, specs.hazards, hazards)
     checks.within_limit(
@@ -189,8 +177,5 @@ def build_design(
         limits.MAX_TIME_FUNCTIONS,
         " Use fewer spline terms among the random effects, or fewer kinds of association.",
     )
-    blueprint = Blueprint(specs, census, markers, hazards, links, footprint)
-    if _warn_of_slips(readers, census):  # advice on the origin would mislead while the time scales differ
-        check_immortal_time(specs, small)
-        check_entry(blueprint, small)
-    return Design(blueprint, pieces, memory)
+    design_info = DesignInfo(specs, data_summary, markers, hazards, links, memory_estimate)
+    return Design(design_info, shards, memory)

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..data.cohort import History
 from ..data.histories import from_origin
-from ..data.runs import by_subject, rank_in_runs, starts_of_runs
+from ..data.runs import rank_in_runs, row_in_force, starts_of_runs, subject_time_keys
 from ..formula.columns import Columns
-from .nodes import TimeRule, cut_at
+from ..quadrature.time_nodes import TimeRule, cut_at
 from .smoothness import Roughness, find_switches, roughness
 
 _AREA_LEVEL = 3
@@ -36,8 +36,7 @@ class Curve:
         history = self.history
         if not history.frame:
             return np.zeros(len(t), dtype=np.intp)
-        latest = np.searchsorted(history.keys, by_subject(subject, t)) - 1
-        return np.maximum(latest, np.searchsorted(history.subject, subject))
+        return row_in_force(history.keys, subject, t, just_before=True)
 
     @cached_property
     def roughness(self) -> Roughness:
@@ -57,7 +56,7 @@ class Curve:
             rows, t = find_switches(
                 switch, history.frame, self.columns.time, np.minimum(history.since, self.end), self._until
             )
-            found.append(by_subject(history.subject[rows], t))
+            found.append(subject_time_keys(history.subject[rows], t))
         return np.unique(np.concatenate(found))
 
     def __call__(self, subject: np.ndarray, t: np.ndarray, order: int) -> np.ndarray:
@@ -84,7 +83,7 @@ class Curve:
         if self.columns.has_exact_integrals:
             return self.columns.integrals(self.history.frame, rows, start, stop)
         subject = self.history.subject[rows]
-        own = cut_at(by_subject(subject, start), by_subject(subject, stop), self.breaks)
+        own = cut_at(subject_time_keys(subject, start), subject_time_keys(subject, stop), self.breaks)
         pieces = cut_at(own.start.imag, own.stop.imag, self.roughness.knots)
         rule = TimeRule(self.origin, self.end, self.roughness.knots, self.roughness.singular)
         piece, t, weights = rule.nodes(pieces.start, pieces.stop, _AREA_LEVEL)

@@ -10,14 +10,14 @@ from ..data.cohort import LAST_EVENT, FollowUp
 from ..data.follow_up import EventReader
 from ..data.runs import starts_of_runs
 from ..data.source import ModelOptions
-from ..errors import FormulaError, nearest
+from ..errors import FormulaError, did_you_mean
 from ..formula.columns import Columns, bind_columns, bind_offsets
 from ..formula.expressions import Binder, Frame, take
 from ..formula.samples import Sample
 from ..formula.syntax import Node
 from ..formula.terms import ASSOCIATIONS, Term, is_association
 from .baseline import Baseline, with_baseline
-from .census import EventCensus
+from .data_summary import EventSummary
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,11 @@ class EventSpec:
         return self.reader.formula.group is not None
 
     @property
-    def has_brackets(self) -> bool:
+    def is_interval_censored(self) -> bool:
         return self.reader.formula.censoring != "right"
 
 
-def clock(rows: FollowUp, t: np.ndarray) -> np.ndarray:
+def on_event_clock(rows: FollowUp, t: np.ndarray) -> np.ndarray:
     """One time for each row, on the event's clock."""
     return t - rows.frame[LAST_EVENT] if LAST_EVENT in rows.frame else t
 
@@ -64,7 +64,7 @@ def _associations(terms: tuple[Term, ...], multipliers: Columns, markers: list[s
     for node in (factor for term in terms for factor in term if is_association(factor)):
         marker = node.arguments[0].label
         if marker not in markers:
-            raise FormulaError(f"{node} names no marker.{nearest(marker, markers)}")
+            raise FormulaError(f"{node} names no marker.{did_you_mean(marker, markers)}")
         calls[f"{node.function}({marker})"] = node
     found = []
     for factors, labels in zip(multipliers.products, multipliers.names_by_product, strict=True):
@@ -84,10 +84,10 @@ def _binder(
 
     def at_events(rows: FollowUp) -> Frame:
         middle = np.where(rows.left < rows.stop, 0.5 * (rows.left + rows.stop), rows.stop)
-        return take(rows.frame | {time: clock(rows, middle)}, rows.status)
+        return take(rows.frame | {time: on_event_clock(rows, middle)}, rows.status)
 
     def at_ends(rows: FollowUp) -> Frame:
-        ends = np.append(np.full(len(rows), zero), clock(rows, rows.stop))
+        ends = np.append(np.full(len(rows), zero), on_event_clock(rows, rows.stop))
         return take(rows.frame, np.tile(np.arange(len(rows)), 2)) | {time: ends}
 
     return Binder(sample(covariates), scope, time, sample(at_events), sample(at_ends))
@@ -99,12 +99,12 @@ def bind_event(
     scope: Mapping[str, Any],
     markers: list[str],
     options: ModelOptions,
-    census: EventCensus,
+    data_summary: EventSummary,
 ) -> EventSpec:
     """``sample`` turns a function of any shard's follow-up into a sample over all of it."""
     time, zero = options.time, 0.0 if reader.options.gap_time else options.origin
     binder = _binder(sample, scope, time, zero)
-    fixed, baseline = with_baseline(reader, binder, zero, (census.first_clock, census.last_clock))
+    fixed, baseline = with_baseline(reader, binder, zero, (data_summary.first_clock, data_summary.last_clock))
     multipliers = bind_columns(reader.associations, binder, time)
     return EventSpec(
         reader=reader,
@@ -113,7 +113,7 @@ def bind_event(
         offsets=bind_offsets(reader.formula.offsets, binder, time),
         multipliers=multipliers,
         associations=_associations(reader.associations, multipliers, markers),
-        changing=census.changing,
-        end=census.end,
-        clock_range=(zero, census.last_clock),
+        changing=data_summary.changing,
+        end=data_summary.end,
+        clock_range=(zero, data_summary.last_clock),
     )

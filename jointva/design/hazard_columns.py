@@ -10,7 +10,7 @@ from .events import EventSpec
 from .markers import MarkerSpec
 
 
-class Trace(NamedTuple):
+class AssociationBasis(NamedTuple):
     """A marker's random-effect columns as an association sees them."""
 
     marker: int
@@ -41,18 +41,20 @@ class HazardColumns:
 
         products = zip(event.multipliers.products, event.multipliers.names_by_product, strict=True)
         plain = [len(factors) == 1 for factors, names in products for _ in names]
-        self.interacts, self.n_candidates = not all(plain), int(event.has_frailty)
-        self.traces: dict[Trace, slice] = {}
-        self.candidates_of: list[slice] = []  # by association
+        self.interacts, self.n_random_columns = not all(plain), int(event.has_frailty)
+        self.association_bases: dict[AssociationBasis, slice] = {}
+        self.random_columns_of: list[slice] = []  # by association
         for place, association in enumerate(event.associations):
-            trace = Trace(_twin(markers, association.marker), association.order, None if plain[place] else place)
-            if trace not in self.traces:
-                first, self.n_candidates = (
-                    self.n_candidates,
-                    self.n_candidates + len(markers[trace.marker].random.names),
+            trace = AssociationBasis(
+                _twin(markers, association.marker), association.order, None if plain[place] else place
+            )
+            if trace not in self.association_bases:
+                first, self.n_random_columns = (
+                    self.n_random_columns,
+                    self.n_random_columns + len(markers[trace.marker].random.names),
                 )
-                self.traces[trace] = slice(first, self.n_candidates)
-            self.candidates_of.append(self.traces[trace])
+                self.association_bases[trace] = slice(first, self.n_random_columns)
+            self.random_columns_of.append(self.association_bases[trace])
 
         linked = [markers[association.marker] for association in event.associations if mean_association]
         self.means = [Columns((*own.fixed.products, *own.offsets.products), own.fixed.time) for own in linked]

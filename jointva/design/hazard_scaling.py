@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from .episodes import BEFORE_ENTRY
 from .hazard_columns import HazardColumns
 from .hazards import Hazard
 from .markers import MarkerScaling
-from .stretches import BEFORE_ENTRY
-from .whitening import Whitening, merge_triangles, triangle, whiten
+from .whitening import Whitening, merge_triangles, qr_triangle, whiten
 
 _SLIGHT = 1e-2  # the weight, in phi's whitening, of what is not time at risk
 
@@ -37,13 +37,15 @@ def hazard_moments(hazard: Hazard) -> HazardMoments:
     z_parts, phi_parts, expected = [], [], 0.0
     products = np.zeros((n_own, 1 + sum(len(own.names) for own in hazard.columns.means)))
     for own, points in hazard.points(segments.row[segment], clock, weights).blocks():
-        z, candidates, offset = hazard.raw(points, when)
+        z, candidates, offset = hazard.columns_at(points, when)
         weight = np.where(at_risk[own], points.weight, 0.0)
-        z_parts.append(triangle(z[:n_own] * np.sqrt(weight)))
-        phi_parts.append(triangle(candidates * np.sqrt(np.where(at_risk[own], 1.0, _SLIGHT) * points.weight)))
+        z_parts.append(qr_triangle(z[:n_own] * np.sqrt(weight)))
+        phi_parts.append(qr_triangle(candidates * np.sqrt(np.where(at_risk[own], 1.0, _SLIGHT) * points.weight)))
         products += z[:n_own] @ np.vstack([weight, weight * z[n_own:]]).T
         expected += weight @ np.exp(offset)
-    at_events = [triangle(hazard.raw(points, " at the event time")[1]) for _, points in hazard.observed.blocks()]
+    at_events = [
+        qr_triangle(hazard.columns_at(points, " at the event time")[1]) for _, points in hazard.observed.blocks()
+    ]
     return HazardMoments(z_parts, phi_parts, at_events, products, float(weights[at_risk].sum()), expected)
 
 

@@ -14,7 +14,8 @@ from ..families import FAMILIES
 from ..formula.columns import Columns, bind_columns, bind_offsets
 from ..formula.expressions import Binder
 from ..formula.samples import Sample
-from .whitening import merge_triangles, triangle, whiten
+from .predictor_columns import PredictorColumns
+from .whitening import merge_triangles, qr_triangle, whiten
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +47,12 @@ class MarkerSpec:
         dispersion = None if self.reader.is_gaussian else FAMILIES[self.family].dispersion
         return [] if dispersion is None else [dispersion]
 
-    def at_rows(self, rows: Measurements, cohort: Cohort) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def at_rows(self, rows: Measurements, cohort: Cohort) -> PredictorColumns:
         """X and M as (columns, measurements), and the offset."""
         x, m, offsets = (own.at_rows(rows.frame, len(rows)) for own in (self.fixed, self.random, self.offsets))
         for columns, matrix in ((self.fixed, x), (self.random, m), (self.offsets, offsets)):
-            checks.values_are_finite(columns.names, matrix, cohort.rows(rows.subject))
-        return x, m, offsets.sum(axis=0)
+            checks.values_are_finite(columns.names, matrix, cohort.row_labels(rows.subject))
+        return PredictorColumns(x, m, offsets.sum(axis=0))
 
 
 def bind_marker(reader: MarkerReader, rows: Sample, scope: Mapping[str, Any], time: str) -> MarkerSpec:
@@ -84,7 +85,7 @@ def marker_moments(marker: MarkerSpec, rows: Measurements, cohort: Cohort) -> Ma
     is_ordinal = marker.family == "ordinal"
     counts = np.bincount(rows.y.astype(np.intp) if is_ordinal else [0], minlength=len(marker.reader.levels))
     columns = np.vstack([np.ones((int(is_ordinal), len(rows))), x, y])
-    return MarkerMoments(len(rows), triangle(columns), triangle(m), float(np.abs(y).max(initial=0)), counts)
+    return MarkerMoments(len(rows), qr_triangle(columns), qr_triangle(m), float(np.abs(y).max(initial=0)), counts)
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ def _random_transform(r: np.ndarray, n: int, marker: MarkerSpec) -> np.ndarray:
     """Whitens within bar terms only, which keeps the zeros between them."""
     block, transform = marker.random_block, np.zeros((r.shape[1],) * 2)
     for own in (np.flatnonzero(block == label) for label in np.unique(block)):
-        whitening = whiten(r if not block.any() else triangle(r[:, own].T), n)
+        whitening = whiten(r if not block.any() else qr_triangle(r[:, own].T), n)
         whitening.require_independent([marker.random.names[k] for k in own], "random effects")
         transform[np.ix_(own, own)] = whitening.transform
     return transform

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..data.reading import Reading
-from .blueprint import Specs
-from .events import clock
+from ..data.reading import CheckedData
+from .events import on_event_clock
+from .info import ModelSpec
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ def _by_subject(columns: np.ndarray, subject: np.ndarray, n_subjects: int) -> sp
     )
 
 
-def part_designs(specs: Specs, reading: Reading) -> dict[str, PartDesign]:
-    cohort = reading.cohort
+def part_designs(specs: ModelSpec, checked_data: CheckedData) -> dict[str, PartDesign]:
+    cohort = checked_data.cohort
 
     def part(name: str, x: np.ndarray, m: np.ndarray, names: list[list[str]], rows: Any, t: np.ndarray) -> PartDesign:
-        random, index = _by_subject(m, rows.subject, len(cohort)), reading.indexes[name][rows.table_rows]
+        random, index = _by_subject(m, rows.subject, len(cohort)), checked_data.indexes[name][rows.table_rows]
         return PartDesign(
             sparse.csr_array(x.T),
             random,
@@ -59,7 +59,7 @@ def part_designs(specs: Specs, reading: Reading) -> dict[str, PartDesign]:
         parts[marker.name] = part(marker.name, x, m, [marker.fixed.names, marker.random.names], values, values.t)
     for event, rows in zip(specs.events, cohort.events, strict=True):
         z, frailty = (
-            event.fixed.at_times(rows.frame, np.arange(len(rows)), clock(rows, rows.stop)),
+            event.fixed.at_times(rows.frame, np.arange(len(rows)), on_event_clock(rows, rows.stop)),
             ["frailty"] * event.has_frailty,
         )
         parts[event.name] = part(

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..quadrature.time_nodes import NODE_GROWTH
 from .control_groups import memory_limits
-from .nodes import GROWTH
 
 
 def available_memory(root: Path = Path("/")) -> float:
@@ -19,11 +19,11 @@ def available_memory(root: Path = Path("/")) -> float:
     return min([machine, *memory_limits(root)])
 
 
-class Footprint(NamedTuple):
+class MemoryEstimate(NamedTuple):
     """In bytes."""
 
     rows: float  # the measurements, the subjects' solutions and a few matrices the size of the Hessian
     nodes: float  # at the first level of refinement
 
     def at(self, level: int) -> float:
-        return self.rows + self.nodes * GROWTH ** (level - 1)
+        return self.rows + self.nodes * NODE_GROWTH ** (level - 1)

@@ -8,7 +8,7 @@ from ..data.cohort import Cohort
 
 
 @dataclass(frozen=True)
-class Schedule:
+class VisitSchedule:
     """Visits in order of subject and time."""
 
     subject: np.ndarray
@@ -16,7 +16,7 @@ class Schedule:
     of_measurements: list[np.ndarray]  # for each marker, each Gaussian measurement's visit
 
 
-def find_schedule(cohort: Cohort) -> Schedule:
+def find_schedule(cohort: Cohort) -> VisitSchedule:
     pairs = [(rows.subject[rows.visit >= 0], rows.visit[rows.visit >= 0]) for rows in cohort.markers]
     counts = np.zeros(len(cohort), dtype=np.int32)
     for subject, visit in pairs:
@@ -30,5 +30,5 @@ def find_schedule(cohort: Cohort) -> Schedule:
         seen[own, marker] = True
     subject, used = np.repeat(np.arange(len(cohort)), counts), seen.any(axis=1)
     if used.all():
-        return Schedule(subject, seen, visits)
-    return Schedule(subject[used], seen[used], [(np.cumsum(used) - 1)[own] for own in visits])
+        return VisitSchedule(subject, seen, visits)
+    return VisitSchedule(subject[used], seen[used], [(np.cumsum(used) - 1)[own] for own in visits])

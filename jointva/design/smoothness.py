@@ -8,7 +8,7 @@ import numpy as np
 
 from ..formula.bases import Basis
 from ..formula.columns import Columns
-from ..formula.expressions import Expression, Foreign, Frame, take
+from ..formula.expressions import Expression, Frame, UserFunction, take
 
 _STEPS = ("<", "<=", ">", ">=", "floor", "ceiling", "round", "as.integer", "%/%", "sign")
 _SINGULAR = ("log", "log2", "log10", "log1p", "sqrt", "qlogis", "asin")
@@ -40,7 +40,9 @@ def _may_be_singular(expression: Expression, time: str) -> bool:
     function, last = expression.function, expression.arguments[-1:]
     if function == "^":
         return not (isinstance(last[0].constant, int) and last[0].constant >= 0)
-    return function in _SINGULAR or isinstance(function, Foreign) or (function == "/" and time in last[0].variables)
+    return (
+        function in _SINGULAR or isinstance(function, UserFunction) or (function == "/" and time in last[0].variables)
+    )
 
 
 @dataclass(frozen=True)

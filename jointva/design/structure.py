@@ -9,7 +9,18 @@ from .events import EventSpec
 from .hazard_columns import HazardColumns
 from .hazard_scaling import HazardScaling
 from .markers import MarkerScaling, MarkerSpec
-from .whitening import triangle, whiten
+from .whitening import qr_triangle, whiten
+
+
+def effect_positions(markers: list[MarkerSpec], events: list[EventSpec]) -> tuple[list[slice], dict[int, int]]:
+    """Where each marker's random effects lie among a subject's, and after them the frailty of each event that has one."""
+    marker_effects = []
+    n_effects = 0
+    for marker in markers:
+        marker_effects.append(slice(n_effects, n_effects + len(marker.random.names)))
+        n_effects += len(marker.random.names)
+    with_frailty = [e for e, event in enumerate(events) if event.has_frailty]
+    return marker_effects, {e: position for position, e in enumerate(with_frailty, start=n_effects)}
 
 
 def free_random_covariances(markers: list[MarkerSpec], events: list[EventSpec], cov_re: str) -> np.ndarray:
@@ -25,7 +36,7 @@ def free_random_covariances(markers: list[MarkerSpec], events: list[EventSpec], 
 
 
 @dataclass(frozen=True)
-class Links:
+class AssociationLoadings:
     """C' = constant + sum of alpha[a] loadings[a], for standardised alpha and random effects."""
 
     constant: np.ndarray  # (K, d)
@@ -35,33 +46,33 @@ class Links:
 
 def link_hazards(
     markers: list[MarkerSpec], units: list[MarkerScaling], hazards: list[HazardColumns], scalings: list[HazardScaling]
-) -> Links:
+) -> AssociationLoadings:
     """x has each hazard's functions of time, and then the random effects of the markers that have densities."""
-    first_effect = np.cumsum([0, *(len(marker.random.names) for marker in markers)])
-    own_effects = [i for k, own in enumerate(markers) if own.has_densities for i in range(*first_effect[k : k + 2])]
-    d = first_effect[-1] + sum(hazard.event.has_frailty for hazard in hazards)
+    marker_effects, frailties = effect_positions(markers, [hazard.event for hazard in hazards])
+    d = sum(len(marker.random.names) for marker in markers) + len(frailties)
+    own_effects = [i for k, marker in enumerate(markers) if marker.has_densities for i in range(d)[marker_effects[k]]]
     size = sum(len(scaling.phi.kept) for scaling in scalings) + len(own_effects)
     constant = np.zeros((size, d))
     constant[size - len(own_effects) :] = np.eye(d)[own_effects]
     loadings = np.zeros((sum(len(hazard.event.associations) for hazard in hazards), size, d))
-    x_start, place, frailty = 0, 0, first_effect[-1]
-    for hazard, scaling in zip(hazards, scalings, strict=True):
+    x_start = 0
+    place = 0
+    for e, (hazard, scaling) in enumerate(zip(hazards, scalings, strict=True)):
         event, x, first = hazard.event, slice(x_start, x_start + len(scaling.phi.kept)), place
         if event.has_frailty:
-            constant[x, frailty] = scaling.phi.loadings[:, 0]
-            frailty += 1
+            constant[x, frailties[e]] = scaling.phi.loadings[:, 0]
         with checks.in_part("event", event.name):
-            for association, candidates in zip(event.associations, hazard.candidates_of, strict=True):
+            for association, candidates in zip(event.associations, hazard.random_columns_of, strict=True):
                 k = association.marker
-                effects = slice(*first_effect[k : k + 2])
+                effects = marker_effects[k]
                 loadings[place, x, effects] = (
                     scaling.phi.loadings[:, candidates] @ units[k].m_transform * units[k].scale
                 )
                 checks.association_is_not_zero(association.name, markers[k].name, not loadings[place].any())
                 place += 1
             if place - first > 1:
-                whitening = whiten(triangle(loadings[first:place].reshape(place - first, -1)), 1.0)
+                whitening = whiten(qr_triangle(loadings[first:place].reshape(place - first, -1)), 1.0)
                 whitening.require_independent([association.name for association in event.associations], "associations")
         x_start = x.stop
     alpha_scale = np.sqrt((loadings**2).sum(axis=(1, 2)))
-    return Links(constant, loadings / alpha_scale[:, None, None], alpha_scale)
+    return AssociationLoadings(constant, loadings / alpha_scale[:, None, None], alpha_scale)

@@ -29,7 +29,7 @@ class Whitening:
         checks.columns_are_independent(names, np.setdiff1d(np.arange(len(names)), self.kept).tolist(), weights, what)
 
 
-def triangle(columns: np.ndarray) -> np.ndarray:
+def qr_triangle(columns: np.ndarray) -> np.ndarray:
     """R with R'R the cross-product of the (columns, rows). It comes from QR where the cross-product loses digits."""
     product = columns @ columns.T
     factor, failed = lapack.dpotrf(product) if len(product) else (product, 0)

@@ -13,10 +13,10 @@ import numpy as np
 
 from ..optim.line_search import Point
 from ..optim.quasi_newton import predicted_gain, update_inverse
-from .climber import Climber
-from .diagnosis import boundary_components
-from .layout import Key
-from .rules import Choice
+from ..parameters.diagnosis import boundary_components
+from ..parameters.names import Key
+from ..quadrature.rules import QuadratureSpec
+from .optimiser import Optimiser
 
 LARGEST_SOUND_SHIFT = 0.25  # standard errors
 
@@ -42,7 +42,7 @@ class BoundCheck(NamedTuple):
 
 
 @cache
-def _small_rule(n_axes: int, has_densities: bool, for_value: bool) -> Choice:
+def _small_rule(n_axes: int, has_densities: bool, for_value: bool) -> QuadratureSpec:
     """A sparse grid. Its axes come in the order of how much the integrand bends along them.
 
     With hazards alone, grids over pairs of axes add to the value but hardly move the maximum.
@@ -54,39 +54,39 @@ def _small_rule(n_axes: int, has_densities: bool, for_value: bool) -> Choice:
         grids = [*(2 * axes[:2]), *axes[2:6], *(first + second for first, second in combinations(axes[:3], 2))]
     else:
         grids = [2 * axes[0], *axes[1:6]]
-    return Choice(tuple(tuple(grid.tolist()) for grid in grids))
+    return QuadratureSpec(tuple(tuple(grid.tolist()) for grid in grids))
 
 
-def _standardised_rows(climber: Climber, covariance: np.ndarray) -> tuple[list[Key], np.ndarray]:
+def _standardised_rows(optimiser: Optimiser, covariance: np.ndarray) -> tuple[list[Key], np.ndarray]:
     """The reported parameters, and rows that turn a step in the chart into their moves in standard errors.
 
     A parameter that is held fixed, or lies at the edge of its range, has no standard error and is left out.
     """
-    layout = climber.objective.layout
+    layout = optimiser.objective.layout
     keys = [*layout.keys, *(component.key for component in layout.components)]
-    by_theta = np.nan_to_num(np.vstack([layout.transform, layout.component_values(climber.theta)[1]]))
-    by_chart = by_theta @ climber.chart.jacobian()
+    by_theta = np.nan_to_num(np.vstack([layout.transform, layout.component_values(optimiser.theta)[1]]))
+    by_chart = by_theta @ optimiser.parameterisation.jacobian()
     is_free = np.linalg.norm(by_chart, axis=1) > 1e-8 * np.linalg.norm(by_theta, axis=1)
-    is_free[len(layout.keys) :] &= ~boundary_components(layout, climber.theta)[1]
+    is_free[len(layout.keys) :] &= ~boundary_components(layout, optimiser.theta)[1]
     rows = by_chart[is_free]
     standard_errors = np.sqrt(((rows @ covariance) * rows).sum(axis=1))
     return [key for key, free in zip(keys, is_free, strict=True) if free], rows / standard_errors[:, None]
 
 
-def _release_from_zero(climber: Climber, gradient: np.ndarray) -> tuple[float, Key | None]:
+def _release_from_zero(optimiser: Optimiser, gradient: np.ndarray) -> tuple[float, Key | None]:
     """How the log-likelihood raises a variance that the bound puts at zero: its shift, and a name for it.
 
     The chart holds the root of a variance, and the gradient in that root is zero at zero. So this looks at
     ``gradient``, which is in theta, along the variance itself.
     """
-    objective = climber.objective
+    objective = optimiser.objective
     layout = objective.layout
     entries = layout.psi_entries
-    variances, directions = np.linalg.eigh(entries.matrix(climber.theta[layout.psi]))
+    variances, directions = np.linalg.eigh(entries.matrix(optimiser.theta[layout.psi]))
     vanished = directions[:, variances < _ZERO_VARIANCE]
     if not vanished.size:
         return 0.0, None
-    free_gradient = climber.chart.along_constraints(gradient)
+    free_gradient = optimiser.parameterisation.along_constraints(gradient)
     slopes, mixtures = np.linalg.eigh(vanished.T @ entries.gradient_matrix(free_gradient[layout.psi]) @ vanished)
     if slopes[-1] <= 0:
         return 0.0, None
@@ -95,9 +95,9 @@ def _release_from_zero(climber: Climber, gradient: np.ndarray) -> tuple[float, K
     effect = vanished @ mixtures[:, -1]
     rise = np.zeros(len(layout))
     rise[layout.psi] = entries.entries(np.outer(effect, effect))
-    others = climber.chart.jacobian()
+    others = optimiser.parameterisation.jacobian()
     others = others[:, np.linalg.norm(others, axis=0) ** 2 > 4 * _ZERO_VARIANCE]
-    information = objective.score_covariance(climber.theta)
+    information = objective.score_covariance(optimiser.theta)
     adjustment = np.linalg.lstsq(others.T @ information @ others, others.T @ information @ rise, rcond=1e-12)[0]
     move = rise - others @ adjustment
     shift = float(slopes[-1] / np.sqrt(max(move @ information @ move, 1e-12)))
@@ -114,21 +114,21 @@ class _Steps(NamedTuple):
     gain: float  # what a further step would add
 
 
-def _step_towards_maximum(climber: Climber, rows: np.ndarray) -> _Steps | None:
+def _step_towards_maximum(optimiser: Optimiser, rows: np.ndarray) -> _Steps | None:
     """Steps until it is plain whether a shift is too large. None if the log-likelihood cannot be evaluated."""
-    assert climber.inverse is not None
-    inverse = climber.inverse.copy()
-    position = climber.point.x
+    assert optimiser.inverse is not None
+    inverse = optimiser.inverse.copy()
+    position = optimiser.point.x
     steps = None
     for _ in range(_MAX_EVALUATIONS):
-        point, theta_gradient = climber.probe(position)
+        point, theta_gradient = optimiser.probe(position)
         if not np.isfinite(point.value):
             break
         if steps is not None:
             update_inverse(inverse, steps.last, point)
         step = inverse @ point.gradient
         position = position + step
-        shifts = np.abs(rows @ (position - climber.point.x))
+        shifts = np.abs(rows @ (position - optimiser.point.x))
         steps = _Steps(shifts, point, theta_gradient, predicted_gain(inverse, point.gradient))
         at_worst = shifts + (_UNDERSTATEMENT - 1) * np.abs(rows @ step)
         if (shifts > LARGEST_SOUND_SHIFT).any() or (at_worst < LARGEST_SOUND_SHIFT).all():
@@ -136,32 +136,32 @@ def _step_towards_maximum(climber: Climber, rows: np.ndarray) -> _Steps | None:
     return steps
 
 
-def check_bound(climber: Climber, covariance: np.ndarray, n_copies: float, needs_value: bool) -> BoundCheck:
+def check_bound(optimiser: Optimiser, covariance: np.ndarray, n_copies: float, needs_value: bool) -> BoundCheck:
     """The climber is at the bound's maximum, and stays there.
 
     ``covariance`` is in the chart's coordinates, for weights with a mean of one. Standard errors are those of
     ``n_copies`` times as many subjects. With ``needs_value``, a sound bound gets a closer estimate of the likelihood.
     """
-    objective = climber.objective
+    objective = optimiser.objective
     has_densities = not objective.has_analytic_hessian
-    penalty = objective.penalty(climber.theta)
-    bound = objective.weight_unit * (climber.value + penalty)
-    keys, rows = _standardised_rows(climber, covariance)
+    penalty = objective.penalty(optimiser.theta)
+    bound = objective.weight_unit * (optimiser.value + penalty)
+    keys, rows = _standardised_rows(optimiser, covariance)
     with objective.with_main_rule(_small_rule(objective.n_axes, has_densities, for_value=False)):
-        steps = _step_towards_maximum(climber, rows * np.sqrt(n_copies))
+        steps = _step_towards_maximum(optimiser, rows * np.sqrt(n_copies))
     if steps is None:
         return BoundCheck(bound, np.nan, np.inf, ())
 
     shifts = dict(zip(keys, steps.shifts.tolist(), strict=True))
-    release, released = _release_from_zero(climber, steps.theta_gradient)
+    release, released = _release_from_zero(optimiser, steps.theta_gradient)
     if released is not None:
         shifts[released] = max(release * n_copies**0.5, shifts.get(released, 0.0))
     moved = sorted((key for key in shifts if shifts[key] > LARGEST_SOUND_SHIFT), key=lambda key: -shifts[key])
 
     value = steps.last.value
-    gap = objective.weight_unit * (value - climber.value)
+    gap = objective.weight_unit * (value - optimiser.value)
     if needs_value and not moved and not has_densities and objective.n_axes > 1 and gap > _NARROW_GAP:
         with objective.with_main_rule(_small_rule(objective.n_axes, has_densities, for_value=True)):
-            value = climber.probe(steps.last.x)[0].value
+            value = optimiser.probe(steps.last.x)[0].value
     log_likelihood = objective.weight_unit * (value + steps.gain + 0.5 * release**2 + penalty)
     return BoundCheck(bound, log_likelihood, max(shifts.values(), default=0.0), tuple(moved[:_MOST_NAMED]))

@@ -4,8 +4,8 @@ Work is counted and not timed, so that a result does not depend on the machine. 
 and its gradient, with the usual nodes in time. The costs below are rough ratios of measured times.
 """
 
-from ..design.blueprint import Blueprint
-from ..design.nodes import GROWTH
+from ..design.info import DesignInfo
+from ..quadrature.time_nodes import NODE_GROWTH
 
 _USUAL_FIT = 60.0  # evaluations, with the reading of the tables and the Hessians of a small model
 _ALLOWED_FITS = 20.0
@@ -25,16 +25,16 @@ _ALWAYS_AFFORDABLE = 2e9  # nodes, summed over evaluations; some tens of seconds
 class Costs:
     """The work in each kind of calculation, for one model."""
 
-    def __init__(self, blueprint: Blueprint, n_parameters: int) -> None:
-        self._blueprint = blueprint
+    def __init__(self, design_info: DesignInfo, n_parameters: int) -> None:
+        self._design_info = design_info
         self._n_parameters = n_parameters
-        self._has_densities = blueprint.specs.has_densities
+        self._has_densities = design_info.specs.has_densities
 
     def evaluation(self, level: int, n_main_points: int = 0, n_entry_points: int = 0) -> float:
         """At a level of refinement in time, with so many quadrature points in each integral."""
         n_points = n_main_points + _BEFORE_ENTRY * n_entry_points
         points_in_one = _POINTS_WITH_DENSITIES if self._has_densities else _POINTS_IN_AN_EVALUATION
-        return GROWTH ** max(level - 1, 0) * (1 + n_points / points_in_one)
+        return NODE_GROWTH ** max(level - 1, 0) * (1 + n_points / points_in_one)
 
     def steering_hessian(self, level: int) -> float:
         """The analytic Hessian, or the scores' covariance."""
@@ -58,9 +58,9 @@ class Costs:
 
         That may cost twenty usual fits of the bound, and in small data more, as it is then soon done all the same.
         """
-        markers = zip(self._blueprint.specs.markers, self._blueprint.census.markers, strict=True)
+        markers = zip(self._design_info.specs.markers, self._design_info.data_summary.markers, strict=True)
         n_densities = sum(counts.n_rows for marker, counts in markers if marker.has_densities)
-        n_nodes = self._blueprint.footprint.at(1) / _BYTES_OF_A_NODE + _NODES_IN_A_DENSITY * n_densities
+        n_nodes = self._design_info.memory_estimate.at(1) / _BYTES_OF_A_NODE + _NODES_IN_A_DENSITY * n_densities
         work = max(_ALLOWED_FITS * self.usual_fit(), _ALWAYS_AFFORDABLE / n_nodes)
         work_of_a_point = self.usual_fit(2) - self.usual_fit(1)
         return int((work - self.usual_fit(1)) / work_of_a_point)

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..errors import JointVAError
 from ..files import as_path, replacing
-from .layout import Key, Layout
+from ..parameters.layout import ParameterLayout
+from ..parameters.names import Key
 
 _FORMAT = "jointva checkpoint 1"
 _INTERVAL = 1.0  # seconds between writes
@@ -19,12 +20,12 @@ _INTERVAL = 1.0  # seconds between writes
 class Checkpoint:
     """The values are in the user's units, so they hold however the subjects are sharded."""
 
-    def __init__(self, path: Any, layout: Layout, digests: Mapping[str, str]) -> None:
+    def __init__(self, path: Any, layout: ParameterLayout, digests: Mapping[str, str]) -> None:
         self._path, self._layout, self._due = as_path("checkpoint", path), layout, 0.0
         self._keys = [*layout.keys, *(component.key for component in layout.components)]
         self._header = {"format": _FORMAT, "data": dict(digests), "parameters": [list(key) for key in self._keys]}
         self.values: dict[Key, float] = {}
-        self.level = 0
+        self.time_level = 0
         if self._path.exists():
             self._read(self._path)
 
@@ -35,7 +36,7 @@ class Checkpoint:
             if is_ours:
                 pairs = zip(self._keys, stored["values"], strict=True)
                 self.values = {key: float(value) for key, value in pairs if value is not None}
-                self.level = int(stored["level"])
+                self.time_level = int(stored["level"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise JointVAError(f"{path} exists, but is not a checkpoint or is damaged. Name another file.") from error
         if not is_ours:

@@ -9,13 +9,13 @@ import numpy as np
 from ..kernels.elements import expect_groups
 from ..kernels.records import LANES, Output, zero_packs
 from ..kernels.threads import call_kernel, run_together, until_it_fits
-from .chart import Chart
+from ..parameters.parameterisation import Parameterisation
 from .objective import Objective
-from .share import Call, Share
+from .shard_objective import EvaluationRequest, ShardObjective
 
 
 def _expectations(
-    share: Share, call: Call, moments: np.ndarray, n_threads: int
+    share: ShardObjective, call: EvaluationRequest, moments: np.ndarray, n_threads: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """By subject: the value and scores, the derivatives in the moments, and the entry term's weighted share."""
     entry, main, packed = share.prepare(call, n_threads)[1], share.main, share.packed
@@ -40,15 +40,19 @@ def _expectations(
 
 
 class Elements:
-    def __init__(self, objective: Objective, chart: Chart) -> None:
-        self.objective, self.chart, self._shares = objective, chart, objective.shares.items
+    def __init__(self, objective: Objective, parameterisation: Parameterisation) -> None:
+        self.objective, self.parameterisation, self._shares = (
+            objective,
+            parameterisation,
+            objective.shard_objectives.items,
+        )
         self._weights = np.concatenate([share.weights for share in self._shares])[:, None]
         self._d = objective.layout.psi_entries.size
         self._i, self._j = np.tril_indices(self._d)
 
     def best_private(self) -> np.ndarray:
         """At the chart's centre, from the subjects' solved problems."""
-        centre = self.chart.centre
+        centre = self.parameterisation.centre
         call, inverse = self.objective.call(centre.theta, centre.root), np.linalg.pinv(centre.root, 1e-7)
         means, covariances = map(np.concatenate, zip(*(share.moments(call) for share in self._shares), strict=True))
         whitened = np.eye(self._d) + inverse @ (covariances - centre.root @ centre.root.T) @ inverse.T
@@ -58,8 +62,8 @@ class Elements:
 
     @np.errstate(all="ignore")
     def __call__(self, z: np.ndarray, private: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        objective, chart, d, n = self.objective, self.chart, self._d, len(private)
-        location, weights, on_diagonal = chart.locate(z), self._weights, self._i == self._j
+        objective, parameterisation, d, n = self.objective, self.parameterisation, self._d, len(private)
+        location, weights, on_diagonal = parameterisation.locate(z), self._weights, self._i == self._j
         if location is None:
             return np.full(n, np.nan), np.full((n, len(z) + private.shape[1]), np.nan)
         u, entries, r = private[:, :d], private[:, d:], np.zeros((n, d, d))
@@ -67,8 +71,8 @@ class Elements:
         root, call = location.root, objective.call(location.theta, location.root)
         spread = root @ r
         moments = np.concatenate([(u @ root.T)[:, None], spread @ spread.transpose(0, 2, 1)], axis=1)
-        pieces = zip(self._shares, objective.design.by_piece(moments), strict=True)
-        found = (_expectations(share, call, own, objective.shares.n_threads) for share, own in pieces)
+        shards = zip(self._shares, objective.design.by_shard(moments), strict=True)
+        found = (_expectations(share, call, own, objective.shard_objectives.n_threads) for share, own in shards)
         sums, by_moments, entry = map(np.concatenate, zip(*found, strict=True))
 
         roughness = objective.penalty_root @ location.theta
@@ -83,10 +87,14 @@ class Elements:
         by_spread = 2 * by_moments[:, 1:] @ spread
         by_root = by_moments[:, 0, :, None] * u[:, None] + by_spread @ r.transpose(0, 2, 1)
         raw = location.pull_rows(objective.pull(location.theta, sums[:, 1:]) - roughness @ objective.penalty_root / n)
-        raw[:, objective.layout.psi] += weights * by_root[:, chart.rows, chart.columns]
+        raw[:, objective.layout.psi] += weights * by_root[:, parameterisation.rows, parameterisation.columns]
         by_r = (root.T @ by_spread - r)[:, self._i, self._j]
         by_entries = np.where(on_diagonal, by_r * r[:, self._i, self._j] + 1, by_r)
         gradients = np.hstack(
-            [chart.reduce(location, raw), own_weights * (by_moments[:, 0] @ root - u), own_weights * by_entries]
+            [
+                parameterisation.reduce(location, raw),
+                own_weights * (by_moments[:, 0] @ root - u),
+                own_weights * by_entries,
+            ]
         )
         return sums[:, 0] - own_weights[:, 0] * divergence + constant / n, gradients

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ..design.pack_hazards import PackedHazards
-from ..design.pack_visits import no_visits
-from .integral import Integral, Values
-from .layout import Triangle
+from ..design.packing.hazards import PackedHazards
+from ..design.packing.visits import no_visits
+from ..parameters.layout import SymmetricEntries
+from .integral import Integral, KernelValues
 
 _STEP = 1e-6  # for differences in standardised V and gamma
 _TOLERANCE = 1e-20  # of the subjects' problems in those
@@ -18,7 +18,7 @@ class EntryTerm:
     def __init__(self, packed: PackedHazards, main: Integral, loadings: np.ndarray) -> None:
         assert packed.before_entry is not None
         self._x, self._psi, self._loadings = packed.entry_x, main.psi, loadings[:, packed.entry_x]
-        self._v = Triangle.whole(len(self._x))
+        self._v = SymmetricEntries.whole(len(self._x))
         no_loadings = np.zeros((0, len(self._x), len(self._x)))
         self.integral = Integral(no_visits(len(main.weights)), packed.before_entry, no_loadings, self._v, 0, None)
         spans = packed.before_entry.events[:, 2:].tolist()
@@ -26,18 +26,18 @@ class EntryTerm:
         self._size, self._identity = int(main.offsets[-1]), np.eye(len(self._x))
         self._covariance_part, self._gamma_part = slice(main.offsets[1], main.offsets[3]), slice(main.offsets[3], None)
 
-    def _reduced(self, tall_root: np.ndarray, gamma: np.ndarray) -> Values:
+    def _reduced(self, tall_root: np.ndarray, gamma: np.ndarray) -> KernelValues:
         """From any R with V = R'R."""
         size = len(self._x)
         root = np.zeros((size, size))
         if tall_root.size:
             root[: len(tall_root)] = np.triu(lapack.dgeqrf(tall_root)[0][:size])
-        return Values(np.empty(0), np.empty((0, 0)), root, self._identity, gamma)
+        return KernelValues(np.empty(0), np.empty((0, 0)), root, self._identity, gamma)
 
-    def reduce(self, values: Values) -> Values:
+    def reduce(self, values: KernelValues) -> KernelValues:
         return self._reduced(values.root @ values.links[self._x].T, values.gamma)
 
-    def _jacobian(self, values: Values) -> np.ndarray:
+    def _jacobian(self, values: KernelValues) -> np.ndarray:
         """Of the entries of V in alpha and Psi."""
         links, v = values.links[self._x], self._v
         half = self._loadings @ (values.root.T @ (values.root @ links.T))
@@ -50,22 +50,22 @@ class EntryTerm:
         full[..., self._gamma_part] = reduced[..., len(self._v) :]
         return full
 
-    def evaluate(self, values: Values, tolerance: float) -> np.ndarray:
+    def evaluate(self, values: KernelValues, tolerance: float) -> np.ndarray:
         sums = self.integral.evaluate(self.reduce(values), tolerance)
         with np.errstate(invalid="ignore", over="ignore"):
             return np.append(sums[0], self._expand(self._jacobian(values), sums[1:]))
 
-    def evaluate_each(self, values: Values, tolerance: float) -> np.ndarray:
+    def evaluate_each(self, values: KernelValues, tolerance: float) -> np.ndarray:
         sums = self.integral.evaluate_each(self.reduce(values), tolerance)
         scores = self._expand(self._jacobian(values), sums[:, 1:].transpose(0, 2, 1)).transpose(0, 2, 1)
         return np.concatenate([sums[:, :1], scores], axis=1)
 
-    def _differenced_hessian(self, reduced: Values, gradient: np.ndarray) -> np.ndarray:
+    def _differenced_hessian(self, reduced: KernelValues, gradient: np.ndarray) -> np.ndarray:
         """Forward differences. Those in V add u u', since V may be singular."""
         n_v, v = len(self._v), self._v
         hessian = np.zeros((len(gradient), len(gradient)))
 
-        def change(values: Values) -> np.ndarray:
+        def change(values: KernelValues) -> np.ndarray:
             return (self.integral.evaluate(values, _TOLERANCE)[1:] - gradient) / _STEP
 
         for k in self._own_gamma:
@@ -81,7 +81,7 @@ class EntryTerm:
         hessian[:n_v, n_v:] = hessian[n_v:, :n_v].T
         return 0.5 * (hessian + hessian.T)
 
-    def hessian(self, values: Values, tolerance: float, accurate: bool, stride: int) -> np.ndarray:
+    def hessian(self, values: KernelValues, tolerance: float, accurate: bool, stride: int) -> np.ndarray:
         """Unless ``accurate``, that of D's Gaussian bound, which is enough to steer by."""
         reduced, jacobian, psi = self.reduce(values), self._jacobian(values), self._psi
         by_differences = accurate and len(self.integral.rule.grids) > 0

@@ -14,16 +14,16 @@ from ..kernels.records import (
     Hazards,
     Indices,
     Output,
+    PackedVisits,
     Parameters,
     Rule,
-    Subjects,
-    Visits,
+    SubjectStates,
     in_every_lane,
     zero_packs,
 )
 from ..kernels.threads import call_kernel, map_in_order, run_together, until_it_fits
-from .layout import Triangle
-from .rules import BOUND, hermite
+from ..parameters.layout import SymmetricEntries
+from ..quadrature.rules import BOUND, gauss_hermite
 
 # How work is divided depends on the data alone, so that the number of threads cannot change a sum.
 _MAX_CHUNKS = 64
@@ -38,11 +38,11 @@ _NODES = 32  # for a density's mean under a Gaussian
 
 @cache
 def _normal_rule(n_nodes: int) -> np.ndarray:
-    nodes, weights = hermite(n_nodes)
+    nodes, weights = gauss_hermite(n_nodes)
     return in_every_lane(np.column_stack([nodes, weights])[weights > 1e-14])
 
 
-class Values(NamedTuple):
+class KernelValues(NamedTuple):
     """The kernels' parameters as plain arrays."""
 
     beta: np.ndarray
@@ -55,10 +55,10 @@ class Values(NamedTuple):
 class Integral:
     def __init__(
         self,
-        visits: Visits,
+        visits: PackedVisits,
         hazards: Hazards,
         loadings: np.ndarray,
-        psi: Triangle,
+        psi: SymmetricEntries,
         n_beta: int,
         kinds: np.ndarray | None,
     ) -> None:
@@ -88,7 +88,7 @@ class Integral:
     def forget_sites(self) -> None:
         self._sites[:], self._has_trial, self.is_cold = 0.0, False, True
 
-    def warm_up(self, values: Values) -> None:
+    def warm_up(self, values: KernelValues) -> None:
         """Solves the subjects' problems from nothing. Where that overflows, the associations grow in steps."""
         self.rule, self.is_cold = BOUND, False
         for step, scale in enumerate([1.0, *np.geomspace(1 / 64, 1, 19)]):
@@ -97,7 +97,7 @@ class Integral:
                 if step == 0:
                     return
 
-    def parameters(self, values: Values) -> Parameters:
+    def parameters(self, values: KernelValues) -> Parameters:
         return Parameters._make((*map(in_every_lane, values), self._loadings, self.psi.pairs, self.offsets))
 
     def families(self, theta: Parameters) -> Families | None:
@@ -117,7 +117,7 @@ class Integral:
         moments: bool,
         n_threads: int,
     ) -> Output:
-        subjects, d = Subjects(self.weights, self._sites, self._trial_sites), self.psi.size
+        subjects, d = SubjectStates(self.weights, self._sites, self._trial_sites), self.psi.size
 
         def attempt() -> Output:
             sums, tickets = np.zeros((n_chunks, 1 + self.offsets[-1], LANES)), np.zeros(1, dtype=np.int64)
@@ -140,7 +140,7 @@ class Integral:
 
         return until_it_fits(attempt)
 
-    def _run_all(self, values: Values, tolerance: float, n_chunks: int, moments: bool = False) -> Output:
+    def _run_all(self, values: KernelValues, tolerance: float, n_chunks: int, moments: bool = False) -> Output:
         work = self._work + len(self.hazards.nodes) * (10 + 2 * len(self.rule.points)) * (
             1 if self.kinds is None else 8
         )
@@ -150,17 +150,17 @@ class Integral:
             self.parameters(values), self.rule, tolerance, range(len(self.weights)), n_chunks, moments, n_threads
         )
 
-    def evaluate(self, values: Values, tolerance: float) -> np.ndarray:
+    def evaluate(self, values: KernelValues, tolerance: float) -> np.ndarray:
         """The value, followed by the gradient."""
         sums = self._run_all(values, tolerance, min(_MAX_CHUNKS, -(-len(self.weights) // 2))).sums
         with np.errstate(invalid="ignore", over="ignore"):
             return sums.sum(axis=0).sum(axis=1)
 
-    def evaluate_each(self, values: Values, tolerance: float) -> np.ndarray:
+    def evaluate_each(self, values: KernelValues, tolerance: float) -> np.ndarray:
         """(groups, 1 + derivatives, lanes): each subject's weighted share of ``evaluate``."""
         return self._run_all(values, tolerance, len(self.weights)).sums
 
-    def moments(self, values: Values, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, values: KernelValues, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """The random effects' conditional means (groups, d, lanes) and covariances (groups, d, d, lanes)."""
         moments = self._run_all(values, tolerance, min(_MAX_CHUNKS, len(self.weights)), moments=True).moments
         return moments[:, 0], moments[:, 2 : 2 + self.psi.size]
@@ -171,7 +171,7 @@ class Integral:
         for start, size in self.hazards.events[:, :2].tolist():
             own = range(start, start + size)
             sites += [(k, -1) for k in own] + [(k, other) for k in own for other in range(start, k + 1)]
-        pairs = np.concatenate([Triangle.whole(self.psi.size).pairs, self.psi.pairs + self.psi.size])
+        pairs = np.concatenate([SymmetricEntries.whole(self.psi.size).pairs, self.psi.pairs + self.psi.size])
         return Indices(pairs, np.array(sites, dtype=np.int64).reshape(-1, 2))
 
     def _factor_shapes(self) -> list[tuple[int, int]]:
@@ -185,7 +185,7 @@ class Integral:
     def _hessian_of(self, theta: Parameters, tolerance: float, batches: list[range]) -> np.ndarray:
         """The lower triangle."""
         n_beta, _, n_own, n_shifting, size = self.offsets.tolist()
-        subjects, hessian = Subjects(self.weights, self._sites, self._trial_sites), np.zeros((size, size))
+        subjects, hessian = SubjectStates(self.weights, self._sites, self._trial_sites), np.zeros((size, size))
         for batch in batches:
             output = self._run(theta, BOUND, tolerance, batch, 1, True, 1)
             factors = Factors(*(np.empty((rows, len(batch), width, LANES)) for rows, width in self._factor_shapes()))
@@ -209,7 +209,7 @@ class Integral:
             hessian[:, :n_shifting] -= site_shift @ moment_shift.T
         return hessian
 
-    def bound_hessian(self, values: Values, tolerance: float, stride: int = 1) -> np.ndarray:
+    def bound_hessian(self, values: KernelValues, tolerance: float, stride: int = 1) -> np.ndarray:
         """The Hessian of the Gaussian bound, whatever the rule; estimated from one group in ``stride``."""
         theta, n_groups, size = self.parameters(values), len(self.weights), int(self.offsets[-1])
         group_bytes = 8 * LANES * sum(rows * width for rows, width in self._factor_shapes())

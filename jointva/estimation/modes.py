@@ -8,7 +8,7 @@ import numpy as np
 
 from ..optim.quasi_newton import Curvature
 from .accuracy import ROUGH
-from .climber import Climber
+from .optimiser import Optimiser
 
 _WEAK = 0.35  # the standard error of an association, per standard deviation of what it multiplies
 _MOST_SEARCHED = 3
@@ -21,19 +21,19 @@ _SHARE_OF_ALLOWANCE = 0.5  # that the whole search may use
 _SHARE_IF_EXACT = 0.2  # less, since the allowance is then much larger
 
 
-def _other_starts(climber: Climber, covariance: np.ndarray, weakest: np.ndarray) -> list[np.ndarray]:
+def _other_starts(optimiser: Optimiser, covariance: np.ndarray, weakest: np.ndarray) -> list[np.ndarray]:
     """Each weak association is moved both ways. The correlations, which tie it to its present sign, are halved."""
-    layout, starts = climber.objective.layout, []
+    layout, starts = optimiser.objective.layout, []
     for place in layout.alpha.start + weakest:
         for sign in (1, -1):
-            theta, shift = climber.theta.copy(), sign * _JUMP * covariance[place] / np.sqrt(covariance[place, place])
+            theta, shift = optimiser.theta.copy(), sign * _JUMP * covariance[place] / np.sqrt(covariance[place, place])
             theta[layout.alpha] += shift[layout.alpha]
             theta[layout.psi] = np.where(layout.psi_entries.diagonal, theta[layout.psi] + 0.01, 0.5 * theta[layout.psi])
             starts.append(theta)
     return starts
 
 
-def _climb_to_rival(rival: Climber, first: Climber, se: np.ndarray) -> bool:
+def _climb_to_rival(rival: Optimiser, first: Optimiser, se: np.ndarray) -> bool:
     """Whether ``rival`` reaches a maximum other than the one at which ``first`` stands."""
     alpha = first.objective.layout.alpha
     while True:
@@ -47,25 +47,25 @@ def _climb_to_rival(rival: Climber, first: Climber, se: np.ndarray) -> bool:
             return False
 
 
-def rival_maxima(climber: Climber, curvature: Curvature) -> list[tuple[float, np.ndarray]]:
+def rival_maxima(optimiser: Optimiser, curvature: Curvature) -> list[tuple[float, np.ndarray]]:
     """The values and places of those that were found, highest first. The climber is at a maximum, and stays there."""
-    objective, jacobian = climber.objective, climber.chart.jacobian()
-    layout, loadings = objective.layout, objective.blueprint.links.loadings
+    objective, jacobian = optimiser.objective, optimiser.parameterisation.jacobian()
+    layout, loadings = objective.layout, objective.design_info.links.loadings
     covariance = jacobian @ curvature.inverse() @ jacobian.T
-    psi, se = layout.psi_entries.matrix(climber.theta[layout.psi]), np.sqrt(np.diag(covariance)[layout.alpha])
+    psi, se = layout.psi_entries.matrix(optimiser.theta[layout.psi]), np.sqrt(np.diag(covariance)[layout.alpha])
     weakness = se * np.sqrt(np.abs(((loadings @ psi) * loadings).sum(axis=(1, 2))))
     weakest = np.argsort(-weakness)[: min(_MOST_SEARCHED, np.count_nonzero(weakness > _WEAK))]
     share = _SHARE_OF_ALLOWANCE if objective.main_rule.is_bound else _SHARE_IF_EXACT
-    work_limit = objective.work + share * climber.allowance
+    work_limit = objective.work + share * optimiser.allowance
     found = []
-    for start in _other_starts(climber, covariance, weakest):
+    for start in _other_starts(optimiser, covariance, weakest):
         if objective.work >= work_limit:
             break
         objective.forget_sites()
-        rival = Climber(objective, climber.constraints, start, _STEPS, climber.on_step)
-        rival.quadrature_noise = climber.quadrature_noise
+        rival = Optimiser(objective, optimiser.constraints, start, _STEPS, optimiser.on_step)
+        rival.quadrature_noise = optimiser.quadrature_noise
         rival.work_limit = work_limit
-        if _climb_to_rival(rival, climber, se):
+        if _climb_to_rival(rival, optimiser, se):
             found.append((rival.value, rival.theta))
     if len(weakest):
         objective.forget_sites()

@@ -6,7 +6,7 @@ from ..errors import FormulaError, require_choice, require_count, require_number
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitSettings:
     likelihood: str = "auto"  # as it was asked for
     hessian: str | None = "auto"  # or "richardson"
     tolerance: float = 1e-6
@@ -16,7 +16,7 @@ class Settings:
     @classmethod
     def from_options(
         cls, likelihood: str, solver: str, hessian: str | None, tol: float, max_iter: int, has_densities: bool
-    ) -> "Settings":
+    ) -> "FitSettings":
         require_choice("likelihood", likelihood, ["auto", "gva", "exact"])
         require_choice("solver", solver, ["auto", "profiled", "psqn"])
         require_choice("hessian", hessian, ["auto", "analytic", "richardson", None])

@@ -4,9 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from .climber import Climber
 from .convergence import accurate_hessian
 from .objective import Objective
+from .optimiser import Optimiser
 
 _MAX_ROUNDS = 12
 _STEPS = np.linspace(-4, 4, 161)  # in the log of a weight, in one round
@@ -14,13 +14,13 @@ _WIDER_THAN_PRIOR = 1.05
 _ALL_GONE = 1e-3  # degrees of freedom at which a spline counts as straight
 
 
-def _roughness(climber: Climber, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _roughness(optimiser: Optimiser, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The covariance and mean of the penalised combinations, scaled so that their prior is standard normal."""
-    root = climber.objective.penalty_root
-    rows = root @ climber.chart.jacobian()
-    mean = root @ climber.theta + rows @ inverse @ climber.point.gradient
+    root = optimiser.objective.penalty_root
+    rows = root @ optimiser.parameterisation.jacobian()
+    mean = root @ optimiser.theta + rows @ inverse @ optimiser.point.gradient
     # Weights count subjects, as they do in standard errors. Those with a mean below one can only be relative.
-    return rows @ inverse @ rows.T, mean * np.sqrt(max(climber.objective.weight_unit, 1.0))
+    return rows @ inverse @ rows.T, mean * np.sqrt(max(optimiser.objective.weight_unit, 1.0))
 
 
 def _blocks(objective: Objective) -> list[np.ndarray]:
@@ -41,7 +41,11 @@ def _best_step(covariance: np.ndarray, mean: np.ndarray) -> float:
 def first_smoothing(objective: Objective) -> np.ndarray:
     """Weights that shrink even the smoothest bend a little, as each event has an information of about one."""
     n_events = dict(
-        zip((event.name for event in objective.blueprint.specs.events), objective.blueprint.census.events, strict=True)
+        zip(
+            (event.name for event in objective.design_info.specs.events),
+            objective.design_info.data_summary.events,
+            strict=True,
+        )
     )
     gamma = objective.layout.gamma
     return np.array(
@@ -52,27 +56,27 @@ def first_smoothing(objective: Objective) -> np.ndarray:
     )
 
 
-def choose_smoothing(climber: Climber, tolerance: float) -> None:
-    objective = climber.objective
+def choose_smoothing(optimiser: Optimiser, tolerance: float) -> None:
+    objective = optimiser.objective
     needs_accuracy = False
     longest = np.full(len(objective.smoothing), _STEPS[-1])
     steps = np.zeros(len(objective.smoothing))
     for _ in range(_MAX_ROUNDS if len(objective.smoothing) else 0):
-        climber.climb(tolerance)
-        if climber.is_out_of_work or not np.isfinite(climber.value):
+        optimiser.climb(tolerance)
+        if optimiser.is_out_of_work or not np.isfinite(optimiser.value):
             return
-        covariance, mean = _roughness(climber, climber.renew_curvature().inverse())
+        covariance, mean = _roughness(optimiser, optimiser.renew_curvature().inverse())
         # Data cannot make a combination less certain than its prior. If they seem to, the bound's Hessian misleads.
         needs_accuracy = needs_accuracy or np.linalg.eigvalsh(covariance)[-1] > _WIDER_THAN_PRIOR
         if needs_accuracy:
-            covariance, mean = _roughness(climber, climber.use_hessian(accurate_hessian(climber)).inverse())
+            covariance, mean = _roughness(optimiser, optimiser.use_hessian(accurate_hessian(optimiser)).inverse())
         best = np.array([_best_step(covariance[np.ix_(block, block)], mean[block]) for block in _blocks(objective)])
         longest = np.where(best * steps < 0, 0.5 * np.abs(steps), longest)  # or a weight could swing to and fro
         steps = np.clip(best, -longest, longest)
         if np.abs(steps).max() < 0.01:
             return
         objective.smoothing = objective.smoothing * np.exp(steps)
-        climber.restart(climber.theta)
+        optimiser.restart(optimiser.theta)
 
 
 def degrees_removed(objective: Objective, covariance: np.ndarray) -> tuple[float, ...]:

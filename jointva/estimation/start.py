@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .layout import Key
+from ..parameters.names import Key
+from ..parameters.user_values import with_values
 from .objective import Objective
-from .user_values import with_values
 
 _FRAILTY_VARIANCE = 0.3
 _EM_STEPS = 3
@@ -14,18 +14,21 @@ _RETREATS = 4
 
 
 def default_start(objective: Objective) -> np.ndarray:
-    blueprint, layout = objective.blueprint, objective.layout
+    design_info, layout = objective.design_info, objective.layout
     psi_entries, sigma_entries = layout.psi_entries, layout.sigma_entries
-    variances = [0.6 / len(marker.random.names) for marker in blueprint.specs.markers for _ in marker.random.names]
-    weights = np.array([blueprint.census.markers[k].weight for k in blueprint.specs.gaussian]) / objective.weight_unit
+    variances = [0.6 / len(marker.random.names) for marker in design_info.specs.markers for _ in marker.random.names]
+    weights = (
+        np.array([design_info.data_summary.markers[k].weight for k in design_info.specs.gaussian])
+        / objective.weight_unit
+    )
     theta = np.zeros(len(layout))
     theta[layout.sigma] = 0.4 * sigma_entries.diagonal
     theta[layout.psi] = psi_entries.entries(np.diag(variances + [_FRAILTY_VARIANCE] * layout.n_frailties))
     theta[layout.gamma] = np.concatenate(
-        [[], *(own.log_rate for own in blueprint.hazards), *(own.family_start for own in blueprint.markers)]
+        [[], *(own.log_rate for own in design_info.hazards), *(own.family_start for own in design_info.markers)]
     )
 
-    for _ in range(_EM_STEPS if blueprint.markers else 0):
+    for _ in range(_EM_STEPS if design_info.markers else 0):
         sums = objective.sums(theta, tolerance=1e-3, entry=None)
         if not np.isfinite(sums).all():
             break

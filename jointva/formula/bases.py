@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import FormulaError
-from .samples import Values
+from .samples import SampleValues
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ def _whole(name: str, value: Any, least: int) -> int:
 
 
 def _place_knots(
-    x: Values, span: np.ndarray, df: Any, knots: Any, boundary: Any, fixed_df: int
+    x: SampleValues, span: np.ndarray, df: Any, knots: Any, boundary: Any, fixed_df: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Interior and boundary knots. A basis has ``fixed_df`` columns besides one for each interior knot."""
     ends = (
@@ -110,7 +110,7 @@ def _b_splines(interior: np.ndarray, ends: np.ndarray, degree: int) -> tuple[np.
 
 
 def bs(
-    x: Values,
+    x: SampleValues,
     span: np.ndarray,
     /,
     df: Any = None,
@@ -126,7 +126,7 @@ def bs(
 
 
 def ns(
-    x: Values,
+    x: SampleValues,
     span: np.ndarray,
     /,
     df: Any = None,
@@ -148,7 +148,7 @@ def ns(
     return Basis(breaks, np.append(ends[0], breaks), ends[1] - ends[0], pieces, tuple(ends))
 
 
-def poly(x: Values, span: np.ndarray, /, degree: Any = 1, raw: bool = False) -> Basis:
+def poly(x: SampleValues, span: np.ndarray, /, degree: Any = 1, raw: bool = False) -> Basis:
     degree = _whole("degree", degree, 1)
     if raw:
         return Basis(np.empty(0), np.zeros(1), 1.0, np.eye(degree + 1)[None, 1:])

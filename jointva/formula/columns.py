@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, FormulaError, count, some
+from ..errors import DataError, FormulaError, count_of, name_some
 from ..limits import MAX_COLUMNS
 from .bases import Basis
 from .expressions import Binder, Expression, Frame, take
@@ -173,9 +173,11 @@ def _variants(node: Node, binder: Binder) -> _Variants:
     labels = sample.labels(expression, MAX_COLUMNS + 1)
     levels = labels.levels if sample is binder.at_events else tuple(labels.present())
     if len(levels) < 2:
-        raise DataError(f"{label} is constant: it is always {some(levels)} in the rows used. Remove the term.")
+        raise DataError(f"{label} is constant: it is always {name_some(levels)} in the rows used. Remove the term.")
     if len(levels) > MAX_COLUMNS:
-        raise DataError(f"{label} has {count(len(levels), 'level')}; the limit is {MAX_COLUMNS:,} columns in a part.")
+        raise DataError(
+            f"{label} has {count_of(len(levels), 'level')}; the limit is {MAX_COLUMNS:,} columns in a part."
+        )
     codings = full_coding(levels), reduced_coding(levels, labels.contrasts, logical)
     full, reduced = (Factor(label, expression, coding.suffixes, coding) for coding in codings)
     return _Variants(full, reduced)

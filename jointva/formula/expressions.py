@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, DataWarning, FormulaError, JointVAError, nearest, some, warn
+from ..errors import DataError, DataWarning, FormulaError, JointVAError, did_you_mean, name_some, warn
 from ..limits import MAX_COLUMNS
 from . import functions
 from .functions import CONSTANTS, FUNCTIONS, NUMPY_SPELLINGS, OPERATOR_SPELLINGS, OPERATORS
 from .labels import Labels, as_labels
 from .learners import LEARNERS, SUMMARIES
-from .samples import Frame, Sample, Values
+from .samples import Frame, Sample, SampleValues
 from .syntax import Node
 
 _KEYWORD_SPELLINGS = {"Boundary_knots": "boundary_knots", "include_intercept": "intercept", "from": "start"}
@@ -62,7 +62,7 @@ def _builtin(label: str) -> Callable[..., Any]:
 
 
 @dataclass(frozen=True)
-class Foreign:
+class UserFunction:
     """The caller's function, or a path of attributes of the first argument. It gets pandas Series."""
 
     label: str
@@ -113,9 +113,9 @@ def used_columns(node: Node, columns: Any, scope: Mapping[str, Any]) -> list[str
         if (column := column_of(part, columns, scope)) is not None:
             found.append(column)
         elif not (front in scope or front in CONSTANTS or front in _PYTHON_BUILTINS or id(part) in called):
-            raise FormulaError(f"there is no column {part.label!r}.{nearest(part.label, columns)}")
+            raise FormulaError(f"there is no column {part.label!r}.{did_you_mean(part.label, columns)}")
     if not found and node.kind == "name":
-        raise FormulaError(f"there is no column {node.label!r}.{nearest(node.label, columns)}")
+        raise FormulaError(f"there is no column {node.label!r}.{did_you_mean(node.label, columns)}")
     return list(dict.fromkeys(found))
 
 
@@ -178,7 +178,7 @@ class Binder:
             case "list":
                 return self._apply("c", [*map(self._bind, node.children)], {})
             case "attribute":
-                return self._apply(Foreign(node.label, is_call=False), [self._bind(node.children[0])], {})
+                return self._apply(UserFunction(node.label, is_call=False), [self._bind(node.children[0])], {})
             case "index":
                 target, key = map(self._bind, node.children)
                 if not target.variables and isinstance(key.constant, int | str):
@@ -191,21 +191,21 @@ class Binder:
             return Expression(constant=self._look_up(node.label))
         if column == node.label:
             return Expression(column=column)
-        return self._apply(Foreign(node.label[len(column) + 1 :], is_call=False), [Expression(column=column)], {})
+        return self._apply(UserFunction(node.label[len(column) + 1 :], is_call=False), [Expression(column=column)], {})
 
     def _look_up(self, label: str) -> Any:
         front, *path = label.split(".")
         for source in (CONSTANTS if front in ("T", "F") else {}, self.scope, CONSTANTS, _PYTHON_BUILTINS):
             if front in source:
                 return reduce(getattr, path, source[front])
-        raise FormulaError(f"{label!r} is not known.{nearest(label, [*LEARNERS, *FUNCTIONS, *SUMMARIES])}")
+        raise FormulaError(f"{label!r} is not known.{did_you_mean(label, [*LEARNERS, *FUNCTIONS, *SUMMARIES])}")
 
     def _call(self, node: Node) -> Expression:
         callee, label = node.children[0], node.function
         arguments = [self._bind(argument) for argument in node.arguments]
         keywords = {key: self._bind(value) for key, value in node.keywords.items()}
         if label is None:
-            return self._apply(Foreign(callee.label), [self._bind(callee.children[0]), *arguments], keywords)
+            return self._apply(UserFunction(callee.label), [self._bind(callee.children[0]), *arguments], keywords)
         if _is_known_function(label):
             keywords = {_KEYWORD_SPELLINGS.get(k := key.replace(".", "_"), k): value for key, value in keywords.items()}
             label = NUMPY_SPELLINGS.get(label, label)
@@ -213,8 +213,10 @@ class Binder:
             return (self._learn if label in LEARNERS or label in SUMMARIES else self._apply)(label, arguments, keywords)
         column = column_of(callee, self.rows.frame, self.scope)
         if column is not None and column != label:
-            return self._apply(Foreign(label[len(column) + 1 :]), [Expression(column=column), *arguments], keywords)
-        return self._apply(Foreign(label, self._look_up(label)), arguments, keywords)
+            return self._apply(
+                UserFunction(label[len(column) + 1 :]), [Expression(column=column), *arguments], keywords
+            )
+        return self._apply(UserFunction(label, self._look_up(label)), arguments, keywords)
 
     def _apply(self, function: Any, arguments: list[Expression], keywords: dict[str, Expression]) -> Expression:
         expression = Expression(function=function, arguments=tuple(arguments), keywords=keywords)
@@ -223,7 +225,7 @@ class Binder:
             return Expression(constant=_constant(expression(sample.frame)))
         if function == "c":
             raise FormulaError("c() and lists take constants, not columns.")
-        if isinstance(function, Foreign):
+        if isinstance(function, UserFunction):
             values, n_rows = expression(sample.frame), len(sample.frame[next(iter(expression.variables))])
             is_column = (
                 (len(values),) == (n_rows,) if isinstance(values, Labels) else np.shape(values)[-1:] == (n_rows,)
@@ -256,7 +258,7 @@ class Binder:
             return np.ravel(functions.numeric(x(frame)))
 
         sample = self.sample(x)
-        values = sample.values(numbers) if x.variables else Values.of(numbers({}))
+        values = sample.values(numbers) if x.variables else SampleValues.of(numbers({}))
         if not values.n:
             raise DataError("there is no finite value.")
         given, settings = [option.constant for option in options], {key: own.constant for key, own in keywords.items()}
@@ -278,7 +280,7 @@ def _check_keywords(label: str, function: Callable[..., Any], keywords: Mapping[
     if keywords:
         known = [key for key in _signature(function).parameters if key not in ("span", "arguments")]
         for key in keywords.keys() - known:
-            raise FormulaError(f"{label}() has no argument {key!r}.{nearest(key, known)}")
+            raise FormulaError(f"{label}() has no argument {key!r}.{did_you_mean(key, known)}")
 
 
 def _warn_of_absent_levels(operands: list[Expression], sample: Sample) -> None:
@@ -288,8 +290,8 @@ def _warn_of_absent_levels(operands: list[Expression], sample: Sample) -> None:
             for wanted in np.ravel(other.constant):
                 if not functions.is_in(Labels(np.arange(len(labels.levels)), labels.levels), [wanted]).any():
                     warn(
-                        f"{side.column!r} is compared with {some([wanted])}, but only holds "
-                        f"{some(labels.present(), 12)}.",
+                        f"{side.column!r} is compared with {name_some([wanted])}, but only holds "
+                        f"{name_some(labels.present(), 12)}.",
                         DataWarning,
                     )
 

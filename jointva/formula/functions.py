@@ -10,8 +10,8 @@ import numpy as np
 from formulaic.transforms.contrasts import ContrastsRegistry
 from scipy import special
 
-from ..errors import DataError, FormulaError, some
-from .labels import Labels, as_labels, plain, require_level
+from ..errors import DataError, FormulaError, name_some
+from .labels import Labels, as_labels, plain_value, require_level
 
 
 class NotNumbersError(DataError):
@@ -32,7 +32,7 @@ def numeric(values: Any) -> np.ndarray:
     if isinstance(values, Labels) or np.asarray(values).dtype.kind not in "biuf":
         found = values.present() if isinstance(values, Labels) else np.unique(np.asarray(values, dtype=str))
         shown = [level for level in found if _read_number(level) is None] or found
-        raise NotNumbersError(f"numbers are needed, but there is text or a category: {some(shown)}.")
+        raise NotNumbersError(f"numbers are needed, but there is text or a category: {name_some(shown)}.")
     return np.asarray(values, dtype=float)
 
 
@@ -53,13 +53,13 @@ def _same(level: Any, constant: Any) -> bool:
 
 
 def is_in(values: Any, choices: Any) -> np.ndarray:
-    wanted = [plain(choice) for choice in np.ravel(np.asarray(choices, dtype=object))]
+    wanted = [plain_value(choice) for choice in np.ravel(np.asarray(choices, dtype=object))]
     if not _is_text(values):
         numbers = [_read_number(choice) for choice in wanted]
         # Such a test would come out the same in every row, and with != make everyone an event.
         if None in numbers and (found := as_labels(np.ravel(values)).present()):
             word = wanted[numbers.index(None)]
-            raise DataError(f"{word!r} is compared with a column that holds no text, but {some(found, 12)}.")
+            raise DataError(f"{word!r} is compared with a column that holds no text, but {name_some(found, 12)}.")
         return np.isin(values, np.array(numbers, dtype=float))
     labels = as_labels(values)
     return np.array([any(_same(level, choice) for choice in wanted) for level in labels.levels] + [False])[labels.codes]
@@ -132,14 +132,14 @@ def _factor(x: Any, levels: Any = None, labels: Any = None, contrasts: Any = Non
     found = as_labels(x)
     codes, names = found.codes, found.levels
     if levels is not None:
-        names = tuple(plain(level) for level in np.ravel(np.asarray(levels, dtype=object)))
+        names = tuple(plain_value(level) for level in np.ravel(np.asarray(levels, dtype=object)))
         codes = found.positions(names)
         if ((codes < 0) & (found.codes >= 0)).any():
-            raise DataError(f"levels= leaves out {some(found[codes < 0].present())}.")
+            raise DataError(f"levels= leaves out {name_some(found[codes < 0].present())}.")
     if labels is not None:
         if levels is None or len(set(np.ravel(labels))) != len(names):
             raise FormulaError("labels= needs levels=, and one distinct label for each level.")
-        names = tuple(plain(label) for label in np.ravel(labels))
+        names = tuple(plain_value(label) for label in np.ravel(labels))
     return Labels(codes, names, contrasts=contrasts)
 
 
@@ -261,12 +261,12 @@ CONSTANTS: dict[str, Any] = {
 
 def relevel(x: Any, ref: Any) -> Labels:
     labels = as_labels(x)
-    order = (plain(ref), *(level for level in labels.levels if level != plain(ref)))
+    order = (plain_value(ref), *(level for level in labels.levels if level != plain_value(ref)))
     return Labels(labels.positions(order), order)
 
 
 def check_reference(x: Any, ref: Any) -> None:
-    require_level(plain(ref), tuple(as_labels(x).present()))
+    require_level(plain_value(ref), tuple(as_labels(x).present()))
 
 
 FUNCTIONS["relevel"] = relevel

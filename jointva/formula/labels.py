@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 
-from ..errors import DataError, FormulaError, nearest, some
+from ..errors import DataError, FormulaError, did_you_mean, name_some
 
 # Signs sort ahead of digits and letters, in the order of the Unicode collation. Accents are dropped.
 _SIGNS = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
@@ -51,7 +51,7 @@ def level_order(level: Any) -> tuple[Any, ...]:
     return (1, folded.translate(_COLLATION), folded, level.swapcase())
 
 
-def plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """A Python scalar, with 2.0 as 2 and accents composed, so that a level does not depend on how it was stored."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str):
@@ -67,8 +67,8 @@ def as_labels(values: Any) -> Labels:
         return Labels(values.astype(np.intp), (False, True))
     if values.dtype.kind in "iuf":
         distinct, codes = np.unique(values, return_inverse=True)
-        return Labels(np.where(values == values, codes, -1), tuple(plain(v) for v in distinct if v == v))
-    known = {value: plain(value) for value in set(values) if value is not None and value == value}
+        return Labels(np.where(values == values, codes, -1), tuple(plain_value(v) for v in distinct if v == v))
+    known = {value: plain_value(value) for value in set(values) if value is not None and value == value}
     levels = sorted(set(known.values()), key=level_order)
     places = {level: place for place, level in enumerate(levels)}
     return Labels(np.array([places.get(known.get(value), -1) for value in values], dtype=np.intp), tuple(levels))
@@ -97,9 +97,11 @@ class Coding:
             if not (unseen := labels[places < 0].present()):
                 raise DataError(
                     f"{factor} gives a missing value, as cut() does outside its breaks. Its levels are "
-                    f"{some(self.levels, 12)}."
+                    f"{name_some(self.levels, 12)}."
                 )
-            raise DataError(f"{factor} has {some(unseen)}, which is not among its levels {some(self.levels, 12)}.")
+            raise DataError(
+                f"{factor} has {name_some(unseen)}, which is not among its levels {name_some(self.levels, 12)}."
+            )
         return self.matrix[:, places]
 
 
@@ -125,4 +127,4 @@ def reduced_coding(levels: tuple[Any, ...], contrasts: Any, logical: bool) -> Co
 
 def require_level(level: Any, levels: tuple[Any, ...]) -> None:
     if level not in levels:
-        raise FormulaError(f"{level!r} is not a level of the factor.{nearest(level, levels)}")
+        raise FormulaError(f"{level!r} is not a level of the factor.{did_you_mean(level, levels)}")

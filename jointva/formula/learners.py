@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import DataError, FormulaError
 from . import bases
 from .functions import numeric
-from .samples import Values
+from .samples import SampleValues
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Rescale:
         return (numeric(x) - self.centre) / self.spread
 
 
-def _scale(x: Values, span: np.ndarray, /, center: Any = True, scale: Any = True) -> Rescale:
+def _scale(x: SampleValues, span: np.ndarray, /, center: Any = True, scale: Any = True) -> Rescale:
     centre = x.mean if center is True else float(center)
     spread = x.spread(centre) if scale is True else float(scale) or 1.0
     if spread == 0:
@@ -29,7 +29,7 @@ def _scale(x: Values, span: np.ndarray, /, center: Any = True, scale: Any = True
     return Rescale(centre, spread)
 
 
-def _quantile(x: Values, probs: Any, na_rm: bool = True) -> np.ndarray:
+def _quantile(x: SampleValues, probs: Any, na_rm: bool = True) -> np.ndarray:
     if not np.all((numeric(probs) >= 0) & (numeric(probs) <= 1)):
         raise FormulaError("the probabilities must lie between 0 and 1.")
     return x.quantiles(probs)

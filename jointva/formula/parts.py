@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-from ..errors import FormulaError, nearest
+from ..errors import FormulaError, did_you_mean
 from .syntax import Node, call, parse
 from .terms import CURVED_LINK_ADVICE, Lookalike, RightSide, Term, is_association, right_side
 
@@ -108,7 +108,7 @@ def _outcome(text: str, surv: Node) -> tuple[Node | None, Node, Node, str]:
         )
     slots = ("time", "time2", "event")
     for keyword in named.keys() - slots:
-        raise FormulaError(f"In {text!r}: Surv has no argument {keyword!r}.{nearest(keyword, slots)}")
+        raise FormulaError(f"In {text!r}: Surv has no argument {keyword!r}.{did_you_mean(keyword, slots)}")
     given = [named[slot] if slot in named else unnamed.pop(0) for slot in slots if slot in named or unnamed]
     if unnamed or len(given) < 2:
         raise FormulaError(f"In {text!r}: write {usage}.")

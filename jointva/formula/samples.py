@@ -16,20 +16,20 @@ Collect = Callable[[Callable[[Any], Any]], list[Any]]  # applies a function to e
 _LANDMARKS = 4096
 
 
-class Values:
+class SampleValues:
     """The finite values of one column."""
 
     def __init__(self, collect: Collect, is_whole: bool) -> None:
         self.collect, self._is_whole = collect, is_whole
 
     @classmethod
-    def of(cls, x: np.ndarray) -> "Values":
+    def of(cls, x: np.ndarray) -> "SampleValues":
         finite = x[np.isfinite(x)]
         return cls(lambda function: [function(finite)], True)
 
-    def between(self, low: float, high: float) -> "Values":
+    def between(self, low: float, high: float) -> "SampleValues":
         collect = self.collect
-        return Values(lambda function: collect(lambda x: function(x[(x >= low) & (x <= high)])), self._is_whole)
+        return SampleValues(lambda function: collect(lambda x: function(x[(x >= low) & (x <= high)])), self._is_whole)
 
     @cached_property
     def n(self) -> int:
@@ -93,11 +93,13 @@ class Sample:
     def collect(self, function: Callable[[Frame], Any]) -> list[Any]:
         return [function(self.frame)] if self.spread is None else self.spread(function)
 
-    def values(self, numbers: Callable[[Frame], np.ndarray]) -> Values:
+    def values(self, numbers: Callable[[Frame], np.ndarray]) -> SampleValues:
         if self.spread is None:
-            return Values.of(numbers(self.frame))
+            return SampleValues.of(numbers(self.frame))
         spread = self.spread
-        return Values(lambda function: spread(lambda frame: function((x := numbers(frame))[np.isfinite(x)])), False)
+        return SampleValues(
+            lambda function: spread(lambda frame: function((x := numbers(frame))[np.isfinite(x)])), False
+        )
 
     def labels(self, categories: Callable[[Frame], Any], most: int) -> Labels:
         """One row for each level that occurs; at least ``most`` of them if there are more."""

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ConvergenceWarning, JointVAError, count, random_generator, warn
+from ..errors import ConvergenceWarning, JointVAError, count_of, random_generator, warn
 from ..estimation.fit import Maximum
-from ..estimation.problem import Problem
+from ..estimation.problem import FitProblem
+from ..fitted.estimates import check_alpha
+from ..parameters.names import key_index
 from ..report.progress import Progress
-from .wald import check_alpha, keyed
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Bootstrap:
         return self.params.quantile([alpha / 2, 1 - alpha / 2]).set_axis(["lower", "upper"]).T
 
 
-def bootstrap(problem: Problem, maximum: Maximum, n: int, seed: Any, client: Any, progress: Progress) -> Bootstrap:
+def bootstrap(problem: FitProblem, maximum: Maximum, n: int, seed: Any, client: Any, progress: Progress) -> Bootstrap:
     layout, weights = problem.layout, problem.design.weights
     units = np.arange(len(weights)) if problem.clusters is None else problem.clusters
     drawable = np.unique(units[weights > 0])
@@ -50,7 +51,7 @@ def bootstrap(problem: Problem, maximum: Maximum, n: int, seed: Any, client: Any
         progress.advance()
     if failures:
         message = (
-            f"{count(len(failures), 'resample')} of {n:,} did not converge; in the first, "
+            f"{count_of(len(failures), 'resample')} of {n:,} did not converge; in the first, "
             f"{next(iter(failures.values()))}."
         )
         if not thetas:
@@ -58,10 +59,10 @@ def bootstrap(problem: Problem, maximum: Maximum, n: int, seed: Any, client: Any
         warn(f"{message} They are left out, which can make the intervals too narrow.", ConvergenceWarning)
     index, components = (
         pd.Index(list(thetas), name="resample"),
-        keyed([component.key for component in layout.components]),
+        key_index([component.key for component in layout.components]),
     )
     return Bootstrap(
-        pd.DataFrame([layout.coefficients(theta) for theta in thetas.values()], index, keyed(layout.keys)),
+        pd.DataFrame([layout.coefficients(theta) for theta in thetas.values()], index, key_index(layout.keys)),
         pd.DataFrame([layout.component_values(theta)[0] for theta in thetas.values()], index, components),
         failures,
     )

@@ -1,4 +1,4 @@
-"""Likelihood-ratio tests, and the fingerprint that shows two fits to be of the same data."""
+"""Likelihood-ratio tests of nested fits."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -8,51 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..data.runs import starts_of_runs
-from ..design.build import Design
 from ..design.events import EventSpec
-from ..design.piece import Piece
 from ..errors import DataError, JointVAWarning, warn
+from ..fitted.fingerprint import Fingerprint
+from ..fitted.model import FittedModel
 from .baselines import baseline_conflict
 
 _SAME_SMOOTHNESS = 0.5  # effective degrees of freedom
-
-
-def _hash_by_subject(n_subjects: int, subject: np.ndarray, *columns: np.ndarray) -> np.ndarray:
-    """In single precision, so that tables that went through a text file still match."""
-    hashes, totals = np.zeros(len(subject), dtype=np.uint64), np.zeros(n_subjects, dtype=np.uint64)
-    for values in columns:
-        with np.errstate(over="ignore"):
-            hashes = pd.util.hash_array(hashes + pd.util.hash_array((values + 0.0).astype(np.float32)) + np.uint64(1))
-    np.add.at(totals, subject, hashes)
-    return totals
-
-
-def _digests(piece: Piece) -> list[int]:
-    cohort, by_part = piece.cohort, []
-    n, weights = len(cohort), cohort.weights
-    for values in cohort.markers:
-        by_part.append(_hash_by_subject(n, values.subject, values.y, values.n, weights[values.subject]))
-    for rows in cohort.events:
-        opens = starts_of_runs(len(rows), [rows.subject])
-        opens[1:] |= rows.start[1:] > rows.stop[:-1]
-        at_risk = rows.start[opens], rows.stop[np.roll(opens, -1)], weights[rows.subject[opens]]
-        events = _hash_by_subject(n, rows.subject[rows.status], rows.left[rows.status], rows.stop[rows.status])
-        by_part.append(_hash_by_subject(n, rows.subject[opens], *at_risk) + events)
-    return [int(pd.util.hash_array(hashes[hashes != 0]).sum()) for hashes in by_part]
-
-
-class Fingerprint(NamedTuple):
-    digests: dict[str, str]  # of each part's outcomes; blind to row order, to shards and to how follow-up is split
-    conditioned: dict[str, bool]  # by digest, for the events where conditioning on entry makes a difference
-
-
-def fingerprint(design: Design) -> Fingerprint:
-    blueprint, by_part = design.blueprint, zip(*design.pieces.collect(_digests), strict=True)
-    digests = {name: f"{sum(own) % 2**64:016x}" for name, own in zip(blueprint.specs.names, by_part, strict=True)}
-    events = zip(blueprint.specs.hazards, blueprint.census.events, strict=True)
-    affected = [columns.event for columns, census in events if census.n_late and columns.n_candidates]
-    return Fingerprint(digests, {digests[event.name]: event.reader.conditions_on_entry for event in affected})
 
 
 class Candidate(NamedTuple):
@@ -68,6 +30,23 @@ class Candidate(NamedTuple):
     bic: float
     converged: bool
     robust: bool
+
+
+def _candidate(fit: FittedModel) -> Candidate:
+    return Candidate(
+        data=fit.fingerprint,
+        events=fit.specs.events,
+        llf=fit.llf,
+        llf_by_likelihood=fit.llf_by_likelihood,
+        n_params=fit.n_params,
+        degrees_removed=sum(fit.maximum.degrees_removed),
+        n_effects=len(fit.layout.effects),
+        origin=fit.specs.options.origin,
+        aic=fit.aic,
+        bic=fit.bic,
+        converged=fit.converged,
+        robust=fit.cov_type != "nonrobust",
+    )
 
 
 def _require_comparable(first: Fingerprint, other: Fingerprint) -> None:
@@ -128,8 +107,9 @@ def _note(smaller: Candidate, larger: Candidate) -> str:
     return ""
 
 
-def compare(fits: Sequence[Candidate]) -> pd.DataFrame:
+def compare(fitted_models: Sequence[FittedModel]) -> pd.DataFrame:
     """A row for each fit, from the smallest, with its test against the one before."""
+    fits = [_candidate(fit) for fit in fitted_models]
     for first, other in combinations(fits, 2):
         _require_comparable(first.data, other.data)
     fits, scale_notes = _on_one_scale(fits)

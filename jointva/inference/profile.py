@@ -6,13 +6,13 @@ import numpy as np
 
 from ..errors import ConvergenceWarning, warn
 from ..estimation.accuracy import climb_from_fit
-from ..estimation.climber import Climber
-from ..estimation.constraints import Constraints
 from ..estimation.convergence import leave_saddle
 from ..estimation.fit import Maximum
-from ..estimation.layout import Key
-from ..estimation.problem import Problem
-from ..estimation.user_values import with_values
+from ..estimation.optimiser import Optimiser
+from ..estimation.problem import FitProblem
+from ..parameters.constraints import Constraints
+from ..parameters.names import Key
+from ..parameters.user_values import with_values
 
 _TOLERANCE = 1e-6  # in the log-likelihood
 _ROOT_TOLERANCE = 3e-4  # in the signed root of the deviance, which counts standard errors
@@ -23,25 +23,25 @@ _FAR, _FLAT = 5, 0.05  # so is one whose signed root is below _FLAT at _FAR stan
 
 
 class Profiler:
-    def __init__(self, problem: Problem, maximum: Maximum) -> None:
+    def __init__(self, problem: FitProblem, maximum: Maximum) -> None:
         self.problem, self.maximum, self.objective = problem, maximum, problem.objective(maximum)
-        climber = self._climber(problem.constraints, maximum.theta)
+        optimiser = self._optimiser(problem.constraints, maximum.theta)
         self._hessian = self.objective.hessian(maximum.theta)
-        climber.recentre()
-        jacobian = climber.chart.jacobian()
+        optimiser.recentre()
+        jacobian = optimiser.parameterisation.jacobian()
         self._covariance = (
             jacobian
-            @ climber.use_hessian(climber.chart.hessian(climber.gradient, self._hessian)).inverse()
+            @ optimiser.use_hessian(optimiser.parameterisation.hessian(optimiser.gradient, self._hessian)).inverse()
             @ jacobian.T
             / self.objective.weight_unit
         )
 
-    def _climber(self, constraints: Constraints, theta: np.ndarray) -> Climber:
+    def _optimiser(self, constraints: Constraints, theta: np.ndarray) -> Optimiser:
         accuracy = self.maximum.accuracy
         self.objective.main_rule, self.objective.entry_rule = accuracy.main, accuracy.entry  # a far point had others
-        climber = Climber(self.objective, constraints, theta, _MAX_STEPS)
-        climber.quadrature_noise = accuracy.noise
-        return climber
+        optimiser = Optimiser(self.objective, constraints, theta, _MAX_STEPS)
+        optimiser.quadrature_noise = accuracy.noise
+        return optimiser
 
     def describe(self, key: Key) -> tuple[float, float, float, float]:
         """The estimate, a first step, and the ends of the range that is searched."""
@@ -54,12 +54,12 @@ class Profiler:
             step = min(np.sqrt(row @ self._covariance @ row), longest)
             return layout.coefficients(theta)[place], step, -np.inf, np.inf
         place = [component.key for component in layout.components].index(key)
-        _, of_errors, i, j = layout.components[place]
+        _, is_residual, i, j = layout.components[place]
         values, jacobian = layout.component_values(theta)
         se = np.nan_to_num(np.sqrt(abs(jacobian[place] @ self._covariance @ jacobian[place])))
         if i != j:
             return np.nan_to_num(values[place]), np.clip(se, 0.01, 0.3), -1 + 1e-6, 1 - 1e-6
-        unit = np.sqrt(np.linalg.norm(layout.covariance_forms(of_errors, [i], [i])))
+        unit = np.sqrt(np.linalg.norm(layout.covariance_forms(is_residual, [i], [i])))
         return (
             values[place],
             np.clip(se, 1e-2 * unit if values[place] < 1e-2 * unit else 0, unit),
@@ -72,26 +72,28 @@ class Profiler:
         layout = self.problem.layout
         constraints = self.problem.constraints.holding(layout, key, value)
         for start in (with_values(layout, near, {key: value}), near):
-            climber = self._climber(constraints, start)
-            if not np.isfinite(climber.value):
+            optimiser = self._optimiser(constraints, start)
+            if not np.isfinite(optimiser.value):
                 continue
-            curvature = climber.use_hessian(climber.chart.hessian(climber.gradient, self._hessian), n_steps=8)
-            climb_from_fit(climber, self.maximum.accuracy, _TOLERANCE, self.maximum.theta)
-            reached = climber.gain < _TOLERANCE
+            curvature = optimiser.use_hessian(
+                optimiser.parameterisation.hessian(optimiser.gradient, self._hessian), n_steps=8
+            )
+            climb_from_fit(optimiser, self.maximum.accuracy, _TOLERANCE, self.maximum.theta)
+            reached = optimiser.gain < _TOLERANCE
             while reached and curvature.values[:1].sum() < 0:  # a variance at zero may have become worth leaving
-                climber.recentre()
-                curvature = climber.use_hessian(climber.analytic_hessian(accurate=False))
-                if not leave_saddle(climber, curvature):
+                optimiser.recentre()
+                curvature = optimiser.use_hessian(optimiser.analytic_hessian(accurate=False))
+                if not leave_saddle(optimiser, curvature):
                     break
-                reached = climber.climb(_TOLERANCE)
-            if reached or climber.gain < 1e-3:
-                llf = climber.value * self.objective.weight_unit
-                if llf > self.maximum.value + (0.01 + climber.noise) * self.objective.weight_unit:
+                reached = optimiser.climb(_TOLERANCE)
+            if reached or optimiser.gain < 1e-3:
+                llf = optimiser.value * self.objective.weight_unit
+                if llf > self.maximum.value + (0.01 + optimiser.noise) * self.objective.weight_unit:
                     warn(
                         f"Profiling {key} found a higher likelihood than the fit's, at {value:.4g}. Refit from there.",
                         ConvergenceWarning,
                     )
-                return llf, climber.theta
+                return llf, optimiser.theta
         return np.nan, near
 
     def signed_root(self, value: float, estimate: float, llf: float) -> float:

@@ -1,7 +1,7 @@
-"""Wald intervals and tests."""
+"""Wald tests."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,48 +9,10 @@ import pandas as pd
 from scipy import special
 
 from ..errors import FormulaError
-from ..estimation.layout import Key, Layout
-from ..estimation.user_values import find_key
+from ..parameters.layout import ParameterLayout
+from ..parameters.user_values import find_key
 
 _SUFFIX = r"(?:\[(?:(?!\]:).)*\])?"  # a column's number or level, which may itself hold brackets
-
-
-def keyed(keys: Sequence[Key]) -> pd.MultiIndex:
-    """Levels stay in the model's order, so that pandas takes a submodel's rows without sorting or complaint."""
-    levels = [{label: code for code, label in enumerate(dict.fromkeys(key[k] for key in keys))} for k in (0, 1)]
-    codes = [[levels[k][key[k]] for key in keys] for k in (0, 1)]
-    return pd.MultiIndex([list(level) for level in levels], codes, names=["submodel", "term"], verify_integrity=False)
-
-
-def check_alpha(alpha: float) -> None:
-    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
-        raise FormulaError(f"alpha= must lie between 0 and 1, as 0.05 does for 95% intervals; not {alpha!r}.")
-
-
-def normal_quantile(alpha: float) -> float:
-    check_alpha(alpha)
-    return float(special.ndtri(1 - alpha / 2))
-
-
-def component_table(
-    layout: Layout, theta: np.ndarray, covariance: np.ndarray | None, undefined: np.ndarray, alpha: float
-) -> pd.DataFrame:
-    """Intervals are symmetric in the log of a standard deviation, and in Fisher's z of a correlation."""
-    values, jacobian = layout.component_values(theta)
-    quantile, is_sd = normal_quantile(alpha), np.array([c.i == c.j for c in layout.components], dtype=bool)
-    se = (
-        np.full(len(values), np.nan)
-        if covariance is None
-        else np.sqrt(np.abs(((jacobian @ covariance) * jacobian).sum(axis=1)))
-    )
-    se[undefined] = np.nan
-    with np.errstate(all="ignore"):
-        limits = [
-            np.where(is_sd, values * np.exp(z * se / values), np.tanh(np.arctanh(values) + z * se / (1 - values**2)))
-            for z in (-quantile, quantile)
-        ]
-    table = {"estimate": values, "se": se, "lower": limits[0], "upper": limits[1]}
-    return pd.DataFrame(table, index=keyed([component.key for component in layout.components]))
 
 
 class WaldTest(NamedTuple):
@@ -62,14 +24,14 @@ class WaldTest(NamedTuple):
         return f"Wald test: chi2 = {self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g}"
 
 
-def _coefficient(layout: Layout, label: Any) -> int:
+def _coefficient(layout: ParameterLayout, label: Any) -> int:
     key = find_key(layout, label)
     if key not in layout.keys:
         raise FormulaError(f"{key} is a variance component. Use a profile interval or jv.anova for it.")
     return layout.keys.index(key)
 
 
-def _columns_of_term(layout: Layout, label: Any) -> list[int]:
+def _columns_of_term(layout: ParameterLayout, label: Any) -> list[int]:
     """A term without its levels or column numbers means all its columns."""
     part, term = label if isinstance(label, tuple) and len(label) == 2 else (None, label)
     pattern = re.compile(":".join(re.escape(factor) + _SUFFIX for factor in str(term).split(":")), re.DOTALL)
@@ -84,7 +46,7 @@ def _are_finite_numbers(values: Any) -> bool:
     return array.dtype.kind in "iuf" and bool(np.isfinite(array).all())
 
 
-def contrast_matrix(layout: Layout, hypothesis: Any) -> np.ndarray:
+def contrast_matrix(layout: ParameterLayout, hypothesis: Any) -> np.ndarray:
     identity = np.eye(len(layout.keys))
     if isinstance(hypothesis, pd.DataFrame):
         hypothesis = [row for _, row in hypothesis.iterrows()]

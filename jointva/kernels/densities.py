@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from .compiling import routine
 from .lanes import Pack, exp, log, splat, sqrt
-from .records import BETA, BINOMIAL, BRACKETS, CENSORED, GAMMA, NEGBINOMIAL, ORDINAL, POISSON
+from .records import BETA, BINOMIAL, CENSORED, CENSORING_INTERVALS, GAMMA, NEGBINOMIAL, ORDINAL, POISSON
 from .special import log_gamma, log_normal_cdf, log_of_complement, softplus
 
 Terms: TypeAlias = tuple[Pack, Pack, Pack, Pack]  # the value, and its derivatives in eta, a and b
@@ -50,7 +50,7 @@ def log_density(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Ter
         scale = n / sqrt(a)
         value, slope = log_normal_cdf((y - eta) * scale)
         return value, -1.0 * slope * scale, -0.5 * slope * (y - eta) * scale / a, zero
-    if kind == BRACKETS:  # an event within an interval whose cumulative hazard is exp(eta)
+    if kind == CENSORING_INTERVALS:  # an event within an interval whose cumulative hazard is exp(eta)
         value, slope = log_of_complement(exp(eta))
         return value, slope * exp(eta), zero, zero
     return splat(math.nan), splat(math.nan), zero, zero

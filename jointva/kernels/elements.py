@@ -19,13 +19,13 @@ from .linalg import (
     transposed,
 )
 from .markers import add_marker_score, marker_statistics
-from .records import Families, Hazards, Output, Parameters, Visits
+from .records import Families, Hazards, Output, PackedVisits, Parameters
 from .terms import add_levels, expected_sums
 
 
 @entry_point
 def expect_groups(
-    visit_arrays: Visits,
+    visit_arrays: PackedVisits,
     hazard_arrays: Hazards,
     family_arrays: Families | None,
     parameters: Parameters,

@@ -24,7 +24,7 @@ from .linalg import (
 )
 from .markers import add_marker_score, marker_statistics
 from .quadrature import integrate_excess
-from .records import Families, Hazards, Output, Parameters, Rule, Subjects, Visits
+from .records import Families, Hazards, Output, PackedVisits, Parameters, Rule, SubjectStates
 from .terms import add_levels
 
 
@@ -107,12 +107,12 @@ def _set_prior_score(score: Vector, theta: Parameters, g: Vector, p: Matrix) -> 
 
 @entry_point
 def evaluate_groups(
-    visit_arrays: Visits,
+    visit_arrays: PackedVisits,
     hazard_arrays: Hazards,
     family_arrays: Families | None,
     parameters: Parameters,
     rule_arrays: Rule,
-    subject_arrays: Subjects,
+    subject_arrays: SubjectStates,
     output_arrays: Output,
     first: int,
     last: int,

@@ -9,7 +9,7 @@ from .linalg import add_scaled, assign, dot, total_of, triple_dot
 from .records import Hazards
 
 
-class Nodes(NamedTuple):
+class TimeNodes(NamedTuple):
     """One event's nodes. Rows may be longer than the nodes in use."""
 
     weights: Vector
@@ -23,13 +23,13 @@ class Nodes(NamedTuple):
 
 
 @routine
-def event_nodes(hazards: Hazards, group: int, event: int) -> Nodes:
+def event_nodes(hazards: Hazards, group: int, event: int) -> TimeNodes:
     span, sizes = hazards.spans[group, event], hazards.events[event]
     n_rows = 1 + sizes[1] + sizes[4]
     rows = as_matrix(hazards.nodes[span[0] : len(hazards.nodes)], n_rows, span[1])
     constant_z = hazards.constant_z[group][sizes[2] : sizes[2] + sizes[3]]
     phi, varying_z = rows[1 : 1 + sizes[1]], rows[1 + sizes[1] : n_rows]
-    return Nodes(rows[0], phi, varying_z, constant_z, span[3], span[3] + span[2], sizes[0], sizes[2])
+    return TimeNodes(rows[0], phi, varying_z, constant_z, span[3], span[3] + span[2], sizes[0], sizes[2])
 
 
 @routine

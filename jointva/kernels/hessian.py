@@ -32,7 +32,7 @@ from .linalg import (
     triple_dot,
 )
 from .markers import Run, centre, open_run
-from .records import Factors, Hazards, Indices, Output, Parameters, Subjects, Visits
+from .records import Factors, Hazards, Indices, Output, PackedVisits, Parameters, SubjectStates
 
 
 class Scores(NamedTuple):
@@ -307,10 +307,10 @@ def _write_factors(
 
 @entry_point
 def differentiate_groups(
-    visit_arrays: Visits,
+    visit_arrays: PackedVisits,
     hazard_arrays: Hazards,
     parameters: Parameters,
-    subject_arrays: Subjects,
+    subject_arrays: SubjectStates,
     index_arrays: Indices,
     factor_arrays: Factors,
     output_arrays: Output,

@@ -7,7 +7,7 @@ from .blocks import Arena, Matrix, Table, Vector, as_matrix, as_vector, new_matr
 from .compiling import routine
 from .lanes import Pack, splat
 from .linalg import add_scaled, add_symmetric, assign, divide, dot, gram, times_transposed
-from .records import Parameters, Visits
+from .records import PackedVisits, Parameters
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -25,7 +25,7 @@ class Run(NamedTuple):
 
 
 @routine
-def open_run(arena: Arena, visits: Visits, index: int, beta: Vector, sigma: Matrix) -> Run:
+def open_run(arena: Arena, visits: PackedVisits, index: int, beta: Vector, sigma: Matrix) -> Run:
     start, n_visits, layout = visits.runs[index, 0], visits.runs[index, 1], visits.layouts[visits.runs[index, 2]]
     n_y, n_yx = layout[1], layout[1] + layout[2]
     n_rows = n_yx + layout[3]
@@ -73,7 +73,7 @@ def weigh(arena: Arena, precision: Matrix, residuals: Matrix) -> Matrix:
 
 
 @routine
-def marker_statistics(arena: Arena, visits: Visits, group: int, theta: Parameters) -> tuple[Matrix, Vector, Pack]:
+def marker_statistics(arena: Arena, visits: PackedVisits, group: int, theta: Parameters) -> tuple[Matrix, Vector, Pack]:
     """A, b, and the sum of log |2 pi Sigma_j| + r_j' Sigma_j^-1 r_j."""
     d = len(theta.root)
     information, b, deviance = zero_matrix(arena, d, d), zero_vector(arena, d), splat(0.0)
@@ -112,7 +112,7 @@ def centre(arena: Arena, run: Run, mean: Vector, covariance: Matrix) -> tuple[Ma
 
 @routine
 def add_marker_score(
-    arena: Arena, score: Vector, visits: Visits, group: int, theta: Parameters, mean: Vector, covariance: Matrix
+    arena: Arena, score: Vector, visits: PackedVisits, group: int, theta: Parameters, mean: Vector, covariance: Matrix
 ) -> None:
     """The derivatives in beta and Sigma."""
     mark = arena[0]

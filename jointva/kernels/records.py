@@ -11,12 +11,12 @@ import numpy as np
 LANES = 8
 
 # The kinds of blocks of nodes
-HAZARD, BRACKETS, CENSORED, BINOMIAL, POISSON, NEGBINOMIAL, GAMMA, BETA, ORDINAL = range(9)
+HAZARD, CENSORING_INTERVALS, CENSORED, BINOMIAL, POISSON, NEGBINOMIAL, GAMMA, BETA, ORDINAL = range(9)
 DENSITIES = {"gaussian": CENSORED, "binomial": BINOMIAL, "poisson": POISSON, "negbinomial": NEGBINOMIAL}
 DENSITIES |= {"gamma": GAMMA, "beta": BETA, "ordinal": ORDINAL}
 
 
-class Visits(NamedTuple):
+class PackedVisits(NamedTuple):
     """Marker data in runs. Within a run, each subject has one pattern of seen markers."""
 
     data: Any  # per run: each marker's number of visits, then the rows y, X and M, one entry a visit
@@ -68,7 +68,7 @@ class Rule(NamedTuple):
     grids: Any  # (grids, 3 + axes): the first point, the end, the coefficient, and whether each axis has nodes
 
 
-class Subjects(NamedTuple):
+class SubjectStates(NamedTuple):
     weights: Any  # (groups,): zero in lanes that hold nobody
     sites_in: Any  # (groups, K + 1, K): a and W of the Gaussian factor exp(a'x - x'Wx / 2) to start from
     sites_out: Any

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from .blocks import Arena, Matrix, Vector, as_matrix, new_vector, zero_vector
 from .compiling import routine
 from .densities import Terms, density_level, log_density
-from .hazards import Nodes, event_nodes, expected_mass, mass_curvature
+from .hazards import TimeNodes, event_nodes, expected_mass, mass_curvature
 from .lanes import Pack, at_least, at_most, exp, lane_sum, log, magnitude, splat, sqrt, where
 from .linalg import add_scaled, assign, dot, set_scaled, total_of, triple_dot
-from .records import BRACKETS, HAZARD, ORDINAL, POISSON, Families, Hazards
+from .records import CENSORING_INTERVALS, HAZARD, ORDINAL, POISSON, Families, Hazards
 from .special import log_of_complement
 
 _LEAST_VARIANCE = 1e-8
@@ -88,7 +88,7 @@ def _node_sums(
                 mass[q] = nodes.weights[q - nodes.first] * exp(eta[q] + 0.5 * variance[q])
                 stiffness[q] = mass[q]
                 value -= mass[q]
-        elif kind != BRACKETS:
+        elif kind != CENSORING_INTERVALS:
             last, rows = first + families.kinds[block, 2], _response_rows(hazards, group, block)
             for q in range(nodes.first, nodes.last):
                 own = q - nodes.first
@@ -120,7 +120,7 @@ def node_moments(
 
 
 @routine
-def _bound_bracket(arena: Arena, sums: Sums, nodes: Nodes, eta: Vector, covariance: Matrix, rule: Matrix) -> Pack:
+def _bound_bracket(arena: Arena, sums: Sums, nodes: TimeNodes, eta: Vector, covariance: Matrix, rule: Matrix) -> Pack:
     """A lower bound on E log(1 - exp(-H)), for H the hazard within the bracket.
 
     By Jensen's inequality, log H is at least a linear function of x for any shares of the nodes. The best shares are
@@ -151,7 +151,7 @@ def _bound_bracket(arena: Arena, sums: Sums, nodes: Nodes, eta: Vector, covarian
                 product = triple_dot(shares, nodes.phi[k], nodes.phi[other]) - mean_phi[k] * mean_phi[other]
                 spread += covariance[start + k, start + other] * product
         terms, bend = _smooth(
-            BRACKETS, zero, zero, zero, zero, log(total) - dot(shift, mean_phi), dot(pull, mean_phi), rule
+            CENSORING_INTERVALS, zero, zero, zero, zero, log(total) - dot(shift, mean_phi), dot(pull, mean_phi), rule
         )
         ratio, moved = at_most(bend / at_least(terms[1], 1e-100), 50.0), zero
         for k in range(size):
@@ -168,7 +168,7 @@ def _bound_bracket(arena: Arena, sums: Sums, nodes: Nodes, eta: Vector, covarian
 
 
 @routine
-def _exact_bracket(arena: Arena, sums: Sums, nodes: Nodes, eta: Vector, variance: Vector) -> Pack:
+def _exact_bracket(arena: Arena, sums: Sums, nodes: TimeNodes, eta: Vector, variance: Vector) -> Pack:
     """log(1 - exp(-H))"""
     own, size, start = sums.mass[nodes.first : nodes.last], len(nodes.phi), nodes.x_start
     for q in range(len(own)):
@@ -196,7 +196,7 @@ def expected_sums(
         return Sums(-1.0 * total_of(mass), mass, mass_curvature(arena, hazards, group, mass))
     eta, variance = node_moments(arena, hazards, group, predictor, mean, covariance)
     sums, last = _node_sums(arena, hazards, families, group, eta, variance, families.rule), len(families.kinds) - 1
-    if families.kinds[last, 0] != BRACKETS:
+    if families.kinds[last, 0] != CENSORING_INTERVALS:
         return sums
     bound = _bound_bracket(arena, sums, event_nodes(hazards, group, last), eta, covariance, families.rule)
     return Sums(sums.value + bound, sums.mass, sums.curvature)
@@ -208,7 +208,7 @@ def sums_at_point(
 ) -> Sums:
     """At one quadrature point. ``variance`` is what the axes without nodes leave."""
     sums, last = _node_sums(arena, hazards, families, group, eta, variance, families.pair), len(families.kinds) - 1
-    if families.kinds[last, 0] != BRACKETS:
+    if families.kinds[last, 0] != CENSORING_INTERVALS:
         return sums
     value = _exact_bracket(arena, sums, event_nodes(hazards, group, last), eta, variance)
     return Sums(sums.value + value, sums.mass, sums.curvature)
@@ -224,7 +224,7 @@ def add_levels(score: Vector, hazards: Hazards, families: Families, group: int, 
     own = mass[len(mass) - n_kappa : len(mass)]
     for block in range(len(families.kinds)):
         nodes, kind, first = event_nodes(hazards, group, block), families.kinds[block, 0], families.kinds[block, 1]
-        if kind != HAZARD and kind != BRACKETS:
+        if kind != HAZARD and kind != CENSORING_INTERVALS:
             last, rows = first + families.kinds[block, 2], _response_rows(hazards, group, block)
             for q in range(nodes.last - nodes.first):
                 a, b = _own_parameters(kind, rows[1, q], families.kappa[first:last])

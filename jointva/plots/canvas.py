@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 
-from ..errors import FormulaError, JointVAError, count, nearest
+from ..errors import FormulaError, JointVAError, count_of, did_you_mean
 
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": ":", "zorder": 1}
 N_POINTS = 101  # of a smooth curve
@@ -45,7 +45,7 @@ def panels(ax: Any, n: int, size: tuple[float, float] | None = None) -> list[Axe
         return axes
     if len(axes) != 1 or axes[0].has_data() or (place := axes[0].get_subplotspec()) is None:
         raise FormulaError(
-            f"This plot has {count(n, 'panel')}, and ax= has {len(axes)}. Pass one for each, or one empty subplot."
+            f"This plot has {count_of(n, 'panel')}, and ax= has {len(axes)}. Pass one for each, or one empty subplot."
         )
     figure, cells = axes[0].figure, place.subgridspec(*_grid(n))
     axes[0].remove()
@@ -63,7 +63,7 @@ def chosen(option: str, given: Any, names: Sequence[str], kind: str) -> list[int
     wanted = names if given is None else list(given) if isinstance(given, list | tuple) and given else [given]
     for name in wanted:
         if not isinstance(name, str) or name not in names:
-            raise FormulaError(f"{option}={name!r} is not among the model's {kind}.{nearest(name, names)}")
+            raise FormulaError(f"{option}={name!r} is not among the model's {kind}.{did_you_mean(name, names)}")
     return [names.index(name) for name in wanted]
 
 

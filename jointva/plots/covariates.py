@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from textwrap import fill
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,35 +12,32 @@ from ..data.cohort import Cohort
 from ..data.new_data import lendable_columns
 from ..data.runs import starts_of_runs
 from ..data.tables import Table
-from ..design.blueprint import Specs
-from ..errors import DataError, JointVAError, nearest, some
+from ..design.info import ModelSpec
+from ..errors import DataError, JointVAError, did_you_mean, name_some
+from ..fitted.model import FittedModel
 from ..formula.labels import Labels
-from ..prediction.states import States
 from .canvas import short
-
-if TYPE_CHECKING:
-    from ..results.core import Core
 
 _MOST_CURVES = 10  # the colours repeat after that
 
 
-def marker_columns(specs: Specs) -> list[str]:
+def marker_columns(specs: ModelSpec) -> list[str]:
     columns = (column for marker in specs.markers for column in marker.reader.covariates.columns)
     return [column for column in dict.fromkeys(columns) if column != specs.options.time]
 
 
-def model_columns(specs: Specs) -> list[str]:
+def model_columns(specs: ModelSpec) -> list[str]:
     of_events = (column for event in specs.events for column in event.reader.covariates.columns)
     return list(dict.fromkeys([*marker_columns(specs), *of_events]))
 
 
-def require_known_at_outset(specs: Specs) -> None:
+def require_known_at_outset(specs: ModelSpec) -> None:
     """Curves from the first state need every transition's covariates before it is reached."""
-    known, sources = lendable_columns(specs.readers), States.of(specs.readers.events).events[:, 0]
+    known, sources = lendable_columns(specs.readers), specs.states.sources
     for event, source in zip(specs.events, sources, strict=True):
         if source > 0 and (later := [column for column in event.reader.covariates.columns if column not in known]):
             raise JointVAError(
-                f"The hazard of {event.name!r} depends on {some(later)}, which is an outcome and is not known in the "
+                f"The hazard of {event.name!r} depends on {name_some(later)}, which is an outcome and is not known in the "
                 "first state, so these curves cannot be drawn. Check the fit with plot_residuals('cox-snell')."
             )
 
@@ -56,10 +53,10 @@ def _first_values(column: str, cohort: Cohort) -> pd.Series:
     return pd.Series(cohort.weights[rows.subject], index)
 
 
-def _typical(fit: "Core", column: str) -> Any:
+def _typical(fit: FittedModel, column: str) -> Any:
     """The median or the commonest level. Someone has this value, so it also serves where numbers code a factor."""
-    pieces = fit._problem.design.pieces.map(lambda piece: piece.cohort).collect(partial(_first_values, column))
-    weights = pd.concat([own for own in pieces if len(own)])
+    shards = fit.require_problem().design.shards.map(lambda shard: shard.cohort).collect(partial(_first_values, column))
+    weights = pd.concat([own for own in shards if len(own)])
     if weights.index.dtype == object:
         return weights.groupby(level=0, sort=False).sum().idxmax()
     below = weights.groupby(level=0).sum().cumsum()
@@ -76,19 +73,19 @@ def _given_table(given: Any, known: Sequence[str]) -> pd.DataFrame:
     for column in table.columns:
         if column not in known:
             raise DataError(
-                f"covariates= has {column!r}, which is not a covariate of the model.{nearest(column, known)}"
+                f"covariates= has {column!r}, which is not a covariate of the model.{did_you_mean(column, known)}"
             )
     if not 0 < len(table) <= _MOST_CURVES:
         raise DataError(f"covariates= takes a row for each curve, from 1 to {_MOST_CURVES}; it has {len(table):,}.")
     return pd.DataFrame({column: table.series(column) for column in table.columns}).reset_index(drop=True)
 
 
-def covariate_table(fit: "Core", given: Any, needed: Sequence[str]) -> pd.DataFrame:
+def covariate_table(fit: FittedModel, given: Any, needed: Sequence[str]) -> pd.DataFrame:
     """A row for each curve. What the caller leaves out is typical of the fitted subjects."""
-    table = _given_table(given, model_columns(fit._estimates.blueprint.specs))
+    table = _given_table(given, model_columns(fit.specs))
     absent = [column for column in needed if column not in table]
-    if absent and fit._kept_problem is None:
-        raise DataError(f"This fit was saved without its subjects, so covariates= must give {some(absent, 20)}.")
+    if absent and fit.problem is None:
+        raise DataError(f"This fit was saved without its subjects, so covariates= must give {name_some(absent, 20)}.")
     for column in absent:
         table[column] = _typical(fit, column)
     return table

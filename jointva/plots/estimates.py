@@ -1,35 +1,34 @@
 """Estimates and their uncertainty: the forest plot and the profile likelihood."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
 from ..errors import FormulaError, JointVAError
-from ..estimation.layout import Key
-from ..estimation.user_values import find_key
-from ..inference.wald import normal_quantile
+from ..fitted.estimates import coefficients, normal_quantile, standard_errors, variance_components
+from ..fitted.model import FittedModel
+from ..inference.intervals import confidence_intervals, profile_table
+from ..parameters.names import Key
+from ..parameters.user_values import find_key
 from .canvas import GUIDE, N_POINTS, label, legend, literal, panels, percent, round_log_ticks
-
-if TYPE_CHECKING:
-    from ..results.inference import Inference
 
 _WIDEST_LOG = 14.0  # of a hazard ratio that is drawn; a coefficient that ran off would overflow the axis
 
 
-def _estimates(fit: "Inference") -> dict[Key, float]:
-    both = fit.params, fit.variance_components()["estimate"]
+def _estimates(fit: FittedModel) -> dict[Key, float]:
+    both = coefficients(fit), variance_components(fit)["estimate"]
     return {key: value for own in both for key, value in zip(own.index, own, strict=True)}
 
 
-def _hazard_ratio_keys(fit: "Inference") -> list[Key]:
-    baselines = {part.name: part.baseline_terms for part in fit._estimates.overview.parts if part.is_event}
-    return [key for key in fit._layout.keys if key[0] in baselines and key[1] not in baselines[key[0]]]
+def _hazard_ratio_keys(fit: FittedModel) -> list[Key]:
+    baselines = {part.name: part.baseline_terms for part in fit.overview.parts if part.is_event}
+    return [key for key in fit.layout.keys if key[0] in baselines and key[1] not in baselines[key[0]]]
 
 
-def _forest_keys(fit: "Inference", params: Any) -> list[Key]:
-    ratios, keys = _hazard_ratio_keys(fit), fit._layout.keys
+def _forest_keys(fit: FittedModel, params: Any) -> list[Key]:
+    ratios, keys = _hazard_ratio_keys(fit), fit.layout.keys
 
     def effects(among: list[Key]) -> list[Key]:
         return [key for key in among if key in ratios] or [key for key in among if key[1] != "Intercept"] or among
@@ -38,7 +37,7 @@ def _forest_keys(fit: "Inference", params: Any) -> list[Key]:
         return effects(keys)
     found = []
     for own in [params] if isinstance(params, str | tuple) or not np.iterable(params) else params:
-        found += effects([key for key in keys if key[0] == own]) or [find_key(fit._layout, own)]
+        found += effects([key for key in keys if key[0] == own]) or [find_key(fit.layout, own)]
     if not found:
         raise FormulaError("params= is empty.")
     return found
@@ -61,9 +60,9 @@ def _with_interval(values: np.ndarray, is_fixed: bool) -> str:
     return "{} ({} to {})".format(*_written(values))
 
 
-def plot_forest(fit: "Inference", params: Any, alpha: float, method: str, ax: Any) -> Any:
+def plot_forest(fit: FittedModel, params: Any, alpha: float, method: str, ax: Any) -> Any:
     keys, estimates = _forest_keys(fit, params), _estimates(fit)
-    values = np.column_stack([[estimates[key] for key in keys], fit.conf_int(alpha, method, keys)])
+    values = np.column_stack([[estimates[key] for key in keys], confidence_intervals(fit, alpha, method, keys)])
     drawn, as_ratios = values, set(keys) <= set(_hazard_ratio_keys(fit))
     if as_ratios:
         with np.errstate(over="ignore"):
@@ -72,7 +71,7 @@ def plot_forest(fit: "Inference", params: Any, alpha: float, method: str, ax: An
                 np.exp(np.where(np.isinf(values), values, values.clip(-_WIDEST_LOG, _WIDEST_LOG))),
             )
     names = [": ".join(key) if len({part for part, _ in keys}) > 1 else key[1] for key in keys]
-    texts = [_with_interval(own, key in fit._estimates.fixed) for key, own in zip(keys, values, strict=True)]
+    texts = [_with_interval(own, key in fit.fixed) for key, own in zip(keys, values, strict=True)]
     (panel,) = panels(ax, 1, (5.2 + 0.08 * max(map(len, names)), 0.9 + 0.3 * len(keys)))
     rows, finite = np.arange(len(keys)), np.isfinite(drawn) & ((drawn > 0) | (not as_ratios))
     panel.set_xscale("log" if as_ratios else "linear")
@@ -107,22 +106,22 @@ def _smooth(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return grid, PchipInterpolator(table["value"], table["z"])(grid) ** 2
 
 
-def plot_profile(fit: "Inference", key: Any, values: Any, alpha: float, ax: Any) -> Any:
-    key, cut = find_key(fit._layout, key), normal_quantile(alpha) ** 2
-    table = fit.profile(key, values).dropna().drop_duplicates("value").sort_values("value")
+def plot_profile(fit: FittedModel, key: Any, values: Any, alpha: float, ax: Any) -> Any:
+    key, cut = find_key(fit.layout, key), normal_quantile(alpha) ** 2
+    table = profile_table(fit, key, values).dropna().drop_duplicates("value").sort_values("value")
     if len(table) < 2:
         raise JointVAError(f"A curve needs the profile of {key} at two or more values, and it has {len(table)}.")
-    limits, (grid, deviance) = fit.conf_int(alpha, "profile", key).to_numpy()[0], _smooth(table)
+    limits, (grid, deviance) = confidence_intervals(fit, alpha, "profile", key).to_numpy()[0], _smooth(table)
     (panel,) = panels(ax, 1)
     panel.plot(grid, deviance, color="C0", label="Profile")
     panel.plot(table["value"].to_numpy(), table["z"].to_numpy() ** 2, "o", color="C0", markersize=3)
-    if key in fit._layout.keys and fit._estimates.covariance is not None:
-        wald = ((grid - fit.params[key]) / fit.bse[key]) ** 2
+    if key in fit.layout.keys and fit.covariance is not None:
+        wald = ((grid - coefficients(fit)[key]) / standard_errors(fit)[key]) ** 2
         panel.plot(grid, wald, "--", color="0.3", linewidth=1, label="Wald approximation")
     panel.axhline(cut, label=f"{percent(1 - alpha)} interval: {' to '.join(_written(limits))}", **GUIDE)
     panel.vlines(limits[(limits >= grid[0]) & (limits <= grid[-1])], 0, cut, **GUIDE)
     panel.set_ylim(0, 1.15 * max(cut, deviance.max()))
-    is_bound = fit._maximum.is_bound
+    is_bound = fit.maximum.is_bound
     label(panel, ": ".join(key), f"Twice the fall in the {'lower bound' if is_bound else 'log-likelihood'}")
     legend(panel)
     return panel

@@ -14,11 +14,10 @@ import numpy as np
 
 from ..data.cohort import Cohort
 from ..errors import collecting_warnings, warn
-from ..prediction.future_events import EventQuestion
+from ..prediction.future_events import EventTarget
 from ..prediction.landmark import at_landmark
 from ..prediction.predictor import Predictor
-from ..prediction.states import States
-from ..prediction.subjects import Subjects
+from ..prediction.subjects import PredictionSubjects
 from .product_limit import Spells, chain
 
 _EVEN_STEPS, _STEPS_BY_EVENTS = 40, 20
@@ -55,16 +54,16 @@ def _thinned(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _step(
     predictor: Predictor,
-    subjects: Subjects,
+    subjects: PredictionSubjects,
     events: Sequence[Spells],
     low: float,
     high: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean transition matrix over (low, high], and the mean numbers of recurrent events."""
-    specs = predictor.blueprint.specs
-    states = States.of(specs.readers.events)
-    sources, moves, counts = states.events[:, 0], np.eye(len(states.names)), np.zeros(len(events))
+    specs = predictor.design_info.specs
+    states = specs.states
+    sources, moves, counts = states.sources, np.eye(len(states.names)), np.zeros(len(events))
     exposures = np.array(
         [_exposure(rows, len(subjects.ids), low, high, s <= 0) for rows, s in zip(events, sources, strict=True)]
     )
@@ -73,20 +72,20 @@ def _step(
     wanted = np.any([*by_state.values(), *by_event.values()], axis=0)
     if not wanted.any():
         return moves, counts
-    question = EventQuestion(specs, states, np.array([high]), of_hazards=False)
-    found = predictor._ask(question, subjects.only(wanted), partial(at_landmark, specs), np.full(wanted.sum(), low))
+    target = EventTarget(specs, states, np.array([high]), of_hazards=False)
+    found = predictor._ask(target, subjects.only(wanted), partial(at_landmark, specs), np.full(wanted.sum(), low))
     who, values = np.flatnonzero(wanted)[found.subject], found.values[:, :, 0]
     for state, weights in by_state.items():
         if (own := weights[who] * (found.state == state)).any():
-            moves[state] = np.average(values[:, question.rows_of("state")], axis=0, weights=own)
+            moves[state] = np.average(values[:, target.rows_of("state")], axis=0, weights=own)
     for e, weights in by_event.items():
         if weights[who].any():
-            counts[e] = np.average(values[:, question.rows_of("risk")][:, e], weights=weights[who])
+            counts[e] = np.average(values[:, target.rows_of("risk")][:, e], weights=weights[who])
     return moves, counts
 
 
 def expected_curves(
-    predictor: Predictor, subjects: Subjects, events: Sequence[Spells], start: float, end: float
+    predictor: Predictor, subjects: PredictionSubjects, events: Sequence[Spells], start: float, end: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times from start to end, and the values in the layout of `chain`."""
     subjects, grid = replace(subjects, cohorts=subjects.cohorts.map(_unmeasured)), _grid(events, start, end)
@@ -96,4 +95,4 @@ def expected_curves(
     for category, message in {category: message for message, category in reversed(troubles)}.items():
         warn(message, category)  # once, and not for every step
     moves, counts = map(np.array, zip(*steps, strict=True))
-    return grid, chain(States.of(predictor.blueprint.specs.readers.events), moves, counts)
+    return grid, chain(predictor.design_info.specs.states, moves, counts)

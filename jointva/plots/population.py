@@ -1,22 +1,27 @@
 """Curves for given covariates: the markers' means, and the spread of the hazards."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..design.blueprint import Specs
 from ..design.events import EventSpec
+from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
 from ..errors import FormulaError, require_choice
 from ..families import FAMILIES
-from ..inference.wald import normal_quantile
+from ..fitted.estimates import normal_quantile
+from ..fitted.model import FittedModel
 from ..prediction.extrapolation import check_hazard_curve
-from ..prediction.future_markers import MarkerQuestion
+from ..prediction.future_markers import MarkerTarget
 from ..prediction.landmark import covariates_only
 from ..prediction.subjects import open_new_data, read_times
-from ..prediction.terms import Setting
+from ..prediction.tables import (
+    predict_hazard_quantiles,
+    predict_markers,
+)
+from ..prediction.terms import WhitenedPredictors
 from .canvas import (
     N_POINTS,
     band_key,
@@ -34,10 +39,6 @@ from .canvas import (
 )
 from .covariates import covariate_table, describe, marker_columns, model_columns, require_known_at_outset
 
-if TYPE_CHECKING:
-    from ..results.predicting import Predicting
-
-
 _LABEL_WIDTH = 28  # characters that fit beside a small panel
 
 
@@ -54,30 +55,30 @@ def _grid(given: Any, first: float, last: float) -> np.ndarray:
     return times
 
 
-def _subjects_range(fit: "Predicting", table: pd.DataFrame, k: int, times: np.ndarray, alpha: float) -> np.ndarray:
+def _subjects_range(fit: FittedModel, table: pd.DataFrame, k: int, times: np.ndarray, alpha: float) -> np.ndarray:
     """(curves, 2, times): quantiles of the subjects' own means, which rise with a normal linear predictor."""
-    specs = fit._estimates.blueprint.specs
+    specs = fit.specs
     known = covariates_only(open_new_data(specs, table, None).cohort(measurements=False, events=False))
-    block = next(own for own in MarkerQuestion(specs, times).future(known, 0)[0].blocks if own.part == k)
-    setting = Setting.of(specs, fit._layout, fit._maximum.theta)
-    rows = block.fill(np.empty((len(block.subject), 1 + len(setting.natural.psi))), setting)
+    block = next(own for own in MarkerTarget(specs, times).future(known, 0)[0].blocks if own.part == k)
+    predictors = WhitenedPredictors.of(specs, fit.layout, fit.maximum.theta)
+    rows = block.as_rows(predictors)
     limits = rows[:, 0] + np.outer([-1, 1], normal_quantile(alpha) * np.linalg.norm(rows[:, 1:], axis=1))
     if not specs.markers[k].reader.is_gaussian:
-        limits = FAMILIES[specs.markers[k].family].mean(limits, 1.0, setting.natural.kappa(k))
+        limits = FAMILIES[specs.markers[k].family].mean(limits, 1.0, predictors.parameters.kappa(k))
     return limits.reshape(2, len(table), len(times)).transpose(1, 0, 2)
 
 
 def plot_markers(
-    fit: "Predicting", marker: Any, covariates: Any, times: Any, band: str, alpha: float | None, ax: Any
+    fit: FittedModel, marker: Any, covariates: Any, times: Any, band: str, alpha: float | None, ax: Any
 ) -> Any:
     require_choice("band", band, ["confidence", "subjects"])
-    specs, census = fit._estimates.blueprint.specs, fit._estimates.blueprint.census
+    specs, data_summary = fit.specs, fit.design_info.data_summary
     places = chosen("marker", marker, [own.name for own in specs.markers], "markers")
     table, found = covariate_table(fit, covariates, marker_columns(specs)), []
     for k in places:
-        grid = _grid(times, census.markers[k].first_time, census.markers[k].last_time)
-        means = fit.predict_markers(
-            table, times=grid, level="population", alpha=alpha if band == "confidence" else None
+        grid = _grid(times, data_summary.markers[k].first_time, data_summary.markers[k].last_time)
+        means = predict_markers(
+            fit, table, times=grid, level="population", alpha=alpha if band == "confidence" else None
         )
         curves = [own for _, own in means[means["marker"] == specs.markers[k].name].groupby("id")]
         limits = (
@@ -99,24 +100,26 @@ def plot_markers(
     return returned(axes)
 
 
-def _hazard_columns(specs: Specs, event: EventSpec) -> list[str]:
+def _hazard_columns(specs: ModelSpec, event: EventSpec) -> list[str]:
     linked = [specs.markers[link.marker].reader for link in event.associations]
     parts = [event.reader.covariates, *(own.random_covariates for own in linked)]
     parts += [own.fixed_covariates for own in linked if specs.mean_association]
     return list(dict.fromkeys(column for own in parts for column in own.columns))
 
 
-def plot_hazard(fit: "Predicting", event: Any, covariates: Any, times: Any, quantiles: Any, ax: Any) -> Any:
-    specs, census = fit._estimates.blueprint.specs, fit._estimates.blueprint.census
+def plot_hazard(fit: FittedModel, event: Any, covariates: Any, times: Any, quantiles: Any, ax: Any) -> Any:
+    specs, data_summary = fit.specs, fit.design_info.data_summary
     places = chosen("event", event, [own.name for own in specs.events], "events")
     require_known_at_outset(specs)
     table, quantiles = covariate_table(fit, covariates, model_columns(specs)), read_times("quantiles", quantiles)
     found = []
     for e in places:
-        spec, first, last = specs.events[e], census.events[e].first_clock, census.events[e].last_clock
+        spec, first, last = specs.events[e], data_summary.events[e].first_clock, data_summary.events[e].last_clock
         grid = _grid(times, first + (last - first) / (2 * N_POINTS), last)  # a hazard may be infinite at its origin
-        rows = fit._hazard_quantiles(table, grid + specs.options.origin * spec.reader.options.gap_time, quantiles)
-        check_hazard_curve(fit._estimates.blueprint, e, grid)
+        rows = predict_hazard_quantiles(
+            fit, table, grid + specs.options.origin * spec.reader.options.gap_time, quantiles
+        )
+        check_hazard_curve(fit.design_info, e, grid)
         hazards = rows.loc[rows["event"] == spec.name, "hazard"].to_numpy()
         found.append((spec, grid, hazards.reshape(len(table), len(grid), len(quantiles))))
     axes, dashes = panels(ax, len(places)), ["--", ":", "-."]

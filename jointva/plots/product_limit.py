@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..prediction.states import States
+from ..data.states import StateGraph
 
 
 class Spells(NamedTuple):
@@ -39,7 +39,7 @@ def hazard_steps(rows: Spells, times: np.ndarray) -> np.ndarray:
     return np.divide(events, at_risk, out=np.zeros(len(times)), where=at_risk > 1e-12 * rows.weight.sum())
 
 
-def chain(states: States, moves: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def chain(states: StateGraph, moves: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """(1 + steps, states + events): from the first state, each state's probability and then each mean number.
 
     ``moves`` is (steps, states, states), and ``counts`` (steps, events) for someone who is in no absorbing state.
@@ -52,7 +52,9 @@ def chain(states: States, moves: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.hstack([inside, np.vstack([np.zeros(counts.shape[1]), np.cumsum(alive * counts, axis=0)])])
 
 
-def product_limit(states: States, events: Sequence[Spells], start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+def product_limit(
+    states: StateGraph, events: Sequence[Spells], start: float, end: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The times from start to end at which the curves step, and their values in the layout of `chain`."""
     from_outset = start <= min(rows.start.min(initial=np.inf) for rows in events)
     times = np.unique(np.concatenate([rows.stop[rows.status] for rows in events]))
@@ -60,7 +62,7 @@ def product_limit(states: States, events: Sequence[Spells], start: float, end: f
     steps = np.column_stack([hazard_steps(rows, times) for rows in events])
     moves, diagonal = np.zeros((len(times), *2 * [len(states.names)])), np.arange(len(states.names))
     for e in states.terminal:
-        moves[:, states.events[e, 0], states.events[e, 1]] += steps[:, e]
+        moves[:, states.sources[e], states.targets[e]] += steps[:, e]
     moves /= np.maximum(moves.sum(axis=2, keepdims=True), 1.0)  # causes with different risk sets could exceed one
     moves[:, diagonal, diagonal] = 1 - moves.sum(axis=2)
     values = chain(states, moves, steps)

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from ..data.by_subject import values_by_subject
-from ..data.reading import Reading
+from ..data.reading import CheckedData
 from ..errors import FormulaError, JointVAError, require_choice
+from ..fitted.model import FittedModel
 from ..formula.labels import Labels
+from ..inference.residual_tables import fitted_table, residual_table
 from .canvas import GUIDE, chosen, label, legend, literal, panels, returned, short
 from .product_limit import Spells, hazard_steps
-
-if TYPE_CHECKING:
-    from ..results.checking import Checking
 
 Drawing: TypeAlias = Callable[[Axes], None]
 
@@ -66,12 +65,12 @@ def _cumulative_hazard(name: str, rows: Spells, ax: Axes) -> None:
     label(ax, "Cox-Snell residual", "Nelson-Aalen estimate", name)
 
 
-def _covariate(reading: Reading, against: Any, subject: np.ndarray) -> Any:
+def _covariate(checked_data: CheckedData, against: Any, subject: np.ndarray) -> Any:
     """Only the part's own subjects need a value."""
     used, place = np.unique(subject, return_inverse=True)
-    takes_part = np.zeros_like(reading.by_subject.takes_part)
-    takes_part[np.flatnonzero(reading.by_subject.takes_part)[used]] = True
-    values = values_by_subject(reading.by_subject._replace(takes_part=takes_part), "against", against)
+    takes_part = np.zeros_like(checked_data.by_subject.takes_part)
+    takes_part[np.flatnonzero(checked_data.by_subject.takes_part)[used]] = True
+    values = values_by_subject(checked_data.by_subject._replace(takes_part=takes_part), "against", against)
     is_numeric = all(isinstance(level, int | float) and not isinstance(level, bool) for level in values.present())
     return values.objects().astype(float)[place] if is_numeric else values[place]
 
@@ -80,27 +79,27 @@ def _name(against: Any) -> str:
     return against if isinstance(against, str) else str(getattr(against, "name", None) or "Covariate")
 
 
-def _of_marker(fit: "Checking", reading: Reading, k: int, kind: str, residuals: Any, against: Any) -> Drawing:
-    specs, rows = fit._estimates.blueprint.specs, reading.cohort.markers[k]
-    name, weight = specs.markers[k].name, reading.cohort.weights[rows.subject]
+def _of_marker(fit: FittedModel, checked_data: CheckedData, k: int, kind: str, residuals: Any, against: Any) -> Drawing:
+    specs, rows = fit.specs, checked_data.cohort.markers[k]
+    name, weight = specs.markers[k].name, checked_data.cohort.weights[rows.subject]
     values = residuals[name].to_numpy()[rows.table_rows]
     if kind == "qq":
         return partial(_quantiles, name, values, weight)
     if against is None:
-        x = fit.fitted("marginal" if kind == "marginal" else "conditional")[name].to_numpy()[rows.table_rows]
+        x = fitted_table(fit, "marginal" if kind == "marginal" else "conditional")[name].to_numpy()[rows.table_rows]
     elif isinstance(against, str) and against in (columns := rows.frame | {specs.options.time: rows.t}):
         x = columns[against]
     else:
-        x = _covariate(reading, against, rows.subject)
+        x = _covariate(checked_data, against, rows.subject)
     labels = "Fitted value" if against is None else _name(against), f"{kind.capitalize()} residual", name
     return partial(_scatter, x, values, weight, labels)
 
 
-def _of_event(fit: "Checking", reading: Reading, e: int, kind: str, residuals: Any, against: Any) -> Drawing:
+def _of_event(fit: FittedModel, checked_data: CheckedData, e: int, kind: str, residuals: Any, against: Any) -> Drawing:
     name, rows, weights = (
-        fit._estimates.blueprint.specs.events[e].name,
-        reading.cohort.events[e],
-        reading.cohort.weights,
+        fit.specs.events[e].name,
+        checked_data.cohort.events[e],
+        checked_data.cohort.weights,
     )
     values = residuals[name].to_numpy()[rows.table_rows]
     subject, first, place = np.unique(rows.subject, return_index=True, return_inverse=True)
@@ -109,13 +108,13 @@ def _of_event(fit: "Checking", reading: Reading, e: int, kind: str, residuals: A
         start, stop = (own - totals[first][place] for own in (totals[:-1], totals[1:]))
         spells = Spells(rows.subject, start, stop, rows.status, weights[rows.subject])
         return partial(_cumulative_hazard, name, spells.where(spells.weight > 0))
-    x = subject + 1.0 if against is None else _covariate(reading, against, subject)
+    x = subject + 1.0 if against is None else _covariate(checked_data, against, subject)
     labels = "Subject, in order of id" if against is None else _name(against), "Martingale residual", name
     return partial(_scatter, x, np.bincount(place, values), weights[subject], labels)
 
 
-def plot_residuals(fit: "Checking", kind: Any, part: Any, against: Any, seed: Any, ax: Any) -> Any:
-    specs = fit._estimates.blueprint.specs
+def plot_residuals(fit: FittedModel, kind: Any, part: Any, against: Any, seed: Any, ax: Any) -> Any:
+    specs = fit.specs
     if kind is None:
         kind = "conditional" if specs.markers else "cox-snell"
     kind = _SPELLINGS.get(kind.lower(), kind.lower()) if isinstance(kind, str) else kind
@@ -131,10 +130,10 @@ def plot_residuals(fit: "Checking", kind: Any, part: Any, against: Any, seed: An
             raise JointVAError("Only a Gaussian marker's residuals are normal. For another, use kind='standardised'.")
         places = gaussian
     seed = (np.random.default_rng() if seed is None else seed) if of_distribution else None
-    residuals = fit.residuals("standardised" if kind == "qq" else kind, seed=seed)
-    assert fit._reading is not None  # or there would be no residuals
+    residuals = residual_table(fit, "standardised" if kind == "qq" else kind, seed=seed)
+    assert fit.checked_data is not None  # or there would be no residuals
     drawings = [
-        (_of_event if of_events else _of_marker)(fit, fit._reading, k, kind, residuals, against) for k in places
+        (_of_event if of_events else _of_marker)(fit, fit.checked_data, k, kind, residuals, against) for k in places
     ]
     axes = panels(ax, len(drawings))
     for panel, draw in zip(axes, drawings, strict=True):

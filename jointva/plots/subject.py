@@ -1,7 +1,7 @@
 """One subject's markers beside their risk."""
 
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,28 +9,35 @@ from matplotlib.axes import Axes
 
 from ..data.cohort import Measurements
 from ..design.markers import MarkerSpec
-from ..errors import DataError, FormulaError, count, require_number, some
-from ..prediction.subjects import Subjects
+from ..errors import DataError, FormulaError, count_of, name_some, require_number
+from ..fitted.model import FittedModel
+from ..prediction.subjects import PredictionSubjects
+from ..prediction.tables import (
+    open_given_data,
+    predictor_of,
+    read_event_times,
+)
 from .canvas import GUIDE, N_POINTS, band_key, chosen, curve, label, legend, limits_of, panels, returned
 from .population import response_label
 
-if TYPE_CHECKING:
-    from ..results.predicting import Predicting
 
-
-def _one_subject(fit: "Predicting", data: Any, event_data: Any, id: Any) -> Subjects:
-    new = fit._new_data(data, event_data)
-    subjects = Subjects.fitted(fit._problem, fit._reading) if new is None else Subjects.new(new, new.cohort())
+def _one_subject(fit: FittedModel, data: Any, event_data: Any, id: Any) -> PredictionSubjects:
+    new = open_given_data(fit, data, event_data)
+    subjects = (
+        PredictionSubjects.fitted(fit.require_problem(), fit.checked_data)
+        if new is None
+        else PredictionSubjects.new(new, new.cohort())
+    )
     if id is None:
         if len(subjects.ids) > 1:
             raise DataError(
-                f"There are {count(len(subjects.ids), 'subject')}. Choose one with id=, or pass one's rows."
+                f"There are {count_of(len(subjects.ids), 'subject')}. Choose one with id=, or pass one's rows."
             )
         return subjects
     if np.ndim(id):
         raise FormulaError(f"id= takes one subject's id, not {id!r}.")
     if not (wanted := subjects.ids.isin([id, str(id)])).any():
-        raise DataError(f"No subject has the id {id!r}. The ids are {some(subjects.ids)}.")
+        raise DataError(f"No subject has the id {id!r}. The ids are {name_some(subjects.ids)}.")
     return subjects.only(wanted)
 
 
@@ -52,7 +59,7 @@ def _draw_risks(ax: Axes, risks: pd.DataFrame, names: list[str], quantity: str, 
 
 
 def plot_subject(
-    fit: "Predicting",
+    fit: FittedModel,
     data: Any,
     event_data: Any,
     id: Any,
@@ -62,14 +69,14 @@ def plot_subject(
     alpha: float | None,
     ax: Any,
 ) -> Any:
-    specs, census = fit._estimates.blueprint.specs, fit._estimates.blueprint.census
+    specs, data_summary = fit.specs, fit.design_info.data_summary
     names = [own.name for own in specs.markers]
     places = chosen("marker", marker, names, "markers") if names or marker is not None else []
-    subject, predictor = _one_subject(fit, data, event_data, id), fit._predictor(alpha)
+    subject, predictor = _one_subject(fit, data, event_data, id), predictor_of(fit, alpha)
     landmarks = subject.landmarks(landmark, specs.options.origin)
     now = float(landmarks[0])
     if horizon is None:
-        horizon = max([own.end for own in specs.events] or [own.last_time for own in census.markers])
+        horizon = max([own.end for own in specs.events] or [own.last_time for own in data_summary.markers])
     require_number("horizon", horizon)
     if horizon <= now:
         raise FormulaError(
@@ -78,7 +85,7 @@ def plot_subject(
         )
     measured = next(own for ids, own in subject.collect(attrgetter("ids", "markers")) if len(ids))
     if specs.events:
-        ahead = fit._event_times("horizon", horizon)[0]
+        ahead = read_event_times(fit, "horizon", horizon)[0]
         risks = predictor.event_table("risk", subject, landmarks, np.linspace(now, ahead, N_POINTS // 2))
     if places:
         first = min(measured[k].t.min(initial=now) for k in places)

@@ -1,24 +1,26 @@
 """Fitted curves over their nonparametric estimates."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data.by_subject import values_by_subject
 from ..data.cohort import Cohort
-from ..design.blueprint import Specs
+from ..data.states import StateGraph
+from ..design.info import ModelSpec
 from ..errors import DataError, FormulaError, JointVAError, require_number
+from ..fitted.model import FittedModel
 from ..prediction.extrapolation import check_cohort_curves
-from ..prediction.states import States, require_states
-from ..prediction.subjects import Subjects
+from ..prediction.states import require_states
+from ..prediction.subjects import PredictionSubjects
+from ..prediction.tables import (
+    predictor_of,
+)
 from .canvas import chosen, key, label, legend, literal, panels, returned, short
 from .covariates import require_known_at_outset
 from .expected import expected_curves
 from .product_limit import Spells, product_limit
-
-if TYPE_CHECKING:
-    from ..results.predicting import Predicting
 
 _MOST_GROUPS = 10
 
@@ -31,7 +33,7 @@ class Quantity(NamedTuple):
     estimator: str
 
 
-def _quantities(specs: Specs, states: States) -> list[Quantity]:
+def _quantities(specs: ModelSpec, states: StateGraph) -> list[Quantity]:
     names = states.names
     if any(event.reader.options.transition for event in specs.events):
         found = [
@@ -60,7 +62,7 @@ def _spells_of(cohort: Cohort) -> tuple[int, list[Spells]]:
     return len(cohort), events
 
 
-def read_spells(subjects: Subjects) -> list[Spells]:
+def read_spells(subjects: PredictionSubjects) -> list[Spells]:
     """By event, with the subjects numbered over all the shards."""
     sizes, by_shard = zip(*subjects.collect(_spells_of), strict=True)
     firsts, events = np.cumsum(sizes) - sizes, []
@@ -70,10 +72,10 @@ def read_spells(subjects: Subjects) -> list[Spells]:
     return events
 
 
-def _groups(subjects: Subjects, by: Any) -> dict[str, np.ndarray]:
+def _groups(subjects: PredictionSubjects, by: Any) -> dict[str, np.ndarray]:
     if by is None:
         return {"": np.ones(len(subjects.ids), dtype=bool)}
-    if isinstance(by, str) and not subjects.tables.roster.of_rows:
+    if isinstance(by, str) and not subjects.tables.subject_index.of_rows:
         raise DataError("The columns of Dask DataFrames stay on the workers. Pass by= as a dict or Series by id.")
     labels = values_by_subject(subjects.tables, "by", by)
     if len(levels := labels.present()) > _MOST_GROUPS:
@@ -82,9 +84,9 @@ def _groups(subjects: Subjects, by: Any) -> dict[str, np.ndarray]:
     return {f"{by}={short(own)}" if isinstance(by, str) else short(own): places == k for k, own in enumerate(levels)}
 
 
-def _span(states: States, events: Sequence[Spells], start: Any, end: Any, group: str) -> tuple[float, float]:
+def _span(states: StateGraph, events: Sequence[Spells], start: Any, end: Any, group: str) -> tuple[float, float]:
     """No estimate exists before someone is at risk in the first state, or after the last has left."""
-    opening = [events[e] for e in np.flatnonzero(states.events[:, 0] == 0).tolist()] or events
+    opening = [events[e] for e in np.flatnonzero(states.sources == 0).tolist()] or events
     low = max(min(rows.start.min(initial=np.inf) for rows in opening), -np.inf if start is None else start)
     high = min(max(rows.stop.max(initial=-np.inf) for rows in events), np.inf if end is None else end)
     if not low < high or not any((rows.stop > low).any() for rows in opening):
@@ -92,33 +94,33 @@ def _span(states: States, events: Sequence[Spells], start: Any, end: Any, group:
     return low, high
 
 
-def plot_survival(fit: "Predicting", event: Any, by: Any, start: float | None, end: float | None, ax: Any) -> Any:
-    specs = fit._estimates.blueprint.specs
-    if any(own.has_brackets for own in specs.events):
+def plot_survival(fit: FittedModel, event: Any, by: Any, start: float | None, end: float | None, ax: Any) -> Any:
+    specs = fit.specs
+    if any(own.is_interval_censored for own in specs.events):
         raise JointVAError(
             "Kaplan-Meier's estimate needs exact event times, and these are left- or interval-censored. Check the fit "
             "with plot_residuals('cox-snell'), or draw curves from predict_survival."
         )
-    require_states(fit._estimates.blueprint)
+    require_states(fit.design_info)
     require_known_at_outset(specs)
     for option, value in (("start", start), ("end", end)):
         require_number(option, 0 if value is None else value)
     if start is not None and end is not None and start >= end:
         raise FormulaError(f"end={end:g} must be after start={start:g}.")
-    states = States.of(specs.readers.events)
+    states = specs.states
     known = _quantities(specs, states)
     kind = "states" if any(own.reader.options.transition for own in specs.events) else "events"
     quantities = [known[k] for k in chosen("event", event, [own.name for own in known], kind)]
-    subjects, curves = Subjects.fitted(fit._problem, fit._reading), {}
+    subjects, curves = PredictionSubjects.fitted(fit.require_problem(), fit.checked_data), {}
     spells = read_spells(subjects)
     for group, members in _groups(subjects, by).items():
         events = [rows.where(members[rows.subject] & (rows.weight > 0)) for rows in spells]
         span = _span(states, events, start, end, group)
         curves[group] = (
             product_limit(states, events, *span),
-            expected_curves(fit._predictor(None), subjects, events, *span),
+            expected_curves(predictor_of(fit, None), subjects, events, *span),
         )
-    check_cohort_curves(fit._estimates.blueprint, -np.inf if start is None else start, np.inf if end is None else end)
+    check_cohort_curves(fit.design_info, -np.inf if start is None else start, np.inf if end is None else end)
     # Colours tell the groups apart if there are any, and otherwise the events.
     by_panel: dict[str, list[Quantity]] = {}
     for own in quantities:

@@ -6,15 +6,25 @@ import numpy as np
 
 from ..data import checks
 from ..data.cohort import Cohort, History
-from ..data.runs import by_subject
-from ..design.blueprint import Specs
+from ..data.runs import row_in_force
+from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
+from ..design.predictor_columns import PredictorColumns
 from ..errors import JointVAError
 from ..families import FAMILIES, LINKS
 from ..formula.columns import Columns
-from .landmark import Known
-from .records import ETA_MEAN, ETA_SHIFT, ETA_VARIANCE, INVERSE_LINKS, MARKER_RESULTS, RESPONSE_MEAN, Mesh, Nodes
-from .terms import Block, Blocks, Setting
+from ..kernels.prediction.records import (
+    ETA_MEAN,
+    ETA_SHIFT,
+    ETA_VARIANCE,
+    INVERSE_LINKS,
+    MARKER_RESULTS,
+    RESPONSE_MEAN,
+    LinearTerms,
+    Mesh,
+)
+from .landmark import LandmarkHistory
+from .terms import Block, Blocks, WhitenedPredictors
 
 _INTEGERS = np.empty(0, dtype=np.int64)
 _TABLE = _INTEGERS.reshape(0, 2)
@@ -45,32 +55,31 @@ def _curve(
     rows = np.zeros(len(t), dtype=np.intp)
     if history.frame:
         lacking = np.flatnonzero(np.bincount(history.subject, minlength=len(cohort)) == 0)
-        checks.curve_has_covariates(name, [*history.frame], cohort.rows(lacking))
-        latest = np.searchsorted(history.keys, by_subject(subject, t), side="right") - 1
-        rows = np.maximum(latest, np.searchsorted(history.subject, subject))
+        checks.curve_has_covariates(name, [*history.frame], cohort.row_labels(lacking))
+        rows = row_in_force(history.keys, subject, t)
     values = columns.at_times(history.frame, rows, t)
-    checks.values_are_finite(columns.names, values, cohort.rows(subject), " at a time to predict for")
+    checks.values_are_finite(columns.names, values, cohort.row_labels(subject), " at a time to predict for")
     return values
 
 
 class _Curves(Blocks):
     """An ordinal marker's block comes again for each threshold, whose inverse link is a tail's probability."""
 
-    def nodes(self, setting: Setting, responses: np.ndarray | None = None) -> Nodes:
-        nodes = super().nodes(setting)
+    def nodes(self, predictors: WhitenedPredictors, responses: np.ndarray | None = None) -> LinearTerms:
+        nodes = super().nodes(predictors)
         seen: dict[int, int] = {}
         for block, first in zip(self.blocks, nodes.first, strict=True):
             seen[block.part] = repeat = seen.get(block.part, -1) + 1
             if repeat:
-                nodes.rows[first[0] : first[-1], 0] -= setting.natural.kappa(block.part)[repeat - 1]
+                nodes.rows[first[0] : first[-1], 0] -= predictors.parameters.kappa(block.part)[repeat - 1]
         return nodes
 
 
 @dataclass(frozen=True)
-class MarkerQuestion:
+class MarkerTarget:
     """An answer is (subjects, 3, markers, times): the mean response, and the linear predictor's mean and variance."""
 
-    specs: Specs
+    specs: ModelSpec
     times: np.ndarray
 
     @property
@@ -84,7 +93,7 @@ class MarkerQuestion:
     def rough_size(self, stage: int) -> float:
         return self.n_results
 
-    def future(self, known: Known, stage: int) -> tuple[Blocks, Mesh]:
+    def future(self, known: LandmarkHistory, stage: int) -> tuple[Blocks, Mesh]:
         cohort, blocks = known.past, []
         subject, t = np.repeat(np.arange(len(known)), len(self.times)), np.tile(self.times, len(known))
         for k, marker in enumerate(self.specs.markers):
@@ -94,7 +103,9 @@ class MarkerQuestion:
                     _curve(marker.name, columns, history, cohort, subject, t)
                     for columns, history in ((marker.fixed, fixed), (marker.random, random), (marker.offsets, fixed))
                 )
-            blocks += [Block(_inverse_link_kind(marker), k, subject, x, m, offsets.sum(axis=0))] * self._sizes[k]
+            blocks += [
+                Block(_inverse_link_kind(marker), k, subject, PredictorColumns(x, m, offsets.sum(axis=0)))
+            ] * self._sizes[k]
         return _Curves(blocks, len(known)), _NO_MESH
 
     @property

@@ -9,14 +9,14 @@ from ..data.cohort import LAST_EVENT, Cohort, FollowUp, History
 from ..data.histories import join_columns
 from ..data.new_data import lendable_columns
 from ..data.runs import sort_order, starts_of_runs
-from ..design.blueprint import Specs
+from ..data.states import StateGraph
+from ..design.info import ModelSpec
 from ..formula.expressions import Frame
 from ..formula.functions import is_missing
-from .states import States
 
 
 @dataclass(frozen=True)
-class Known:
+class LandmarkHistory:
     """What is known of some subjects at their landmarks."""
 
     past: Cohort
@@ -27,9 +27,9 @@ class Known:
     def __len__(self) -> int:
         return len(self.past)
 
-    def of_subjects(self, chosen: slice | np.ndarray) -> "Known":
+    def of_subjects(self, chosen: slice | np.ndarray) -> "LandmarkHistory":
         present = [rows.of_subjects(chosen) for rows in self.present]
-        return Known(self.past.of_subjects(chosen), present, self.landmark[chosen], self.state[chosen])
+        return LandmarkHistory(self.past.of_subjects(chosen), present, self.landmark[chosen], self.state[chosen])
 
 
 def _firsts(subject: np.ndarray) -> np.ndarray:
@@ -49,11 +49,13 @@ def _merged(first: FollowUp, second: FollowUp) -> FollowUp:
     return FollowUp(frame=frame, **arrays)[sort_order(arrays["subject"])]
 
 
-def _visits_to_states(states: States, events: list[FollowUp], landmark: np.ndarray) -> np.ndarray:
+def _visits_to_states(states: StateGraph, events: list[FollowUp], landmark: np.ndarray) -> np.ndarray:
     """(transient states, subjects): when each was entered, or infinity."""
     arrival = np.full((states.n_transient, len(landmark)), np.inf)
     for e in states.terminal:
-        rows, (before, after) = events[e], states.events[e]
+        rows = events[e]
+        before = states.sources[e]
+        after = states.targets[e]
         moved = rows.status & (rows.stop <= landmark[rows.subject]) & (after < states.n_transient)
         inside = moved | ((rows.start <= landmark[rows.subject]) & (rows.start < rows.stop))
         np.minimum.at(arrival[before], rows.subject[inside], rows.entry[inside])
@@ -120,12 +122,12 @@ def _history_until(history: History, landmark: np.ndarray) -> History:
     return history[_firsts(history.subject) | (history.since <= landmark[history.subject])]
 
 
-def at_landmark(specs: Specs, cohort: Cohort, landmark: np.ndarray) -> tuple[Known, np.ndarray]:
+def at_landmark(specs: ModelSpec, cohort: Cohort, landmark: np.ndarray) -> tuple[LandmarkHistory, np.ndarray]:
     """Everyone is taken to be followed up to the landmark, and in no absorbing state there.
 
     Those for whom some event's covariates are unknown are left out. The mask says who remains.
     """
-    states, origin, n = States.of(specs.readers.events), specs.options.origin, len(cohort)
+    states, origin, n = specs.states, specs.options.origin, len(cohort)
     arrival = _visits_to_states(states, cohort.events, landmark)
     state = ((arrival < np.inf) * np.arange(len(arrival))[:, None]).max(axis=0)
     histories = [
@@ -134,10 +136,10 @@ def at_landmark(specs: Specs, cohort: Cohort, landmark: np.ndarray) -> tuple[Kno
     # A first row also holds before entry; but that of a later transition tells of the future.
     seen = [
         rows[(rows.start <= landmark[rows.subject]) | (_firsts(rows.subject) & (source <= 0))]
-        for rows, source in zip(cohort.events, states.events[:, 0], strict=True)
+        for rows, source in zip(cohort.events, states.sources, strict=True)
     ]
     lenders, past, present, complete = [*seen, *histories[0], *histories[1]], [], [], np.ones(n, dtype=bool)
-    for reader, rows, (source, target) in zip(specs.readers.events, seen, states.events, strict=True):
+    for reader, rows, source, target in zip(specs.readers.events, seen, states.sources, states.targets, strict=True):
         rows = _with_everyone(rows, reader.covariates.columns, lenders, n, np.inf if source < 0 else origin)
         complete &= np.bincount(rows.subject, minlength=n) > 0
         if not set(reader.covariates.columns) <= set(lendable_columns(specs.readers)):
@@ -154,15 +156,15 @@ def at_landmark(specs: Specs, cohort: Cohort, landmark: np.ndarray) -> tuple[Kno
         now = landmark[last.subject]
         present.append(replace(last, entry=now, start=now, left=now, stop=now, status=last.status & False))
     markers = [rows[rows.t <= landmark[rows.subject]] for rows in cohort.markers]
-    known = Known(Cohort(cohort.ids, cohort.weights, markers, past, *histories), present, landmark, state)
+    known = LandmarkHistory(Cohort(cohort.ids, cohort.weights, markers, past, *histories), present, landmark, state)
     return known if complete.all() else known.of_subjects(complete), complete
 
 
-def in_full(cohort: Cohort) -> Known:
+def in_full(cohort: Cohort) -> LandmarkHistory:
     """All the measurements and outcomes, for the markers' curves."""
-    return Known(cohort, [], np.full(len(cohort), np.inf), np.zeros(len(cohort), dtype=np.int64))
+    return LandmarkHistory(cohort, [], np.full(len(cohort), np.inf), np.zeros(len(cohort), dtype=np.int64))
 
 
-def covariates_only(cohort: Cohort) -> Known:
+def covariates_only(cohort: Cohort) -> LandmarkHistory:
     markers, events = ([rows[:0] for rows in parts] for parts in (cohort.markers, cohort.events))
     return in_full(replace(cohort, markers=markers, events=events))  # type: ignore[arg-type]

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.cohort import Cohort
-from ..design.blueprint import Specs
-from .states import States
+from ..design.info import ModelSpec
 
 
-class Outcomes(NamedTuple):
+class ObservedOutcomes(NamedTuple):
     """By subject."""
 
     weight: np.ndarray
@@ -18,12 +17,12 @@ class Outcomes(NamedTuple):
     absorbed: np.ndarray  # whether an event ended the follow-up
     event_time: np.ndarray  # (subjects, terminal events); infinite where it was not seen
 
-    def of_subjects(self, chosen: np.ndarray) -> "Outcomes":
-        return Outcomes(*(values[chosen] for values in self))
+    def of_subjects(self, chosen: np.ndarray) -> "ObservedOutcomes":
+        return ObservedOutcomes(*(values[chosen] for values in self))
 
 
-def read_outcomes(specs: Specs, cohort: Cohort) -> Outcomes:
-    states = States.of(specs.readers.events)
+def read_outcomes(specs: ModelSpec, cohort: Cohort) -> ObservedOutcomes:
+    states = specs.states
     entry, last, event_time = np.full((3, len(states.terminal), len(cohort)), np.inf)
     last[:] = -np.inf
     for place, rows in enumerate(cohort.events[e] for e in states.terminal):
@@ -35,12 +34,12 @@ def read_outcomes(specs: Specs, cohort: Cohort) -> Outcomes:
         event_time[event_time > end + 1e-9 * np.abs(end)] = np.inf
     else:
         start, end = entry.min(axis=0), last.max(axis=0)
-    absorbed_at = event_time[states.events[states.terminal, 1] >= states.n_transient].min(axis=0)
+    absorbed_at = event_time[states.targets[states.terminal] >= states.n_transient].min(axis=0)
     absorbed = absorbed_at < np.inf
-    return Outcomes(cohort.weights, start, np.where(absorbed, absorbed_at, end), absorbed, event_time.T)
+    return ObservedOutcomes(cohort.weights, start, np.where(absorbed, absorbed_at, end), absorbed, event_time.T)
 
 
-def _uncensored_until(outcomes: Outcomes, t: np.ndarray) -> np.ndarray:
+def _uncensored_until(outcomes: ObservedOutcomes, t: np.ndarray) -> np.ndarray:
     """Kaplan-Meier's chance of not being censored before t. In a tie the event comes first."""
     times, place = np.unique(outcomes.exit, return_inverse=True)
     leaving, censored = (np.bincount(place, outcomes.weight * own) for own in (1.0, ~outcomes.absorbed))
@@ -49,12 +48,12 @@ def _uncensored_until(outcomes: Outcomes, t: np.ndarray) -> np.ndarray:
     return np.append(1.0, np.cumprod(kept))[np.searchsorted(times, t)]
 
 
-def is_followed(outcomes: Outcomes, horizon: float) -> bool:
+def is_followed(outcomes: ObservedOutcomes, horizon: float) -> bool:
     """Whether the risk by the horizon can be estimated."""
     return bool(_uncensored_until(outcomes, np.array([horizon]))[0] > 0)
 
 
-def cases_and_weights(outcomes: Outcomes, event: int, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+def cases_and_weights(outcomes: ObservedOutcomes, event: int, horizon: float) -> tuple[np.ndarray, np.ndarray]:
     """Who has the event by the horizon; and weights, which are zero where censoring hides that."""
     case = outcomes.event_time[:, event] <= horizon
     known = case | outcomes.absorbed | (outcomes.exit >= horizon)

@@ -9,23 +9,23 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from ..data.checks import Rows
+from ..data.checks import RowLabels
 from ..data.cohort import LAST_EVENT, Cohort
-from ..design.blueprint import Blueprint, Specs
-from ..errors import ConvergenceWarning, DataError, DataWarning, FormulaError, JointVAError, count, some, warn
-from ..estimation.layout import Layout
+from ..design.info import DesignInfo, ModelSpec
+from ..errors import ConvergenceWarning, DataError, DataWarning, FormulaError, JointVAError, count_of, name_some, warn
 from ..families import FAMILIES
 from ..kernels.threads import serial_blas
-from .expectation import Answers, Question, nearby_settings, solve
+from ..parameters.layout import ParameterLayout
+from .expectation import Answers, PredictionTarget, nearby_settings, solve
 from .extrapolation import check_event_predictions
-from .future_events import EventQuestion
-from .future_markers import MEAN, PREDICTOR, VARIANCE, MarkerQuestion
-from .landmark import Known, at_landmark, covariates_only, in_full
-from .states import States, require_states
-from .subjects import Subjects
-from .terms import Setting
+from .future_events import EventTarget
+from .future_markers import MEAN, PREDICTOR, VARIANCE, MarkerTarget
+from .landmark import LandmarkHistory, at_landmark, covariates_only, in_full
+from .states import require_states
+from .subjects import PredictionSubjects
+from .terms import WhitenedPredictors
 
-Cut = Callable[..., tuple[Known, np.ndarray]]  # from a cohort: what is known, and of whom
+Cut = Callable[..., tuple[LandmarkHistory, np.ndarray]]  # from a cohort: what is known, and of whom
 
 
 class Found(NamedTuple):
@@ -36,7 +36,7 @@ class Found(NamedTuple):
     last_events: np.ndarray  # (subjects, events): on gap time, when the clock last restarted
 
 
-def _last_events(known: Known, n_events: int) -> np.ndarray:
+def _last_events(known: LandmarkHistory, n_events: int) -> np.ndarray:
     last_events = np.full((len(known), n_events), np.nan)
     for e, rows in enumerate(known.present):
         if LAST_EVENT in rows.frame:
@@ -45,22 +45,27 @@ def _last_events(known: Known, n_events: int) -> np.ndarray:
 
 
 def _answer(
-    question: Question, setting: Setting, nearby: list[Setting], cut: Cut, cohort: Cohort, *shares: np.ndarray
+    target: PredictionTarget,
+    predictors: WhitenedPredictors,
+    nearby: list[WhitenedPredictors],
+    cut: Cut,
+    cohort: Cohort,
+    *shares: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Answers | None]:
     n_events = len(cohort.events)
     if not len(cohort):
         return np.empty(0, dtype=bool), np.empty(0, dtype=np.int64), np.empty((0, n_events)), None
     with serial_blas():
         known, complete = cut(cohort, *shares)
-        answers = solve(question, known, setting, nearby) if len(known) else None
+        answers = solve(target, known, predictors, nearby) if len(known) else None
         return complete, known.state, _last_events(known, n_events), answers
 
 
-def _everyone(known: Callable[[Cohort], Known], cohort: Cohort) -> tuple[Known, np.ndarray]:
+def _everyone(known: Callable[[Cohort], LandmarkHistory], cohort: Cohort) -> tuple[LandmarkHistory, np.ndarray]:
     return known(cohort), np.ones(len(cohort), dtype=bool)
 
 
-def _at_last_measurement(specs: Specs, cohort: Cohort) -> tuple[Known, np.ndarray]:
+def _at_last_measurement(specs: ModelSpec, cohort: Cohort) -> tuple[LandmarkHistory, np.ndarray]:
     landmark = np.full(len(cohort), specs.options.origin)
     for rows in cohort.markers:
         np.maximum.at(landmark, rows.subject, rows.t)
@@ -98,26 +103,26 @@ def _tidy(
 
 @dataclass(frozen=True)
 class Predictor:
-    blueprint: Blueprint
-    layout: Layout
+    design_info: DesignInfo
+    layout: ParameterLayout
     theta: np.ndarray
     covariance: np.ndarray | None = None  # of theta, where intervals are wanted
     quantile: float = 0.0
 
-    def _ask(self, question: Question, subjects: Subjects, cut: Cut, *by_subject: np.ndarray) -> Found:
-        specs, covariance = self.blueprint.specs, self.covariance
+    def _ask(self, target: PredictionTarget, subjects: PredictionSubjects, cut: Cut, *by_subject: np.ndarray) -> Found:
+        specs, covariance = self.design_info.specs, self.covariance
         with serial_blas():
-            setting = Setting.of(specs, self.layout, self.theta)
+            predictors = WhitenedPredictors.of(specs, self.layout, self.theta)
             nearby = [] if covariance is None else nearby_settings(specs, self.layout, self.theta, covariance)
             masks, states, last_events, answers = zip(
-                *subjects.collect(partial(_answer, question, setting, nearby, cut), *by_subject), strict=True
+                *subjects.collect(partial(_answer, target, predictors, nearby, cut), *by_subject), strict=True
             )
         complete = np.concatenate(masks)
         if not complete.all():
             columns = list(dict.fromkeys(c for event in specs.events for c in event.reader.covariates.columns))
             message = (
-                f"Some of the events' covariates ({some(columns, 10)}) are missing, or not yet known at the landmark, "
-                f"for {count(int((~complete).sum()), 'subject')} ({Rows(subjects.ids, np.flatnonzero(~complete)).who})"
+                f"Some of the events' covariates ({name_some(columns, 10)}) are missing, or not yet known at the landmark, "
+                f"for {count_of(int((~complete).sum()), 'subject')} ({RowLabels(subjects.ids, np.flatnonzero(~complete)).who})"
             )
             if not complete.any():
                 raise DataError(f"{message}. Nobody is left to predict for.")
@@ -126,32 +131,34 @@ class Predictor:
         subject = np.flatnonzero(complete)
         if not settled.all():
             warn(
-                f"The integrals did not settle for {count(int((~settled).sum()), 'subject')} "
-                f"({Rows(subjects.ids, subject[~settled]).who}), whose predictions may be less accurate than usual, or "
+                f"The integrals did not settle for {count_of(int((~settled).sum()), 'subject')} "
+                f"({RowLabels(subjects.ids, subject[~settled]).who}), whose predictions may be less accurate than usual, or "
                 "undefined. Look for extreme covariates or measurements, or ask for earlier times.",
                 ConvergenceWarning,
             )
         return Found(subject, np.concatenate(states), values, se, np.concatenate(last_events))
 
-    def of_events(self, quantity: str, subjects: Subjects, landmark: np.ndarray, times: np.ndarray) -> Found:
-        specs = self.blueprint.specs
-        require_states(self.blueprint)
+    def of_events(self, quantity: str, subjects: PredictionSubjects, landmark: np.ndarray, times: np.ndarray) -> Found:
+        specs = self.design_info.specs
+        require_states(self.design_info)
         if times[0] < landmark.min():
             raise FormulaError(
                 f"The time {times[0]:g} is before the landmark, {landmark.min():g}. Times count from the origin, not "
                 "from the landmark."
             )
-        question = EventQuestion(specs, States.of(specs.readers.events), times, quantity == "hazard")
-        found, rows = self._ask(question, subjects, partial(at_landmark, specs), landmark), question.rows_of(quantity)
+        target = EventTarget(specs, specs.states, times, quantity == "hazard")
+        found, rows = self._ask(target, subjects, partial(at_landmark, specs), landmark), target.rows_of(quantity)
         check_event_predictions(
-            self.blueprint, landmark[found.subject], found.state, found.last_events, times, question.of_hazards
+            self.design_info, landmark[found.subject], found.state, found.last_events, times, target.of_hazards
         )
         return found._replace(values=found.values[:, rows], se=found.se[:, rows])
 
-    def event_table(self, quantity: str, subjects: Subjects, landmark: np.ndarray, times: np.ndarray) -> pd.DataFrame:
-        specs, found = self.blueprint.specs, self.of_events(quantity, subjects, landmark, times)
-        states, values, margin = States.of(specs.readers.events), found.values, self.quantile * found.se
-        shown, sources = times >= landmark[found.subject, None, None], states.events[:, :1]
+    def event_table(
+        self, quantity: str, subjects: PredictionSubjects, landmark: np.ndarray, times: np.ndarray
+    ) -> pd.DataFrame:
+        specs, found = self.design_info.specs, self.of_events(quantity, subjects, landmark, times)
+        states, values, margin = specs.states, found.values, self.quantile * found.se
+        shown, sources = times >= landmark[found.subject, None, None], states.sources[:, None]
         parts = {"event": [event.name for event in specs.events]}
         if quantity == "hazard":  # it is defined only where the subject could be in the state that the event leaves
             state, later = found.state[:, None, None], times > landmark[found.subject, None, None]
@@ -171,10 +178,10 @@ class Predictor:
 
     def _marker_limits(self, found: Found, population: bool) -> np.ndarray:
         """(2, subjects, markers, times)"""
-        specs, limits = self.blueprint.specs, []
-        natural = self.layout.natural(specs, self.theta)
+        specs, limits = self.design_info.specs, []
+        parameters = self.layout.model_parameters(specs, self.theta)
         for k, marker in enumerate(specs.markers):
-            values, se, kappa = found.values[:, :, k], found.se[:, :, k], natural.kappa(k)
+            values, se, kappa = found.values[:, :, k], found.se[:, :, k], parameters.kappa(k)
             if not population:
                 spread = self.quantile * np.sqrt(values[:, VARIANCE] + se[:, PREDICTOR] ** 2)
                 eta = values[:, PREDICTOR] + np.multiply.outer([-1, 1], spread)
@@ -185,18 +192,18 @@ class Predictor:
                 limits.append(FAMILIES[marker.family].mean_limits(values[:, MEAN], self.quantile * se[:, MEAN], kappa))
         return np.stack(limits, axis=2)
 
-    def marker_table(self, subjects: Subjects, given: str | np.ndarray, times: np.ndarray) -> pd.DataFrame:
+    def marker_table(self, subjects: PredictionSubjects, given: str | np.ndarray, times: np.ndarray) -> pd.DataFrame:
         """``given`` is the landmarks, or "covariates", "measurements" or "everything"."""
-        specs, question = self.blueprint.specs, MarkerQuestion(self.blueprint.specs, times)
+        specs, target = self.design_info.specs, MarkerTarget(self.design_info.specs, times)
         if isinstance(given, np.ndarray):
-            require_states(self.blueprint)
-            found = self._ask(question, subjects, partial(at_landmark, specs), given)
+            require_states(self.design_info)
+            found = self._ask(target, subjects, partial(at_landmark, specs), given)
         elif given == "measurements":
-            require_states(self.blueprint)
-            found = self._ask(question, subjects, partial(_at_last_measurement, specs))
+            require_states(self.design_info)
+            found = self._ask(target, subjects, partial(_at_last_measurement, specs))
         else:
             found = self._ask(
-                question, subjects, partial(_everyone, in_full if given == "everything" else covariates_only)
+                target, subjects, partial(_everyone, in_full if given == "everything" else covariates_only)
             )
         columns = {"mean": found.values[:, MEAN]}
         if self.covariance is not None:
@@ -213,7 +220,7 @@ def check_range(times: np.ndarray, ranges: dict[str, tuple[float, float]]) -> No
         slack = 1e-9 * (last - first)
         if len(outside := times[(times < first - slack) | (times > last + slack)]):
             warn(
-                f"Some times ({some(outside)}) lie outside the fitted range of {name!r}, {first:g} to {last:g}, so the "
+                f"Some times ({name_some(outside)}) lie outside the fitted range of {name!r}, {first:g} to {last:g}, so the "
                 "predictions there are extrapolations.",
                 DataWarning,
             )

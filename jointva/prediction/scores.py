@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..design.blueprint import Blueprint
+from ..design.info import DesignInfo
 from ..errors import DataError, DataWarning, FormulaError, JointVAError, require_number, warn
-from .outcomes import Outcomes, cases_and_weights, is_followed, read_outcomes
+from .outcomes import ObservedOutcomes, cases_and_weights, is_followed, read_outcomes
 from .predictor import Predictor
-from .states import States, require_states
-from .subjects import Subjects, read_times
+from .states import require_states
+from .subjects import PredictionSubjects, read_times
 
 
 class Comparison(NamedTuple):
@@ -23,15 +23,15 @@ class Comparison(NamedTuple):
     event: int  # among the terminal events
     horizon: float
     risk: np.ndarray
-    outcomes: Outcomes
+    outcomes: ObservedOutcomes
     fold: np.ndarray  # numbers the fit that each risk came from
 
 
-def checked_horizons(blueprint: Blueprint, landmark: Any, horizon: Any) -> np.ndarray:
+def checked_horizons(design_info: DesignInfo, landmark: Any, horizon: Any) -> np.ndarray:
     require_number("landmark", landmark)
     horizons, terminal = (
         read_times("horizon", horizon),
-        [e for e in blueprint.specs.events if not e.reader.options.recurrent],
+        [e for e in design_info.specs.events if not e.reader.options.recurrent],
     )
     if horizons[0] <= landmark:
         raise FormulaError(
@@ -40,28 +40,28 @@ def checked_horizons(blueprint: Blueprint, landmark: Any, horizon: Any) -> np.nd
         )
     if not terminal:
         raise JointVAError("Accuracy and calibration are those of terminal events, and this model has none.")
-    if any(event.has_brackets for event in terminal):
+    if any(event.is_interval_censored for event in terminal):
         raise JointVAError(
             "Accuracy and calibration are not available under left or interval censoring, where it is not known who "
             "was event-free at the landmark or at the horizon."
         )
-    require_states(blueprint)
+    require_states(design_info)
     return horizons
 
 
 @dataclass
-class Trial:
+class ValidationSet:
     """The subjects under observation at a landmark, and their risks once these are predicted."""
 
-    blueprint: Blueprint
-    subjects: Subjects
+    design_info: DesignInfo
+    subjects: PredictionSubjects
     landmark: float
     horizons: np.ndarray
 
     def __post_init__(self) -> None:
-        specs = self.blueprint.specs
+        specs = self.design_info.specs
         parts = self.subjects.collect(partial(read_outcomes, specs))
-        self._outcomes = own = Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
+        self._outcomes = own = ObservedOutcomes(*map(np.concatenate, zip(*parts, strict=True)))
         self.at_risk = (own.entry <= self.landmark) & (self.landmark < own.exit) & (own.weight > 0)
         if not self.at_risk.any():
             raise DataError(f"Nobody is under observation and event-free at the landmark, {self.landmark:g}.")
@@ -78,10 +78,10 @@ class Trial:
             self._risk[chosen[found.subject]], self._state[chosen[found.subject]] = found.values, found.state
 
     def comparisons(self) -> Iterator[Comparison]:
-        specs = self.blueprint.specs
-        states = States.of(specs.readers.events)
+        specs = self.design_info.specs
+        states = specs.states
         for place, e in enumerate(states.terminal):
-            chosen = (self._state >= 0) & states.reachable[self._state, states.events[e, 0]]
+            chosen = (self._state >= 0) & states.reachable[self._state, states.sources[e]]
             outcomes = self._outcomes.of_subjects(chosen)
             for k, horizon in enumerate(self.horizons.tolist()) if chosen.any() else ():
                 if not is_followed(outcomes, horizon):
@@ -125,14 +125,14 @@ def _why_no_auc(event: str, window: str, case: np.ndarray, weight: np.ndarray) -
     return f"{who} has {event!r} in {window}, so its AUC is undefined."
 
 
-def accuracy_table(trial: Trial) -> pd.DataFrame:
+def accuracy_table(validation_set: ValidationSet) -> pd.DataFrame:
     rows = []
-    for labels, event, horizon, risk, outcomes, fold in trial.comparisons():
+    for labels, event, horizon, risk, outcomes, fold in validation_set.comparisons():
         case, weight = cases_and_weights(outcomes, event, horizon)
         auc = _auc(risk, case, weight, fold)
         brier = float(weight @ (case - risk) ** 2 / outcomes.weight.sum())
         if np.isnan(auc):
-            warn(_why_no_auc(labels["event"], f"({trial.landmark:g}, {horizon:g}]", case, weight), DataWarning)
+            warn(_why_no_auc(labels["event"], f"({validation_set.landmark:g}, {horizon:g}]", case, weight), DataWarning)
         rows.append(labels | {"auc": auc, "brier": brier, "n_at_risk": len(risk), "n_events": int(case.sum())})
     return pd.DataFrame(rows)
 
@@ -145,10 +145,10 @@ def _groups(risk: np.ndarray, weight: np.ndarray, n_groups: int) -> np.ndarray:
     return np.unique(np.floor(n_groups * middles + 1e-9), return_inverse=True)[1][place]
 
 
-def calibration_table(trial: Trial, n_groups: int) -> pd.DataFrame:
+def calibration_table(validation_set: ValidationSet, n_groups: int) -> pd.DataFrame:
     """Weighting for censoring within a group gives its Aalen-Johansen estimate."""
     rows = []
-    for labels, event, horizon, risk, outcomes, _ in trial.comparisons():
+    for labels, event, horizon, risk, outcomes, _ in validation_set.comparisons():
         groups = _groups(risk, outcomes.weight, n_groups)
         for group in range(groups.max() + 1):
             own = outcomes.of_subjects(groups == group)

@@ -8,42 +8,37 @@ import numpy as np
 
 from ..data import checks
 from ..data.cohort import Cohort
-from ..design.blueprint import Specs
-from ..design.hazards import Hazard, Points
-from ..design.natural import Natural
+from ..design.episodes import CENSORING_INTERVAL
+from ..design.hazards import Hazard, HazardPoints
+from ..design.info import ModelSpec
+from ..design.predictor_columns import PredictorColumns
 from ..design.schedule import find_schedule
-from ..design.stretches import BRACKET
-from ..estimation.layout import Layout
-from ..kernels.records import BRACKETS, DENSITIES, HAZARD
-from .records import EVENT, Nodes
+from ..fitted.linear_predictor import LinearPredictor, hazard_predictor, marker_predictor
+from ..kernels.prediction.records import EVENT, LinearTerms
+from ..kernels.records import CENSORING_INTERVALS, DENSITIES, HAZARD
+from ..parameters.layout import ParameterLayout
+from ..parameters.model_parameters import ModelParameters
 
 _FAR_BEYOND = 1e4  # from the outer thresholds to stand-ins for the infinite ones of the first and last category
 _NO_RESPONSES, _NO_SLOTS = np.empty((0, 4)), np.empty(0, dtype=np.int64)
 
 
-class Linear(NamedTuple):
-    """A part's linear predictor is fixed @ z + (u @ random') @ columns, for standard normal u."""
-
-    fixed: np.ndarray
-    random: np.ndarray
-
-
 @dataclass(frozen=True)
-class Setting:
-    """One value of the parameters."""
+class WhitenedPredictors:
+    """The parts' linear predictors at one value of the parameters, as functions of a standard normal vector."""
 
-    natural: Natural
-    parts: list[Linear]  # the markers and then the events
+    parameters: ModelParameters
+    parts: list[LinearPredictor]  # the markers and then the events
 
     @classmethod
-    def of(cls, specs: Specs, layout: Layout, theta: np.ndarray) -> "Setting":
-        natural = layout.natural(specs, theta)
+    def of(cls, specs: ModelSpec, layout: ParameterLayout, theta: np.ndarray) -> "WhitenedPredictors":
+        parameters = layout.model_parameters(specs, theta)
         # The symmetric root moves smoothly with theta, as differences need.
         values, vectors = np.linalg.eigh(layout.psi_entries.matrix(theta[layout.psi]) * layout.random_free)
         root = layout.effect_transform @ (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-        parts = [Linear(natural.beta(k), root[natural.effects(k)]) for k in range(len(specs.markers))]
-        parts += [Linear(natural.z_coefficients(e), natural.links(e) @ root) for e in range(len(specs.events))]
-        return cls(natural, parts)
+        parts = [marker_predictor(parameters, k) for k in range(len(specs.markers))]
+        parts += [hazard_predictor(parameters, e) for e in range(len(specs.events))]
+        return cls(parameters, [predictor.in_standard_normals(root) for predictor in parts])
 
 
 class Block(NamedTuple):
@@ -52,23 +47,19 @@ class Block(NamedTuple):
     kind: int
     part: int
     subject: np.ndarray
-    fixed: np.ndarray  # (columns, nodes)
-    random: np.ndarray
-    offset: np.ndarray
+    columns: PredictorColumns
 
-    def fill(self, rows: np.ndarray, setting: Setting) -> np.ndarray:
-        own = setting.parts[self.part]
-        rows[:, 0] = own.fixed @ self.fixed + self.offset
-        np.matmul(self.random.T, own.random, out=rows[:, 1:])
-        return rows
+    def as_rows(self, predictors: WhitenedPredictors, out: np.ndarray | None = None) -> np.ndarray:
+        """(nodes, 1 + random effects): the linear predictor's fixed part and its slopes."""
+        return predictors.parts[self.part].as_rows(self.columns, out)
 
 
-def hazard_block(kind: int, event: int, hazard: Hazard, points: Points, when: str = " during follow-up") -> Block:
+def hazard_block(kind: int, event: int, hazard: Hazard, points: HazardPoints, when: str = " during follow-up") -> Block:
     part = len(hazard.columns.markers) + event
     with checks.in_part("event", hazard.event.name):
-        z, candidates, offset = hazard.raw(points, when)
+        columns = hazard.columns_at(points, when)
     with np.errstate(divide="ignore"):
-        return Block(kind, part, points.subject, z, candidates, offset + np.log(points.weight))
+        return Block(kind, part, points.subject, columns._replace(offset=columns.offset + np.log(points.weight)))
 
 
 class Blocks:
@@ -80,23 +71,23 @@ class Blocks:
             np.cumsum(np.bincount(block.subject, minlength=n_subjects), out=first[1:])
             first += start
 
-    def nodes(self, setting: Setting, responses: np.ndarray = _NO_RESPONSES) -> Nodes:
-        rows = np.empty((self._ends[-1], 1 + len(setting.natural.psi)))
+    def nodes(self, predictors: WhitenedPredictors, responses: np.ndarray = _NO_RESPONSES) -> LinearTerms:
+        rows = np.empty((self._ends[-1], 1 + len(predictors.parameters.psi)))
         for block, start, stop in zip(self.blocks, self._ends, self._ends[1:], strict=False):
-            block.fill(rows[start:stop], setting)
+            block.as_rows(predictors, out=rows[start:stop])
         kinds = np.array([block.kind for block in self.blocks], dtype=np.int64)
-        return Nodes(rows, self._first, kinds, responses, self._slots)
+        return LinearTerms(rows, self._first, kinds, responses, self._slots)
 
 
-def _measured(specs: Specs, cohort: Cohort, marker: int, gaussian: bool) -> tuple[Block, np.ndarray, np.ndarray]:
+def _measured(specs: ModelSpec, cohort: Cohort, marker: int, gaussian: bool) -> tuple[Block, np.ndarray, np.ndarray]:
     """The block of the measurements that are Gaussian or of the others, with their y and n."""
     spec, rows = specs.markers[marker], cohort.markers[marker]
     rows = rows[(rows.visit >= 0) == gaussian] if spec.has_densities else rows
     with checks.in_part("marker", spec.name):
-        return Block(DENSITIES[spec.family], marker, rows.subject, *spec.at_rows(rows, cohort)), rows.y, rows.n
+        return Block(DENSITIES[spec.family], marker, rows.subject, spec.at_rows(rows, cohort)), rows.y, rows.n
 
 
-def visit_terms(specs: Specs, cohort: Cohort) -> Callable[[Setting], Nodes]:
+def visit_terms(specs: ModelSpec, cohort: Cohort) -> Callable[[WhitenedPredictors], LinearTerms]:
     """The Gaussian measurements, whitened within each visit."""
     schedule, gaussian = find_schedule(cohort), specs.gaussian
     measured = [_measured(specs, cohort, k, True) for k in gaussian]
@@ -105,44 +96,47 @@ def visit_terms(specs: Specs, cohort: Cohort) -> Callable[[Setting], Nodes]:
     seen = (bits[:, None] & bit_of_marker) != 0
     first = len(gaussian) * np.searchsorted(schedule.subject, np.arange(len(cohort) + 1))[None]
 
-    def nodes(setting: Setting) -> Nodes:
-        width = 1 + len(setting.natural.psi)
+    def nodes(predictors: WhitenedPredictors) -> LinearTerms:
+        width = 1 + len(predictors.parameters.psi)
         rows = np.zeros((len(pattern), len(gaussian), width))
         for place, (block, y, _) in enumerate(measured):
-            own = block.fill(np.empty((len(y), width)), setting)
+            own = block.as_rows(predictors)
             own[:, 0] = y - own[:, 0]
             rows[schedule.of_measurements[block.part], place] = own
-        sigma = np.where(seen[:, :, None] & seen[:, None], setting.natural.sigma, np.eye(len(gaussian)))
+        sigma = np.where(seen[:, :, None] & seen[:, None], predictors.parameters.sigma, np.eye(len(gaussian)))
         rows = np.linalg.inv(np.linalg.cholesky(sigma))[pattern] @ rows
-        return Nodes(rows.reshape(-1, width), first, np.zeros(1, dtype=np.int64), _NO_RESPONSES, _NO_SLOTS)
+        return LinearTerms(rows.reshape(-1, width), first, np.zeros(1, dtype=np.int64), _NO_RESPONSES, _NO_SLOTS)
 
     return nodes
 
 
-def _responses(specs: Specs, natural: Natural, marker: int, y: np.ndarray, n: np.ndarray) -> np.ndarray:
+def _responses(specs: ModelSpec, parameters: ModelParameters, marker: int, y: np.ndarray, n: np.ndarray) -> np.ndarray:
     """As kernels/densities.py takes them."""
-    table, kappa = np.column_stack([y, n, np.zeros((len(y), 2))]), natural.kappa(marker)
+    table, kappa = np.column_stack([y, n, np.zeros((len(y), 2))]), parameters.kappa(marker)
     if specs.markers[marker].family == "ordinal":
         thresholds = np.array([kappa[0] - _FAR_BEYOND, *kappa, kappa[-1] + _FAR_BEYOND])
         table[:, 2:] = thresholds[np.add.outer(y, [0, 1]).astype(np.intp)]
     elif specs.markers[marker].reader.is_gaussian:
-        table[:, 2] = np.diag(natural.sigma)[np.searchsorted(specs.gaussian, marker)]
+        table[:, 2] = np.diag(parameters.sigma)[np.searchsorted(specs.gaussian, marker)]
     else:
         table[:, 2] = kappa.sum()
     return table
 
 
-def past_terms(specs: Specs, cohort: Cohort, level: int) -> Callable[[Setting], Nodes]:
+def past_terms(specs: ModelSpec, cohort: Cohort, level: int) -> Callable[[WhitenedPredictors], LinearTerms]:
     """The other measurements, the time at risk and the events."""
     measured = [_measured(specs, cohort, k, False) for k, marker in enumerate(specs.markers) if marker.has_densities]
     blocks = [block for block, _, _ in measured]
     for e, (columns, rows) in enumerate(zip(specs.hazards, cohort.events, strict=True)):
-        if not columns.n_candidates or not len(rows):
+        if not columns.n_random_columns or not len(rows):
             continue
         with checks.in_part("event", columns.event.name):
             hazard = Hazard(columns, cohort, rows, specs.options.origin)
         segments = hazard.segments
-        for kind, chosen in ((HAZARD, segments.phase != BRACKET), (BRACKETS, segments.phase == BRACKET)):
+        for kind, chosen in (
+            (HAZARD, segments.phase != CENSORING_INTERVAL),
+            (CENSORING_INTERVALS, segments.phase == CENSORING_INTERVAL),
+        ):
             if chosen.any():
                 segment, clock, weight = hazard.rule.nodes(segments.start[chosen], segments.stop[chosen], level)
                 blocks.append(
@@ -152,8 +146,8 @@ def past_terms(specs: Specs, cohort: Cohort, level: int) -> Callable[[Setting], 
             blocks.append(hazard_block(EVENT, e, hazard, hazard.observed, " at the event time"))
     table = Blocks(blocks, len(cohort))
 
-    def nodes(setting: Setting) -> Nodes:
-        responses = (_responses(specs, setting.natural, block.part, y, n) for block, y, n in measured)
-        return table.nodes(setting, np.vstack([_NO_RESPONSES, *responses]))
+    def nodes(predictors: WhitenedPredictors) -> LinearTerms:
+        responses = (_responses(specs, predictors.parameters, block.part, y, n) for block, y, n in measured)
+        return table.nodes(predictors, np.vstack([_NO_RESPONSES, *responses]))
 
     return nodes

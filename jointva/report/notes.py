@@ -4,9 +4,9 @@ import numpy as np
 
 from ..errors import ApproximationWarning, ConvergenceWarning, JointVAWarning, SingularFitWarning
 from ..estimation.bound_check import BoundCheck
-from ..estimation.diagnosis import ADVICE_ON_ENTRY
 from ..estimation.fit import Maximum
-from ..estimation.layout import Layout
+from ..fitted.model import FittedModel
+from ..parameters.diagnosis import ADVICE_ON_ENTRY
 
 _FEW_CLUSTERS = 20
 _INCREDIBLE_SELECTION = 1e-4  # a probability of surviving to entry
@@ -30,12 +30,12 @@ def _on_loose_bound(check: BoundCheck) -> str:
     )
 
 
-def troubles(
-    layout: Layout, maximum: Maximum, is_singular: bool, at_edge: np.ndarray
-) -> list[tuple[str, type[JointVAWarning]]]:
+def troubles(fit: FittedModel) -> list[tuple[str, type[JointVAWarning]]]:
+    """The warnings that a fit deserves, each with its category."""
+    maximum = fit.maximum
     found: list[tuple[str, type[JointVAWarning]]] = []
-    if maximum.problem is not None:
-        message = f"The fit did not converge: {maximum.problem}. Do not rely on those estimates or their errors."
+    if maximum.failure is not None:
+        message = f"The fit did not converge: {maximum.failure}. Do not rely on those estimates or their errors."
         found.append((message, ConvergenceWarning))
     elif maximum.survival_to_entry < _INCREDIBLE_SELECTION:
         message = (
@@ -46,7 +46,7 @@ def troubles(
     if maximum.is_bound and maximum.bound_check is not None and not maximum.bound_check.is_sound:
         found.append((_on_loose_bound(maximum.bound_check), ApproximationWarning))
     accuracy = maximum.accuracy
-    if maximum.problem is None and not accuracy.is_accurate:
+    if maximum.failure is None and not accuracy.is_accurate:
         where = "the random effects" if accuracy.time_is_accurate else "time (does the hazard jump or blow up?)"
         found.append(
             (
@@ -60,8 +60,8 @@ def troubles(
             "associations. They are weakly identified, and their Wald intervals are too narrow."
         )
         found.append((message, ConvergenceWarning))
-    if is_singular:
-        edges = [component.key for component, edge in zip(layout.components, at_edge, strict=True) if edge]
+    if fit.is_singular:
+        edges = [component.key for component, edge in zip(fit.layout.components, fit.on_boundary, strict=True) if edge]
         named = [key for key in edges if key[1].startswith("sd")] or edges
         cause = ", ".join(f"{term} of {part!r}" for part, term in named[:6])
         cause = (

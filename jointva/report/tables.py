@@ -5,9 +5,12 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ..estimation.layout import Key
-from .overview import Overview, PartOverview
-from .summary import Section, number
+from ..fitted.estimates import coefficients, p_values, standard_errors, variance_components, wald_intervals, z_values
+from ..fitted.model import FittedModel
+from ..fitted.overview import Overview, PartOverview
+from ..parameters.names import Key
+from . import notes
+from .summary import Section, Summary, number
 
 
 def with_hazard_ratios(table: pd.DataFrame, overview: Overview) -> pd.DataFrame:
@@ -41,3 +44,39 @@ def component_section(table: pd.DataFrame, fixed: Collection[Key], at_edge: np.n
         )
         rows.append([f"{key[0]}: {key[1]}", number(values[0]), *spread])
     return Section("Variance components", (), ["estimate", "std err", *_limits(alpha)], rows)
+
+
+def summarise(fit: FittedModel, alpha: float = 0.05) -> Summary:
+    overview = fit.overview
+    table = pd.DataFrame({"coef": coefficients(fit)}, columns=["coef", "se", "z", "p", "lower", "upper"], dtype=float)
+    if fit.covariance is not None:
+        table = pd.concat(
+            [coefficients(fit), standard_errors(fit), z_values(fit), p_values(fit), wald_intervals(fit, alpha)], axis=1
+        )
+    table = with_hazard_ratios(table, overview)
+    sections = [part_section(part, table, fit.fixed, alpha) for part in overview.parts]
+    if fit.layout.components:
+        sections.append(component_section(variance_components(fit, alpha), fit.fixed, fit.on_boundary, alpha))
+    is_bound = fit.maximum.is_bound
+    heading = [
+        ("No. Subjects:", f"{overview.n_subjects:,}"),
+        ("No. Measurements:", f"{overview.n_measurements:,}"),
+        ("No. Events:", f"{overview.n_events:,}"),
+        ("No. Parameters:", f"{round(fit.n_params, 2):,}"),
+        (
+            "Covariance Type:",
+            fit.cov_type + (f", {fit.n_clusters:,} groups" if fit.n_clusters else ""),
+        ),
+        ("Likelihood:", "Gaussian variational (GVA)" if is_bound else "exact"),
+        ("Lower Bound:" if is_bound else "Log-Likelihood:", f"{fit.llf:.3f}"),
+        ("AIC:", f"{fit.aic:.3f}"),
+        ("BIC:", f"{fit.bic:.3f}"),
+        ("Converged:", f"{'Yes' if fit.converged else 'NO'}, {fit.maximum.n_steps} steps ({fit.solver})"),
+    ]
+    remarks = [text for text, _ in notes.troubles(fit)] + [
+        *notes.on_likelihood(fit.maximum, fit.requested_likelihood),
+        *notes.on_clusters(fit.n_clusters),
+        *overview.notes,
+        *notes.on_quadrature(fit.maximum),
+    ]
+    return Summary(heading, sections, remarks, table)

@@ -10,25 +10,25 @@ import pandas as pd
 from ..data import checks
 from ..data.follow_up import EventOptions, EventReader, association_terms
 from ..data.measurements import MarkerReader
-from ..data.source import ModelOptions, Outcome, Planner, Source
-from ..data.states import settle_options, state_order
-from ..data.subjects import Roster
+from ..data.reading import PartDefinition
+from ..data.source import ModelOptions, OutcomeExpression, PartTable, ReaderPlanner
+from ..data.states import StateGraph, resolve_event_options
+from ..data.subjects import SubjectIndex
 from ..data.tables import Table
-from ..design.blueprint import Specs
-from ..design.census import EventCensus
+from ..design.data_summary import EventSummary
 from ..design.events import EventSpec, bind_event
+from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec, bind_marker
-from ..errors import DataError, FormulaError, some
+from ..errors import DataError, FormulaError, name_some
 from ..formula.expressions import Binder, used_columns
 from ..formula.functions import CONSTANTS
-from ..formula.labels import as_labels, plain
+from ..formula.labels import as_labels, plain_value
 from ..formula.samples import Sample
 from ..formula.syntax import Node, parse
-from ..parts import Event, Marker
+from ..parameters.names import Key
 from .learning import require_nothing_learnt
-from .parameters import Key
 from .plan import at_risk
-from .subjects import Subjects
+from .subjects import PlannedSubjects
 
 
 def _names(node: Node) -> list[str]:
@@ -36,24 +36,24 @@ def _names(node: Node) -> list[str]:
     return list(dict.fromkeys(part.label for part in node.walk() if part.kind == "name" and id(part) not in called))
 
 
-def _left_side(part: Marker | Event) -> list[Node | None]:
+def _left_side(part: PartDefinition) -> list[Node | None]:
     """A start, if there is one, comes first."""
-    if isinstance(part, Event):
-        return [part._parsed.start, part._parsed.stop, part._parsed.status]
-    response = part._parsed.response
+    if part.kind == "event":
+        return [part.formula.start, part.formula.stop, part.formula.status]
+    response = part.formula.response
     if response.function != "cbind":
         return [None, response]
-    if part.family != "binomial" or len(response.arguments) != 2:
+    if part.options.family != "binomial" or len(response.arguments) != 2:
         raise FormulaError("cbind(successes, failures) is the response of a Marker with family='binomial'.")
     return [None, *response.arguments]
 
 
-def right_side_names(part: Marker | Event) -> list[str]:
-    limit = getattr(part, "detection_limit", None)
-    return _names(parse(part.formula).children[1]) + ([limit] if isinstance(limit, str) else [])
+def right_side_names(part: PartDefinition) -> list[str]:
+    limit = getattr(part.options, "detection_limit", None)
+    return _names(parse(part.formula.text).children[1]) + ([limit] if isinstance(limit, str) else [])
 
 
-def drawn_columns(part: Marker | Event, given: Collection[str], reserved: Collection[str]) -> list[str]:
+def drawn_columns(part: PartDefinition, given: Collection[str], reserved: Collection[str]) -> list[str]:
     """The columns that the simulation is to fill, of those left of the tilde.
 
     They are the names that nothing else explains. Where the table or the caller has all of an expression's names,
@@ -64,15 +64,15 @@ def drawn_columns(part: Marker | Event, given: Collection[str], reserved: Collec
         names = [] if node is None else _names(node)
         names = [name for name in names if name.partition(".")[0] not in CONSTANTS] or names
         fresh = [name for name in names if name not in drawn and not (name in given and name in reserved)]
-        free = [name for name in fresh if name not in given and name not in part._scope]
-        may_lack = isinstance(part, Marker) and place == 2 and len(fresh) < len(names)  # as in cbind(k, n - k)
+        free = [name for name in fresh if name not in given and name not in part.scope]
+        may_lack = part.kind == "marker" and place == 2 and len(fresh) < len(names)  # as in cbind(k, n - k)
         drawn += free or fresh[: not may_lack]
     return drawn
 
 
-def default_name(part: Marker | Event, columns: Collection[str]) -> str:
-    node = part._parsed.status if isinstance(part, Event) else part._parsed.response
-    return next(iter(used_columns(node, columns, part._scope)), str(node))
+def default_name(part: PartDefinition, columns: Collection[str]) -> str:
+    node = part.formula.status if part.kind == "event" else part.formula.response
+    return next(iter(used_columns(node, columns, part.scope)), str(node))
 
 
 def _ordinal_levels(name: str, params: Mapping[Key, Any]) -> tuple[Any, ...]:
@@ -88,7 +88,7 @@ def _ordinal_levels(name: str, params: Mapping[Key, Any]) -> tuple[Any, ...]:
     while levels[-1] in following:
         levels.append(following.pop(levels[-1]))
     try:
-        numbers = [plain(float(level)) for level in levels]
+        numbers = [plain_value(float(level)) for level in levels]
     except ValueError:
         return tuple(levels)
     if numbers != sorted(numbers):
@@ -109,23 +109,25 @@ def _texts_met(column: str, node: Node, scope: Mapping[str, Any]) -> list[str]:
 
 @dataclass(frozen=True)
 class _Binding:
-    subjects: Subjects
+    subjects: PlannedSubjects
     options: ModelOptions
     table: Table  # the covariates
-    part: Any
+    part: PartDefinition
     drawn: list[str]
 
     @property
-    def planner(self) -> Planner:
-        roster = Roster(self.subjects.ids, {self.table: self.subjects.subject})
-        return Planner(Source("", self.table, roster, self.options), self.part._scope, (self.options.time,))
+    def planner(self) -> ReaderPlanner:
+        subject_index = SubjectIndex(self.subjects.ids, {self.table: self.subjects.subject})
+        return ReaderPlanner(
+            PartTable("", self.table, subject_index, self.options), self.part.scope, (self.options.time,)
+        )
 
-    def outcome(self, node: Node, levels: Sequence[Any] = ()) -> Outcome:
+    def outcome(self, node: Node, levels: Sequence[Any] = ()) -> OutcomeExpression:
         """Bound to stand-ins of the right type."""
-        scope, planner = self.part._scope, replace(self.planner, extra=(self.options.time, *self.drawn))
+        scope, planner = self.part.scope, replace(self.planner, extra=(self.options.time, *self.drawn))
         columns = planner.columns([node])
         require_nothing_learnt(node, columns)
-        if not columns and node is not getattr(self.part._parsed, "start", None):
+        if not columns and node is not getattr(self.part.formula, "start", None):
             raise FormulaError(f"{node} uses no column of the table.")
         kinds = {
             c: list(levels) or _texts_met(c, node, scope) for c in columns if c in (*self.drawn, self.options.time)
@@ -135,7 +137,7 @@ class _Binding:
         for column, own in kinds.items():
             values = np.resize(own or np.linspace(0.1, 0.9, size), size)
             frame[column] = as_labels(values.astype(object)) if values.dtype.kind == "U" else values.astype(float)
-        return Outcome(str(node), Binder(Sample(frame), scope)(node), planner.required([node]))
+        return OutcomeExpression(str(node), Binder(Sample(frame), scope)(node), planner.required([node]))
 
     def template(self, covariates: Any, times: np.ndarray) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
         """Rows in which every covariate's value and every one of the times occurs."""
@@ -143,20 +145,20 @@ class _Binding:
         rows = np.sort(np.arange(max(len(self.table), len(times))) % len(self.table))
         if (absent := self.table.missing(own.required)).any():
             lacking = [column for column in own.required if self.table.missing([column]).any()]
-            raise DataError(f"in covariates=, {some(lacking)} is missing for {source.rows(absent).who}.")
+            raise DataError(f"in covariates=, {name_some(lacking)} is missing for {source.row_labels(absent).who}.")
         frame = self.table.frame(own.columns, rows)
-        source.check_text(own.bare, frame, source.rows(rows))
+        source.check_text(own.bare, frame, source.row_labels(rows))
         return rows, frame, np.resize(times, len(rows))
 
     def marker(self, name: str, times: np.ndarray, params: Mapping[Key, Any]) -> MarkerSpec:
-        formula, options, planner, time = self.part._parsed, self.part._options, self.planner, self.options.time
+        formula, options, planner, time = self.part.formula, self.part.options, self.planner, self.options.time
         require_nothing_learnt(parse(formula.text).children[1], {time, *self.table.columns})
         levels = _ordinal_levels(name, params) if options.family == "ordinal" else ()
         responses = tuple(self.outcome(node, levels) for node in _left_side(self.part) if node is not None)
         if options.detection_limit is not None and len(responses[0].columns) != 1:
             raise FormulaError("with detection_limit=, the response must be a function of one column.")
         if isinstance(limit := options.detection_limit, str):
-            checks.column_is_numeric(limit, self.table[limit], planner.source.rows(slice(None)))
+            checks.column_is_numeric(limit, self.table[limit], planner.source.row_labels(slice(None)))
         random = [term for block in formula.random_blocks for term in block]
         covariates = planner.covariates([*formula.terms, *random], formula.offsets)
         of_fixed, of_random = planner.covariates(formula.terms, formula.offsets), planner.covariates(random)
@@ -164,10 +166,10 @@ class _Binding:
             name, formula, options, responses, levels, covariates, of_fixed.without(time), of_random.without(time)
         )
         _, frame, t = self.template(covariates, times)
-        return bind_marker(reader, Sample(frame | {time: t}), self.part._scope, time)
+        return bind_marker(reader, Sample(frame | {time: t}), self.part.scope, time)
 
     def event(self, name: str, options: EventOptions, is_later: bool, markers: list[MarkerSpec]) -> EventSpec:
-        formula, time, subjects = self.part._parsed, self.options.time, self.subjects
+        formula, time, subjects = self.part.formula, self.options.time, self.subjects
         unsettled = {time, *(self.table.columns if is_later else subjects.changing)}
         require_nothing_learnt(parse(formula.text).children[1], unsettled)
         associations = association_terms(formula, options.linked, [marker.reader for marker in markers])
@@ -190,33 +192,35 @@ class _Binding:
         follow_up = at_risk(subjects.subject[rows], frame, rows, np.full(len(t), zero), t)
         follow_up = replace(follow_up, status=~follow_up.status)
         changing = frozenset(subjects.changing).intersection(frame)
-        census = EventCensus(len(t), len(subjects.ids), len(t), 0, 0, len(t), 0.0, zero, last, end, changing)
+        data_summary = EventSummary(len(t), len(subjects.ids), len(t), 0, 0, len(t), 0.0, zero, last, end, changing)
         names = [marker.name for marker in markers]
-        return bind_event(reader, lambda pick: Sample(pick(follow_up)), self.part._scope, names, self.options, census)
+        return bind_event(
+            reader, lambda pick: Sample(pick(follow_up)), self.part.scope, names, self.options, data_summary
+        )
 
 
 def bind(
-    parts: Mapping[str, Marker | Event],
+    parts: Mapping[str, PartDefinition],
     drawn: Mapping[str, list[str]],
-    subjects: Subjects,
+    subjects: PlannedSubjects,
     options: ModelOptions,
     visit_times: Mapping[str, np.ndarray],
     params: Mapping[Key, Any],
-) -> tuple[Specs, dict[str, Table]]:
+) -> tuple[ModelSpec, dict[str, Table]]:
     """The model, and each event's table of covariates."""
-    events = {name: part for name, part in parts.items() if isinstance(part, Event)}
-    settled = settle_options({name: (part._parsed, part._options) for name, part in events.items()})
-    states = state_order([part.transition for part in events.values() if part.transition])
-    specs, tables = Specs(options, [], []), {}
+    events = {name: part for name, part in parts.items() if part.kind == "event"}
+    settled = resolve_event_options({name: (part.formula, part.options) for name, part in events.items()})
+    source_states = dict(zip(settled, StateGraph.of_options(settled).sources, strict=True))
+    specs, tables = ModelSpec(options, [], []), {}
     for name, part in parts.items():
         binding = _Binding(subjects, options, subjects.table, part, drawn[name])
-        with checks.in_part(type(part).__name__, name):
-            if isinstance(part, Marker):
+        with checks.in_part(part.kind, name):
+            if part.kind == "marker":
                 specs.markers.append(binding.marker(name, visit_times[name], params))
                 continue
-            is_later = part.transition is not None and part.transition[0] != states[0]
-            if is_later and part._parsed.start is not None:  # its hazard may depend on when the state was reached
-                arrival = set(_names(part._parsed.start)).intersection(drawn[name], right_side_names(part))
+            is_later = source_states[name] > 0
+            if is_later and part.formula.start is not None:  # its hazard may depend on when the state was reached
+                arrival = set(_names(part.formula.start)).intersection(drawn[name], right_side_names(part))
                 stand_in = np.linspace(options.origin, subjects.censoring.max(), len(subjects.table) + 1)[1:]
                 frame = pd.DataFrame(
                     {c: subjects.table.series(c) for c in subjects.table.columns}, subjects.table.index

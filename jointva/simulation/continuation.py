@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.cohort import FollowUp
-from ..data.runs import by_subject, ragged_ranges
+from ..data.runs import ragged_ranges, subject_time_keys
 from .plan import Times
 
 
@@ -20,9 +20,9 @@ class Loans(NamedTuple):
 
     def rows(self, subject: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which loan covers which of some sorted rows."""
-        keys = by_subject(subject, t)
+        keys = subject_time_keys(subject, t)
         first, last = (
-            np.searchsorted(keys, by_subject(self.donor, own), side="right") for own in (self.low, self.high)
+            np.searchsorted(keys, subject_time_keys(self.donor, own), side="right") for own in (self.low, self.high)
         )
         loan, rank = ragged_ranges(last - first)
         return loan, first[loan] + rank

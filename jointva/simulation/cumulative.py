@@ -7,18 +7,18 @@ at the origin the variable is log time, and the very first moments follow a powe
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Legendre, Polynomial, legendre, polynomial
+from numpy.polynomial import polynomial
 
-from ..data.checks import Rows
+from ..data.checks import RowLabels
 from ..data.runs import ragged_ranges
-from ..design.hazards import BLOCK, Hazard
-from ..design.stretches import AT_RISK, Stretches
+from ..design.episodes import AT_RISK, Episodes
+from ..design.hazards import POINTS_IN_A_BLOCK, Hazard
 from ..errors import DataError
+from ..fitted.linear_predictor import LinearPredictor
 from ..kernels.threads import default_threads, map_in_order
+from ..quadrature.legendre import coefficients_to_powers, gauss_legendre, values_to_coefficients
 
 MOST_EVENTS_A_SUBJECT = 10_000
 MOST_EVENTS = 100_000_000
@@ -26,23 +26,6 @@ MOST_EVENTS = 100_000_000
 _NODES = 10
 _RELATIVE, _ABSOLUTE = 2e-6, 1e-9  # bounds on the two highest coefficients; the integral's error is far smaller
 _LARGEST_LOG_RATE = 500.0
-
-
-class _Rule(NamedTuple):
-    nodes: np.ndarray  # on (0, 1)
-    to_legendre: np.ndarray  # from values at the nodes
-    to_powers: np.ndarray  # from Legendre coefficients
-
-
-@cache
-def _rule() -> _Rule:
-    x, weights = legendre.leggauss(_NODES)
-    powers = [Legendre.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef for k in range(_NODES)]
-    return _Rule(
-        (x + 1) / 2,
-        (legendre.legvander(x, _NODES - 1) * weights[:, None] * (np.arange(_NODES) + 0.5)).T,
-        np.array([np.pad(own, (0, _NODES - len(own))) for own in powers]).T,
-    )
 
 
 def _reach(density: np.ndarray, amount: np.ndarray) -> np.ndarray:
@@ -73,7 +56,9 @@ class _Panels:
 
     def elapsed(self, which: np.ndarray, amount: np.ndarray) -> np.ndarray:
         """The time since the clock's zero at which a panel has gathered an amount of hazard."""
-        place = self.low[which] + self.width[which] * _reach(_rule().to_powers @ self.coefficients[:, which], amount)
+        place = self.low[which] + self.width[which] * _reach(
+            coefficients_to_powers(_NODES) @ self.coefficients[:, which], amount
+        )
         return np.exp(place) if self.logarithmic else place
 
 
@@ -95,33 +80,35 @@ class Intensity:
     """A hazard over its rows, or before them, for draws of the random effects. A subject may have several draws."""
 
     def __init__(
-        self, hazard: Hazard, phase: int, coefficients: np.ndarray, subject: np.ndarray, loadings: np.ndarray
+        self, hazard: Hazard, phase: int, predictor: LinearPredictor, subject: np.ndarray, effects: np.ndarray
     ) -> None:
-        """``loadings`` multiply the hazard's candidates, as (candidates, draws)."""
-        self.hazard, self.coefficients, self.subject, self.loadings = hazard, coefficients, subject, loadings
+        """``subject`` and ``effects`` have a row for each draw."""
+        self.hazard = hazard
+        self.predictor = predictor
+        self.subject = subject
+        self.column_weights = predictor.column_weights(effects)
         self.zero, self.logarithmic, self.after_entry = hazard.rule.origin, hazard.rule.singular, phase == AT_RISK
         rows = hazard.rows
         if self.after_entry:  # row by row, as they are: the hazard's own stretches would join some
             self.segments = hazard.cut(
-                Stretches(rows.subject, np.arange(len(rows)), rows.start, rows.stop, np.full(len(rows), phase))
+                Episodes(rows.subject, np.arange(len(rows)), rows.start, rows.stop, np.full(len(rows), phase))
             )
         else:
-            self.segments = hazard.cut(Stretches(*(own[hazard.stretches.phase == phase] for own in hazard.stretches)))
+            self.segments = hazard.cut(Episodes(*(own[hazard.episodes.phase == phase] for own in hazard.episodes)))
 
-    def _rows(self, draw: np.ndarray) -> Rows:
-        return self.hazard.cohort.rows(self.subject[draw])
+    def _rows(self, draw: np.ndarray) -> RowLabels:
+        return self.hazard.cohort.row_labels(self.subject[draw])
 
     def _log_rates(self, draw: np.ndarray, segment: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
         """At (draws, nodes) times since the clock's zero."""
-        size = BLOCK // elapsed.shape[1]
+        size = POINTS_IN_A_BLOCK // elapsed.shape[1]
 
         def block(task: int) -> np.ndarray:
             own = slice(task * size, (task + 1) * size)
             clock, row = self.zero + elapsed[own], np.repeat(self.segments.row[segment[own]], elapsed.shape[1])
-            z, candidates, offset = self.hazard.raw(self.hazard.points(row, clock.ravel(), clock.ravel()))
-            rates = (self.coefficients @ z + offset).reshape(clock.shape)
-            for values, loading in zip(candidates, self.loadings, strict=True):
-                rates += values.reshape(clock.shape) * loading[draw[own], None]
+            columns = self.hazard.columns_at(self.hazard.points(row, clock.ravel(), clock.ravel()))
+            weights = np.repeat(self.column_weights[draw[own]], elapsed.shape[1], axis=0)
+            rates = self.predictor.at(columns, weights).reshape(clock.shape)
             return np.minimum(rates, _LARGEST_LOG_RATE)
 
         return np.concatenate(map_in_order(block, -(-len(draw) // size), default_threads()))
@@ -142,7 +129,8 @@ class Intensity:
 
     def _walk(self, finished: np.ndarray) -> Iterator[_Panels | _Heads]:
         """Each draw's panels in order of time, until the caller marks it as finished."""
-        segments, rule = self.segments, _rule()
+        segments = self.segments
+        nodes, _ = gauss_legendre(_NODES)
         segment, last = (np.searchsorted(segments.subject, self.subject, side=side) for side in ("left", "right"))
         draw = np.flatnonzero(segment < last)
         segment, start, stop = segment[draw], segments.start - self.zero, segments.stop - self.zero
@@ -156,9 +144,11 @@ class Intensity:
                 low[singular] = np.log(heads.width)
             left = stop[segment] - low
             width = np.minimum(step, left)
-            place = low[:, None] + width[:, None] * rule.nodes
+            place = low[:, None] + width[:, None] * nodes
             rates = self._log_rates(draw, segment, np.exp(place) if self.logarithmic else place)
-            coefficients = rule.to_legendre @ np.exp(rates + place if self.logarithmic else rates).T * width
+            coefficients = (
+                values_to_coefficients(_NODES) @ np.exp(rates + place if self.logarithmic else rates).T * width
+            )
             roughness = np.abs(coefficients[-2:]).sum(axis=0) / (_RELATIVE * coefficients[0] + _ABSOLUTE)
             smooth = (roughness <= 1) | (width <= 1e-13 * np.abs(low) + 1e-200)
             own = np.flatnonzero(smooth & ~finished[draw])
@@ -209,7 +199,7 @@ class Intensity:
         return found
 
 
-def too_many_events(rows: Rows) -> DataError:
+def too_many_events(rows: RowLabels) -> DataError:
     return DataError(
         f"the hazard is too high, above all for {rows.who}: the limits are {MOST_EVENTS_A_SUBJECT:,} events a subject "
         f"and {MOST_EVENTS:,} in all. Check the parameters and the unit of time."

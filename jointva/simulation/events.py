@@ -6,15 +6,16 @@ import numpy as np
 
 from ..data import checks
 from ..data.cohort import LAST_EVENT, FollowUp
-from ..data.runs import by_subject, starts_of_runs
+from ..data.runs import starts_of_runs, subject_time_keys
+from ..design.episodes import AT_RISK, BEFORE_ENTRY
 from ..design.hazards import Hazard
-from ..design.natural import Natural
-from ..design.stretches import AT_RISK, BEFORE_ENTRY
 from ..errors import DataError
+from ..fitted.linear_predictor import hazard_predictor
+from ..parameters.model_parameters import ModelParameters
 from .cumulative import MOST_EVENTS_A_SUBJECT, Intensity, too_many_events
 from .inversion import Equation, solve
 from .parameters import draw_normal
-from .plan import Exposure, Plan, Times, source_state, states_of
+from .plan import Exposure, Plan, Times
 
 _MOST_TRIES = 200_000  # for a subject to survive to entry
 _BATCH = 200_000  # tries at once, when few subjects are left
@@ -49,7 +50,7 @@ def _until(rows: FollowUp, end: np.ndarray) -> FollowUp:
 
 def _split_at(rows: FollowUp, events: Times) -> FollowUp:
     """A row for each event, and one for what is left of each row after its last."""
-    row = np.searchsorted(by_subject(rows.subject, rows.stop), by_subject(*events))
+    row = np.searchsorted(subject_time_keys(rows.subject, rows.stop), subject_time_keys(*events))
     is_left = np.ones(len(rows), dtype=bool)
     is_left[row[events.t == rows.stop[row]]] = False
     owner, stop = np.append(row, np.flatnonzero(is_left)), np.append(events.t, rows.stop[is_left])
@@ -60,13 +61,13 @@ def _split_at(rows: FollowUp, events: Times) -> FollowUp:
 
 
 class EventSampler:
-    def __init__(self, plan: Plan, natural: Natural, rng: np.random.Generator) -> None:
-        self.plan, self.natural, self.rng, self.specs, self.n = plan, natural, rng, plan.specs, len(plan.ids)
+    def __init__(self, plan: Plan, parameters: ModelParameters, rng: np.random.Generator) -> None:
+        self.plan, self.parameters, self.rng, self.specs, self.n = plan, parameters, rng, plan.specs, len(plan.ids)
         self.effects = self._effects_of_entrants()
 
     def _intensity(self, e: int, rows: FollowUp, phase: int, subject: np.ndarray, effects: np.ndarray) -> Intensity:
         hazard = Hazard(self.specs.hazards[e], self.plan.cohort, rows, self.specs.options.origin)
-        return Intensity(hazard, phase, self.natural.z_coefficients(e), subject, self.natural.links(e) @ effects.T)
+        return Intensity(hazard, phase, hazard_predictor(self.parameters, e), subject, effects)
 
     def _first_times(self, e: int, rows: FollowUp, phase: int, subject: np.ndarray, effects: np.ndarray) -> np.ndarray:
         if not len(rows):
@@ -78,12 +79,12 @@ class EventSampler:
 
     def _effects_of_entrants(self) -> np.ndarray:
         """A subject is drawn again, with the same covariates and entry, until no terminal event precedes entry."""
-        effects = draw_normal(self.rng, self.natural.psi, self.n)
+        effects = draw_normal(self.rng, self.parameters.psi, self.n)
         late = [
             (e, exposure.rows[exposure.rows.entry > self.specs.options.origin])
             for exposure in self.plan.exposures
             for e in exposure.events
-            if self.specs.events[e].reader.conditions_on_entry and self.natural.links(e).any()
+            if self.specs.events[e].reader.conditions_on_entry and hazard_predictor(self.parameters, e).loadings.any()
         ]
         waiting, tries = np.zeros(self.n, dtype=bool), 0
         for _, rows in late:
@@ -91,12 +92,15 @@ class EventSampler:
         while waiting.any():
             if tries >= _MOST_TRIES or (tries >= 100 and waiting.sum() > 0.99 * self.n >= 100):
                 raise DataError(
-                    f"{self.plan.cohort.rows(np.flatnonzero(waiting)).who} had a terminal event before entry in each "
+                    f"{self.plan.cohort.row_labels(np.flatnonzero(waiting)).who} had a terminal event before entry in each "
                     f"of {tries:,} tries. Check the parameters and origin=, or use Event(..., delayed_entry=False)."
                 )
             copies = int(np.clip(_BATCH // waiting.sum(), 1, max(2 * tries, 1)))
             subject = np.repeat(np.flatnonzero(waiting), copies)
-            tried, survives = draw_normal(self.rng, self.natural.psi, len(subject)), np.ones(len(subject), dtype=bool)
+            tried, survives = (
+                draw_normal(self.rng, self.parameters.psi, len(subject)),
+                np.ones(len(subject), dtype=bool),
+            )
             for e, rows in late:
                 survives &= self._first_times(e, rows[waiting[rows.subject]], BEFORE_ENTRY, subject, tried) == np.inf
             entrants, first = np.unique(subject[survives], return_index=True)
@@ -113,14 +117,15 @@ class EventSampler:
 
     def _terminal(self) -> Course:
         """State by state, the earliest of the events that leave it."""
-        course, states = Course({}, {}, np.full(self.n, np.inf), {}), states_of(self.specs)
+        course = Course({}, {}, np.full(self.n, np.inf), {})
+        graph = self.specs.states
+        states = range(graph.n_transient)
         arrivals = {state: self.plan.arrivals.get(state, course.end).copy() for state in states}
         for state in states:
             exposed = {
                 exposure: exposure.rows if state == states[0] else self._on_arrival(exposure, arrivals[state])
                 for exposure in self.plan.exposures
-                if not (event := self.specs.events[exposure.events[0]]).reader.options.recurrent
-                and source_state(event) == state
+                if graph.sources[exposure.events[0]] == state
             }
             leaves, cause = np.full(self.n, np.inf), np.full(self.n, -1)
             for exposure, rows in exposed.items():
@@ -133,8 +138,7 @@ class EventSampler:
                 course.cause[exposure] = np.where(rows.stop == leaves[rows.subject], place[cause[rows.subject]], -1)
                 course.rows[exposure] = replace(rows, status=course.cause[exposure] >= 0)
                 for e in exposure.events:
-                    transition = self.specs.events[e].reader.options.transition
-                    reached = arrivals.get(transition[1], course.end) if transition else course.end
+                    reached = arrivals.get(graph.targets[e], course.end)
                     reached[cause == e] = leaves[cause == e]
         return course
 
@@ -152,7 +156,7 @@ class EventSampler:
             subject = rows.subject[_firsts(rows)]
             if len(found) == MOST_EVENTS_A_SUBJECT:
                 with checks.in_part("event", self.specs.events[e].name):
-                    raise too_many_events(self.plan.cohort.rows(subject))
+                    raise too_many_events(self.plan.cohort.row_labels(subject))
             clocked = replace(rows, frame=rows.frame | {LAST_EVENT: last_event})
             times = np.full(self.n, np.inf)
             times[subject] = self._first_times(e, clocked, AT_RISK, subject, self.effects[subject])
@@ -168,14 +172,16 @@ class EventSampler:
         if censoring == "left":
             if not rows.status.all():
                 raise DataError(
-                    f"{self.plan.cohort.rows(rows.subject[~rows.status]).who} had no event by the end of follow-up, "
+                    f"{self.plan.cohort.row_labels(rows.subject[~rows.status]).who} had no event by the end of follow-up, "
                     "which type='left' cannot record. Follow them for longer, or use type='interval2'."
                 )
-            first = np.searchsorted(by_subject(*inspections), by_subject(rows.subject, rows.start), side="right")
+            first = np.searchsorted(
+                subject_time_keys(*inspections), subject_time_keys(rows.subject, rows.start), side="right"
+            )
             early = (subject[first] == rows.subject) & (rows.stop <= t[first])
             return replace(rows, left=np.where(early, origin, rows.stop), stop=np.where(early, t[first], rows.stop))
         reach = np.where(rows.status, rows.stop, np.inf)
-        following = np.searchsorted(by_subject(*inspections), by_subject(rows.subject, reach))
+        following = np.searchsorted(subject_time_keys(*inspections), subject_time_keys(rows.subject, reach))
         left = np.where(subject[following - 1] == rows.subject, t[following - 1], origin)
         found = subject[following] == rows.subject
         exact = rows.status & (self.rng.random(len(rows)) < self.plan.exact_share)

@@ -1,5 +1,6 @@
 """Simulates the fitted study again: the same subjects and design, with new random effects and outcomes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,16 +9,19 @@ import numpy as np
 import pandas as pd
 
 from ..data.cohort import LAST_EVENT, FollowUp
-from ..data.reading import Reading
-from ..data.runs import by_subject, sort_order, starts_of_runs
+from ..data.follow_up import EventReader
+from ..data.measurements import MarkerReader
+from ..data.reading import CheckedData, PartDefinition
+from ..data.runs import sort_order, starts_of_runs, subject_time_keys
 from ..data.tables import Table
-from ..design.blueprint import Specs
-from ..design.natural import Natural
-from ..errors import DataError, DataWarning, JointVAError, count, warn
+from ..design.info import ModelSpec
+from ..errors import DataError, DataWarning, JointVAError, count_of, warn
+from ..fitted.model import FittedModel
+from ..formula.scope import Scope
 from .continuation import continue_follow_up, interval_inspections, left_inspections
 from .markers import measurable, needed_columns
-from .plan import Exposure, Plan, Visits, at_risk, columns_at, linked_covariates, source_state, states_of
-from .simulated import Simulated, fitted_parts
+from .plan import Exposure, Plan, PlannedVisits, at_risk, columns_at, linked_covariates
+from .study import SimulatedStudy, draw_study
 
 _LEFT_CENSORED_REACH = 100  # with type='left' everyone must have the event, so follow-up is this many times as long
 
@@ -29,22 +33,25 @@ def _lasts(subject: np.ndarray) -> np.ndarray:
 class _Study:
     """The design of a fitted study, as far as it can be told from the tables."""
 
-    def __init__(self, specs: Specs, reading: Reading, rng: np.random.Generator) -> None:
-        self.specs, self.cohort, self.rng, self.states = specs, reading.cohort, rng, states_of(specs)
-        roster, takes_part = reading.by_subject
+    def __init__(self, specs: ModelSpec, checked_data: CheckedData, rng: np.random.Generator) -> None:
+        self.specs, self.cohort, self.rng, self.states = specs, checked_data.cohort, rng, specs.states
+        subject_index, takes_part = checked_data.by_subject
         renumbered = np.append(np.where(takes_part, np.cumsum(takes_part) - 1, -1), -1)
-        self.subjects = {table: renumbered[subject] for table, subject in roster.of_rows.items()}
+        self.subjects = {table: renumbered[subject] for table, subject in subject_index.of_rows.items()}
         self.tables = {
-            name: table for name, index in reading.indexes.items() for table in roster.of_rows if table.index is index
+            name: table
+            for name, index in checked_data.indexes.items()
+            for table in subject_index.of_rows
+            if table.index is index
         }
-        if self.tables.keys() != reading.indexes.keys():
+        if self.tables.keys() != checked_data.indexes.keys():
             raise JointVAError("simulate() needs the fitted tables as they were given, and this fit has not kept them.")
-        self.terminal = [e for e, event in enumerate(specs.events) if not event.reader.options.recurrent]
+        self.terminal = self.states.terminal.tolist()
         self.entry, self.last = self._span(self.terminal)
         self.ended = np.zeros(len(self.cohort), dtype=bool)
         for e in self.terminal:
-            rows, transition = self.cohort.events[e], specs.events[e].reader.options.transition
-            if transition is None or transition[1] not in self.states:
+            rows = self.cohort.events[e]
+            if self.states.is_absorbing(self.states.targets[e]):
                 self.ended[rows.subject[rows.status & (rows.stop == self.last[rows.subject])]] = True
         self.censoring, self.loans = continue_follow_up(self.entry, self.last, self.ended, rng)
 
@@ -55,9 +62,6 @@ class _Study:
             np.minimum.at(first, rows.subject, rows.start)
             np.maximum.at(last, rows.subject, rows.stop)
         return first, last
-
-    def _leaving(self, state: str) -> list[int]:
-        return [e for e in self.terminal if source_state(self.specs.events[e]) == state]
 
     def _event_columns(self, e: int) -> list[str]:
         """Its covariates, and those of linked markers that its table may have had to lend."""
@@ -73,7 +77,7 @@ class _Study:
         opens = starts_of_runs(len(rows), [rows.subject, *frame.values()])
         opens[1:] |= rows.start[1:] > rows.stop[:-1]
         subject, table_rows, stop = rows.subject[opens], rows.table_rows[opens], rows.stop[np.roll(opens, -1)]
-        is_later = e in self.terminal and source_state(event) != self.states[0]
+        is_later = self.states.sources[e] > 0
         was_stopped = np.zeros(len(self.cohort), dtype=bool)
         for other in (self.cohort.events[k] for k in self.terminal):
             was_stopped[other.subject[other.status]] = True
@@ -98,7 +102,7 @@ class _Study:
                 lacking = np.setdiff1d(lacking, owners)
         if len(lacking) and column in self.specs.events[e].reader.covariates.required:
             raise DataError(
-                f"Event {name!r}: no table gives {column!r} for {self.cohort.rows(lacking).who}, who may reach its "
+                f"Event {name!r}: no table gives {column!r} for {self.cohort.row_labels(lacking).who}, who may reach its "
                 "state in a simulation. Add the column to the table of the first transitions."
             )
         return pd.concat([own for own in pieces if len(own)] or pieces[:1]).reindex(subject)
@@ -142,7 +146,7 @@ class _Study:
             table, columns = self.tables[event.name], list(dict.fromkeys(columns))
             rows = self._extended(events[0], columns)
             exposure = Exposure(events, table, columns, rows, examples=table, previous=self._previous_events(events[0]))
-            is_later = events[0] in self.terminal and source_state(event) != self.states[0]
+            is_later = self.states.sources[events[0]] > 0
             found.append(self._for_everyone(exposure) if is_later else exposure)
         return found
 
@@ -151,15 +155,15 @@ class _Study:
         rows, others = self.cohort.events[a], self.cohort.events[b]
         return (
             {a, b} <= set(self.terminal)
-            and source_state(one) == source_state(other)
+            and self.states.sources[a] == self.states.sources[b]
             and self.tables[one.name] is self.tables[other.name]
             and all(np.array_equal(getattr(rows, key), getattr(others, key)) for key in ("subject", "start", "stop"))
         )
 
-    def arrivals(self) -> dict[str, np.ndarray]:
+    def arrivals(self) -> dict[int, np.ndarray]:
         found, placed = {}, np.zeros(len(self.cohort), dtype=bool)
-        for state in self.states:
-            first = self._span(self._leaving(state))[0]
+        for state in range(self.states.n_transient):
+            first = self._span(self.states.leaving(state))[0]
             found[state], placed = np.where(placed, np.inf, first), placed | np.isfinite(first)
         return found
 
@@ -169,14 +173,18 @@ class _Study:
         found: list[tuple[int, np.ndarray] | None] = [None] * len(self.specs.markers)
         for e in (e for e in range(len(self.specs.events)) if e not in self.terminal):
             rows, entry = self.cohort.events[e], self._span([e])[0]
-            times = by_subject(rows.subject, rows.stop)[rows.status]
+            times = subject_time_keys(rows.subject, rows.stop)[rows.status]
             for k, own in enumerate(self.cohort.markers):
                 later = own.t > entry[own.subject]
-                if found[k] is None and later.any() and np.isin(by_subject(own.subject, own.t)[later], times).all():
+                if (
+                    found[k] is None
+                    and later.any()
+                    and np.isin(subject_time_keys(own.subject, own.t)[later], times).all()
+                ):
                     found[k] = e, later
         return found
 
-    def _observed_visits(self, markers: list[int]) -> Visits:
+    def _observed_visits(self, markers: list[int]) -> PlannedVisits:
         specs, time, table = self.specs, self.specs.options.time, self.tables[self.specs.markers[markers[0]].name]
         subject, t = self.subjects[table], table[time]
         rows = np.flatnonzero((subject >= 0) & np.isfinite(t))
@@ -188,9 +196,9 @@ class _Study:
                 trials[k] = np.full(len(table), np.nan)
                 trials[k][own.table_rows] = own.n
         columns = list(dict.fromkeys(c for k in markers for c in needed_columns(specs.markers[k], time)))
-        return Visits(markers, table, columns, subject[rows], t[rows], rows, seen[rows], trials, examples=table)
+        return PlannedVisits(markers, table, columns, subject[rows], t[rows], rows, seen[rows], trials, examples=table)
 
-    def _continued(self, visits: Visits) -> Visits:
+    def _continued(self, visits: PlannedVisits) -> PlannedVisits:
         """With the donors' visits, at which the subject's last complete row gives the covariates."""
         usable = measurable(self.specs.markers, visits, visits.table_rows, self.specs.options.time)
         ranked = np.lexsort([usable.all(axis=1), visits.subject])
@@ -203,7 +211,7 @@ class _Study:
         subject, t, lent = subject[kept], t[kept], lent[kept]
         return visits.with_rows(subject, t, visits.table_rows[own[subject]], visits.seen[lent] & usable[own[subject]])
 
-    def visits(self) -> list[Visits]:
+    def visits(self) -> list[PlannedVisits]:
         groups: dict[Any, list[int]] = {}
         for k, (marker, driven) in enumerate(zip(self.specs.markers, self._drivers, strict=True)):
             groups.setdefault((self.tables[marker.name], driven and driven[0]), []).append(k)
@@ -228,20 +236,40 @@ class _Study:
         for event, rows in zip(self.specs.events, self.cohort.events, strict=True):
             if event.reader.formula.censoring == "left":
                 return replace(plan, inspections=left_inspections(rows, self.rng))
-            if event.has_brackets:
+            if event.is_interval_censored:
                 inspections = interval_inspections(rows, self.censoring, self.specs.options.origin, self.rng)
                 return replace(plan, inspections=inspections, exact_share=(rows.left == rows.stop)[rows.status].mean())
         return plan
 
 
-def simulate_again(natural: Natural, reading: Reading, n_outliving: int, rng: np.random.Generator) -> Simulated:
-    specs, weights = natural.specs, reading.cohort.weights
-    if n_outliving and states_of(specs) == [""]:
+def _fitted_parts(specs: ModelSpec, variables: Mapping[str, Mapping[str, Any]]) -> dict[str, PartDefinition]:
+    """With the variables as they were at the fit: the caller's may have changed since, and the model with them."""
+    readers: list[MarkerReader | EventReader] = [*specs.readers.markers, *specs.readers.events]
+    return {
+        reader.name: PartDefinition(
+            reader.name, reader.formula, reader.options, None, Scope.of(variables.get(reader.name, {}))
+        )
+        for reader in readers
+    }
+
+
+def simulate_fitted_study(fit: FittedModel, rng: np.random.Generator) -> SimulatedStudy:
+    """The study of `JointResults.simulate`."""
+    advice = "To simulate other subjects, pass this fit's params and covariance matrices to jv.simulate."
+    if fit.problem is None:
+        raise JointVAError(f"simulate() needs the fitted tables, and the fit was saved without them. {advice}")
+    if fit.checked_data is None:
+        raise JointVAError(f"simulate() needs the fitted tables in memory, not on a cluster. {advice}")
+    specs = fit.specs
+    checked_data = fit.checked_data
+    weights = checked_data.cohort.weights
+    n_followed_after_terminal = fit.design_info.data_summary.n_followed_after_terminal
+    if n_followed_after_terminal and not specs.states.is_multi_state:
         warn(
-            f"{count(n_outliving, 'subject')} went on after one terminal event to be followed for another. In the "
+            f"{count_of(n_followed_after_terminal, 'subject')} went on after one terminal event to be followed for another. In the "
             "simulation the first ends all follow-up; for anything else, fit the events with transition=.",
             DataWarning,
         )
-    plan = _Study(specs, reading, rng).plan()
+    plan = _Study(specs, checked_data, rng).plan()
     by_id = pd.Series(weights, plan.ids) if (weights != 1).any() else None
-    return Simulated(plan, natural, fitted_parts(specs, reading.variables), by_id, rng)
+    return draw_study(plan, fit.parameters, _fitted_parts(specs, checked_data.variables), by_id, rng)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..data.source import Outcome
+from ..data.source import OutcomeExpression
 from ..data.tables import Table
-from ..errors import DataError, FormulaError, count, some
+from ..errors import DataError, FormulaError, count_of, name_some
 from ..formula.expressions import Expression, Frame
-from ..formula.labels import as_labels, plain
+from ..formula.labels import as_labels, plain_value
 from ..formula.learners import Rescale
 from .plan import columns_at
 
@@ -90,7 +90,7 @@ def _bisect(expression: Expression, column: str, y: np.ndarray) -> np.ndarray | 
 
 
 class Equation(NamedTuple):
-    outcome: Outcome
+    outcome: OutcomeExpression
     values: np.ndarray  # NaN where the outcome is to be missing
     is_whole: bool = False  # counts must come back exactly
 
@@ -124,7 +124,7 @@ def _invert(equation: Equation, column: str, known: Frame) -> np.ndarray:
         raise FormulaError(f"{label} cannot be solved for {column!r}. Give it a column of its own, and model that.")
     if (misses := np.isnan(found) & ~np.isnan(wanted)).any():
         raise DataError(
-            f"the model gave {label} {count(int(misses.sum()), 'value')} that no {column!r} leads to, such as "
+            f"the model gave {label} {count_of(int(misses.sum()), 'value')} that no {column!r} leads to, such as "
             f"{wanted[misses][0]:.6g}. Give {label} a column of its own, and model that."
         )
     return found
@@ -141,7 +141,7 @@ def solve(equations: Sequence[Equation], known: Frame) -> dict[str, np.ndarray]:
         label = equation.outcome.label
         if len(unknown) > 1:
             raise FormulaError(
-                f"{label} does not settle its columns {some(unknown)}. Give it a column of its own, and model that."
+                f"{label} does not settle its columns {name_some(unknown)}. Give it a column of its own, and model that."
             )
         if unknown:
             found[unknown[0]] = _invert(equation, unknown[0], known | found)
@@ -161,11 +161,11 @@ def _observed(table: Table, columns: list[str]) -> Table:
     return Table(pd.DataFrame(columns_at(table, columns, rows[:_MOST_EXAMPLES])))
 
 
-def _candidates(column: str, outcomes: Sequence[Outcome], levels: Sequence[Any], filler: str) -> Any:
+def _candidates(column: str, outcomes: Sequence[OutcomeExpression], levels: Sequence[Any], filler: str) -> Any:
     """The constants that a column meets in the formulas, and something that is none of them."""
     parts = [part for own in outcomes for part in own.expression.walk() if part.variables == {column}]
     constants = [own.constant for part in parts for own in (*part.arguments, *part.keywords.values())]
-    met = [plain(value) for own in constants if own is not None for value in np.ravel(own)]
+    met = [plain_value(value) for own in constants if own is not None for value in np.ravel(own)]
     if any(isinstance(level, str) for level in levels):
         return pd.Categorical(levels, levels, ordered=True)
     if texts := [value for value in met if isinstance(value, str)]:
@@ -175,7 +175,9 @@ def _candidates(column: str, outcomes: Sequence[Outcome], levels: Sequence[Any],
     return np.array([*dict.fromkeys([*levels, *numbers, *[0, 1] * (not numbers), *nearby])])
 
 
-def _examples(outcomes: Sequence[Outcome], observed: Table | None, levels: Any, filler: str) -> Iterator[Table]:
+def _examples(
+    outcomes: Sequence[OutcomeExpression], observed: Table | None, levels: Any, filler: str
+) -> Iterator[Table]:
     columns = sorted({column for own in outcomes for column in own.columns})
     if observed is not None:
         yield _observed(observed, columns)
@@ -185,7 +187,7 @@ def _examples(outcomes: Sequence[Outcome], observed: Table | None, levels: Any, 
 
 
 def choose(
-    outcomes: Sequence[Outcome],
+    outcomes: Sequence[OutcomeExpression],
     patterns: Sequence[Sequence[Any]],
     drawn: np.ndarray,
     known: Any,
@@ -200,7 +202,7 @@ def choose(
     labels = " and ".join(dict.fromkeys(own.label for own in outcomes))
     if taken := sorted({column for own in outcomes for column in own.columns if column in known}):
         raise FormulaError(
-            f"{labels} uses {some(taken)}, which is also a covariate or another outcome. Give it a column of its own."
+            f"{labels} uses {name_some(taken)}, which is also a covariate or another outcome. Give it a column of its own."
         )
     for table in _examples(outcomes, observed, levels, filler):
         frame = table.frame(table.columns, np.arange(len(table)))
@@ -212,6 +214,6 @@ def choose(
             rows = np.append(matches.argmax(axis=1), -1)[drawn]
             return {c: table.series(c).reindex(rows).array for c in table.columns}
     raise FormulaError(
-        f"no values of {some(list(table.columns))} were found for every outcome of {labels}. Write each as a column "
+        f"no values of {name_some(list(table.columns))} were found for every outcome of {labels}. Write each as a column "
         "of its own, or as a comparison such as status == 'dead'."
     )

@@ -8,17 +8,18 @@ import pandas as pd
 
 from ..data import checks
 from ..data.cohort import Measurements
-from ..data.runs import latest_in_runs, starts_of_runs
+from ..data.runs import latest_in_runs, row_in_force, starts_of_runs, subject_time_keys
 from ..data.visits import number_visits
 from ..design.markers import MarkerSpec
-from ..design.natural import Natural
 from ..errors import DataError
 from ..families import FAMILIES
+from ..fitted.linear_predictor import marker_predictor
 from ..formula.expressions import Frame
+from ..parameters.model_parameters import ModelParameters
 from .events import Course
 from .inversion import Equation, choose, solve
 from .parameters import draw_normal
-from .plan import Plan, Visits, columns_at, linked_covariates, row_in_force
+from .plan import Plan, PlannedVisits, columns_at, linked_covariates
 from .responses import DrawnResponse, write_response
 
 
@@ -30,7 +31,7 @@ def needed_columns(marker: MarkerSpec, time: str, required: bool = False) -> lis
     return [*covariates.columns, *([limit] if isinstance(limit, str) else [])]
 
 
-def measurable(markers: list[MarkerSpec], visits: Visits, table_rows: np.ndarray, time: str) -> np.ndarray:
+def measurable(markers: list[MarkerSpec], visits: PlannedVisits, table_rows: np.ndarray, time: str) -> np.ndarray:
     """(rows, markers): whether a row of the table has all that a measurement needs."""
     usable = []
     for k in visits.markers:
@@ -39,20 +40,20 @@ def measurable(markers: list[MarkerSpec], visits: Visits, table_rows: np.ndarray
     return np.column_stack(usable)
 
 
-def _with_driven(plan: Plan, visits: Visits, course: Course, rng: np.random.Generator) -> Visits:
+def _with_driven(plan: Plan, visits: PlannedVisits, course: Course, rng: np.random.Generator) -> PlannedVisits:
     if visits.driver is None:
         return visits
     subject, t = course.recurrences[visits.driver]
     has_rows = np.bincount(visits.subject, minlength=len(plan.ids))[subject] > 0
     subject, t = subject[has_rows], t[has_rows]
-    rows = visits.table_rows[row_in_force(visits.subject, visits.t, subject, t)]
+    rows = visits.table_rows[row_in_force(subject_time_keys(visits.subject, visits.t), subject, t)]
     seen = rng.random(len(t))[:, None] < visits.shares
     return visits.with_rows(
         subject, t, rows, seen & measurable(plan.specs.markers, visits, rows, plan.specs.options.time)
     )
 
 
-def _taking_place(plan: Plan, visits: Visits, end: np.ndarray) -> Visits:
+def _taking_place(plan: Plan, visits: PlannedVisits, end: np.ndarray) -> PlannedVisits:
     """The visits up to the end, and the rows without measurements that a hazard needs for its markers' covariates."""
     in_time = visits.t <= end[visits.subject]
     visits = replace(visits, seen=visits.seen & in_time[:, None])
@@ -71,7 +72,7 @@ def _taking_place(plan: Plan, visits: Visits, end: np.ndarray) -> Visits:
     return replace(visits, t=np.minimum(visits.t, end[visits.subject]))
 
 
-def _measurements(marker: MarkerSpec, visits: Visits, place: int, time: str) -> Measurements:
+def _measurements(marker: MarkerSpec, visits: PlannedVisits, place: int, time: str) -> Measurements:
     """Its table_rows count the rows of the simulated table."""
     rows = np.flatnonzero(visits.seen[:, place])
     t, table_rows, trials = visits.t[rows], visits.table_rows[rows], visits.trials.get(visits.markers[place])
@@ -82,9 +83,11 @@ def _measurements(marker: MarkerSpec, visits: Visits, place: int, time: str) -> 
     )
 
 
-def _errors(natural: Natural, markers: list[Measurements], tables: list[Any], rng: np.random.Generator) -> Any:
+def _errors(
+    parameters: ModelParameters, markers: list[Measurements], tables: list[Any], rng: np.random.Generator
+) -> Any:
     """By Gaussian marker. Those of one visit are correlated."""
-    gaussian = natural.specs.gaussian.tolist()
+    gaussian = parameters.specs.gaussian.tolist()
     rows, tables = [markers[k] for k in gaussian], [tables[k] for k in gaussian]
     if not gaussian:
         return {}
@@ -94,7 +97,7 @@ def _errors(natural: Natural, markers: list[Measurements], tables: list[Any], rn
         rows = number_visits(rows, tables)
         keys = np.concatenate([(own.subject.astype(np.int64) << 31) + own.visit for own in rows])
         visits = np.split(np.unique(keys, return_inverse=True)[1], np.cumsum([len(own) for own in rows])[:-1])
-    errors = draw_normal(rng, natural.sigma, 1 + max(int(own.max(initial=-1)) for own in visits))
+    errors = draw_normal(rng, parameters.sigma, 1 + max(int(own.max(initial=-1)) for own in visits))
     return {k: errors[own, place] for place, (k, own) in enumerate(zip(gaussian, visits, strict=True))}
 
 
@@ -105,7 +108,7 @@ def _draw(marker: MarkerSpec, eta: np.ndarray, n: np.ndarray, kappa: np.ndarray,
 
 
 def _response_columns(
-    marker: MarkerSpec, rows: Measurements, y: np.ndarray, visits: Visits, known: Frame
+    marker: MarkerSpec, rows: Measurements, y: np.ndarray, visits: PlannedVisits, known: Frame
 ) -> tuple[Frame, DrawnResponse | None]:
     """With a value for each row of the table; and the draws' own column, if they need one."""
 
@@ -134,7 +137,7 @@ def _response_columns(
 
 
 def marker_tables(
-    plan: Plan, natural: Natural, effects: np.ndarray, course: Course, rng: np.random.Generator
+    plan: Plan, parameters: ModelParameters, effects: np.ndarray, course: Course, rng: np.random.Generator
 ) -> tuple[dict[str, pd.DataFrame], dict[str, DrawnResponse]]:
     """Each marker's table, and the responses whose draws needed a column of their own; both by marker."""
     specs, time = plan.specs, plan.specs.options.time
@@ -144,7 +147,7 @@ def marker_tables(
         _measurements(marker, visits, visits.markers.index(k), time)
         for k, (marker, visits) in enumerate(zip(specs.markers, group_of, strict=True))
     ]
-    errors = _errors(natural, measurements, group_of, rng)
+    errors = _errors(parameters, measurements, group_of, rng)
     tables: dict[str, pd.DataFrame] = {}
     drawn_responses: dict[str, DrawnResponse] = {}
     for visits in groups:
@@ -155,9 +158,9 @@ def marker_tables(
         for k in visits.markers:
             marker, rows = specs.markers[k], measurements[k]
             with checks.in_part("marker", marker.name):
-                x, m, offset = marker.at_rows(rows, plan.cohort)
-                eta = natural.beta(k) @ x + offset + np.einsum("qi,iq->i", m, effects[rows.subject, natural.effects(k)])
-                y = eta + errors[k] if k in errors else _draw(marker, eta, rows.n, natural.kappa(k), rng)
+                predictor = marker_predictor(parameters, k)
+                eta = predictor.at(marker.at_rows(rows, plan.cohort), predictor.column_weights(effects)[rows.subject])
+                y = eta + errors[k] if k in errors else _draw(marker, eta, rows.n, parameters.kappa(k), rng)
                 found, drawn = _response_columns(marker, rows, y, visits, known)
             if drawn is not None:
                 drawn_responses[marker.name] = drawn

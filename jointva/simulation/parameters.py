@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.blueprint import Specs
-from ..design.natural import Natural
+from ..design.info import ModelSpec
 from ..errors import FormulaError
 from ..formula.syntax import parse
-
-Key = tuple[str, str]
+from ..parameters.model_parameters import ModelParameters
+from ..parameters.names import Key
+from ..parameters.order import ParameterOrder
 
 
 def draw_normal(rng: np.random.Generator, covariance: np.ndarray, n: int) -> np.ndarray:
@@ -51,10 +51,8 @@ def _listing(keys: list[Key]) -> str:
     return "".join(f"\n    {key}" for key in keys)
 
 
-def _coefficients(specs: Specs, params: dict[Key, Any]) -> np.ndarray:
-    keys = [(own.name, term) for own in specs.markers for term in (*own.fixed.names, *own.family_terms)]
-    for event in specs.events:
-        keys += [(event.name, term) for term in (*event.fixed.names, *(link.name for link in event.associations))]
+def _coefficients(specs: ModelSpec, params: dict[Key, Any]) -> np.ndarray:
+    keys = ParameterOrder(specs).keys
     values: dict[Key, float] = {}
     for (part, term), given in params.items():
         term = term if (part, term) in keys else _spelling(term)
@@ -105,21 +103,17 @@ def _covariance(option: str, given: Any, labels: list[Any], free: np.ndarray) ->
     return matrix
 
 
-def effect_labels(specs: Specs) -> list[Key]:
-    """As in a fit's random effects: the markers', and then the frailties."""
-    labels = [(marker.name, term) for marker in specs.markers for term in marker.random.names]
-    return labels + [(event.name, "frailty") for event in specs.events if event.has_frailty]
-
-
-def read_parameters(specs: Specs, params: dict[Key, Any], cov_re: Any, cov_resid: Any, cov_frailty: Any) -> Natural:
+def read_parameters(
+    specs: ModelSpec, params: dict[Key, Any], cov_re: Any, cov_resid: Any, cov_frailty: Any
+) -> ModelParameters:
     coefficients, frail = _coefficients(specs, params), [event.name for event in specs.events if event.has_frailty]
     split, free = len(specs.random_free) - len(frail), specs.random_free
     psi = np.zeros(free.shape)
-    psi[:split, :split] = _covariance("cov_re", cov_re, effect_labels(specs)[:split], free[:split, :split])
+    psi[:split, :split] = _covariance("cov_re", cov_re, ParameterOrder(specs).effect_keys[:split], free[:split, :split])
     psi[split:, split:] = _covariance("cov_frailty", cov_frailty, frail, free[split:, split:])
     sigma = _covariance("cov_resid", cov_resid, [specs.markers[k].name for k in specs.gaussian], specs.may_correlate)
-    natural = Natural(specs, coefficients, psi, sigma)
+    parameters = ModelParameters(specs, coefficients, psi, sigma)
     for k, marker in enumerate(specs.markers):
-        if marker.family == "ordinal" and (np.diff(natural.kappa(k)) <= 0).any():
+        if marker.family == "ordinal" and (np.diff(parameters.kappa(k)) <= 0).any():
             raise FormulaError(f"In params=, the thresholds {marker.family_terms} of {marker.name!r} must rise.")
-    return natural
+    return parameters

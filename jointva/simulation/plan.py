@@ -9,24 +9,16 @@ import pandas as pd
 
 from ..data.cohort import Cohort, FollowUp
 from ..data.histories import NO_HISTORY, read_history
-from ..data.runs import by_subject
-from ..data.source import Covariates, Source
-from ..data.states import state_order
-from ..data.subjects import Roster
+from ..data.runs import subject_time_keys
+from ..data.source import Covariates, PartTable
+from ..data.subjects import SubjectIndex
 from ..data.tables import Table
-from ..design.blueprint import Specs
-from ..design.events import EventSpec
+from ..design.info import ModelSpec
 
 
 def columns_at(table: Table, columns: Any, rows: np.ndarray) -> dict[str, Any]:
     """In the table's own types, so that categories keep their order."""
     return {label: table.series(label).array.take(rows) for label in columns}
-
-
-def row_in_force(subject: np.ndarray, since: np.ndarray, of: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Among sorted rows, the last of subject ``of`` that is no later than ``at``; failing that, their first."""
-    latest = np.searchsorted(by_subject(subject, since), by_subject(of, at), side="right") - 1
-    return np.maximum(latest, np.searchsorted(subject, of))
 
 
 def at_risk(subject: np.ndarray, frame: Any, table_rows: np.ndarray, start: np.ndarray, stop: np.ndarray) -> FollowUp:
@@ -35,19 +27,7 @@ def at_risk(subject: np.ndarray, frame: Any, table_rows: np.ndarray, start: np.n
     return FollowUp(subject, frame, table_rows, entry, start, stop, stop, np.zeros(len(subject), dtype=bool))
 
 
-def source_state(event: EventSpec) -> str:
-    """The state that a terminal event leaves. Competing events all leave one without a name."""
-    return (event.reader.options.transition or ("",))[0]
-
-
-def states_of(specs: Specs) -> list[str]:
-    """The states that can be left, each after all that lead to it."""
-    terminal = [event for event in specs.events if not event.reader.options.recurrent]
-    order = state_order([own for event in terminal if (own := event.reader.options.transition)]) or [""]
-    return [state for state in order if state in map(source_state, terminal)]
-
-
-def linked_covariates(specs: Specs, marker: int) -> list[Covariates]:
+def linked_covariates(specs: ModelSpec, marker: int) -> list[Covariates]:
     """Those of a marker's covariates that a hazard needs between the visits."""
     if not any(link.marker == marker for event in specs.events for link in event.associations):
         return []
@@ -70,7 +50,7 @@ class Exposure:
 
 
 @dataclass(frozen=True, eq=False)
-class Visits:
+class PlannedVisits:
     """The possible rows of markers that share a table, by subject and time. Some only carry covariates."""
 
     markers: list[int]
@@ -88,16 +68,18 @@ class Visits:
     def __len__(self) -> int:
         return len(self.subject)
 
-    def __getitem__(self, rows: np.ndarray) -> "Visits":
+    def __getitem__(self, rows: np.ndarray) -> "PlannedVisits":
         return replace(
             self, subject=self.subject[rows], t=self.t[rows], table_rows=self.table_rows[rows], seen=self.seen[rows]
         )
 
-    def with_rows(self, subject: np.ndarray, t: np.ndarray, table_rows: np.ndarray, seen: np.ndarray) -> "Visits":
+    def with_rows(
+        self, subject: np.ndarray, t: np.ndarray, table_rows: np.ndarray, seen: np.ndarray
+    ) -> "PlannedVisits":
         subject, t = np.append(self.subject, subject), np.append(self.t, t)
         table_rows, seen = np.append(self.table_rows, table_rows), np.concatenate([self.seen, seen])
         joined = replace(self, subject=subject, t=t, table_rows=table_rows, seen=seen)
-        return joined[np.argsort(by_subject(subject, t), kind="stable")]
+        return joined[np.argsort(subject_time_keys(subject, t), kind="stable")]
 
 
 class Times(NamedTuple):
@@ -108,24 +90,26 @@ class Times(NamedTuple):
 
     @classmethod
     def joined(cls, pieces: list[tuple[np.ndarray, np.ndarray]]) -> "Times":
-        keys = np.sort(np.concatenate([np.empty(0, complex), *(by_subject(*own) for own in pieces)]), kind="stable")
+        keys = np.sort(
+            np.concatenate([np.empty(0, complex), *(subject_time_keys(*own) for own in pieces)]), kind="stable"
+        )
         return cls(keys.real.astype(np.intp), keys.imag.copy())
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    specs: Specs
+    specs: ModelSpec
     ids: pd.Index
     exposures: list[Exposure]
-    visits: list[Visits]
+    visits: list[PlannedVisits]
     inspections: Times | int | None = None  # of a left- or interval-censored event; or the event that brings them
     exact_share: float = 0.0  # of interval-censored events, that are seen when they happen all the same
-    arrivals: dict[str, np.ndarray] = field(default_factory=dict)  # of subjects who enter in a later state
+    arrivals: dict[int, np.ndarray] = field(default_factory=dict)  # of subjects who enter in a later state
 
-    def _source(self, table: Table, subject: np.ndarray) -> Source:
-        return Source("", table, Roster(self.ids, {table: subject}), self.specs.options)
+    def _source(self, table: Table, subject: np.ndarray) -> PartTable:
+        return PartTable("", table, SubjectIndex(self.ids, {table: subject}), self.specs.options)
 
-    def _history(self, covariates: Covariates, visits: Visits) -> Any:
+    def _history(self, covariates: Covariates, visits: PlannedVisits) -> Any:
         columns = columns_at(visits.table, set(covariates.columns), visits.table_rows)
         marker = self._source(Table(pd.DataFrame(columns | {self.specs.options.time: visits.t})), visits.subject)
         lenders = []

@@ -6,17 +6,18 @@ column of their own, named as the response, and the model of the table reads tha
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ..data.source import Outcome
+from ..data.reading import PartDefinition
+from ..data.source import OutcomeExpression
 from ..design.markers import MarkerSpec
-from ..errors import DataError, DataWarning, FormulaError, count, some, warn
+from ..errors import DataError, DataWarning, FormulaError, count_of, name_some, warn
 from ..formula.expressions import Frame
+from ..formula.parts import marker_formula
 from ..formula.syntax import Node, parse
-from ..parts import Marker
 from .inversion import Equation, invert_where_possible, solve
 
 
@@ -25,7 +26,7 @@ class DrawnResponse:
     """A response whose draws have a column of their own."""
 
     written: Node  # the left side of the formula
-    outcome: Outcome
+    outcome: OutcomeExpression
     column: str
     incomplete: tuple[str, ...]  # the response's columns that lack a value for some of the draws
 
@@ -37,7 +38,7 @@ def _free_name(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def _response_at_limit(response: Outcome, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _response_at_limit(response: OutcomeExpression, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The response at a detection limit, and 1 where it rises there or -1 where it falls."""
     (column,) = response.columns
     at_limit = response.expression({column: limit})
@@ -79,11 +80,13 @@ def write_response(
 
     column = _free_name(response.label, {*known, *covariates, *response.columns})
     if found:
-        cause = f"no {unknown[0]!r} leads to {count(int(n_lost), 'draw')} of {response.label}, so it is missing there"
+        cause = (
+            f"no {unknown[0]!r} leads to {count_of(int(n_lost), 'draw')} of {response.label}, so it is missing there"
+        )
     elif unknown:
-        cause = f"{response.label} cannot be solved for {some(unknown)}, which the table therefore lacks"
+        cause = f"{response.label} cannot be solved for {name_some(unknown)}, which the table therefore lacks"
     else:
-        cause = f"{response.label} was drawn without regard to {some(response.columns)}, which other parts settle"
+        cause = f"{response.label} was drawn without regard to {name_some(response.columns)}, which other parts settle"
     warn(
         f"In {marker.name!r}, {cause}. All the draws are in the column {column!r}, which .model() reads. In a model "
         f"of your own, write the response as `{column}`, with the backticks; the original one would bias the fit.",
@@ -92,25 +95,23 @@ def write_response(
     return found | {column: draws}, DrawnResponse(marker.reader.formula.response, response, column, tuple(unknown))
 
 
-def _with_response(marker: Marker, response: str, limit: str | None) -> Marker:
+def _with_response(marker: PartDefinition, response: str, limit: str | None) -> PartDefinition:
     """The same marker but for its left side and its detection limit."""
-    right_side = parse(marker.formula).children[1]
-    for place in (place for place, sign in enumerate(marker.formula) if sign == "~"):
-        formula = f"{response} {marker.formula[place:]}"
+    right_side = parse(marker.formula.text).children[1]
+    for place in (place for place, sign in enumerate(marker.formula.text) if sign == "~"):
+        formula = f"{response} {marker.formula.text[place:]}"
         try:  # a quoted name can hold a tilde too
             is_the_tilde = parse(formula).children[1] == right_side
         except FormulaError:
             continue
         if is_the_tilde:
             break
-    changed = Marker(formula, marker.data, family=marker.family, detection_limit=limit)
-    changed._scope = marker._scope
-    return changed
+    return replace(marker, formula=marker_formula(formula), options=replace(marker.options, detection_limit=limit))
 
 
-def _reading_draws(marker: Marker, drawn: DrawnResponse, table: pd.DataFrame) -> tuple[Marker, Frame]:
+def _reading_draws(marker: PartDefinition, drawn: DrawnResponse, table: pd.DataFrame) -> tuple[PartDefinition, Frame]:
     """The marker with the draws as its response, and any further columns that its detection limit then needs."""
-    given = marker.detection_limit
+    given = marker.options.detection_limit
     if given is None:
         return _with_response(marker, f"`{drawn.column}`", None), {}
     limit = (
@@ -126,28 +127,30 @@ def _reading_draws(marker: Marker, drawn: DrawnResponse, table: pd.DataFrame) ->
     return _with_response(marker, f"I(-`{negated}`)", limit_column), columns
 
 
-def _refuse_incomplete_columns(name: str, marker: Marker, drawn: DrawnResponse) -> None:
-    used = {node.label for node in marker._parsed.response.walk() if node.kind == "name"}
+def _refuse_incomplete_columns(name: str, marker: PartDefinition, drawn: DrawnResponse) -> None:
+    used = {node.label for node in marker.formula.response.walk() if node.kind == "name"}
     if lacking := sorted(used.intersection(drawn.incomplete)):
         raise DataError(
-            f"Marker {name!r}: {marker._parsed.response} needs {some(lacking)}, which has no value for some draws of "
+            f"Marker {name!r}: {marker.formula.response} needs {name_some(lacking)}, which has no value for some draws of "
             f"{drawn.outcome.label}. To leave those out would bias the fit. Write the response in terms of "
             f"`{drawn.column}`, which holds them all, or simulate on the scale that you mean to fit."
         )
 
 
-def read_draws(markers: Mapping[str, Marker], drawn_responses: Mapping[str, DrawnResponse]) -> dict[str, Marker]:
+def read_draws(
+    markers: Mapping[str, PartDefinition], drawn_responses: Mapping[str, DrawnResponse]
+) -> dict[str, PartDefinition]:
     """The markers, with each simulated response read from the column of its draws where it has one."""
     markers = dict(markers)
     for name, drawn in drawn_responses.items():
         if name not in markers:
             continue
         table = markers[name].data
-        if markers[name]._parsed.response != drawn.written:
+        if markers[name].formula.response != drawn.written:
             _refuse_incomplete_columns(name, markers[name], drawn)
             continue
         markers[name], columns = _reading_draws(markers[name], drawn, table)
         extended = table.assign(**columns) if columns else table
-        for marker in markers.values():  # those that share a table go on sharing it
-            marker.data = extended if marker.data is table else marker.data
+        # Those that share a table go on sharing it.
+        markers = {key: replace(part, data=extended) if part.data is table else part for key, part in markers.items()}
     return markers

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from ..data import checks
-from ..data.checks import Rows
+from ..data.checks import RowLabels
 from ..data.runs import ragged_ranges
 from ..data.source import ModelOptions
 from ..data.subjects import match_subjects
 from ..data.tables import Table
-from ..errors import DataError, FormulaError, nearest, require_number, some
+from ..errors import DataError, FormulaError, did_you_mean, name_some, require_number
 from .cumulative import MOST_EVENTS
 from .plan import Times
-from .subjects import Subjects, times_in
+from .subjects import PlannedSubjects, times_in
 
 
-def _at_rate(option: str, rate: Any, subjects: Subjects, rng: np.random.Generator) -> Times:
+def _at_rate(option: str, rate: Any, subjects: PlannedSubjects, rng: np.random.Generator) -> Times:
     require_number(option, rate, above=0)
     length = subjects.censoring - subjects.entry
     if not np.isfinite(length).all():
@@ -29,7 +29,7 @@ def _at_rate(option: str, rate: Any, subjects: Subjects, rng: np.random.Generato
     return Times.joined([(np.arange(len(length)), subjects.entry), (subject, later)])
 
 
-def _at_times(option: str, given: Any, subjects: Subjects, origin: float) -> Times:
+def _at_times(option: str, given: Any, subjects: PlannedSubjects, origin: float) -> Times:
     times = np.asarray(given)
     if times.ndim != 1 or not len(times) or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
         raise FormulaError(
@@ -44,15 +44,17 @@ def _at_times(option: str, given: Any, subjects: Subjects, origin: float) -> Tim
     return Times(subject, times[first[subject] + rank])
 
 
-def _from_table(option: str, table: Table, subjects: Subjects, options: ModelOptions) -> Times:
+def _from_table(option: str, table: Table, subjects: PlannedSubjects, options: ModelOptions) -> Times:
     if not {options.id, options.time} <= table.columns.keys():
         raise DataError(f"The table in {option}= needs the columns {options.id!r} and {options.time!r}.")
-    roster = match_subjects([table], options.id)
-    checks.id_is_present(options.id, roster.of_rows[table], table.index)
-    places = subjects.ids.get_indexer(roster.ids)
+    subject_index = match_subjects([table], options.id)
+    checks.id_is_present(options.id, subject_index.of_rows[table], table.index)
+    places = subjects.ids.get_indexer(subject_index.ids)
     if (places < 0).any():
-        raise DataError(f"The table in {option}= has {options.id} {some(roster.ids[places < 0])}, who is no subject.")
-    rows = Rows(subjects.ids, places[roster.of_rows[table]])
+        raise DataError(
+            f"The table in {option}= has {options.id} {name_some(subject_index.ids[places < 0])}, who is no subject."
+        )
+    rows = RowLabels(subjects.ids, places[subject_index.of_rows[table]])
     t = times_in(table, options.time, rows)
     if option != "visits":  # a marker can be measured before the time at risk starts
         checks.times_follow_origin(f"In {option}=, {options.time}", t, options.origin, rows)
@@ -67,7 +69,7 @@ def is_table(given: Any, options: ModelOptions) -> bool:
 def read_schedule(
     option: str,
     given: Any,
-    subjects: Subjects,
+    subjects: PlannedSubjects,
     options: ModelOptions,
     recurrent: Mapping[str, int],
     rng: np.random.Generator,
@@ -75,7 +77,7 @@ def read_schedule(
     """The times up to censoring, or the place of the recurrent event that brings them."""
     if isinstance(given, str):
         if given not in recurrent:
-            raise FormulaError(f"{option}={given!r} names no recurrent event.{nearest(given, recurrent)}")
+            raise FormulaError(f"{option}={given!r} names no recurrent event.{did_you_mean(given, recurrent)}")
         return recurrent[given]
     if is_table(given, options):
         return _from_table(option, Table(given), subjects, options)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data import checks
-from ..data.checks import Rows
+from ..data.checks import RowLabels
 from ..data.runs import sort_order, starts_of_runs
 from ..data.source import ModelOptions
 from ..data.subjects import match_subjects
@@ -17,7 +17,7 @@ from ..errors import DataError, FormulaError, require_count
 from .plan import columns_at
 
 
-def times_in(table: Table, column: str, rows: Rows) -> np.ndarray:
+def times_in(table: Table, column: str, rows: RowLabels) -> np.ndarray:
     checks.column_is_numeric(column, table[column], rows)
     checks.time_is_present(column, table.missing([column]), rows)
     checks.values_are_finite([column], table[column][None], rows)
@@ -47,7 +47,7 @@ class CovariateRows:
 
     def numbers(self, option: str, given: Any, rng: np.random.Generator) -> np.ndarray:
         """One for each subject, from a number, a column's name, or a function of a generator and their number."""
-        everyone = Rows(self.ids, np.arange(len(self.ids)))
+        everyone = RowLabels(self.ids, np.arange(len(self.ids)))
         if isinstance(given, str):
             if given in self.changing:
                 raise DataError(f"{option}={given!r} must be the same in all of a subject's rows.")
@@ -70,7 +70,7 @@ class CovariateRows:
 
 
 @dataclass(frozen=True, eq=False)
-class Subjects(CovariateRows):
+class PlannedSubjects(CovariateRows):
     entry: np.ndarray
     censoring: np.ndarray  # infinite if there are no events and none was given
 
@@ -84,8 +84,8 @@ def read_covariates(given: Any, n: Any, options: ModelOptions) -> CovariateRows:
     if not len(table):
         raise DataError("covariates= has no rows.")
     if options.id in table.columns:
-        roster = match_subjects([table], options.id)
-        ids, subject = roster.ids, roster.of_rows[table]
+        subject_index = match_subjects([table], options.id)
+        ids, subject = subject_index.ids, subject_index.of_rows[table]
         checks.id_is_present(options.id, subject, table.index)
     elif options.id in table.index.names:
         raise DataError(f"In covariates=, {options.id!r} is in the index; use reset_index().")
@@ -93,12 +93,12 @@ def read_covariates(given: Any, n: Any, options: ModelOptions) -> CovariateRows:
         ids, subject = pd.Index(np.arange(1, len(table) + 1), name=options.id), np.arange(len(table))
     since = np.full(len(table), options.origin)
     if len(ids) < len(table) and options.time in table.columns:
-        since = times_in(table, options.time, Rows(ids, subject))
+        since = times_in(table, options.time, RowLabels(ids, subject))
     order = sort_order(subject, since)
     subject, since = subject[order], since[order]
     if (repeated := ~starts_of_runs(len(order), [subject, since])).any():
         raise DataError(
-            f"covariates= has several rows for {Rows(ids, subject[repeated]).who}. For covariates that change, give "
+            f"covariates= has several rows for {RowLabels(ids, subject[repeated]).who}. For covariates that change, give "
             f"each row its own time in the column {options.time!r}."
         )
     columns = [label for label in table.columns if label not in (options.id, options.time)]
@@ -107,14 +107,16 @@ def read_covariates(given: Any, n: Any, options: ModelOptions) -> CovariateRows:
     return CovariateRows(ids, table, subject, np.where(first, np.minimum(since, options.origin), since))
 
 
-def with_follow_up(own: CovariateRows, entry: Any, censoring: Any, origin: float, rng: np.random.Generator) -> Subjects:
+def with_follow_up(
+    own: CovariateRows, entry: Any, censoring: Any, origin: float, rng: np.random.Generator
+) -> PlannedSubjects:
     start = own.numbers("entry", origin if entry is None else entry, rng)
     stop = np.full(len(start), np.inf) if censoring is None else own.numbers("censoring", censoring, rng)
-    everyone = Rows(own.ids, np.arange(len(start)))
+    everyone = RowLabels(own.ids, np.arange(len(start)))
     checks.times_follow_origin("entry=", start, origin, everyone)
     if (stop <= start).any():
         raise DataError(
             f"censoring= is not after the entry for {everyone[stop <= start].who}. Both are times on the model's "
             "scale, not lengths of follow-up."
         )
-    return Subjects(own.ids, own.table, own.subject, own.since, start, stop)
+    return PlannedSubjects(own.ids, own.table, own.subject, own.since, start, stop)

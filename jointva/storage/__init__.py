@@ -1,5 +1,1 @@
-"""Fits as files. docs/saving.md describes the format."""
-
-from .fits import load
-
-__all__ = ["load"]
+"""Fits as files. docs/saving.md describes the format, and schema.py lists its records."""

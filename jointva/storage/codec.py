@@ -14,10 +14,11 @@ import pandas as pd
 from formulaic.transforms.contrasts import Contrasts
 
 from ..errors import JointVAError
-from ..formula.expressions import Foreign
+from ..formula.expressions import UserFunction
+from .bindings import KIND_OF_CLASS, fields_of, object_of
 from .functions import Library, safe_name
 from .indexes import build_index, index_fields
-from .schema import CLASSES, NAMES, field_names
+from .schema import RECORDS
 
 
 class Encoder:
@@ -37,17 +38,21 @@ class Encoder:
         if isinstance(value, float):
             return value if math.isfinite(value) else {"float": str(value)}
         if id(value) not in self._stored:
-            self._stored[id(value)] = value, self._record(value) if type(value) in NAMES else self._compound(value)
+            self._stored[id(value)] = (
+                value,
+                self._record(value) if type(value) in KIND_OF_CLASS else self._compound(value),
+            )
         return self._stored[id(value)][1]
 
     def _record(self, value: Any) -> Any:
-        fields = {name: getattr(value, name) for name in field_names(type(value))}
-        if isinstance(value, Foreign) and value.target is not None:
+        kind = KIND_OF_CLASS[type(value)]
+        fields = fields_of(kind, value)
+        if isinstance(value, UserFunction) and value.target is not None:
             encoded = {name: self(own) for name, own in fields.items() if name != "target"}
             encoded["target"] = self._function(value.target, value.label)
         else:
             encoded = {name: self(own) for name, own in fields.items()}
-        self.records.append({"type": NAMES[type(value)], "fields": encoded})
+        self.records.append({"type": kind, "fields": encoded})
         return {"record": len(self.records) - 1}
 
     def _function(self, function: Any, name: str) -> Any:
@@ -101,11 +106,13 @@ class Decoder:
         self._arrays, self._library = arrays, library
         self._records: list[Any] = []
         for record in records:
-            if (kind := CLASSES.get(record["type"])) is None:
-                raise ValueError(f"{record['type']!r} is not a kind of record")
-            if odd := record["fields"].keys() ^ field_names(kind):
-                raise ValueError(f"a record of kind {record['type']!r} differs in the fields {sorted(odd)}")
-            self._records.append(library.vetted(kind(**{name: self(own) for name, own in record["fields"].items()})))
+            kind = record["type"]
+            if kind not in RECORDS:
+                raise ValueError(f"{kind!r} is not a kind of record")
+            if odd := record["fields"].keys() ^ RECORDS[kind].keys():
+                raise ValueError(f"a record of kind {kind!r} differs in the fields {sorted(odd)}")
+            fields = {name: self(encoded) for name, encoded in record["fields"].items()}
+            self._records.append(library.vetted(object_of(kind, fields)))
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, list):

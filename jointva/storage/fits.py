@@ -4,6 +4,7 @@ import os
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,49 +12,56 @@ import numpy as np
 
 from ..design.build import design_for
 from ..design.memory import available_memory
+from ..design.shards import Shards
 from ..errors import DataError, DataWarning, FormulaError, JointVAError, warn
-from ..estimation.layout import lay_out_parameters
-from ..estimation.problem import Problem
-from ..estimation.user_values import holding_all
+from ..estimation.problem import FitProblem
 from ..files import as_path
-from ..results import JointResults
-from ..results.core import Core, Estimates
-from ..shards import Shards
+from ..fitted.model import FittedModel
+from ..parameters.layout import lay_out_parameters
+from ..parameters.user_values import constraints_for_fixed
+from ..version import __version__
 from .archive import read_arrays, read_document, write_archive
+from .bindings import SavedData, SavedFit
 from .codec import Decoder, Encoder
 from .functions import Library
 from .migrations import MIGRATIONS, format_version
-from .schema import SavedData, SavedFit
-from .tables import restored_reading, saved_reading
+from .tables import from_saved_data, to_saved_data
 
 _FORMAT = "jointva fit"
 
 
-def _data_of(fit: Core) -> SavedData:
-    problem, reading = fit._problem, fit._reading
-    if reading is None:
+def _data_of(fit: FittedModel) -> SavedData:
+    problem = fit.require_problem()
+    if fit.checked_data is None:
         raise JointVAError("The rows of Dask DataFrames stay on the workers. Save the fit without include_data=.")
-    return SavedData(saved_reading(reading, problem.design.blueprint.specs.readers), problem.clusters, problem.settings)
+    return SavedData(to_saved_data(fit.checked_data, fit.specs.readers), problem.clusters, problem.settings)
 
 
-def _warn_of_ids(estimates: Estimates) -> None:
-    readers = estimates.blueprint.specs.readers
-    covariates = [own.covariates for own in readers.markers] + [own.covariates for own in readers.events]
-    if any(readers.options.id in own.columns for own in covariates):
+def _warn_of_ids(fit: FittedModel) -> None:
+    """The levels of a factor are saved, so a file without data could still name the subjects."""
+    readers = fit.specs.readers
+    covariates = [marker.covariates for marker in readers.markers] + [event.covariates for event in readers.events]
+    if any(readers.options.id in of_part.columns for of_part in covariates):
         warn(f"A formula has {readers.options.id!r} as a covariate, so the file may hold ids.", DataWarning)
 
 
-def save(fit: Core, path: Any, include_data: bool) -> None:
-    from .. import __version__
-
+def save_fit(fit: FittedModel, path: Any, include_data: bool) -> None:
+    """Writes the file of `JointResults.save`."""
     if not isinstance(include_data, bool | np.bool_):
         raise FormulaError(f"include_data= must be True or False, not {include_data!r}.")
     if not include_data:
-        _warn_of_ids(fit._estimates)
+        _warn_of_ids(fit)
     encoder = Encoder()
-    root = encoder(SavedFit(fit._estimates, fit._fingerprint, _data_of(fit) if include_data else None))
-    header = {"format": _FORMAT, "version": format_version(), "release": __version__, "n_arrays": len(encoder.arrays)}
-    write_archive(as_path("path", path), header | {"root": root, "records": encoder.records}, encoder.arrays)
+    root = encoder(SavedFit(fit, fit.fingerprint, _data_of(fit) if include_data else None))
+    document = {
+        "format": _FORMAT,
+        "version": format_version(),
+        "release": __version__,
+        "n_arrays": len(encoder.arrays),
+        "root": root,
+        "records": encoder.records,
+    }
+    write_archive(as_path("path", path), document, encoder.arrays)
 
 
 @contextmanager
@@ -86,31 +94,29 @@ def _read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
     return document, arrays
 
 
-def _check_sizes(estimates: Estimates) -> None:
-    layout, expected = estimates.layout, lay_out_parameters(estimates.blueprint)
-    if (layout.sizes, layout.keys, estimates.maximum.theta.shape) != (expected.sizes, expected.keys, (len(layout),)):
+def _check_sizes(fit: FittedModel) -> None:
+    expected = lay_out_parameters(fit.design_info)
+    has_expected_layout = fit.layout.sizes == expected.sizes and fit.layout.keys == expected.keys
+    if not has_expected_layout or fit.maximum.theta.shape != (len(expected),):
         raise ValueError("its estimates do not belong to its model")
 
 
-def _with_subjects(estimates: Estimates, data: SavedData) -> JointResults:
-    design = design_for(estimates.blueprint, Shards([data.reading.cohort]), available_memory())
-    constraints = holding_all(estimates.layout, estimates.fixed)
-    problem = Problem(design, estimates.layout, constraints, data.settings, None, data.clusters)
-    return JointResults(estimates, problem, restored_reading(data.reading))
+def _with_subjects(fit: FittedModel, data: SavedData) -> FittedModel:
+    """Builds the subjects' design again from their saved rows."""
+    design = design_for(fit.design_info, Shards([data.tables.cohort]), available_memory())
+    constraints = constraints_for_fixed(fit.layout, fit.fixed)
+    problem = FitProblem(design, fit.layout, constraints, data.settings, None, data.clusters)
+    return replace(fit, problem=problem, checked_data=from_saved_data(data.tables))
 
 
-def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None) -> JointResults:
-    """Opens a fit that `JointResults.save` wrote, in this release or an earlier one. It runs no code from the file.
-
-    ``functions`` gives, by name, whatever the formulas call besides the package's and numpy's mathematical functions.
-    """
-    path, library = as_path("path", path), Library({} if functions is None else functions)
+def load_fit(path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]]) -> FittedModel:
+    """Reads the file of any release. ``functions`` are the user's own that its formulas call."""
+    path = as_path("path", path)
+    library = Library(functions)
     document, arrays = _read(path)
     with _reporting_damage(path):
         saved = Decoder(document["records"], arrays, library)(document["root"])
         library.require_all()
         _check_sizes(saved.estimates)
-        estimates, data = saved.estimates, saved.data
-        fit = JointResults(estimates, None, None) if data is None else _with_subjects(estimates, data)
-        fit._fingerprint = saved.fingerprint
-    return fit
+        fit = replace(saved.estimates, saved_fingerprint=saved.fingerprint)
+        return fit if saved.data is None else _with_subjects(fit, saved.data)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import FormulaError, some
-from ..formula.expressions import Expression, Foreign
+from ..errors import FormulaError, name_some
+from ..formula.expressions import Expression, UserFunction
 from ..formula.functions import FUNCTIONS, OPERATORS
 
 _NUMPY_FUNCTIONS = ("around", "clip", "column_stack", "digitize", "interp", "nan_to_num", "polyval", "round", "sinc")
@@ -62,13 +62,13 @@ class Library:
         if isinstance(record, Expression) and isinstance(record.function, str):
             if record.function not in OPERATORS and record.function not in FUNCTIONS:
                 raise ValueError(f"{record.function!r} is not one of the package's functions")
-        elif isinstance(record, Foreign) and record.target is None and record.label not in SAFE_METHODS:
-            return Foreign(record.label, self.callers(record.label))  # it gets the Series as its first argument
+        elif isinstance(record, UserFunction) and record.target is None and record.label not in SAFE_METHODS:
+            return UserFunction(record.label, self.callers(record.label))  # it gets the Series as its first argument
         return record
 
     def require_all(self) -> None:
         if names := list(self.lacking):
             raise FormulaError(
-                f"The saved formulas call {some(names, 12)}, and loading runs no code from a file. Pass what the fit "
+                f"The saved formulas call {name_some(names, 12)}, and loading runs no code from a file. Pass what the fit "
                 f"used, as in jv.load(path, functions={{{names[0]!r}: ...}})."
             )

@@ -18,9 +18,9 @@ def _to_version_2(document: Document, arrays: list[np.ndarray]) -> None:
     """Version 1 judged the bound only for other families, and had neither ``previous=`` nor the times at risk."""
     for options in _fields_of(document, "event_options"):
         options["previous"] = None
-    for census in _fields_of(document, "event_census"):
-        census["at_risk"] = {"tuple": []}
-        census["first_event"] = {"float": "inf"}
+    for data_summary in _fields_of(document, "event_census"):
+        data_summary["at_risk"] = {"tuple": []}
+        data_summary["first_event"] = {"float": "inf"}
     for settings in _fields_of(document, "settings"):
         settings["likelihood"] = "exact" if settings.pop("exact") else "gva"
         if settings["hessian"] in ("analytic", "corrected", "central"):
@@ -42,8 +42,55 @@ def _to_version_2(document: Document, arrays: list[np.ndarray]) -> None:
             }
 
 
+_KINDS_RENAMED_IN_3 = {
+    "blueprint": "design_info",
+    "census": "data_summary",
+    "marker_census": "marker_summary",
+    "event_census": "event_summary",
+    "links": "association_loadings",
+    "footprint": "memory_estimate",
+    "reading": "checked_data",
+}
+_FIELDS_RENAMED_IN_3 = {
+    "estimates": {"blueprint": "design_info", "likelihood": "requested_likelihood"},
+    "maximum": {"problem": "failure"},
+    "design_info": {"census": "data_summary", "links": "association_loadings", "footprint": "memory_estimate"},
+    "data_summary": {
+        "together": "measured_together",
+        "n_outliving": "n_followed_after_terminal",
+        "n_doubled": "n_tied_terminal",
+    },
+    "event_summary": {"n_bracketed": "n_interval_censored", "n_late": "n_late_entries"},
+    "data": {"reading": "tables"},
+}
+# Versions 1 and 2 stored positions in these tables of the code, as they were then.
+_NODE_COUNTS_BEFORE_3 = (1, 4, 6, 9, 13, 19, 28, 42, 64, 96, 144)
+_NODE_GROWTH_BEFORE_3 = 1.5
+_ASSOCIATIONS_BEFORE_3 = {0: "value", 1: "slope", -1: "area"}
+
+
+def _as_node_counts(indices: dict[str, Any]) -> dict[str, Any]:
+    grids = [[_NODE_COUNTS_BEFORE_3[level] for level in index["tuple"]] for index in indices["tuple"]]
+    return {"tuple": [{"tuple": grid} for grid in grids]}
+
+
+def _to_version_3(document: Document, arrays: list[np.ndarray]) -> None:
+    """Version 2 used the code's names of the time, and held levels of refinement in place of numbers of nodes."""
+    for record in document["records"]:
+        record["type"] = _KINDS_RENAMED_IN_3.get(record["type"], record["type"])
+        for old, new in _FIELDS_RENAMED_IN_3.get(record["type"], {}).items():
+            record["fields"][new] = record["fields"].pop(old)
+    for maximum in _fields_of(document, "maximum"):
+        maximum["time_node_factor"] = _NODE_GROWTH_BEFORE_3 ** maximum.pop("level")
+    for quadrature in _fields_of(document, "quadrature"):
+        quadrature["grids"] = _as_node_counts(quadrature.pop("indices"))
+        quadrature["coarse_grids"] = _as_node_counts(quadrature.pop("coarse_indices"))
+    for association in _fields_of(document, "association"):
+        association["kind"] = _ASSOCIATIONS_BEFORE_3[association.pop("order")]
+
+
 # Entry k changes a document and its arrays, in place, from format version k + 1 to the next.
-MIGRATIONS: list[Callable[[Document, list[np.ndarray]], None]] = [_to_version_2]
+MIGRATIONS: list[Callable[[Document, list[np.ndarray]], None]] = [_to_version_2, _to_version_3]
 
 
 def format_version() -> int:

@@ -1,119 +1,401 @@
-"""The classes that a file may hold, under names that do not depend on where they are defined.
+"""The current format of a saved fit: each kind of record, with its fields and what they hold.
 
-A change to the fields of any of them, or to what a field means, needs a migration and so a new format version.
+This file imports nothing, as the format owes nothing to the names in the code; bindings.py connects the two. Any change
+here but in the wording needs a migration, and so makes a new format version.
 """
 
-import dataclasses
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-
-from ..data.cohort import Cohort, FollowUp, History, Measurements
-from ..data.follow_up import EventOptions, EventReader
-from ..data.measurements import MarkerOptions, MarkerReader
-from ..data.source import Covariates, ModelOptions, Outcome
-from ..design.baseline import Baseline
-from ..design.blueprint import Blueprint, Specs
-from ..design.census import Census, EventCensus, MarkerCensus
-from ..design.events import Association, EventSpec
-from ..design.hazard_scaling import HazardScaling
-from ..design.markers import MarkerScaling, MarkerSpec
-from ..design.memory import Footprint
-from ..design.structure import Links
-from ..design.whitening import Whitening
-from ..estimation.accuracy import Accuracy
-from ..estimation.bound_check import BoundCheck
-from ..estimation.fit import Maximum
-from ..estimation.layout import Layout
-from ..estimation.rules import Choice
-from ..estimation.settings import Settings
-from ..formula.bases import Basis
-from ..formula.columns import Columns, Factor
-from ..formula.expressions import Expression, Foreign
-from ..formula.labels import Coding, Labels
-from ..formula.learners import Rescale
-from ..formula.parts import EventFormula, MarkerFormula
-from ..formula.syntax import Node
-from ..inference.likelihood_ratio import Fingerprint
-from ..report.overview import Overview, PartOverview
-from ..results.core import Estimates
-from .tables import SavedReading, SavedTable
-
-
-@dataclass(frozen=True)
-class SavedData:
-    reading: SavedReading
-    clusters: np.ndarray | None
-    settings: Settings
-
-
-@dataclass(frozen=True)
-class SavedFit:
-    estimates: Estimates
-    fingerprint: Fingerprint
-    data: SavedData | None
-
-
-CLASSES: dict[str, Any] = {
-    "fit": SavedFit,
-    "fingerprint": Fingerprint,
-    # Formulas
-    "syntax": Node,
-    "marker_formula": MarkerFormula,
-    "event_formula": EventFormula,
-    "expression": Expression,
-    "call": Foreign,
-    "basis": Basis,
-    "rescale": Rescale,
-    "coding": Coding,
-    "factor": Factor,
-    "columns": Columns,
-    # How tables are read
-    "model_options": ModelOptions,
-    "marker_options": MarkerOptions,
-    "event_options": EventOptions,
-    "outcome": Outcome,
-    "covariates": Covariates,
-    "marker_reader": MarkerReader,
-    "event_reader": EventReader,
-    # The model
-    "marker": MarkerSpec,
-    "event": EventSpec,
-    "association": Association,
-    "baseline": Baseline,
-    "model": Specs,
-    "census": Census,
-    "marker_census": MarkerCensus,
-    "event_census": EventCensus,
-    "marker_scaling": MarkerScaling,
-    "hazard_scaling": HazardScaling,
-    "whitening": Whitening,
-    "links": Links,
-    "footprint": Footprint,
-    "blueprint": Blueprint,
-    # What the fit found
-    "estimates": Estimates,
-    "layout": Layout,
-    "maximum": Maximum,
-    "accuracy": Accuracy,
-    "bound_check": BoundCheck,
-    "quadrature": Choice,
-    "overview": Overview,
-    "part_overview": PartOverview,
-    # The subjects
-    "data": SavedData,
-    "settings": Settings,
-    "reading": SavedReading,
-    "table": SavedTable,
-    "cohort": Cohort,
-    "measurements": Measurements,
-    "follow_up": FollowUp,
-    "history": History,
-    "labels": Labels,
+# The fit
+_FIT = {
+    "fit": {
+        "estimates": "an estimates record",
+        "fingerprint": "a fingerprint record",
+        "data": "a data record; null unless the fit was saved with include_data=True",
+    },
+    "estimates": {
+        "design_info": "the model, with all that it learnt from the data",
+        "layout": "what the entries of theta mean",
+        "maximum": "what the optimiser found",
+        "covariance": "of theta, of the kind that cov_type names; null without a Hessian",
+        "cov_type": "nonrobust, robust or cluster",
+        "n_clusters": "null unless the covariance is clustered",
+        "requested_likelihood": "auto, gva or exact",
+        "solver": "profiled or psqn",
+        "fixed": "by (submodel, term), the values at which parameters were held",
+        "overview": "what the summary says of the model and its data",
+    },
+    "fingerprint": {
+        "digests": "by part, a checksum of its outcomes",
+        "conditioned": "by digest, whether the event was conditioned on entry, where that makes a difference",
+    },
+    "layout": {
+        "keys": "the (submodel, term) of each reported coefficient",
+        "shift": "the coefficients are shift + transform @ theta",
+        "transform": "see shift",
+        "sizes": "of theta's blocks: beta, Sigma, alpha, Psi and gamma",
+        "marker_names": "of the Gaussian markers",
+        "marker_scale": "their units: Sigma in theta is for the responses divided by these",
+        "resid_free": "the free entries of Sigma; theta holds those of the lower triangle, row by row",
+        "effects": "the (submodel, term) of each random effect, with the frailties last",
+        "n_frailties": "how many of those are frailties",
+        "effect_transform": "from the standardised random effects to the user's",
+        "random_free": "the free entries of Psi; theta holds the lower triangles of the blocks that they connect",
+        "penalties": "pairs of an event's name and R, with |R theta|^2 the roughness of its baseline",
+    },
+    "maximum": {
+        "theta": "the estimates, in standardised units",
+        "value": "the log-likelihood or bound, less any penalty",
+        "covariance": "of theta, from the Hessian alone",
+        "failure": "why this may not be a maximum; null if the fit converged",
+        "n_steps": "that the optimiser took",
+        "gain": "what one more Newton step would add",
+        "time_node_factor": "the number of nodes in time, as a multiple of the fewest that are ever used",
+        "accuracy": "the quadratures over the random effects, and the errors of all quadratures",
+        "has_integral": "false if the bound is the likelihood itself",
+        "smoothing": "each penalty's weight",
+        "penalty": "their sum at theta",
+        "degrees_removed": "by each penalty",
+        "rival_gap": "by how much another maximum is lower; null if none was found",
+        "survival_to_entry": "its probability at the estimates; nan if not recorded",
+        "bound_check": "a bound_check record; null if the bound was not checked",
+    },
+    "accuracy": {
+        "time_error": "the change in the value from the next coarser nodes in time",
+        "time_is_accurate": "whether that is within the tolerance",
+        "entry": "the quadrature of the delayed-entry term",
+        "main": "the quadrature of the subjects' integrals",
+    },
+    "quadrature": {
+        "grids": "the product grids of a sparse grid, each as its number of Gauss-Hermite nodes along every axis",
+        "coarse_grids": "those of them that suffice for a Hessian",
+        "n_samples": "of quasi-random points, in place of grids; with neither, the record stands for the bound",
+        "n_axes": "of those points",
+        "seed": "of their scrambling",
+        "error": "in the log-likelihood",
+        "accurate": "whether that is within the tolerance",
+    },
+    "bound_check": {
+        "bound": "at its maximum",
+        "log_likelihood": "an estimate of its maximum",
+        "shift": "the most that maximum likelihood moves a parameter, in standard errors",
+        "moved": "the keys of the parameters that move too far",
+        "obstacle": "why the default fit did not go on to the exact likelihood; null if nothing stopped it",
+    },
+    "overview": {
+        "parts": "a part_overview record for each marker and event",
+        "n_subjects": "in the fit",
+        "total_weight": "of the subjects",
+        "n_measurements": "of all markers",
+        "n_event_rows": "of all events",
+        "n_events": "likewise",
+        "notes": "sentences for the foot of the summary",
+    },
+    "part_overview": {
+        "name": "of the marker or event",
+        "is_event": "false for a marker",
+        "formula": "as the user wrote it",
+        "facts": "sentences for the head of its table",
+        "baseline_terms": "the terms that have no hazard ratio",
+    },
 }
-NAMES = {kind: name for name, kind in CLASSES.items()}
 
+# The model
+_MODEL = {
+    "design_info": {
+        "specs": "a model record",
+        "data_summary": "counts and ranges of the fitted data",
+        "markers": "a marker_scaling record for each marker",
+        "hazards": "a hazard_scaling record for each event",
+        "association_loadings": "how the associations load the random effects onto the hazards",
+        "memory_estimate": "what a fit to these data needs",
+    },
+    "model": {
+        "options": "a model_options record",
+        "markers": "marker records",
+        "events": "event records",
+    },
+    "marker": {
+        "reader": "how its rows are read from a table",
+        "fixed": "the columns of X",
+        "offsets": "columns that are added up",
+        "random": "the columns of M",
+        "random_block": "for each of those, its bar term; different terms are independent",
+    },
+    "event": {
+        "reader": "how its rows are read from a table",
+        "baseline": "a baseline record",
+        "fixed": "the columns of the baseline and the covariates",
+        "offsets": "columns that are added up",
+        "multipliers": "a column for each association, which multiplies it",
+        "associations": "association records",
+        "changing": "the covariates that change within a subject",
+        "end": "of all follow-up",
+        "clock_range": "the first and last time on the event's clock",
+    },
+    "association": {
+        "name": "its term",
+        "marker": "its marker's position",
+        "kind": "value, slope or area",
+    },
+    "baseline": {
+        "description": "for the summary",
+        "terms": "the names of its columns",
+        "penalty": "R, with |R b|^2 the roughness of their coefficients b; null without a penalty",
+    },
+    "data_summary": {
+        "n_subjects": "in the fit",
+        "n_weighted": "subjects with a positive weight",
+        "total_weight": "of the subjects",
+        "has_weights": "whether any is other than one",
+        "measured_together": "for each pair of markers, whether they share a visit",
+        "n_followed_after_terminal": "subjects followed for one terminal event after they had another",
+        "n_tied_terminal": "subjects with two terminal events at one time",
+        "markers": "marker_summary records",
+        "events": "event_summary records",
+    },
+    "marker_summary": {
+        "n_rows": "its measurements",
+        "n_subjects": "who have any",
+        "n_censored": "measurements beyond a detection limit",
+        "weight": "of all its measurements",
+        "gaussian_weight": "of those that are Gaussian and uncensored",
+        "first_time": "of any measurement",
+        "last_time": "likewise",
+    },
+    "event_summary": {
+        "n_rows": "its start-stop rows",
+        "n_subjects": "who have any",
+        "n_events": "observed",
+        "n_interval_censored": "events known only to lie in an interval",
+        "n_late_entries": "subjects who enter after the origin",
+        "weight": "of its events",
+        "time_at_risk": "in all",
+        "first_clock": "the first time at risk, on the event's clock",
+        "last_clock": "the last",
+        "end": "of follow-up, on the model's time scale",
+        "changing": "the covariates that change within a subject",
+        "at_risk": "the (start, stop) spans of its clock with someone at risk; empty if not recorded",
+        "first_event": "its time; inf if not recorded",
+    },
+    "marker_scaling": {
+        "least_squares": "the fixed effects are least_squares + scale * x_transform @ (their part of theta)",
+        "scale": "the response's unit; one unless the marker is Gaussian",
+        "x_centre": "subtracted from the columns of an ordinal marker",
+        "x_transform": "whitens X",
+        "m_transform": "whitens M",
+        "family_start": "starting values for the family's parameters",
+    },
+    "hazard_scaling": {
+        "z_transform": "whitens the hazard's fixed columns",
+        "phi": "a whitening record for its random columns",
+        "log_rate": "the whitened coefficients of a constant hazard",
+    },
+    "whitening": {
+        "kept": "the independent columns",
+        "transform": "whitened = transform' columns[kept]",
+        "loadings": "columns = loadings' whitened",
+    },
+    "association_loadings": {
+        "constant": "C' = constant + the sum of alpha * loadings, in standardised units",
+        "loadings": "a matrix for each association",
+        "alpha_scale": "standardised alpha = alpha_scale * alpha",
+    },
+    "memory_estimate": {
+        "rows": "bytes for all but the nodes in time",
+        "nodes": "bytes for the usual number of those",
+    },
+}
 
-def field_names(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else [*kind._fields]
+# How tables are read
+_READING = {
+    "model_options": {
+        "time": "as in JointModel",
+        "id": "likewise",
+        "origin": "likewise",
+        "missing": "likewise",
+        "cov_resid": "likewise",
+        "cov_re": "likewise",
+        "association": "deviation or mean",
+    },
+    "marker_options": {
+        "family": "as in Marker",
+        "detection_limit": "likewise",
+    },
+    "event_options": {
+        "recurrent": "as in Event",
+        "baseline": "likewise",
+        "delayed_entry": "likewise, but false for a transition out of a later state",
+        "linked": "as in Event",
+        "gap_time": "whether timescale='gap'",
+        "transition": "as in Event",
+        "previous": "likewise",
+    },
+    "marker_reader": {
+        "name": "of the marker",
+        "formula": "a marker_formula record",
+        "options": "a marker_options record",
+        "responses": "one outcome record; two for cbind(successes, failures)",
+        "levels": "of an ordinal response",
+        "covariates": "of the whole formula",
+        "fixed_covariates": "of its fixed part and offsets, without the time",
+        "random_covariates": "of its random part, without the time",
+        "compared_text": "by column, the texts with which the formula compares it",
+    },
+    "event_reader": {
+        "name": "of the event",
+        "formula": "an event_formula record",
+        "options": "an event_options record",
+        "start": "an outcome record, or null",
+        "stop": "an outcome record; under interval2, the left end",
+        "status": "an outcome record; under interval2, the right end",
+        "event_code": "the status that means an event: 1, or 2 for R's coding as 1 and 2",
+        "associations": "the terms that link it to markers, implied ones included",
+        "covariates": "a covariates record",
+        "compared_text": "by column, the texts with which the formula compares it",
+    },
+    "outcome": {
+        "label": "as written",
+        "expression": "computes it from a table",
+        "required": "the columns without which it is missing",
+    },
+    "covariates": {
+        "columns": "all that are used",
+        "required": "all but those that the formula tests for missing values",
+        "bare": "those that are a term as they stand",
+    },
+}
+
+# Formulas. A term is a tuple of syntax records, one for each of its factors.
+_FORMULAS = {
+    "marker_formula": {
+        "text": "as the user wrote it",
+        "response": "its left side",
+        "terms": "the fixed terms; the intercept is the empty one",
+        "offsets": "their arguments",
+        "random_blocks": "the terms of each bar term",
+        "group": "the name after the bar",
+    },
+    "event_formula": {
+        "text": "as the user wrote it",
+        "start": "an argument of Surv, or null",
+        "stop": "an argument of Surv",
+        "status": "likewise",
+        "censoring": "right, left or interval2",
+        "strata": "the strata() call, or null",
+        "terms": "those without an association",
+        "offsets": "their arguments",
+        "associations": "the terms with one",
+        "group": "the name after the bar of a frailty, or null",
+    },
+    "syntax": {
+        "kind": "name, number, text, call, keyword, binary, unary, group, list, index or attribute",
+        "label": "its name, digits, text or operator",
+        "children": "syntax records",
+    },
+    "columns": {
+        "products": "for each term, its factor records",
+        "time": "the name of the time variable",
+    },
+    "factor": {
+        "name": "as it appears in the names of coefficients",
+        "expression": "computes its values",
+        "suffixes": "one for each of its columns",
+        "coding": "for a categorical factor; otherwise null",
+    },
+    "coding": {
+        "levels": "in order",
+        "matrix": "(columns, levels)",
+        "suffixes": "one for each column",
+    },
+    "expression": {
+        "column": "a column's name, or null",
+        "constant": "its value, if it has neither a column nor a function",
+        "function": "the name of one of the package's functions, or a call, basis or rescale record",
+        "arguments": "expression records",
+        "keywords": "by name, expression records",
+    },
+    "call": {
+        "label": "the function's name, or a path of attributes of the first argument",
+        "target": "the function, as its name; null for attributes",
+        "is_call": "false for an attribute that is only read",
+    },
+    "basis": {
+        "breaks": "between its polynomial pieces; the outer two reach to infinity",
+        "anchors": "for each piece, where its local variable is zero",
+        "scale": "the unit of that variable",
+        "coefficients": "(pieces, columns, rising powers)",
+        "boundary": "a spline's boundary knots; null for a polynomial",
+    },
+    "rescale": {
+        "centre": "is subtracted",
+        "spread": "then divides",
+    },
+}
+
+# The subjects, with include_data=True
+_SUBJECTS = {
+    "data": {
+        "tables": "a checked_data record",
+        "clusters": "each subject's, numbered from zero; null without any",
+        "settings": "of the fit, for refits",
+    },
+    "settings": {
+        "likelihood": "auto, gva or exact",
+        "hessian": "auto, richardson or null",
+        "tolerance": "the fit's tol",
+        "max_steps": "its max_iter",
+        "solver": "profiled or psqn",
+    },
+    "checked_data": {
+        "cohort": "the rows that were fitted",
+        "n_dropped": "by part, the rows left out for missing values",
+        "tables": "table records",
+        "ids": "of everyone in the tables",
+        "takes_part": "for each of them, whether they are in the cohort",
+    },
+    "table": {
+        "parts": "the names of the parts that read it",
+        "index": "its row labels",
+        "subject": "each row's position among the ids; -1 without one",
+        "columns": "by name, an array or a labels record",
+    },
+    "cohort": {
+        "ids": "of the fitted subjects",
+        "weights": "one for each",
+        "markers": "measurements records",
+        "events": "follow_up records",
+        "random_histories": "for each marker, a history of the covariates of its random part",
+        "fixed_histories": "likewise of its fixed part",
+    },
+    "measurements": {
+        "subject": "for each row, a position in the cohort",
+        "frame": "by name, the covariates",
+        "table_rows": "the rows' positions in their table",
+        "t": "their times",
+        "y": "the responses",
+        "n": "the trials; under a detection limit, 1 or -1 where the response lies below or above y, else 0",
+        "visit": "numbered within the subject, for Gaussian measurements; -1 for any other",
+    },
+    "follow_up": {
+        "subject": "for each row, a position in the cohort",
+        "frame": "by name, the covariates",
+        "table_rows": "the rows' positions in their table",
+        "entry": "the subject's",
+        "start": "of the row",
+        "left": "an event lies in (left, stop]; the two are equal unless it is interval-censored",
+        "stop": "of the row",
+        "status": "whether it ends in an event",
+    },
+    "history": {
+        "subject": "for each row, a position in the cohort",
+        "frame": "by name, the covariates",
+        "since": "the time from which the row holds",
+    },
+    "labels": {
+        "codes": "positions among the levels; -1 where missing",
+        "levels": "in order",
+        "declared": "false for plain text",
+        "contrasts": "always null, as a coding record holds their matrix",
+    },
+}
+
+RECORDS: dict[str, dict[str, str]] = _FIT | _MODEL | _READING | _FORMULAS | _SUBJECTS

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..data.by_subject import SubjectValues
 from ..data.cohort import Cohort
-from ..data.reading import Readers, Reading
-from ..data.subjects import Roster
+from ..data.reading import CheckedData, Readers
+from ..data.subjects import SubjectIndex
 from ..data.tables import Table
 from ..errors import DataError
 from ..formula.labels import Labels
@@ -25,7 +25,7 @@ class SavedTable:
 
 
 @dataclass(frozen=True)
-class SavedReading:
+class SavedCheckedData:
     cohort: Cohort
     n_dropped: dict[str, int]
     tables: list[SavedTable]
@@ -67,25 +67,27 @@ def _restored(values: Any) -> Any:
     return pd.Categorical.from_codes(values.codes, list(values.levels)) if values.declared else values.objects()
 
 
-def saved_reading(reading: Reading, readers: Readers) -> SavedReading:
-    (roster, takes_part), wanted = reading.by_subject, _columns_read(readers)
+def to_saved_data(checked_data: CheckedData, readers: Readers) -> SavedCheckedData:
+    (subject_index, takes_part), wanted = checked_data.by_subject, _columns_read(readers)
     tables = [
         SavedTable(
-            [part for part, index in reading.indexes.items() if index is table.index],
+            [part for part, index in checked_data.indexes.items() if index is table.index],
             table.index,
             subject,
             _plain_columns(table, wanted),
         )
-        for table, subject in roster.of_rows.items()
+        for table, subject in subject_index.of_rows.items()
     ]
-    return SavedReading(reading.cohort, reading.n_dropped, tables, roster.ids, takes_part)
+    return SavedCheckedData(checked_data.cohort, checked_data.n_dropped, tables, subject_index.ids, takes_part)
 
 
-def restored_reading(saved: SavedReading) -> Reading:
+def from_saved_data(saved: SavedCheckedData) -> CheckedData:
     of_rows: dict[Table, np.ndarray] = {}
     indexes: dict[str, pd.Index] = {}
     for own in saved.tables:
         table = Table(pd.DataFrame({label: _restored(values) for label, values in own.columns.items()}, own.index))
         of_rows[table] = own.subject
         indexes |= dict.fromkeys(own.parts, table.index)
-    return Reading(saved.cohort, saved.n_dropped, indexes, SubjectValues(Roster(saved.ids, of_rows), saved.takes_part))
+    return CheckedData(
+        saved.cohort, saved.n_dropped, indexes, SubjectValues(SubjectIndex(saved.ids, of_rows), saved.takes_part)
+    )

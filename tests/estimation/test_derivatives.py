@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 from small_cohort import cohort
 
 import jointva as jv
-from jointva.estimation.chart import Chart
-from jointva.estimation.constraints import Constraints
 from jointva.estimation.elements import Elements
 from jointva.estimation.objective import Objective
-from jointva.estimation.rules import Choice
 from jointva.estimation.start import default_start
+from jointva.parameters.constraints import Constraints
+from jointva.parameters.parameterisation import Parameterisation
+from jointva.quadrature.rules import QuadratureSpec
 
 DATA = {late: cohort(n=30, late=late) for late in (False, True)}
 RANDOM = ["(1 | id)", "(t | id)", "(t || id)", "(ns(t, 2) | id)", "(0 + t + dose | id)"]
@@ -54,9 +54,11 @@ def somewhere(model, seed):
     """An objective with its subjects solved to many digits, and a point well away from the start."""
     prepared, rng = model._prepared, np.random.default_rng(seed)
     objective = Objective(prepared.design, prepared.layout, 1)
-    chart = Chart(prepared.layout, Constraints.structural(prepared.layout), default_start(objective))
-    objective.tolerance, objective.entry_rule = 1e-18, Choice()
-    return objective, chart.locate(0.05 * rng.normal(size=chart.size)).theta, rng
+    parameterisation = Parameterisation(
+        prepared.layout, Constraints.structural(prepared.layout), default_start(objective)
+    )
+    objective.tolerance, objective.entry_rule = 1e-18, QuadratureSpec()
+    return objective, parameterisation.locate(0.05 * rng.normal(size=parameterisation.size)).theta, rng
 
 
 def along(function, x, direction, step=1e-5):
@@ -88,7 +90,7 @@ def test_gradient_with_other_families_and_with_quadrature(model, seed, exact):
     theta, direction = interior(objective, theta), rng.normal(size=len(theta))
     exact = exact and 0 < objective.n_axes <= 3
     if exact:
-        objective.main_rule = Choice(((4,) * objective.n_axes,))
+        objective.main_rule = QuadratureSpec(((4,) * objective.n_axes,))
     gradient = objective.evaluate(theta)[1]
     slope = along(lambda x: objective.evaluate(x)[0], theta, direction)
     # An adaptive rule's gradient is right to within the rule's own error.
@@ -99,10 +101,12 @@ def test_gradient_with_other_families_and_with_quadrature(model, seed, exact):
 @given(models(("gaussian", "gamma")), st.integers(0, 99))
 def test_psqn_elements_are_the_bound_and_have_its_gradient(model, seed):
     objective, theta, rng = somewhere(model, seed)
-    chart = Chart(objective.layout, Constraints.structural(objective.layout), theta)
-    elements, z = Elements(objective, chart), np.zeros(chart.size)
+    parameterisation = Parameterisation(objective.layout, Constraints.structural(objective.layout), theta)
+    elements, z = Elements(objective, parameterisation), np.zeros(parameterisation.size)
     private = elements.best_private()
-    np.testing.assert_allclose(elements(z, private)[0].sum(), objective.evaluate(chart.centre.theta)[0], atol=1e-6)
+    np.testing.assert_allclose(
+        elements(z, private)[0].sum(), objective.evaluate(parameterisation.centre.theta)[0], atol=1e-6
+    )
 
     private += 0.1 * rng.normal(size=private.shape)
     direction, gradients = rng.normal(size=len(z) + private.shape[1]), elements(z, private)[1]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jointva as jv
+from jointva.api.results import fitted_model_of
 from jointva.estimation.objective import Objective
 
 PBC = jv.datasets.load_pbc2()
@@ -76,5 +77,5 @@ def test_strong_selection_on_the_age_scale_converges():
     ).model()
     fit = model.fit()
     assert fit.converged
-    assert fit._maximum.survival_to_entry < 0.3
+    assert fitted_model_of(fit).maximum.survival_to_entry < 0.3
     assert abs(fit.params["death", "value(y)"] - 2) < 3 * fit.bse["death", "value(y)"]

@@ -6,7 +6,8 @@ from reference_cases import assert_matches_case, fit_case
 from small_cohort import cohort
 
 import jointva as jv
-from jointva.estimation import rules
+from jointva.api.results import fitted_model_of
+from jointva.quadrature import rules
 
 
 def test_quasi_random_points_agree_with_the_grid(monkeypatch):
@@ -28,9 +29,9 @@ def test_sparse_grid_and_its_hessian_agree_with_a_full_grid_and_richardson():
     }
     model = jv.JointModel("a ~ t + (t | id)", events, data.visits, time="t")
     fit = model.fit("exact")
-    objective = fit._problem.objective(fit._maximum)
+    objective = fitted_model_of(fit).problem.objective(fitted_model_of(fit).maximum)
     objective.main_rule = rules.Choice(((6, 6, 5),))
-    error = abs(objective.evaluate(fit._maximum.theta)[0] - fit.llf)
+    error = abs(objective.evaluate(fitted_model_of(fit).maximum.theta)[0] - fit.llf)
     assert error < max(0.002, 2 * fit.quadrature_error)
     slow = model.fit("exact", hessian="richardson")
     np.testing.assert_allclose(fit.bse, slow.bse, rtol=3e-3)

@@ -14,12 +14,12 @@ SUBJECT_COLUMNS = ["id", "years", "status", "status2", "age", "drug"]
 
 
 @cache
-def _trial():
+def _validation_set():
     return jv.datasets.load_pbc2().query("id <= 100")
 
 
 def long_table():
-    return _trial().copy()
+    return _validation_set().copy()
 
 
 def two_tables():

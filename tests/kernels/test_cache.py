@@ -146,7 +146,7 @@ def test_the_stamps_of_the_real_kernels_cover_all_that_they_import():
             waiting = {other for other in found if other.partition(".")[0] == "jointva"} - expected
         assert set(imported_sources(name, path)) == expected
         covered |= expected
-    assert {"jointva.prediction.records", "jointva.optim.element_kernels", "jointva.kernels.lanes"} <= covered
+    assert {"jointva.kernels.prediction.records", "jointva.kernels.arrowhead", "jointva.kernels.lanes"} <= covered
 
 
 def test_two_first_compiles_at_once_keep_their_signatures_apart(package, monkeypatch):

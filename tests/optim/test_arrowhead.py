@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jointva.optim.arrowhead import Arrowhead
+from jointva.optim.psqn.arrowhead import Arrowhead
 
 
 def random_system(n, p, q):

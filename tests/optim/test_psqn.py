@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
-from jointva.optim.psqn import Psqn
+from jointva.optim.psqn.solver import Psqn
 
 
 class Quadratic:

@@ -13,7 +13,7 @@ from prediction import models
 from prediction.models import DATA
 
 import jointva as jv
-from jointva.storage import load
+from jointva import load
 
 MARKER, EVENT, TIME, GROUP = r"$\a$", r"_$\e$", r"$\t$", r"_$\g$"  # each is an error as mathematics
 PLOTS = {

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, optimize, special, stats
 
+from jointva.api.results import fitted_model_of
+
 STEP = 1e-5  # in standard errors. The draws stay the same, so their error does not grow as the step shrinks.
 
 
@@ -24,7 +26,7 @@ def _root_of_random_effects(fit):
 
 def _parameters_at(fit, shift):
     """What brute_force.Subject reads of a fit, after a shift of the estimates."""
-    theta, layout = fit._maximum.theta + shift, fit._layout
+    theta, layout = fitted_model_of(fit).maximum.theta + shift, fitted_model_of(fit).layout
     effects, split = layout.random_covariance(theta), len(fit.cov_re)
     params = {}
     for (part, term), value in zip(layout.keys, layout.coefficients(theta), strict=True):
@@ -53,7 +55,7 @@ def moved(subject, shifts):
 def delta_method(subject, quantities):
     """The values of ``quantities(subject)``, and their standard errors."""
     centre = np.asarray(quantities(subject))
-    shifts = STEP * _symmetric_root(subject.fit._estimates.covariance)
+    shifts = STEP * _symmetric_root(fitted_model_of(subject.fit).covariance)
     changes = [quantities(other) - centre for other in moved(subject, shifts)]
     return centre, np.linalg.norm(changes, axis=0) / STEP
 
@@ -73,7 +75,7 @@ def linear_predictor_with_mean(family, mean, kappa):
 
 def share_below(subject, family, marker, time, limits, n_draws=128):
     """The probability that the subject's mean response is below each limit, with parameters drawn at random too."""
-    root = _symmetric_root(subject.fit._estimates.covariance)
+    root = _symmetric_root(fitted_model_of(subject.fit).covariance)
     normal = stats.norm.ppf(stats.qmc.Sobol(len(root), seed=2).random(n_draws))
     shares = []
     for other in moved(subject, normal @ root.T):

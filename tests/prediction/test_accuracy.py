@@ -8,7 +8,8 @@ from prediction.models import DATA, LATE, LINE, SURV, assert_same, fitted
 from small_cohort import cohort
 
 import jointva as jv
-from jointva.prediction.cross_validation import assign_folds, cross_validate
+from jointva import cross_validate
+from jointva.prediction.cross_validation import assign_folds
 
 WHEN = {"landmark": 1.0, "horizon": 3.0}
 

@@ -9,7 +9,9 @@ from prediction.models import DATA, LATE, LINE, SURV, assert_same, fitted, own
 from scipy import stats
 
 import jointva as jv
+from jointva.api.results import fitted_model_of
 from jointva.prediction import expectation
+from jointva.prediction.tables import predict_hazard_quantiles
 
 WHEN = {"landmark": 1.0, "times": [1.0, 2.0, 3.5]}
 POINTS = WHEN | {"alpha": None}
@@ -106,8 +108,8 @@ def test_renewals_without_other_parts_tend_to_the_elementary_rate():
 
 
 def with_theta(fit, theta):
-    estimates = replace(fit._estimates, maximum=replace(fit._maximum, theta=theta))
-    return jv.JointResults(estimates, None, None)
+    fitted = fitted_model_of(fit)
+    return jv.JointResults(replace(fitted, maximum=replace(fitted.maximum, theta=theta)))
 
 
 @pytest.mark.parametrize("fit", [models.competing, lambda: models.of_family("ordinal")])
@@ -118,11 +120,12 @@ def test_intervals_match_wide_differences_of_the_point_risks(fit):
     def log_cumulative(risk):
         return np.log(-np.log1p(-risk))
 
-    variances, axes = np.linalg.eigh(fit._estimates.covariance)
+    variances, axes = np.linalg.eigh(fitted_model_of(fit).covariance)
     slopes = []
     for step in 0.25 * (axes * np.sqrt(variances.clip(0))).T:
         ends = [
-            with_theta(fit, fit._maximum.theta + own).predict_risk(new, **options, alpha=None) for own in (step, -step)
+            with_theta(fit, fitted_model_of(fit).maximum.theta + own).predict_risk(new, **options, alpha=None)
+            for own in (step, -step)
         ]
         slopes.append(2 * (log_cumulative(ends[0]["risk"]) - log_cumulative(ends[1]["risk"])))
     found = fit.predict_risk(new, **options)
@@ -170,7 +173,7 @@ def test_markers_without_events_or_random_effects():
 
 def test_hazard_quantiles():
     fit = models.simple()
-    found = fit._hazard_quantiles({"x": [1.0]}, [2.0], [0.1, 0.5])
+    found = predict_hazard_quantiles(fitted_model_of(fit), {"x": [1.0]}, [2.0], [0.1, 0.5])
     death = fit.params["death"]
     sd = abs(death["value(a)"]) * np.sqrt(fit.cov_re.to_numpy() @ [1, 2] @ [1, 2])
     median = death["Intercept"] + death["x"] + death["log(t)"] * np.log(2)

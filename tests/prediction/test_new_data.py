@@ -1,5 +1,7 @@
 """Tables of new subjects, as people bring them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from prediction import models
 from prediction.models import DATA, LATE, LINE, SURV, assert_same, fitted, own
 
 import jointva as jv
+from jointva.api.results import fitted_model_of
 
 WHEN = {"landmark": 1.5, "times": [2.0, 3.0], "alpha": None}
 PBC = jv.datasets.load_pbc2()
@@ -28,7 +31,7 @@ def test_one_subject_alone_unsorted_and_without_outcomes(pbc):
 
 
 def test_a_fit_without_its_subjects_predicts_the_same(pbc):
-    bare = jv.JointResults(pbc._estimates, None, None)
+    bare = jv.JointResults(replace(fitted_model_of(pbc), problem=None, checked_data=None))
     assert_same(bare.predict_risk(PBC, **WHEN), pbc.predict_risk(**WHEN))
     with pytest.raises(jv.JointVAError, match="fitted subjects' rows"):
         bare.predict_risk(**WHEN)

@@ -6,7 +6,8 @@ from prediction import models
 from prediction.models import DATA, LINE, SURV, assert_same
 
 import jointva as jv
-from jointva.prediction.cross_validation import cross_validate
+from jointva import cross_validate
+from jointva.api.results import fitted_model_of
 
 WHEN = {"landmark": 1.0, "horizon": 3.0}
 
@@ -19,7 +20,7 @@ def test_predictions_and_cross_validation_are_the_same(client):  # noqa: F811
         for own in ((DATA.visits, DATA.deaths), tables)
     )
     fit, options = there.fit(client=client), {"landmark": {k: k / 100 for k in range(1, 151)}, "times": 3.0}
-    assert not fit._problem.design.pieces.is_local
+    assert not fitted_model_of(fit).problem.design.shards.is_local
     assert_same(fit.predict_risk(**options).sort_values("id"), models.simple().predict_risk(**options), 1e-4)
     assert_same(fit.accuracy(**WHEN), models.simple().accuracy(**WHEN), 1e-4)
     expected = cross_validate(here, **WHEN, folds=3)

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from storage.write_golden import HERE, halved, numbers, vocabulary
 
-from jointva.storage import load, migrations
+from jointva import load
+from jointva.storage import migrations
 
 VERSIONS = range(1, migrations.format_version() + 1)
 
@@ -25,9 +26,11 @@ def test_kept_files_give_their_numbers(version, name):
         np.testing.assert_allclose(found[label][0], values, tolerance, tolerance / 10, err_msg=label)
 
 
-def test_stored_classes_have_the_fields_of_the_format():
+def test_the_schema_is_that_of_its_format_version():
     kept = json.loads((HERE / f"version_{migrations.format_version()}" / "vocabulary.json").read_text())
-    assert vocabulary()["fields"] == kept["fields"], "Add a migration to storage/schema.py, and run write_golden.py."
+    assert vocabulary()["fields"] == kept["fields"], (
+        "Add a migration to storage/migrations.py, and run write_golden.py."
+    )
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -41,7 +44,7 @@ def test_a_fresh_process_predicts_the_same(tmp_path):
     fit = load(HERE / "version_1" / "rich.jva", functions={"halved": halved})
     fit.save(tmp_path / "again.jva")
     code = (
-        "import json, sys; from jointva.storage import load; sys.path.insert(0, sys.argv[1]); import write_golden;"
+        "import json, sys; from jointva import load; sys.path.insert(0, sys.argv[1]); import write_golden;"
         "print(json.dumps(write_golden.numbers(load(sys.argv[2], functions={'halved': lambda x: x / 2}), False)))"
     )
     run = subprocess.run([sys.executable, "-c", code, HERE, tmp_path / "again.jva"], capture_output=True, check=True)

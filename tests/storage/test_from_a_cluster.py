@@ -5,7 +5,7 @@ from cluster.conftest import client  # noqa: F401
 from small_models import DATA, joint, joint_fit
 
 import jointva as jv
-from jointva.storage import load
+from jointva import load
 
 
 def test_it_is_saved_but_has_no_rows_here(client, tmp_path):  # noqa: F811

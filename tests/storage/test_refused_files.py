@@ -12,7 +12,8 @@ import pytest
 from small_models import DATA, joint_fit
 
 import jointva as jv
-from jointva.storage import load, migrations
+from jointva import load
+from jointva.storage import migrations
 
 
 @pytest.fixture

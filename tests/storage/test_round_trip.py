@@ -17,7 +17,7 @@ from pandas.testing import assert_frame_equal
 from small_models import DATA, joint, joint_fit
 
 import jointva as jv
-from jointva.storage import load
+from jointva import load
 
 pytestmark = pytest.mark.filterwarnings("ignore::jointva.SingularFitWarning")
 WHEN = {"landmark": 1.0, "times": [2.0, 2.5]}

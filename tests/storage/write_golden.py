@@ -75,7 +75,7 @@ def numbers(fit, with_data):
 
 def vocabulary():
     return {
-        "fields": {name: sorted(schema.field_names(kind)) for name, kind in schema.CLASSES.items()},
+        "fields": {name: sorted(fields) for name, fields in schema.RECORDS.items()},
         "functions": sorted({*FUNCTIONS, *OPERATORS}),
         "methods": sorted(SAFE_METHODS),
     }

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from time_scales.cohorts import PBC_BY_AGE, illness_and_death, illness_model, register, renewals, warnings_of
 
 import jointva as jv
+from jointva.api.results import fitted_model_of
 from jointva.design.at_risk import join_spans, spans_at_risk
 from jointva.prediction.extrapolation import check_hazard_curve
 
@@ -129,8 +130,8 @@ def test_plots():
 
 
 def test_a_fit_without_recorded_spans_uses_the_range():
-    blueprint = by_age()._estimates.blueprint
-    events = [replace(event, at_risk=(), first_event=np.inf) for event in blueprint.census.events]
-    blueprint = replace(blueprint, census=replace(blueprint.census, events=events))
-    assert "before 26.2779" in warnings_of(check_hazard_curve, blueprint, 0, np.array([5.0]))[0]
-    assert not warnings_of(check_hazard_curve, blueprint, 0, np.array([30.0, 80.0]))
+    design_info = fitted_model_of(by_age()).design_info
+    events = [replace(event, at_risk=(), first_event=np.inf) for event in design_info.data_summary.events]
+    design_info = replace(design_info, data_summary=replace(design_info.data_summary, events=events))
+    assert "before 26.2779" in warnings_of(check_hazard_curve, design_info, 0, np.array([5.0]))[0]
+    assert not warnings_of(check_hazard_curve, design_info, 0, np.array([30.0, 80.0]))

@@ -11,7 +11,7 @@ from .columns import (
     time_is_present,
     values_are_finite,
 )
-from .context import Rows, in_part
+from .context import RowLabels, in_part
 from .entry import (
     area_reaches_back_to_origin,
     first_gap_is_known,
@@ -40,14 +40,7 @@ from .events import (
     times_follow_origin,
 )
 from .ids import id_is_present, ids_are_exact, ids_match_as_written
-from .responses import (
-    categories_are_ordered,
-    response_in_range,
-    response_is_monotone,
-    some_values_are_detected,
-    success_is_named,
-)
-from .slips import (
+from .plausibility import (
     covariate_is_not_time,
     events_exclude_each_other,
     hazard_covariate_is_not_time,
@@ -56,6 +49,13 @@ from .slips import (
     text_was_seen,
     time_is_not_the_follow_up,
     time_scales_agree,
+)
+from .responses import (
+    categories_are_ordered,
+    response_in_range,
+    response_is_monotone,
+    some_values_are_detected,
+    success_is_named,
 )
 from .whole import (
     fits_in_memory,
@@ -67,7 +67,7 @@ from .whole import (
 )
 
 __all__ = [
-    "Rows",
+    "RowLabels",
     "area_reaches_back_to_origin",
     "association_is_not_zero",
     "categories_are_ordered",

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DataError, DataWarning, some, warn
+from ...errors import DataError, DataWarning, name_some, warn
 from ...formula.labels import Labels
-from .context import Rows
+from .context import RowLabels
 
 _NUMBER_LIKE = re.compile(r"\s*[<>≤≥=~]*\s*[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _NO_VALUE = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "#n/a", "missing", "unknown"}
@@ -18,7 +18,7 @@ _DATE_LIKE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
 _MOST_CODES = 20  # up to this many whole numbers held as text are a factor's codes
 
 
-def time_is_present(column: str, absent: np.ndarray, rows: Rows) -> None:
+def time_is_present(column: str, absent: np.ndarray, rows: RowLabels) -> None:
     if absent.any():
         raise DataError(f"the time {column!r} is missing in {rows[absent]}. Fill it in or remove the rows.")
 
@@ -30,30 +30,30 @@ def _is_number(text: str) -> bool:
         return False
 
 
-def _text_error(column: str, labels: Labels, rows: Rows, advice: str = "") -> DataError:
+def _text_error(column: str, labels: Labels, rows: RowLabels, advice: str = "") -> DataError:
     present = labels.present()
     if all(_DATE_LIKE.fullmatch(str(level)) for level in present):
         return DataError(
-            f"{column!r} holds dates as text ({some(present)}). Turn it into a number first, as in "
+            f"{column!r} holds dates as text ({name_some(present)}). Turn it into a number first, as in "
             f"(pd.to_datetime(df[{column!r}]) - start_date).dt.days / 365.25."
         )
     odd = [level for level in present if not _is_number(str(level))]
     if not odd:
         return DataError(
-            f"{column!r} holds numbers as text or categories ({some(present)}). Use pd.to_numeric.{advice}"
+            f"{column!r} holds numbers as text or categories ({name_some(present)}). Use pd.to_numeric.{advice}"
         )
     return DataError(
-        f"{column!r} should hold numbers, but has text in {rows[labels.positions(odd) >= 0]}: {some(odd, 8)}. "
+        f"{column!r} should hold numbers, but has text in {rows[labels.positions(odd) >= 0]}: {name_some(odd, 8)}. "
         f"Correct these values, or read them with na_values= or decimal=.{advice}"
     )
 
 
-def column_is_numeric(column: str, values: Any, rows: Rows) -> None:
+def column_is_numeric(column: str, values: Any, rows: RowLabels) -> None:
     if isinstance(values, Labels):
         raise _text_error(column, values, rows)
 
 
-def text_is_not_numbers(column: str, labels: Labels, rows: Rows) -> None:
+def text_is_not_numbers(column: str, labels: Labels, rows: RowLabels) -> None:
     """Text that is nearly all numbers is a numeric column that was misread, and must not become a factor."""
     texts, counts = [str(level) for level in labels.levels], labels.counts()
     number_like = np.array([_NUMBER_LIKE.fullmatch(text) is not None for text in texts], dtype=bool)
@@ -73,7 +73,7 @@ def levels_are_distinct(part: str, column: str, labels: Labels) -> None:
     spellings = defaultdict(list)
     for level in labels.present():
         spellings[_appearance(str(level))].append(level)
-    if alike := [some(levels) for levels in spellings.values() if len(levels) > 1]:
+    if alike := [name_some(levels) for levels in spellings.values() if len(levels) > 1]:
         warn(
             f"In {part!r}, levels of {column!r} differ only in case or outer spaces, or look alike, and are treated "
             f"as different: {'; '.join(alike[:10])}. Merge them if they are the same.",
@@ -81,8 +81,8 @@ def levels_are_distinct(part: str, column: str, labels: Labels) -> None:
         )
 
 
-def missing_covariates(part: str, columns: Sequence[str], rows: Rows, policy: str) -> None:
-    message = f"{some(columns, 10)} missing in {rows}"
+def missing_covariates(part: str, columns: Sequence[str], rows: RowLabels, policy: str) -> None:
+    message = f"{name_some(columns, 10)} missing in {rows}"
     if policy == "raise":
         raise DataError(f"{message}. Fill the values in, or pass missing='drop' to leave those rows out.")
     warn(f"In {part!r}, {message}. Those rows are left out of {part!r}.", DataWarning)
@@ -90,11 +90,11 @@ def missing_covariates(part: str, columns: Sequence[str], rows: Rows, policy: st
 
 def some_rows_remain(n_rows: int, empty_columns: Sequence[str] = ()) -> None:
     if n_rows == 0:
-        cause = f" Every value of {some(empty_columns)} is missing." if empty_columns else ""
+        cause = f" Every value of {name_some(empty_columns)} is missing." if empty_columns else ""
         raise DataError(f"no row has all the values that the formula needs.{cause}")
 
 
-def values_are_finite(names: Sequence[str], matrix: np.ndarray, rows: Rows, when: str = "") -> None:
+def values_are_finite(names: Sequence[str], matrix: np.ndarray, rows: RowLabels, when: str = "") -> None:
     if np.isfinite(matrix).all():
         return
     faults = ~np.isfinite(matrix)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import JointVAError, count, some
+from ...errors import JointVAError, count_of, name_some
 
 
 @contextmanager
@@ -22,18 +22,18 @@ def in_part(kind: str, name: str) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowLabels:
     """Says which of a part's rows are meant."""
 
     ids: pd.Index
     subject: np.ndarray
 
-    def __getitem__(self, selection: Any) -> "Rows":
-        return Rows(self.ids, self.subject[selection])
+    def __getitem__(self, selection: Any) -> "RowLabels":
+        return RowLabels(self.ids, self.subject[selection])
 
     def __str__(self) -> str:
-        return f"{count(len(self.subject), 'row')} ({self.who})"
+        return f"{count_of(len(self.subject), 'row')} ({self.who})"
 
     @property
     def who(self) -> str:
-        return f"{self.ids.name or 'row'} {some(self.ids[np.unique(self.subject)])}"
+        return f"{self.ids.name or 'row'} {name_some(self.ids[np.unique(self.subject)])}"

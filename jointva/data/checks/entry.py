@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from decimal import ROUND_FLOOR, Decimal
 from typing import Any
 
-from ...errors import DataWarning, count, some, warn
+from ...errors import DataWarning, count_of, name_some, warn
 
 _UNCONDITIONED = (
     "still starts the time at risk at entry, but takes the random effects to describe the subjects who enter, with "
@@ -24,7 +24,7 @@ def origin_is_near_first_entry(events: Sequence[str], origin: float, entry: floa
     """``advised`` is the first entry, or a measurement just before it."""
     screening = "" if advised == entry else " or measurement"
     warn(
-        f"In {some(events)}, nobody enters before {entry:.6g}, yet survival to entry is conditioned on from the "
+        f"In {name_some(events)}, nobody enters before {entry:.6g}, yet survival to entry is conditioned on from the "
         f"origin, {origin:g}. The hazard and the random effects' curves are extrapolated over all that time, and the "
         f"estimates depend on it. There are two remedies. JointModel(..., origin={_rounded_down(advised, end - entry)})"
         f", the earliest entry{screening}, takes the random effects to describe those who are event-free then, and "
@@ -36,7 +36,7 @@ def origin_is_near_first_entry(events: Sequence[str], origin: float, entry: floa
 def origin_is_near_most_entries(events: Sequence[str], origin: float, entry: float, end: float) -> None:
     advised = _rounded_down(entry, max(end - entry, 1e-6 * (end - origin)))
     warn(
-        f"In {some(events)}, at most 1% of the subjects enter before {entry:.6g}, yet survival to entry is conditioned "
+        f"In {name_some(events)}, at most 1% of the subjects enter before {entry:.6g}, yet survival to entry is conditioned "
         f"on from the origin, {origin:g}. The hazard and the random effects' curves over that time rest on those few. "
         f"Check their entry times. There are two remedies. JointModel(..., origin={advised}), with all earlier "
         f"follow-up cut from the tables, takes the random effects to describe those who are event-free then. "
@@ -49,7 +49,7 @@ def marker_reaches_back_to_origin(
     events: Sequence[str], marker: str, sign: str, origin: float, entry: float, end: float
 ) -> None:
     warn(
-        f"The curve of {marker!r} seems to run in time on study: {sign}. But in {some(events)}, conditioning on "
+        f"The curve of {marker!r} seems to run in time on study: {sign}. But in {name_some(events)}, conditioning on "
         f"survival to entry follows that curve back to the origin, {origin:g}, which distorts the associations. Use "
         f"Event(..., delayed_entry=False), which {_UNCONDITIONED}. Setting origin= at the earliest entry, "
         f"{_rounded_down(entry, end - entry)}, is the remedy only for a curve that holds before each subject's entry "
@@ -67,9 +67,9 @@ def area_reaches_back_to_origin(event: str, association: str, term: str, origin:
     )
 
 
-def first_gap_is_known(event: str, n_late: int, origin: float, start: str) -> None:
+def first_gap_is_known(event: str, n_late_entries: int, origin: float, start: str) -> None:
     warn(
-        f"In {event!r}, {count(n_late, 'subject')} enter after the origin, {origin:g}, and the clock of their first "
+        f"In {event!r}, {count_of(n_late_entries, 'subject')} enter after the origin, {origin:g}, and the clock of their first "
         "gap starts at entry, as if they had an event then. If it started earlier, the baseline is biased. Give "
         "Event(..., previous=) a column with the time of each subject's last event before entry. If the clock does "
         f"start at entry, name the column of the entry itself ({start}).",
@@ -81,7 +81,7 @@ def subjects_enter_in_first_state(id_column: str, others: Sequence[Any]) -> None
     """``others`` has the ids of those who enter late, and in a later state."""
     if others:
         warn(
-            f"{count(len(others), 'subject')} ({id_column} {some(others)}) enter after the origin in a later state. "
+            f"{count_of(len(others), 'subject')} ({id_column} {name_some(others)}) enter after the origin in a later state. "
             "Reaching it and surviving in it depend on the random effects, but the likelihood does not condition on "
             "that, which can bias the markers' means and the associations. Leave these subjects out of every table, "
             "the markers' included. Those who enter in the first state give a valid analysis of all the transitions.",

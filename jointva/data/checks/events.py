@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DataError, FormulaError, some
+from ...errors import DataError, FormulaError, name_some
 from ...formula.labels import as_labels
 from .columns import some_rows_remain
-from .context import Rows
+from .context import RowLabels
 
 
 def event_code(label: str, values: Any, stop: str) -> int:
@@ -18,7 +18,7 @@ def event_code(label: str, values: Any, stop: str) -> int:
         return 2 if 2 in found else 1
     first, second = (found * 2)[-2:] if len(found) > 2 else (found * 2)[1::-1]
     raise DataError(
-        f"the status {label} has the values {some(found, 10)}, but must be 0/1, boolean or 1/2. Say which one is "
+        f"the status {label} has the values {name_some(found, 10)}, but must be 0/1, boolean or 1/2. Say which one is "
         f"the event, as in Surv({stop}, {label} == {first!r}). For competing events give one formula for each, as in "
         f'events={{"a": "Surv({stop}, {label} == {first!r}) ~ ...", "b": "Surv({stop}, {label} == {second!r}) ~ ..."}}.'
     )
@@ -32,17 +32,21 @@ def status_is_coded(label: str, values: Any, code: int) -> np.ndarray:
     places = labels.positions([code - 1, code])
     if (places < 0).any():
         found = labels[places < 0].present() or [np.nan]
-        raise DataError(f"the status {label} is coded as {code - 1} and {code}, but has the values {some(found, 10)}.")
+        raise DataError(
+            f"the status {label} is coded as {code - 1} and {code}, but has the values {name_some(found, 10)}."
+        )
     return places == 1
 
 
 def some_events_occur(label: str, status: np.ndarray, columns: dict[str, Any]) -> None:
     if not status.any():
-        found = "; ".join(f"{name!r} holds {some(as_labels(values).present(), 12)}" for name, values in columns.items())
+        found = "; ".join(
+            f"{name!r} holds {name_some(as_labels(values).present(), 12)}" for name, values in columns.items()
+        )
         raise DataError(f"there are no events: {label} is never true. {found}.")
 
 
-def times_follow_origin(label: str, times: np.ndarray, origin: float, rows: Rows) -> None:
+def times_follow_origin(label: str, times: np.ndarray, origin: float, rows: RowLabels) -> None:
     """Refuses time at risk that starts before the origin."""
     if (early := times < origin).any():
         raise DataError(
@@ -51,7 +55,7 @@ def times_follow_origin(label: str, times: np.ndarray, origin: float, rows: Rows
         )
 
 
-def follow_up_ends_after_origin(label: str, times: np.ndarray, origin: float, rows: Rows) -> None:
+def follow_up_ends_after_origin(label: str, times: np.ndarray, origin: float, rows: RowLabels) -> None:
     """For a formula without a start, where an earlier origin would lengthen everyone's time at risk."""
     if (early := times < origin).any():
         raise DataError(
@@ -61,7 +65,7 @@ def follow_up_ends_after_origin(label: str, times: np.ndarray, origin: float, ro
         )
 
 
-def previous_event_precedes_entry(column: str, times: np.ndarray, entry: np.ndarray, rows: Rows) -> None:
+def previous_event_precedes_entry(column: str, times: np.ndarray, entry: np.ndarray, rows: RowLabels) -> None:
     """There is a time and an entry for each subject."""
     meaning = "It says when the last event before entry was, on the same time scale as the start and stop."
     if times.dtype == bool:
@@ -78,7 +82,7 @@ def previous_event_precedes_entry(column: str, times: np.ndarray, entry: np.ndar
         )
 
 
-def stop_follows_start(start: np.ndarray, stop: np.ndarray, rows: Rows) -> None:
+def stop_follows_start(start: np.ndarray, stop: np.ndarray, rows: RowLabels) -> None:
     if (reverse := stop < start).any():
         raise DataError(f"the stop time is before the start in {rows[reverse]}. Correct or remove them.")
 
@@ -91,12 +95,12 @@ def some_follow_up(n_rows: float, time_at_risk: float, n_events: float) -> None:
         raise DataError("nobody has any follow-up time.")
 
 
-def gaps_are_known(rows: Rows) -> None:
+def gaps_are_known(rows: RowLabels) -> None:
     if len(rows.subject):
         raise DataError(f"the status is missing in {rows}, so the time since the last event is unknown after them.")
 
 
-def gaps_are_positive(rows: Rows) -> None:
+def gaps_are_positive(rows: RowLabels) -> None:
     if len(rows.subject):
         raise DataError(
             f"an event has no time at risk before it in {rows}. On the gap-time scale, merge or remove these."
@@ -106,28 +110,28 @@ def gaps_are_positive(rows: Rows) -> None:
 def strata_have_events(label: str, levels: Sequence[Any]) -> None:
     if len(levels):
         raise DataError(
-            f"{label} has no events for {some(levels)}, so no baseline can be estimated there. Merge levels."
+            f"{label} has no events for {name_some(levels)}, so no baseline can be estimated there. Merge levels."
         )
 
 
-def repeated_rows_agree(columns: Sequence[str], rows: Rows, recurrent: bool) -> None:
+def repeated_rows_agree(columns: Sequence[str], rows: RowLabels, recurrent: bool) -> None:
     if len(rows.subject):
         purpose = "recurrent events" if recurrent else "covariates that change"
         raise DataError(
-            f"a subject's rows disagree in {some(columns, 10)}: {rows}. With Surv(stop, event) they must repeat the "
+            f"a subject's rows disagree in {name_some(columns, 10)}: {rows}. With Surv(stop, event) they must repeat the "
             f"same values. For {purpose}, give start-stop rows and write Surv(start, stop, event)."
         )
 
 
-def rows_do_not_overlap(overlapping: np.ndarray, columns: Sequence[str], rows: Rows) -> None:
+def rows_do_not_overlap(overlapping: np.ndarray, columns: Sequence[str], rows: RowLabels) -> None:
     if overlapping.any():
         raise DataError(
-            f"start-stop rows overlap in {rows[overlapping]}, and disagree in {some(columns, 10)}. Each must start at "
+            f"start-stop rows overlap in {rows[overlapping]}, and disagree in {name_some(columns, 10)}. Each must start at "
             "or after the end of the subject's previous one."
         )
 
 
-def terminal_event_is_last(subject: np.ndarray, status: np.ndarray, rows: Rows) -> None:
+def terminal_event_is_last(subject: np.ndarray, status: np.ndarray, rows: RowLabels) -> None:
     followed = np.append(status[:-1] & (subject[1:] == subject[:-1]), False)
     if followed.any():
         twice = np.bincount(subject[status]).max() > 1
@@ -146,9 +150,9 @@ def association_is_not_zero(label: str, marker: str, is_zero: bool) -> None:
         )
 
 
-def curve_has_covariates(marker: str, columns: Sequence[str], rows: Rows) -> None:
+def curve_has_covariates(marker: str, columns: Sequence[str], rows: RowLabels) -> None:
     if len(rows.subject):
         raise DataError(
-            f"the curve of {marker!r} needs {some(columns)}, which no table gives for {rows.who}. "
+            f"the curve of {marker!r} needs {name_some(columns)}, which no table gives for {rows.who}. "
             "Add those columns to the event table, or remove these subjects."
         )

@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from ... import limits
-from ...errors import DataError, DataWarning, count, some, warn
+from ...errors import DataError, DataWarning, count_of, name_some, warn
 from ...formula.labels import Labels, as_labels
-from .context import Rows
+from .context import RowLabels
 
 
 def response_in_range(
-    label: str, family: str, support: str, values: np.ndarray, allowed: np.ndarray, rows: Rows
+    label: str, family: str, support: str, values: np.ndarray, allowed: np.ndarray, rows: RowLabels
 ) -> None:
     if not allowed.all():
         raise DataError(
-            f"{label} is {some(pd.unique(values[~allowed]))} in {rows[~allowed]}, but a response of the {family} "
+            f"{label} is {name_some(pd.unique(values[~allowed]))} in {rows[~allowed]}, but a response of the {family} "
             f"family must be {support}."
         )
 
@@ -24,7 +24,7 @@ def response_in_range(
 def success_is_named(label: str, labels: Labels) -> None:
     present = labels.present()
     raise DataError(
-        f"{label} holds the categories {some(present)}. Say which is the success, as in I({label} == {present[-1]!r})."
+        f"{label} holds the categories {name_some(present)}. Say which is the success, as in I({label} == {present[-1]!r})."
     )
 
 
@@ -33,16 +33,16 @@ def categories_are_ordered(label: str, values: Any, column: Any) -> None:
     present = as_labels(values).present()
     if any(isinstance(own, Labels) and not own.declared for own in (values, column)):
         raise DataError(
-            f"{label} holds text ({some(present)}), which has no order. Give it one with pd.Categorical(..., "
+            f"{label} holds text ({name_some(present)}), which has no order. Give it one with pd.Categorical(..., "
             f"categories=[...]), or write factor(..., levels=c(...))."
         )
     if not 2 <= len(present) <= limits.MAX_CATEGORIES:
         raise DataError(
-            f"{label} takes {count(len(present), 'value')}; an ordinal response takes 2 to {limits.MAX_CATEGORIES}."
+            f"{label} takes {count_of(len(present), 'value')}; an ordinal response takes 2 to {limits.MAX_CATEGORIES}."
         )
 
 
-def response_is_monotone(label: str, rows: Rows) -> None:
+def response_is_monotone(label: str, rows: RowLabels) -> None:
     if len(rows.subject):
         raise DataError(
             f"{label} neither rises nor falls at the detection limit in {rows}, so it hides what is censored."

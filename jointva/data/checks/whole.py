@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 
-from ...errors import DataError, DataWarning, count, some, warn
-from .context import Rows
+from ...errors import DataError, DataWarning, count_of, name_some, warn
+from .context import RowLabels
 
 
-def subjects_have_event_rows(event: str, rows: Rows) -> None:
+def subjects_have_event_rows(event: str, rows: RowLabels) -> None:
     if len(rows.subject):
         warn(
-            f"{count(len(rows.subject), 'subject')} with measurements but no row for the event {event!r} ({rows.who}) "
+            f"{count_of(len(rows.subject), 'subject')} with measurements but no row for the event {event!r} ({rows.who}) "
             "contribute nothing to it. Their measurements are used.",
             DataWarning,
         )
 
 
-def measurements_precede_the_end(rows: Rows) -> None:
+def measurements_precede_the_end(rows: RowLabels) -> None:
     if len(rows.subject):
         warn(
             f"Measurements in {rows} come after the subject's terminal event or end of follow-up. They are kept; "
@@ -24,11 +24,11 @@ def measurements_precede_the_end(rows: Rows) -> None:
         )
 
 
-def measurements_follow_origin(markers: Sequence[str], rows: Rows, earliest: float, origin: float) -> None:
+def measurements_follow_origin(markers: Sequence[str], rows: RowLabels, earliest: float, origin: float) -> None:
     """Warns of the rows of measurements before the origin, which are often meant, but may be on another time scale."""
     if len(rows.subject):
         warn(
-            f"In {some(markers)}, measurements in {rows} are before the origin, {origin:g}; the earliest is at "
+            f"In {name_some(markers)}, measurements in {rows} are before the origin, {origin:g}; the earliest is at "
             f"{earliest:g}. They are kept, and add no time at risk. That is right for screening or earlier records, so "
             "leave origin= as it is. Otherwise check that the tables count time from the same point.",
             DataWarning,

@@ -1,0 +1,1 @@
+"""The public classes and functions. They check their arguments, and leave the work to the other folders."""

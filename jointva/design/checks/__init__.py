@@ -1,0 +1,31 @@
+"""Checks that a model whose design could be built means what it seems to, and has a finite hazard.
+
+Each check first looks at the formulas alone, and reads rows only where they leave a doubt. An ordinary model therefore
+pays next to nothing.
+"""
+
+from operator import attrgetter
+
+from ..build import Design
+from .entry import check_entry
+from .immortal_time import check_immortal_time
+from .lookalikes import warn_of_lookalikes
+from .omitted_means import warn_of_omitted_mean_terms
+from .pinned_associations import warn_of_pinned_associations
+from .plausibility import warn_of_implausible_times
+from .unbounded_associations import refuse_unbounded_associations
+
+
+def check_model(design: Design, association_is_default: bool) -> None:
+    """Raises for a hazard that cannot be integrated, and warns of formulas that mislead."""
+    specs = design.info.specs
+    # Advice on the origin would mislead while the tables' time scales differ.
+    if warn_of_implausible_times(specs.readers, design.info.data_summary):
+        cohorts = design.shards.map(attrgetter("cohort"))
+        check_immortal_time(specs, cohorts)
+        check_entry(design.info, cohorts)
+    refuse_unbounded_associations(design)
+    warn_of_lookalikes(design)
+    warn_of_pinned_associations(design)
+    if association_is_default:
+        warn_of_omitted_mean_terms(design)

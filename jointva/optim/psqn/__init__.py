@@ -1,0 +1,1 @@
+"""Quasi-Newton ascent for partially separable functions."""

@@ -1,0 +1,39 @@
+"""One value of a model's parameters, in the user's units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..design.info import ModelSpec
+from .order import ParameterOrder
+
+
+@dataclass(frozen=True, eq=False)
+class ModelParameters:
+    """A fit's estimates, or the values from which data are simulated. Markers and events are given by position."""
+
+    specs: ModelSpec
+    coefficients: np.ndarray  # in the order of a fit's params
+    psi: np.ndarray  # the covariance of the markers' random effects and then the log frailties
+    sigma: np.ndarray  # the covariance of the Gaussian markers' errors
+
+    @cached_property
+    def order(self) -> ParameterOrder:
+        return ParameterOrder(self.specs)
+
+    def beta(self, marker: int) -> np.ndarray:
+        """A marker's fixed effects."""
+        return self.coefficients[self.order.fixed_effects[marker]]
+
+    def kappa(self, marker: int) -> np.ndarray:
+        """The parameters of a marker's family: a log dispersion, an ordinal marker's thresholds, or none."""
+        return self.coefficients[self.order.family_parameters[marker]]
+
+    def gamma(self, event: int) -> np.ndarray:
+        """The coefficients of an event's baseline and covariates, in the formula's order."""
+        return self.coefficients[self.order.hazard_columns[event]]
+
+    def alpha(self, event: int) -> np.ndarray:
+        """The coefficients of an event's associations."""
+        return self.coefficients[self.order.associations[event]]

@@ -1,0 +1,73 @@
+"""The one order of a model's parameters. Whatever needs a parameter's position asks `ParameterOrder`.
+
+There are three vectors:
+
+- The **coefficients** are reported as ``fit.params``. They run marker by marker (fixed effects, then the family's
+  parameters) and then event by event (the formula's columns, then the associations).
+- The **random effects** run marker by marker, and end with the log frailties.
+- **theta** is what the optimiser moves. Its five blocks are beta (the markers' fixed effects), Sigma (the errors'
+  covariance), alpha (the associations), Psi (the random effects' covariance) and gamma (the hazards' own coefficients,
+  followed by kappa, the families' parameters).
+"""
+
+from collections.abc import Iterable, Sequence
+
+from ..design.info import ModelSpec
+from ..design.structure import effect_positions
+from .names import Key
+
+
+def _consecutive(sizes: Iterable[int], start: int = 0) -> list[slice]:
+    """Slices of these sizes that follow each other."""
+    slices = []
+    for size in sizes:
+        slices.append(slice(start, start + size))
+        start += size
+    return slices
+
+
+def within(block: slice, part: slice) -> slice:
+    """The position in theta of a part of one of its blocks."""
+    return slice(block.start + part.start, block.start + part.stop)
+
+
+class ParameterOrder:
+    """The position of each marker's and each event's parameters. Every list has an entry for each marker or event."""
+
+    def __init__(self, specs: ModelSpec) -> None:
+        markers = specs.markers
+        events = specs.events
+
+        # Among the coefficients
+        self.keys: list[Key] = []
+        self.fixed_effects: list[slice] = []
+        self.family_parameters: list[slice] = []
+        self.hazard_columns: list[slice] = []
+        self.associations: list[slice] = []
+        for marker in markers:
+            self.fixed_effects.append(self._append(marker.name, marker.fixed.names))
+            self.family_parameters.append(self._append(marker.name, marker.family_terms))
+        for event in events:
+            self.hazard_columns.append(self._append(event.name, event.fixed.names))
+            self.associations.append(self._append(event.name, [link.name for link in event.associations]))
+
+        # Among the random effects
+        self.marker_effects, self.frailties = effect_positions(markers, events)
+        self.effect_keys: list[Key] = [(marker.name, term) for marker in markers for term in marker.random.names]
+        self.effect_keys += [(events[e].name, "frailty") for e in self.frailties]
+
+        # Within the blocks of theta
+        self.n_beta = sum(len(marker.fixed.names) for marker in markers)
+        self.n_alpha = sum(len(event.associations) for event in events)
+        n_hazard_columns = sum(len(event.fixed.names) for event in events)
+        self.n_gamma = n_hazard_columns + sum(len(marker.family_terms) for marker in markers)
+        self.beta = _consecutive(len(marker.fixed.names) for marker in markers)
+        self.alpha = _consecutive(len(event.associations) for event in events)
+        self.gamma = _consecutive(len(event.fixed.names) for event in events)
+        self.kappa = _consecutive((len(marker.family_terms) for marker in markers), start=n_hazard_columns)
+
+    def _append(self, submodel: str, terms: Sequence[str]) -> slice:
+        """Adds some coefficients to the keys, and returns their positions."""
+        start = len(self.keys)
+        self.keys += [(submodel, term) for term in terms]
+        return slice(start, len(self.keys))

@@ -1,0 +1,1 @@
+"""Nodes and weights for the integrals over time and over the random effects."""

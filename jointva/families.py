@@ -162,3 +162,15 @@ FAMILIES = {
     ),
 }
 FAMILY_NAMES = ("gaussian", *FAMILIES)
+
+
+def links_of(family: str) -> list[str]:
+    """The links that ``Marker(link=)`` may name for a family. The default comes first."""
+    if family == "gaussian":
+        return ["identity"]
+    return [FAMILIES[family].link.removeprefix("cumulative ")]
+
+
+def with_link(family: str, link: str | None) -> Family:
+    """A family other than the Gaussian, under one of its links; None is its default."""
+    return FAMILIES[family]

@@ -8,7 +8,7 @@ from ..data.measurements import MarkerOptions
 from ..data.reading import PartDefinition
 from ..design.baseline import BASELINES
 from ..errors import FormulaError, require_choice, require_number
-from ..families import FAMILY_NAMES
+from ..families import FAMILY_NAMES, links_of
 from ..formula.parts import event_formula, marker_formula
 from ..formula.scope import Scope
 
@@ -52,12 +52,22 @@ class Marker:
     family : ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negbinomial"``, ``"gamma"``, ``"beta"`` or ``"ordinal"``.
     detection_limit : for a Gaussian marker, a number or a column's name. A value at or below it is known only to lie
         there. It is in the units of the table's column, before any transformation in the formula.
+    link : the link function, where the family has a choice of them; by default its usual one.
     """
 
     def __init__(
-        self, formula: str, data: Any = None, *, family: str = "gaussian", detection_limit: float | str | None = None
+        self,
+        formula: str,
+        data: Any = None,
+        *,
+        family: str = "gaussian",
+        detection_limit: float | str | None = None,
+        link: str | None = None,
     ) -> None:
         require_choice("family", family, FAMILY_NAMES)
+        if link is not None:
+            require_choice(f"With family={family!r}, link", link, links_of(family))
+        self.link = link
         if not isinstance(detection_limit, str | None):
             require_number("detection_limit", detection_limit)
             detection_limit = float(detection_limit)
@@ -68,7 +78,7 @@ class Marker:
 
     @property
     def _options(self) -> MarkerOptions:
-        return MarkerOptions(self.family, self.detection_limit)
+        return MarkerOptions(self.family, self.detection_limit, self.link)
 
     def __repr__(self) -> str:
         return f"Marker({self.formula!r})"
@@ -172,7 +182,11 @@ def part_of(definition: PartDefinition) -> Marker | Event:
     part: Marker | Event
     if definition.kind == "marker":
         part = Marker(
-            definition.formula.text, definition.data, family=options.family, detection_limit=options.detection_limit
+            definition.formula.text,
+            definition.data,
+            family=options.family,
+            detection_limit=options.detection_limit,
+            link=options.link,
         )
     else:
         part = Event(

@@ -1,12 +1,13 @@
 """Reads one marker's measurements."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..errors import FormulaError
-from ..families import FAMILIES
+from ..families import FAMILIES, Family, with_link
 from ..formula.expressions import Expression
 from ..formula.labels import Labels, as_labels
 from ..formula.parts import MarkerFormula
@@ -20,6 +21,7 @@ from .source import Covariates, OutcomeExpression, PartTable, ReaderPlanner
 class MarkerOptions:
     family: str = "gaussian"
     detection_limit: float | str | None = None
+    link: str | None = None  # None is the family's default
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,11 @@ class MarkerReader:
     @property
     def is_gaussian(self) -> bool:
         return self.options.family == "gaussian"
+
+    @cached_property
+    def distribution(self) -> Family:
+        """The family under its link. A Gaussian marker has none, as its errors correlate with other markers'."""
+        return with_link(self.options.family, self.options.link)
 
     def measured(self, source: PartTable) -> np.ndarray:
         return np.flatnonzero(~source.table.missing(column for own in self.responses for column in own.required))

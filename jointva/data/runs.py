@@ -23,6 +23,25 @@ def starts_of_runs(n_rows: int, columns: Iterable[Any]) -> np.ndarray:
     return starts
 
 
+def first_rows(subject: np.ndarray) -> np.ndarray:
+    """Whether each row is its subject's first. The rows are in order of subject."""
+    return starts_of_runs(len(subject), [subject])
+
+
+def last_rows(subject: np.ndarray) -> np.ndarray:
+    """Whether each row is its subject's last."""
+    return np.roll(first_rows(subject), -1)
+
+
+def starts_of_episodes(
+    subject: np.ndarray, start: np.ndarray, stop: np.ndarray, covariates: Iterable[Any]
+) -> np.ndarray:
+    """Whether each start-stop row begins an episode: it has a new subject or new covariates, or follows a gap."""
+    starts = starts_of_runs(len(subject), [subject, *covariates])
+    starts[1:] |= start[1:] > stop[:-1]
+    return starts
+
+
 def sort_order(*keys: np.ndarray) -> np.ndarray:
     """Sorts by the first key, then the second, and so on. Tables often come sorted."""
     tied = np.ones(max(len(keys[0]) - 1, 0), dtype=bool)

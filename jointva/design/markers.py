@@ -10,7 +10,6 @@ from ..data import checks
 from ..data.cohort import Cohort, Measurements
 from ..data.measurements import MarkerReader
 from ..errors import FormulaError
-from ..families import FAMILIES
 from ..formula.columns import Columns, bind_columns, bind_offsets
 from ..formula.expressions import Binder
 from ..formula.samples import Sample
@@ -44,7 +43,7 @@ class MarkerSpec:
         """The names of the family's own parameters."""
         if self.family == "ordinal":
             return [f"{low}|{high}" for low, high in zip(self.reader.levels, self.reader.levels[1:], strict=False)]
-        dispersion = None if self.reader.is_gaussian else FAMILIES[self.family].dispersion
+        dispersion = None if self.reader.is_gaussian else self.reader.distribution.dispersion
         return [] if dispersion is None else [dispersion]
 
     def at_rows(self, rows: Measurements, cohort: Cohort) -> PredictorColumns:
@@ -81,7 +80,7 @@ class MarkerMoments(NamedTuple):
 
 def marker_moments(marker: MarkerSpec, rows: Measurements, cohort: Cohort) -> MarkerMoments:
     x, m, offset = marker.at_rows(rows, cohort)
-    y = (rows.y if marker.reader.is_gaussian else FAMILIES[marker.family].linearised(rows.y, rows.n)) - offset
+    y = (rows.y if marker.reader.is_gaussian else marker.reader.distribution.linearised(rows.y, rows.n)) - offset
     is_ordinal = marker.family == "ordinal"
     counts = np.bincount(rows.y.astype(np.intp) if is_ordinal else [0], minlength=len(marker.reader.levels))
     columns = np.vstack([np.ones((int(is_ordinal), len(rows))), x, y])

@@ -9,7 +9,6 @@ from ..design.events import EventSpec
 from ..design.info import DesignInfo
 from ..design.markers import MarkerSpec
 from ..errors import count_of
-from ..families import FAMILIES
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ def _marker(marker: MarkerSpec, data_summary: MarkerSummary, n_dropped: int) -> 
         *_left_out(n_dropped),
     ]
     if not marker.reader.is_gaussian:
-        facts.append(f"Family: {marker.family}, {FAMILIES[marker.family].link} link")
+        facts.append(f"Family: {marker.family}, {marker.reader.distribution.link} link")
     elif marker.has_densities:
         facts.append(f"Detection limit: {marker.reader.options.detection_limit}; {data_summary.n_censored:,} censored")
     return PartOverview(marker.name, False, marker.reader.formula.text, tuple(facts))

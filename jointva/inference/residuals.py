@@ -8,7 +8,6 @@ from scipy import special
 from ..design.episodes import AT_RISK, CENSORING_INTERVAL, Episodes
 from ..design.hazards import Hazard
 from ..design.shard_design import ShardDesign
-from ..families import FAMILIES
 from ..fitted.linear_predictor import hazard_predictor, marker_predictor
 from ..parameters.model_parameters import ModelParameters
 from ..quadrature.rules import gauss_hermite
@@ -67,7 +66,7 @@ def marker_fit(
         unit = (rows.n * sd)[censored]
         residuals[censored] = unit * _beyond_limit(residuals[censored] / unit, rng)
         return MarkerFit(eta, residuals, residuals / sd)
-    family, kappa = FAMILIES[marker.family], parameters.kappa(place)
+    family, kappa = marker.reader.distribution, parameters.kappa(place)
     rule = zip(*gauss_hermite(_N_NODES if between.any() else 1), strict=True)
     fitted = np.sum([weight * family.mean(eta + np.sqrt(between) * z, rows.n, kappa) for z, weight in rule], axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):  # a row without trials has no variance

@@ -16,6 +16,11 @@ DENSITIES = {"gaussian": CENSORED, "binomial": BINOMIAL, "poisson": POISSON, "ne
 DENSITIES |= {"gamma": GAMMA, "beta": BETA, "ordinal": ORDINAL}
 
 
+def density_kind(family: str, link: str | None) -> int:
+    """The kernels' code for a family under a link; None is the family's default."""
+    return DENSITIES[family]
+
+
 class PackedVisits(NamedTuple):
     """Marker data in runs. Within a run, each subject has one pattern of seen markers."""
 

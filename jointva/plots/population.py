@@ -10,7 +10,6 @@ from ..design.events import EventSpec
 from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
 from ..errors import FormulaError, require_choice
-from ..families import FAMILIES
 from ..fitted.estimates import normal_quantile
 from ..fitted.model import FittedModel
 from ..prediction.extrapolation import check_hazard_curve
@@ -64,7 +63,7 @@ def _subjects_range(fit: FittedModel, table: pd.DataFrame, k: int, times: np.nda
     rows = block.as_rows(predictors)
     limits = rows[:, 0] + np.outer([-1, 1], normal_quantile(alpha) * np.linalg.norm(rows[:, 1:], axis=1))
     if not specs.markers[k].reader.is_gaussian:
-        limits = FAMILIES[specs.markers[k].family].mean(limits, 1.0, predictors.parameters.kappa(k))
+        limits = specs.markers[k].reader.distribution.mean(limits, 1.0, predictors.parameters.kappa(k))
     return limits.reshape(2, len(table), len(times)).transpose(1, 0, 2)
 
 

@@ -11,7 +11,7 @@ from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
 from ..design.predictor_columns import PredictorColumns
 from ..errors import JointVAError
-from ..families import FAMILIES, LINKS
+from ..families import LINKS
 from ..formula.columns import Columns
 from ..kernels.prediction.records import (
     ETA_MEAN,
@@ -35,7 +35,7 @@ MEAN, PREDICTOR, VARIANCE = range(3)  # along the second axis of an answer
 
 def _inverse_link_kind(marker: MarkerSpec) -> int:
     """The kernel's code for the inverse of the marker's link."""
-    link = "identity" if marker.reader.is_gaussian else FAMILIES[marker.family].link
+    link = "identity" if marker.reader.is_gaussian else marker.reader.distribution.link
     if link not in INVERSE_LINKS:
         raise JointVAError(
             f"The marker {marker.name!r} cannot be predicted: the prediction kernel has no inverse of the {link} link."
@@ -44,7 +44,7 @@ def _inverse_link_kind(marker: MarkerSpec) -> int:
 
 
 def _n_thresholds(marker: MarkerSpec) -> int:
-    has_thresholds = not marker.reader.is_gaussian and FAMILIES[marker.family].has_thresholds
+    has_thresholds = not marker.reader.is_gaussian and marker.reader.distribution.has_thresholds
     return len(marker.family_terms) if has_thresholds else 0
 
 
@@ -138,7 +138,7 @@ class MarkerTarget:
         for k, (marker, first) in enumerate(zip(self.specs.markers, self._first_blocks, strict=True)):
             if n_thresholds := _n_thresholds(marker):
                 distances = slice(first + 1, first + 1 + n_thresholds)
-                slopes = LINKS[FAMILIES[marker.family].link].slope(centre[ETA_MEAN][:, distances])
+                slopes = LINKS[marker.reader.distribution.link].slope(centre[ETA_MEAN][:, distances])
                 weights = slopes + 1e-200  # far from every threshold, all the slopes underflow
                 change[:, PREDICTOR, k] = np.average(eta_steps[:, distances], axis=1, weights=weights)
             else:

@@ -13,7 +13,6 @@ from ..data.checks import RowLabels
 from ..data.cohort import LAST_EVENT, Cohort
 from ..design.info import DesignInfo, ModelSpec
 from ..errors import ConvergenceWarning, DataError, DataWarning, FormulaError, JointVAError, count_of, name_some, warn
-from ..families import FAMILIES
 from ..kernels.threads import serial_blas
 from ..parameters.layout import ParameterLayout
 from .expectation import Answers, PredictionTarget, nearby_settings, solve
@@ -185,11 +184,13 @@ class Predictor:
             if not population:
                 spread = self.quantile * np.sqrt(values[:, VARIANCE] + se[:, PREDICTOR] ** 2)
                 eta = values[:, PREDICTOR] + np.multiply.outer([-1, 1], spread)
-                limits.append(eta if marker.reader.is_gaussian else FAMILIES[marker.family].mean(eta, 1.0, kappa))
+                limits.append(eta if marker.reader.is_gaussian else marker.reader.distribution.mean(eta, 1.0, kappa))
             elif marker.reader.is_gaussian:
                 limits.append(values[:, MEAN] + np.multiply.outer([-1, 1], self.quantile * se[:, MEAN]))
             else:
-                limits.append(FAMILIES[marker.family].mean_limits(values[:, MEAN], self.quantile * se[:, MEAN], kappa))
+                limits.append(
+                    marker.reader.distribution.mean_limits(values[:, MEAN], self.quantile * se[:, MEAN], kappa)
+                )
         return np.stack(limits, axis=2)
 
     def marker_table(self, subjects: PredictionSubjects, given: str | np.ndarray, times: np.ndarray) -> pd.DataFrame:

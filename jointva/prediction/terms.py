@@ -15,7 +15,7 @@ from ..design.predictor_columns import PredictorColumns
 from ..design.schedule import find_schedule
 from ..fitted.linear_predictor import LinearPredictor, hazard_predictor, marker_predictor
 from ..kernels.prediction.records import EVENT, LinearTerms
-from ..kernels.records import CENSORING_INTERVALS, DENSITIES, HAZARD
+from ..kernels.records import CENSORING_INTERVALS, HAZARD, density_kind
 from ..parameters.layout import ParameterLayout
 from ..parameters.model_parameters import ModelParameters
 
@@ -84,7 +84,13 @@ def _measured(specs: ModelSpec, cohort: Cohort, marker: int, gaussian: bool) -> 
     spec, rows = specs.markers[marker], cohort.markers[marker]
     rows = rows[(rows.visit >= 0) == gaussian] if spec.has_densities else rows
     with checks.in_part("marker", spec.name):
-        return Block(DENSITIES[spec.family], marker, rows.subject, spec.at_rows(rows, cohort)), rows.y, rows.n
+        return (
+            Block(
+                density_kind(spec.family, spec.reader.options.link), marker, rows.subject, spec.at_rows(rows, cohort)
+            ),
+            rows.y,
+            rows.n,
+        )
 
 
 def visit_terms(specs: ModelSpec, cohort: Cohort) -> Callable[[WhitenedPredictors], LinearTerms]:

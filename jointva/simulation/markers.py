@@ -12,7 +12,6 @@ from ..data.runs import latest_in_runs, row_in_force, starts_of_runs, subject_ti
 from ..data.visits import number_visits
 from ..design.markers import MarkerSpec
 from ..errors import DataError
-from ..families import FAMILIES
 from ..fitted.linear_predictor import marker_predictor
 from ..formula.expressions import Frame
 from ..parameters.model_parameters import ModelParameters
@@ -102,9 +101,9 @@ def _errors(
 
 
 def _draw(marker: MarkerSpec, eta: np.ndarray, n: np.ndarray, kappa: np.ndarray, rng: np.random.Generator) -> Any:
-    if FAMILIES[marker.family].link == "log" and eta.max(initial=0) > (700 if marker.family == "gamma" else 36):
+    if marker.reader.distribution.link == "log" and eta.max(initial=0) > (700 if marker.family == "gamma" else 36):
         raise DataError(f"the log of its mean reaches {eta.max():.4g}, which is too large. Check the parameters.")
-    return FAMILIES[marker.family].draw(rng, eta, n, kappa)
+    return marker.reader.distribution.draw(rng, eta, n, kappa)
 
 
 def _response_columns(

@@ -85,6 +85,8 @@ def _to_version_3(document: Document, arrays: list[np.ndarray]) -> None:
     for quadrature in _fields_of(document, "quadrature"):
         quadrature["grids"] = _as_node_counts(quadrature.pop("indices"))
         quadrature["coarse_grids"] = _as_node_counts(quadrature.pop("coarse_indices"))
+    for options in _fields_of(document, "marker_options"):
+        options["link"] = None
     for association in _fields_of(document, "association"):
         association["kind"] = _ASSOCIATIONS_BEFORE_3[association.pop("order")]
 

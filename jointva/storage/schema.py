@@ -219,6 +219,7 @@ _READING = {
     "marker_options": {
         "family": "as in Marker",
         "detection_limit": "likewise",
+        "link": "likewise; null for the family's default",
     },
     "event_options": {
         "recurrent": "as in Event",

@@ -30,7 +30,7 @@ def test_sparse_grid_and_its_hessian_agree_with_a_full_grid_and_richardson():
     model = jv.JointModel("a ~ t + (t | id)", events, data.visits, time="t")
     fit = model.fit("exact")
     objective = fitted_model_of(fit).problem.objective(fitted_model_of(fit).maximum)
-    objective.main_rule = rules.Choice(((6, 6, 5),))
+    objective.main_rule = rules.QuadratureSpec(((6, 6, 5),))
     error = abs(objective.evaluate(fitted_model_of(fit).maximum.theta)[0] - fit.llf)
     assert error < max(0.002, 2 * fit.quadrature_error)
     slow = model.fit("exact", hessian="richardson")

@@ -1,7 +1,7 @@
 """What a fit's simulation keeps of the study, and how it goes on past an observed event."""
 
-import copy
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jointva as jv
+from jointva.api.results import fitted_model_of
 
 PBC2 = jv.datasets.load_pbc2()
 
@@ -136,9 +137,8 @@ def test_events_that_did_not_compete_get_a_warning():
     assert (sim.tables["status2"]["status2"] + sim.tables["ill"]["ill"]).max() == 1
 
 
-@pytest.mark.parametrize(("lacking", "message"), [("_kept_problem", "saved without"), ("_reading", "on a cluster")])
+@pytest.mark.parametrize(("lacking", "message"), [("problem", "saved without"), ("checked_data", "on a cluster")])
 def test_a_fit_without_its_tables_is_refused(lacking, message):
-    fit = copy.copy(pbc2_fit())
-    setattr(fit, lacking, None)
+    fit = jv.JointResults(replace(fitted_model_of(pbc2_fit()), **{lacking: None}))
     with pytest.raises(jv.JointVAError, match=message):
         fit.simulate()

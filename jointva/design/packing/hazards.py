@@ -11,7 +11,7 @@ import numpy as np
 
 from ...data import checks
 from ...data.runs import starts_of_runs
-from ...kernels.records import CENSORING_INTERVALS, DENSITIES, HAZARD, LANES, Hazards, zero_packs
+from ...kernels.records import CENSORING_INTERVALS, HAZARD, LANES, Hazards, density_kind, zero_packs
 from ..episodes import AT_RISK, BEFORE_ENTRY, CENSORING_INTERVAL
 from ..hazard_scaling import HazardScaling
 from ..hazards import Hazard
@@ -49,7 +49,15 @@ def _block_tables(design_info: DesignInfo) -> tuple[np.ndarray, np.ndarray]:
     ]
     for marker in markers:
         n_own = 1 if marker.reader.is_gaussian else len(marker.family_terms)
-        sizes.append((len(marker.random.names), 0, len(marker.fixed.names), DENSITIES[marker.family], n_own))
+        sizes.append(
+            (
+                len(marker.random.names),
+                0,
+                len(marker.fixed.names),
+                density_kind(marker.family, marker.reader.options.link),
+                n_own,
+            )
+        )
     n_phi, n_constant, n_varying, kind, n_kappa = np.array(sizes, dtype=np.int64).reshape(-1, 5).T
     n_z = n_constant + n_varying
     blocks = np.column_stack([np.cumsum(n_phi) - n_phi, n_phi, np.cumsum(n_z) - n_z, n_constant, n_varying])

@@ -1,7 +1,6 @@
 """Reads one marker's measurements."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,7 @@ class MarkerReader:
     def is_gaussian(self) -> bool:
         return self.options.family == "gaussian"
 
-    @cached_property
+    @property
     def distribution(self) -> Family:
         """The family under its link. A Gaussian marker has none, as its errors correlate with other markers'."""
         return with_link(self.options.family, self.options.link)

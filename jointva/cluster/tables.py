@@ -28,6 +28,7 @@ _KEY = "(shard key)"
 
 
 def current_client() -> Client:
+    """Dask's default client, for a fit that was given none."""
     try:
         return default_client()
     except ValueError:
@@ -35,7 +36,7 @@ def current_client() -> Client:
 
 
 def _with_key(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """Ids that differ only in type, zeros, spaces or case get one key, so that the checks see them together."""
+    """Adds a hash of the id. Ids that differ only in type, zeros, spaces or case share it, and so a shard."""
     codes, distinct = pd.factorize(table[column], use_na_sentinel=False)
     if distinct.dtype.kind in "iuf":
         keys = pd.util.hash_array(distinct.to_numpy(dtype=float, na_value=np.nan) + 0.0)
@@ -46,20 +47,24 @@ def _with_key(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return table.assign(**{_KEY: keys[codes]})
 
 
-def _mentioned(definitions: Sequence[PartDefinition], extra: Sequence[Any]) -> set[str]:
-    """Every name that could be a column, so that the others are never read."""
-    labels = [node.label for own in definitions for node in parse(own.formula.text).walk() if node.kind == "name"]
-    labels += [label.rsplit(".", cuts)[0] for label in labels for cuts in range(1, label.count(".") + 1)]
-    limits = [getattr(own.options, "detection_limit", None) for own in definitions]
-    previous = [getattr(own.options, "previous", None) for own in definitions]
-    return {label for label in (*labels, *limits, *previous, *extra) if isinstance(label, str)}
+def _possible_columns(definitions: Sequence[PartDefinition], options: Sequence[Any]) -> set[str]:
+    """Every name in the formulas and options that could be a column, so that the other columns are never read."""
+    names: list[Any] = list(options)
+    for definition in definitions:
+        names.append(getattr(definition.options, "detection_limit", None))
+        names.append(getattr(definition.options, "previous", None))
+        for node in parse(definition.formula.text).walk():
+            if node.kind == "name":  # in x.str.len, any of x, x.str and x.str.len may be the column
+                names += [node.label.rsplit(".", n_cuts)[0] for n_cuts in range(node.label.count(".") + 1)]
+    return {name for name in names if isinstance(name, str)}
 
 
-def _by_id(table: Any, wanted: set[str], column: str, n_shards: int) -> list[Any]:
+def _sharded_by_id(table: Any, wanted: set[str], column: str, n_shards: int) -> list[Any]:
     """For each shard, a recipe for the wanted columns of its subjects' rows."""
     if not isinstance(table, dd.DataFrame | pd.DataFrame):
         raise DataError(f"Beside Dask DataFrames, a table must be one too or of pandas, not {type(table).__name__}.")
-    table = table.reset_index() if column not in table.columns and table.index.name == column else table
+    if column not in table.columns and table.index.name == column:
+        table = table.reset_index()
     if column not in table.columns:
         raise DataError(f"A table has no column {column!r}.")
     table = table[[label for label in table.columns if label in wanted]]
@@ -72,72 +77,88 @@ def _by_id(table: Any, wanted: set[str], column: str, n_shards: int) -> list[Any
         return list(shuffled.drop(columns=_KEY).to_delayed())
 
 
-def _sources(
+def _open_shard(
     definitions: Sequence[PartDefinition], options: ModelOptions, tables: Sequence[pd.DataFrame]
 ) -> list[PartTable]:
-    """A request's data is its table's place among ``tables``."""
-    return open_sources([replace(own, data=tables[own.data]) for own in definitions], options, may_be_empty=True)
+    """Runs on a worker, and opens each part's table. A definition's ``data`` is a position among ``tables``."""
+    with_tables = [replace(definition, data=tables[definition.data]) for definition in definitions]
+    return open_sources(with_tables, options, may_be_empty=True)
 
 
-def _telling_rows(definitions: Sequence[PartDefinition], sources: Sequence[PartTable]) -> list[pd.DataFrame]:
-    """For each part, a few complete rows, among which is every value of a status or of an ordinal response."""
-    found = []
-    for definition, source in zip(definitions, sources, strict=True):
-        planner, formula = ReaderPlanner(source, definition.scope, (source.options.time,)), definition.formula
-        with checks.in_part(definition.kind, source.name):
-            is_marker, right_side = definition.kind == "marker", parse(formula.text).children[1]
-            node = formula.response if is_marker else formula.status
-            names = [own for own in right_side.walk() if own.kind == "name" and own.label in source.table.columns]
-            given = ~source.table.missing(planner.required([node]))
-            rows = np.flatnonzero(
-                given & ~source.table.missing(own.label for own in names if own.label != source.options.time)
-            )
-            rows = rows if len(rows) else np.flatnonzero(given)
-            if len(rows) and (
-                definition.options.family == "ordinal" if is_marker else formula.censoring != "interval2"
-            ):
-                codes = as_labels(source.evaluate(planner.outcome(node), rows)).codes
-                rows = np.union1d(rows[:20], rows[np.unique(codes, return_index=True)[1][: 2 * MAX_CATEGORIES]])
-        found.append(source.table.take(np.union1d(rows[: 3 * MAX_CATEGORIES], np.arange(min(len(source.table), 5)))))
-    return found
+def _representative_rows(definition: PartDefinition, source: PartTable) -> pd.DataFrame:
+    """A few complete rows of a part's table, among which is every value of its status or ordinal response."""
+    table = source.table
+    time = source.options.time
+    formula = definition.formula
+    planner = ReaderPlanner(source, definition.scope, (time,))
+    if definition.kind == "marker":
+        outcome = formula.response
+        has_categories = definition.options.family == "ordinal"
+    else:
+        outcome = formula.status
+        has_categories = formula.censoring != "interval2"
+
+    with checks.in_part(definition.kind, source.name):
+        right_side = parse(formula.text).children[1]
+        names = [node.label for node in right_side.walk() if node.kind == "name"]
+        covariates = [name for name in names if name in table.columns and name != time]
+        has_outcome = ~table.missing(planner.required([outcome]))
+        rows = np.flatnonzero(has_outcome & ~table.missing(covariates))
+        if not len(rows):
+            rows = np.flatnonzero(has_outcome)
+        if len(rows) and has_categories:
+            codes = as_labels(source.evaluate(planner.outcome(outcome), rows)).codes
+            first_of_each_value = np.unique(codes, return_index=True)[1][: 2 * MAX_CATEGORIES]
+            rows = np.union1d(rows[:20], rows[first_of_each_value])
+    leading_rows = np.arange(min(len(table), 5))
+    return table.take(np.union1d(rows[: 3 * MAX_CATEGORIES], leading_rows))
+
+
+def _sample_shard(definitions: Sequence[PartDefinition], sources: Sequence[PartTable]) -> list[pd.DataFrame]:
+    """Runs on a worker, and returns each part's representative rows."""
+    return [_representative_rows(definition, source) for definition, source in zip(definitions, sources, strict=True)]
+
+
+def _check_column_names(definition: PartDefinition, options: ModelOptions) -> None:
+    """Finds a misspelt column before any work is done, and while all the table's columns can be suggested."""
+    no_rows = definition.data._meta if isinstance(definition.data, dd.DataFrame) else definition.data.iloc[:0]
+    (source,) = open_sources([replace(definition, data=no_rows)], options, may_be_empty=True)
+    with checks.in_part(definition.kind, source.name):
+        planner = ReaderPlanner(source, definition.scope, (options.time,))
+        planner.covariates(definition.formula.terms, definition.formula.offsets)
 
 
 def read_on_workers(
     client: Client, definitions: Sequence[PartDefinition], options: ModelOptions, weights: Any, groups: Any
 ) -> tuple[Readers, Shards[CheckedData]]:
+    """Shuffles the tables by id, agrees on how to read them from a few rows of each shard, and reads every shard."""
     if options.id is None:
         raise DataError("Dask DataFrames are sharded by subject, so name the subject's column with id=.")
-    tables = list({id(own.data): own.data for own in definitions}.values())
-    places = [replace(own, data=[id(table) for table in tables].index(id(own.data))) for own in definitions]
-    wanted, n_shards = _mentioned(definitions, [options.time, options.id, weights, groups]), len(workers_of(client))
-    shards = [
-        dask.delayed(tuple)(own)
-        for own in zip(*(_by_id(table, wanted, options.id, n_shards) for table in tables), strict=True)
-    ]
-    for definition in definitions:  # a misspelt column is best told from all the columns, before any work
-        empty = definition.data._meta if isinstance(definition.data, dd.DataFrame) else definition.data.iloc[:0]
-        (source,) = open_sources([replace(definition, data=empty)], options, may_be_empty=True)
-        with checks.in_part(definition.kind, source.name):
-            ReaderPlanner(source, definition.scope, (options.time,)).covariates(
-                definition.formula.terms, definition.formula.offsets
-            )
+    tables = {id(definition.data): definition.data for definition in definitions}  # parts may share one
+    by_position = [replace(definition, data=list(tables).index(id(definition.data))) for definition in definitions]
+    wanted = _possible_columns(definitions, [options.time, options.id, weights, groups])
+    n_shards = len(workers_of(client))
+    by_table = [_sharded_by_id(table, wanted, options.id, n_shards) for table in tables.values()]
+    recipes = [dask.delayed(tuple)(tables_of_shard) for tables_of_shard in zip(*by_table, strict=True)]
+    for definition in definitions:
+        _check_column_names(definition, options)
 
-    def place(workers: list[str]) -> list[Any]:
-        futures = client.compute(shards, optimize_graph=False)
+    def one_shard_on_each(workers: list[str]) -> list[Any]:
+        futures = client.compute(recipes, optimize_graph=False)
         return [
-            client.submit(tuple, own, workers=workers[k % len(workers)], allow_other_workers=True, pure=False)
-            for k, own in enumerate(futures)
+            client.submit(tuple, future, workers=workers[k % len(workers)], allow_other_workers=True, pure=False)
+            for k, future in enumerate(futures)
         ]
 
-    sources = RemoteShards.of_items(client, place).map(partial(_sources, places, options))
-    probes = zip(*sources.collect(partial(_telling_rows, places)), strict=True)
-    glimpses = [
-        open_sources([replace(definition, data=concat(list(own), ignore_index=True))], options)[0]
-        for definition, own in zip(definitions, probes, strict=True)
-    ]
+    sources = RemoteShards.of_items(client, one_shard_on_each).map(partial(_open_shard, by_position, options))
+    rows_by_shard = sources.collect(partial(_sample_shard, by_position))
+    samples = []
+    for position, definition in enumerate(definitions):
+        rows = concat([of_shard[position] for of_shard in rows_by_shard], ignore_index=True)
+        samples += open_sources([replace(definition, data=rows)], options)
 
-    def spread(part: int, function: Any) -> list[Any]:
-        return sources.collect(lambda own: function(own[part]))
+    def on_every_shard(position: int, function: Any) -> list[Any]:
+        return sources.collect(lambda of_shard: function(of_shard[position]))
 
-    readers = plan_readers(definitions, glimpses, spread)
+    readers = plan_readers(definitions, samples, on_every_shard)
     return readers, sources.map(partial(read_cohort, readers, weights=weights))

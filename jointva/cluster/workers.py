@@ -12,13 +12,13 @@ _REMEDY = "Start some, or call client.wait_for_workers(n)."
 
 
 def _may_gain_workers(client: Client) -> bool:
-    """False only for a cluster that is managed here, has asked for no worker and is not adaptive."""
+    """Whether waiting can help: not if the cluster is managed here, is not adaptive and has asked for no worker."""
     cluster = client.cluster
     return cluster is None or bool(cluster.plan) or getattr(cluster, "_adaptive", None) is not None
 
 
 def _wait_for_a_worker(client: Client) -> dict[str, int]:
-    """An adaptive cluster starts a worker only when a task is waiting, so this gives it one."""
+    """Waits on a trivial task, since an adaptive cluster starts a worker only when a task is waiting."""
     if not _may_gain_workers(client):
         raise JointVAError(f"The Dask cluster has no workers. {_REMEDY}")
     task = client.submit(int, pure=False)
@@ -34,7 +34,7 @@ def _wait_for_a_worker(client: Client) -> dict[str, int]:
 
 
 def workers_of(client: Any) -> dict[str, int]:
-    """Their addresses and numbers of threads. If there is none, this waits for one."""
+    """The workers' numbers of threads, by address. If there is no worker, this waits for one."""
     if not isinstance(client, Client):
         raise FormulaError(f"client= takes a dask.distributed.Client, not {type(client).__name__}.")
     if client.status != "running" or client.asynchronous:

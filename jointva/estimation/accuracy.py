@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..optim.quasi_newton import predicted_gain
-from ..quadrature.rules import MOST_POINTS, QuadratureSpec, choose_rule
+from ..quadrature.grid_search import choose_rule
+from ..quadrature.rules import MOST_POINTS, QuadratureSpec
 from ..quadrature.time_nodes import MAX_TIME_LEVEL
 from .objective import Objective
 from .optimiser import Optimiser

@@ -10,46 +10,49 @@ from .model import FittedModel
 
 
 def check_alpha(alpha: float) -> None:
+    """Refuses an ``alpha=`` that is not a probability."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise FormulaError(f"alpha= must lie between 0 and 1, as 0.05 does for 95% intervals; not {alpha!r}.")
 
 
 def normal_quantile(alpha: float) -> float:
+    """The number of standard errors in half of a two-sided interval."""
     check_alpha(alpha)
     return float(special.ndtri(1 - alpha / 2))
 
 
 def coefficients(fit: FittedModel) -> pd.Series:
-    """A fixed coefficient has exactly the value that it was given."""
+    """The estimates. A fixed coefficient has exactly the value that it was given."""
     estimates = fit.layout.coefficients(fit.maximum.theta)
     values = [fit.fixed.get(key, estimate) for key, estimate in zip(fit.layout.keys, estimates, strict=True)]
     return pd.Series(values, fit.coefficient_index, float, "coef")
 
 
 def standard_errors(fit: FittedModel) -> pd.Series:
+    """The coefficients' standard errors; zero for a fixed one."""
     return pd.Series(np.sqrt(np.diag(fit.coefficient_covariance)), fit.coefficient_index, name="se")
 
 
 def z_values(fit: FittedModel) -> pd.Series:
-    """NaN for a fixed coefficient."""
+    """The coefficients' Wald statistics; NaN for a fixed one."""
     errors = standard_errors(fit)
     return (coefficients(fit) / errors.where(errors > 0)).rename("z")
 
 
 def p_values(fit: FittedModel) -> pd.Series:
-    """Two-sided."""
+    """The two-sided p-values of those statistics."""
     return pd.Series(2 * special.ndtr(-np.abs(z_values(fit).to_numpy())), fit.coefficient_index, name="p")
 
 
 def wald_intervals(fit: FittedModel, alpha: float) -> pd.DataFrame:
-    """Of the coefficients."""
+    """The coefficients' ``lower`` and ``upper`` limits."""
     margin = normal_quantile(alpha) * standard_errors(fit)
     estimates = coefficients(fit)
     return pd.DataFrame({"lower": estimates - margin, "upper": estimates + margin})
 
 
 def variance_components(fit: FittedModel, alpha: float = 0.05) -> pd.DataFrame:
-    """Intervals are symmetric in the log of a standard deviation, and in Fisher's z of a correlation."""
+    """The standard deviations and correlations. Intervals are symmetric in their log and in Fisher's z."""
     quantile = normal_quantile(alpha)
     components = fit.layout.components
     values, jacobian = fit.layout.component_values(fit.maximum.theta)
@@ -69,18 +72,20 @@ def variance_components(fit: FittedModel, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def random_effects_covariance(fit: FittedModel) -> pd.DataFrame:
-    """Of the markers' random effects, without the frailties."""
+    """The covariance of the markers' random effects, without the frailties."""
     n_effects = len(fit.layout.effects) - fit.layout.n_frailties
     labels = fit.layout.effects[:n_effects]
     return pd.DataFrame(fit.parameters.psi[:n_effects, :n_effects], key_index(labels), key_index(labels), copy=True)
 
 
 def frailty_covariance(fit: FittedModel) -> pd.DataFrame:
+    """The covariance of the log frailties, by event."""
     first = len(fit.layout.effects) - fit.layout.n_frailties
     events = [event for event, _ in fit.layout.effects[first:]]
     return pd.DataFrame(fit.parameters.psi[first:, first:], events, events, copy=True)
 
 
 def residual_covariance(fit: FittedModel) -> pd.DataFrame:
+    """The covariance of the Gaussian markers' errors at one visit."""
     names = fit.layout.marker_names
     return pd.DataFrame(fit.parameters.sigma, names, names, copy=True)

@@ -6,48 +6,85 @@ import numpy as np
 
 from ..design.data_summary import EventSummary, MarkerSummary
 from ..design.events import EventSpec
-from ..design.info import DesignInfo
+from ..design.info import DesignInfo, ModelSpec
 from ..design.markers import MarkerSpec
 from ..errors import count_of
+
+_MOST_PAIRS_NAMED = 10
 
 
 @dataclass(frozen=True)
 class PartOverview:
+    """The heading of one marker's or event's table."""
+
     name: str
     is_event: bool
     formula: str
-    facts: tuple[str, ...]
+    facts: tuple[str, ...]  # a line each
     baseline_terms: tuple[str, ...] = ()  # these have no hazard ratio
 
 
 @dataclass(frozen=True)
 class Overview:
+    """It is worked out at the fit, as it needs counts that a saved fit could not recover."""
+
     parts: tuple[PartOverview, ...]
     n_subjects: int
     total_weight: float
     n_measurements: int
     n_event_rows: int
     n_events: int
-    notes: tuple[str, ...]
+    notes: tuple[str, ...]  # for the foot of the summary
 
 
 def _left_out(n_dropped: int) -> list[str]:
+    """The line on rows with missing values, if there were any."""
     return [f"Left out for missing values: {count_of(n_dropped, 'row')}"] if n_dropped else []
 
 
-def _marker(marker: MarkerSpec, data_summary: MarkerSummary, n_dropped: int) -> PartOverview:
-    facts = [
-        f"{count_of(data_summary.n_rows, 'measurement')} of {count_of(data_summary.n_subjects, 'subject')}",
-        *_left_out(n_dropped),
-    ]
+def _marker_overview(marker: MarkerSpec, summary: MarkerSummary, n_dropped: int) -> PartOverview:
+    """A marker's counts, and its family or detection limit."""
+    facts = [f"{count_of(summary.n_rows, 'measurement')} of {count_of(summary.n_subjects, 'subject')}"]
+    facts += _left_out(n_dropped)
     if not marker.reader.is_gaussian:
         facts.append(f"Family: {marker.family}, {marker.reader.distribution.link} link")
     elif marker.has_densities:
-        facts.append(f"Detection limit: {marker.reader.options.detection_limit}; {data_summary.n_censored:,} censored")
+        facts.append(f"Detection limit: {marker.reader.options.detection_limit}; {summary.n_censored:,} censored")
     return PartOverview(marker.name, False, marker.reader.formula.text, tuple(facts))
 
 
+def _event_counts(event: EventSpec, summary: EventSummary) -> str:
+    """The line that says how many events there were, and of what kind."""
+    options = event.reader.options
+    if options.transition:
+        source, target = options.transition
+        line = f"{count_of(summary.n_events, 'transition')} from {source} to {target}"
+    else:
+        line = count_of(summary.n_events, "recurrent event" if options.recurrent else "terminal event")
+    line += f" among {count_of(summary.n_subjects, 'subject')}"
+    if event.is_interval_censored:
+        line += f"; {summary.n_interval_censored:,} left- or interval-censored"
+    return line
+
+
+def _baseline(event: EventSpec, degrees_removed: float | None) -> str:
+    """The line on the baseline hazard. Only a penalised one has degrees of freedom removed."""
+    line = f"Baseline: {event.baseline.description}"
+    if degrees_removed is not None:
+        line += f"; {len(event.baseline.terms) - degrees_removed:.2f} effective degrees of freedom"
+    return line
+
+
+def _associations(event: EventSpec, specs: ModelSpec) -> str:
+    """The line that says what the hazard is linked to."""
+    if not event.associations:
+        return "Associations: none"
+    meaning = "the whole fitted marker" if specs.mean_association else "the deviation from the marker's mean"
+    return f"Associations: {', '.join(association.name for association in event.associations)} ({meaning})"
+
+
 def _entry(event: EventSpec, n_late_entries: int, origin: float) -> str:
+    """The line that says when the subjects came to be at risk."""
     if not n_late_entries:
         return f"Entry: all at the origin {origin:g}"
     conditioned = event.reader.conditions_on_entry
@@ -55,43 +92,37 @@ def _entry(event: EventSpec, n_late_entries: int, origin: float) -> str:
     return f"Delayed entry: {count_of(n_late_entries, 'subject')} after the origin {origin:g}; {how}"
 
 
-def _first_gap(event: EventSpec) -> list[str]:
-    previous = event.reader.options.previous
-    return [] if previous is None else [f"First gap: from the last event before entry, in {previous!r}"]
-
-
-def _event(
-    event: EventSpec, data_summary: EventSummary, n_dropped: int, design_info: DesignInfo, removed: float | None
+def _event_overview(
+    event: EventSpec, summary: EventSummary, n_dropped: int, specs: ModelSpec, degrees_removed: float | None
 ) -> PartOverview:
-    options, specs = event.reader.options, design_info.specs
-    meaning = "the whole fitted marker" if specs.mean_association else "the deviation from the marker's mean"
-    links = f"{', '.join(link.name for link in event.associations)} ({meaning})" if event.associations else "none"
-    counts = count_of(
-        data_summary.n_events,
-        "transition" if options.transition else "recurrent event" if options.recurrent else "terminal event",
-    )
-    counts += f" from {options.transition[0]} to {options.transition[1]}" if options.transition else ""
-    counts += f" among {count_of(data_summary.n_subjects, 'subject')}"
-    counts += f"; {data_summary.n_interval_censored:,} left- or interval-censored" if event.is_interval_censored else ""
-    smoothness = "" if removed is None else f"; {len(event.baseline.terms) - removed:.2f} effective degrees of freedom"
-    facts = (
-        counts,
+    """An event's counts, baseline, associations and entry."""
+    facts = [
+        _event_counts(event, summary),
         *_left_out(n_dropped),
-        f"Baseline: {event.baseline.description}{smoothness}",
-        f"Associations: {links}",
-        _entry(event, data_summary.n_late_entries, specs.options.origin),
-    )
-    return PartOverview(event.name, True, event.reader.formula.text, (*facts, *_first_gap(event)), event.baseline.terms)
+        _baseline(event, degrees_removed),
+        _associations(event, specs),
+        _entry(event, summary.n_late_entries, specs.options.origin),
+    ]
+    previous = event.reader.options.previous
+    if previous is not None:
+        facts.append(f"First gap: from the last event before entry, in {previous!r}")
+    return PartOverview(event.name, True, event.reader.formula.text, tuple(facts), event.baseline.terms)
 
 
 def _notes(design_info: DesignInfo) -> tuple[str, ...]:
-    specs, data_summary, notes = design_info.specs, design_info.data_summary, []
+    """What the model holds at zero without having been asked to, and how the subjects are weighted."""
+    specs = design_info.specs
+    summary = design_info.data_summary
+    notes = []
+
     names = [specs.markers[k].name for k in specs.gaussian]
-    if pairs := [
-        f"{names[i]} and {names[j]}" for i, j in np.argwhere(np.triu(specs.may_correlate & ~design_info.resid_free))
-    ]:
-        listed = "; ".join(pairs[:10]) + (f"; and {len(pairs) - 10} more pairs" if len(pairs) > 10 else "")
+    never_together = np.argwhere(np.triu(specs.may_correlate & ~design_info.resid_free))
+    if len(never_together):
+        listed = "; ".join(f"{names[i]} and {names[j]}" for i, j in never_together[:_MOST_PAIRS_NAMED])
+        if len(never_together) > _MOST_PAIRS_NAMED:
+            listed += f"; and {len(never_together) - _MOST_PAIRS_NAMED} more pairs"
         notes.append(f"The error covariance of markers never measured together is fixed at zero: {listed}.")
+
     limited = [marker.name for marker in specs.markers if marker.reader.options.detection_limit is not None]
     if limited and len(names) > 1 and specs.options.cov_resid == "full":
         notes.append(
@@ -99,29 +130,26 @@ def _notes(design_info: DesignInfo) -> tuple[str, ...]:
         )
     if sum(event.has_frailty and not event.reader.options.recurrent for event in specs.events) > 1:
         notes.append("The covariances between frailties of competing events are fixed at zero.")
-    if data_summary.has_weights:
-        notes.append(
-            f"Subjects are weighted; the weights sum to {data_summary.total_weight:,.6g}. Counts are unweighted."
-        )
+    if summary.has_weights:
+        notes.append(f"Subjects are weighted; the weights sum to {summary.total_weight:,.6g}. Counts are unweighted.")
     return tuple(notes)
 
 
 def overview_of(design_info: DesignInfo, n_dropped: dict[str, int], degrees_removed: dict[str, float]) -> Overview:
-    specs, data_summary = design_info.specs, design_info.data_summary
-    markers = (
-        _marker(marker, own, n_dropped[marker.name])
-        for marker, own in zip(specs.markers, data_summary.markers, strict=True)
-    )
-    events = (
-        _event(event, own, n_dropped[event.name], design_info, degrees_removed.get(event.name))
-        for event, own in zip(specs.events, data_summary.events, strict=True)
-    )
+    """``n_dropped`` counts the rows with missing values by part, and ``degrees_removed`` is by penalised event."""
+    specs = design_info.specs
+    summary = design_info.data_summary
+    parts = []
+    for marker, of_marker in zip(specs.markers, summary.markers, strict=True):
+        parts.append(_marker_overview(marker, of_marker, n_dropped[marker.name]))
+    for event, of_event in zip(specs.events, summary.events, strict=True):
+        parts.append(_event_overview(event, of_event, n_dropped[event.name], specs, degrees_removed.get(event.name)))
     return Overview(
-        parts=(*markers, *events),
-        n_subjects=data_summary.n_subjects,
-        total_weight=data_summary.total_weight,
-        n_measurements=sum(own.n_rows for own in data_summary.markers),
-        n_event_rows=sum(own.n_rows for own in data_summary.events),
-        n_events=sum(own.n_events for own in data_summary.events),
+        parts=tuple(parts),
+        n_subjects=summary.n_subjects,
+        total_weight=summary.total_weight,
+        n_measurements=sum(marker.n_rows for marker in summary.markers),
+        n_event_rows=sum(event.n_rows for event in summary.events),
+        n_events=sum(event.n_events for event in summary.events),
         notes=_notes(design_info),
     )

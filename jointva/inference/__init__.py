@@ -1,1 +1,1 @@
-"""What is computed from a maximum: covariances, intervals and tests."""
+"""Intervals, tests, the bootstrap and residuals, as functions of a fitted model."""

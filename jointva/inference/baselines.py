@@ -36,7 +36,8 @@ def _lies_within(inner: EventSpec, outer: EventSpec) -> bool:
     start, stop = inner.clock_range
     times = np.linspace(start, stop, _N_TIMES + 1)[1:]
     no_rows = np.zeros(_N_TIMES, dtype=np.intp)
-    wanted, offered = (_functions_of_time(event).at_times({}, no_rows, times).T for event in (inner, outer))
+    wanted = _functions_of_time(inner).at_times({}, no_rows, times).T
+    offered = _functions_of_time(outer).at_times({}, no_rows, times).T
     offered = offered / np.maximum(np.linalg.norm(offered, axis=0), 1e-300)
     residuals = wanted - offered @ np.linalg.lstsq(offered, wanted, rcond=None)[0]
     return bool((np.linalg.norm(residuals, axis=0) <= _IN_SPAN * np.linalg.norm(wanted, axis=0)).all())
@@ -52,10 +53,10 @@ def baseline_conflict(smaller: EventSpec, larger: EventSpec) -> str | None:
     """Why two hazards are not nested, if an automatic baseline is the cause."""
     if not (_is_automatic(smaller) or _is_automatic(larger)):
         return None
-    if _lies_within(smaller, larger) and (
-        _lies_within(larger, smaller) or _other_terms(smaller) <= _other_terms(larger)
-    ):
-        return None
+    if _lies_within(smaller, larger):
+        have_one_baseline = _lies_within(larger, smaller)
+        if have_one_baseline or _other_terms(smaller) <= _other_terms(larger):
+            return None
     time = larger.fixed.time
     return (
         f"The fits have different baseline hazards for {larger.name!r}, and are not nested: one has "

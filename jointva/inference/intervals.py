@@ -15,6 +15,7 @@ from .profile import Profiler
 
 
 def _profiler(fit: FittedModel) -> Profiler:
+    """Warns first where a profile would mislead."""
     if not fit.converged:
         warn("The fit did not converge, so its profiles may be wrong.", ConvergenceWarning)
     if fit.cov_type != "nonrobust":
@@ -23,6 +24,7 @@ def _profiler(fit: FittedModel) -> Profiler:
 
 
 def _wald_limits(fit: FittedModel, keys: list[Key], alpha: float) -> list[Any]:
+    """The lower and upper limit of each coefficient or variance component."""
     limits: dict[Any, np.ndarray] = {}
     for table in (wald_intervals(fit, alpha), variance_components(fit, alpha)):
         limits.update(zip(table.index, table[["lower", "upper"]].to_numpy(), strict=True))
@@ -30,6 +32,7 @@ def _wald_limits(fit: FittedModel, keys: list[Key], alpha: float) -> list[Any]:
 
 
 def _profile_limits(fit: FittedModel, keys: list[Key], quantile: float) -> list[Any]:
+    """Likewise, where the signed root of the deviance reaches the quantile. A fixed parameter is both its limits."""
     with serial_blas():
         profiler = _profiler(fit)
         return [

@@ -1,4 +1,7 @@
-"""Fitted values and residuals of one shard's rows. docs/checking.md defines them."""
+"""Fitted values and residuals of one shard's rows. docs/checking.md defines them.
+
+Given a random generator, whatever is unobserved is drawn. Without one it is averaged over.
+"""
 
 from typing import NamedTuple
 
@@ -8,33 +11,37 @@ from scipy import special
 from ..design.episodes import AT_RISK, CENSORING_INTERVAL, Episodes
 from ..design.hazards import Hazard
 from ..design.shard_design import ShardDesign
-from ..fitted.linear_predictor import hazard_predictor, marker_predictor
+from ..fitted.linear_predictor import LinearPredictor, hazard_predictor, marker_predictor
 from ..parameters.model_parameters import ModelParameters
 from ..quadrature.rules import gauss_hermite
 
-_N_NODES = 41
+_N_NODES = 41  # for a mean over one normal variable
 
 
-class Effects(NamedTuple):
-    """A normal distribution for each subject's random effects."""
+class ConditionalEffects(NamedTuple):
+    """A normal distribution for each subject's random effects, given their data."""
 
-    means: np.ndarray  # (subjects, d)
-    covariances: np.ndarray  # (subjects, d, d)
+    means: np.ndarray  # (subjects, effects)
+    covariances: np.ndarray  # (subjects, effects, effects)
 
-    def drawn(self, rng: np.random.Generator) -> "Effects":
-        """One draw for each subject, taken as known."""
+    def drawn(self, rng: np.random.Generator) -> "ConditionalEffects":
+        """One draw for each subject, taken as known. The symmetric root of a covariance makes a seed portable."""
         variances, axes = np.linalg.eigh(self.covariances)
-        along = np.einsum("ijk,ij->ik", axes, rng.standard_normal(self.means.shape)) * np.sqrt(np.maximum(variances, 0))
-        return Effects(self.means + np.einsum("ijk,ik->ij", axes, along), np.zeros_like(self.covariances))
+        normals = np.einsum("ijk,ij->ik", axes, rng.standard_normal(self.means.shape))
+        along_axes = normals * np.sqrt(np.maximum(variances, 0))
+        draws = self.means + np.einsum("ijk,ik->ij", axes, along_axes)
+        return ConditionalEffects(draws, np.zeros_like(self.covariances))
 
 
 class MarkerFit(NamedTuple):
+    """A value of each kind for every measurement of one marker."""
+
     fitted: np.ndarray
     residuals: np.ndarray
     standardised: np.ndarray
 
 
-def _beyond_limit(z: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+def _normal_below(z: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
     """The mean, or a draw, of a standard normal that lies below z."""
     if rng is not None:
         return special.ndtri_exp(special.log_ndtr(z) - rng.exponential(size=len(z)))
@@ -44,85 +51,105 @@ def _beyond_limit(z: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
 def marker_fit(
     parameters: ModelParameters,
     shard: ShardDesign,
-    place: int,
-    effects: Effects | None,
+    position: int,
+    effects: ConditionalEffects | None,
     rng: np.random.Generator | None,
 ) -> MarkerFit:
-    """At the subjects' means; without ``effects``, averaged over the population."""
-    marker = parameters.specs.markers[place]
-    rows = shard.cohort.markers[place]
-    predictor = marker_predictor(parameters, place)
+    """One marker's fit at the subjects' mean effects; without ``effects``, averaged over the population."""
+    marker = parameters.specs.markers[position]
+    rows = shard.cohort.markers[position]
+    predictor = marker_predictor(parameters, position)
     columns = marker.at_rows(rows, shard.cohort)
     if effects is None:
         eta = predictor.fixed_part(columns)
         covariance = predictor.column_covariance(parameters.psi)
-        between = np.maximum(np.einsum("ij,ij->j", columns.random, covariance @ columns.random), 0)
+        eta_variance = np.maximum(np.einsum("ij,ij->j", columns.random, covariance @ columns.random), 0)
     else:
         eta = predictor.at(columns, predictor.column_weights(effects.means)[rows.subject])
-        between = np.zeros(len(rows))
+        eta_variance = np.zeros(len(rows))
+
     if marker.reader.is_gaussian:
-        sd = np.sqrt(between + np.diag(parameters.sigma)[parameters.specs.gaussian == place])
-        residuals, censored = rows.y - eta, rows.n != 0
-        unit = (rows.n * sd)[censored]
-        residuals[censored] = unit * _beyond_limit(residuals[censored] / unit, rng)
+        error_variance = np.diag(parameters.sigma)[parameters.specs.gaussian == position]
+        sd = np.sqrt(eta_variance + error_variance)
+        residuals = rows.y - eta
+        # Under a detection limit, y is the limit and n says on which side of it the response lies.
+        is_censored = rows.n != 0
+        signed_sd = (rows.n * sd)[is_censored]
+        residuals[is_censored] = signed_sd * _normal_below(residuals[is_censored] / signed_sd, rng)
         return MarkerFit(eta, residuals, residuals / sd)
-    family, kappa = marker.reader.distribution, parameters.kappa(place)
-    rule = zip(*gauss_hermite(_N_NODES if between.any() else 1), strict=True)
-    fitted = np.sum([weight * family.mean(eta + np.sqrt(between) * z, rows.n, kappa) for z, weight in rule], axis=0)
+
+    family = marker.reader.distribution
+    kappa = parameters.kappa(position)
+    nodes, weights = gauss_hermite(_N_NODES if eta_variance.any() else 1)
+    fitted = np.zeros(len(rows))
+    for node, weight in zip(nodes, weights, strict=True):
+        fitted += weight * family.mean(eta + np.sqrt(eta_variance) * node, rows.n, kappa)
+    residuals = rows.y - fitted
     with np.errstate(divide="ignore", invalid="ignore"):  # a row without trials has no variance
-        return MarkerFit(fitted, rows.y - fitted, (rows.y - fitted) / np.sqrt(family.variance(eta, rows.n, kappa)))
+        return MarkerFit(fitted, residuals, residuals / np.sqrt(family.variance(eta, rows.n, kappa)))
 
 
-def _integrals(
-    parameters: ModelParameters, hazard: Hazard, event: int, effects: Effects, episodes: Episodes, level: int
+def _variances(covariances: np.ndarray, subject: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """At each point, c' V c for its column c and its subject's V. To save memory, V is gathered row by row."""
+    variances = np.zeros(len(subject))
+    for row, values in enumerate(columns):
+        variances += values * np.einsum("ij,ji->i", covariances[subject, row], columns)
+    return variances
+
+
+def _hazard_integrals(
+    predictor: LinearPredictor, hazard: Hazard, effects: ConditionalEffects, episodes: Episodes, time_level: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the mean of the hazard's integral over its stretch, and about the variance of its logarithm."""
-    predictor = hazard_predictor(parameters, event)
+    """For each row, the mean of the hazard's integral over its episode, and roughly the variance of its logarithm."""
     means = predictor.column_weights(effects.means)
     covariances = predictor.column_covariance(effects.covariances)
-    n_rows = len(hazard.rows)
-
-    def variances(subject: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-        terms = (own * np.einsum("ij,ji->i", covariances[subject, k], candidates) for k, own in enumerate(candidates))
-        return sum(terms, np.zeros(len(subject)))
-
     segments = hazard.cut(episodes)
-    segment, clock, weights = hazard.rule.nodes(segments.start, segments.stop, level)
-    totals, loadings = np.zeros(n_rows), np.zeros((len(predictor.loadings), n_rows))
+    segment, clock, weights = hazard.rule.nodes(segments.start, segments.stop, time_level)
+
+    n_rows = len(hazard.rows)
+    totals = np.zeros(n_rows)
+    column_totals = np.zeros((len(predictor.loadings), n_rows))  # the random columns, weighted by the hazard
     for _, points in hazard.points(segments.row[segment], clock, weights).blocks():
         columns = hazard.columns_at(points)
         log_hazard = predictor.at(columns, means[points.subject])
-        mass = points.weight * np.exp(log_hazard + 0.5 * variances(points.subject, columns.random))
-        for sums, values in ((totals, mass), *zip(loadings, mass * columns.random, strict=True)):
-            sums += np.bincount(points.row, values, n_rows)
-    return totals, np.maximum(variances(hazard.rows.subject, loadings / np.where(totals > 0, totals, 1)), 0)
+        mass = points.weight * np.exp(log_hazard + 0.5 * _variances(covariances, points.subject, columns.random))
+        totals += np.bincount(points.row, mass, n_rows)
+        for column_total, values in zip(column_totals, columns.random, strict=True):
+            column_total += np.bincount(points.row, mass * values, n_rows)
+
+    # To first order, the integral's logarithm moves with the random effects as the log hazard does on average.
+    mean_columns = column_totals / np.where(totals > 0, totals, 1)
+    return totals, np.maximum(_variances(covariances, hazard.rows.subject, mean_columns), 0)
 
 
-def _within_bracket(total: np.ndarray, variance: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-    """The hazard that accrues before an event in an interval: a unit exponential that lies below the total."""
+def _hazard_before_event(total: np.ndarray, log_variance: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+    """The hazard that accrues in a censoring interval before its event: a unit exponential that is below the total."""
     if rng is not None:
         return -np.log1p(rng.random(len(total)) * np.expm1(-total))
-    z, weights = gauss_hermite(_N_NODES)
-    return 1 - weights @ (1 / special.exprel(total * np.exp(np.outer(z, np.sqrt(variance)) - 0.5 * variance)))
+    nodes, weights = gauss_hermite(_N_NODES)
+    lognormal_totals = total * np.exp(np.outer(nodes, np.sqrt(log_variance)) - 0.5 * log_variance)
+    return 1 - weights @ (1 / special.exprel(lognormal_totals))
 
 
 def cumulative_hazards(
     parameters: ModelParameters,
     shard: ShardDesign,
     event: int,
-    effects: Effects,
-    level: int,
+    effects: ConditionalEffects,
+    time_level: int,
     rng: np.random.Generator | None,
 ) -> np.ndarray:
-    """Over each row's time at risk, averaged over ``effects``."""
-    hazard, rows = shard.hazards[event], shard.cohort.events[event]
+    """One event's hazard, integrated over each row's time at risk and averaged over ``effects``."""
+    predictor = hazard_predictor(parameters, event)
+    rows = shard.cohort.events[event]
 
     def integrals(start: np.ndarray, stop: np.ndarray, phase: int) -> tuple[np.ndarray, np.ndarray]:
         episodes = Episodes(rows.subject, np.arange(len(rows)), start, stop, np.full(len(rows), phase))
-        return _integrals(parameters, hazard, event, effects, episodes, level)
+        return _hazard_integrals(predictor, shard.hazards[event], effects, episodes, time_level)
 
-    totals = integrals(rows.start, rows.left, AT_RISK)[0]
-    if (bracketed := rows.left < rows.stop).any():
-        total, variance = integrals(rows.left, rows.stop, CENSORING_INTERVAL)
-        totals[bracketed] += _within_bracket(total[bracketed], variance[bracketed], rng)
+    totals, _ = integrals(rows.start, rows.left, AT_RISK)
+    is_censored = rows.left < rows.stop
+    if is_censored.any():
+        in_interval, log_variance = integrals(rows.left, rows.stop, CENSORING_INTERVAL)
+        totals[is_censored] += _hazard_before_event(in_interval[is_censored], log_variance[is_censored], rng)
     return totals

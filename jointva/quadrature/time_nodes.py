@@ -1,4 +1,8 @@
-"""Gauss-Legendre nodes in time, on pieces within which everything is smooth."""
+"""Gauss-Legendre nodes for integrals over time, on subintervals within which the hazard is smooth.
+
+The number of nodes is set by a *time level*, from 0 to `MAX_TIME_LEVEL`. A fit or a prediction raises the level until
+its result no longer changes.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,7 +13,8 @@ from ..data.runs import ragged_ranges
 from .legendre import legendre_table
 
 MAX_TIME_LEVEL = 6
-NODE_GROWTH = 1.5  # in nodes, from one level to the next
+NODE_GROWTH = 1.5  # the factor by which the nodes multiply from one level to the next
+_POWERS = (3, 4, 5, 6, 8, 10, 12)  # by level, for a hazard that is singular at the origin
 
 
 def node_factor_of(level: int) -> float:
@@ -24,58 +29,72 @@ def level_with_at_least(node_factor: float) -> int:
 
 
 class Subintervals(NamedTuple):
+    """The parts into which some intervals were cut, in order."""
+
     owner: np.ndarray  # the interval that each is part of
     start: np.ndarray
     stop: np.ndarray
 
 
 def cut_at(start: np.ndarray, stop: np.ndarray, points: np.ndarray) -> Subintervals:
-    """Cuts intervals at sorted points. As complex numbers, subject + time j, the points are each subject's own."""
-    first = np.searchsorted(points, start, side="right")
-    inside = np.maximum(np.searchsorted(points, stop, side="left") - first, 0)
-    owner, rank = ragged_ranges(np.where(stop != start, inside + 1, 0))
-    place, padded = first[owner] + rank, np.append(points, 0)
-    low = np.where(rank == 0, start[owner], padded[place - 1])
-    return Subintervals(owner, low, np.where(rank == inside[owner], stop[owner], padded[place]))
+    """Cuts intervals at sorted points, and drops those of no length.
+
+    For points that differ between subjects, give all three arguments as `subject_time_keys`.
+    """
+    first_inside = np.searchsorted(points, start, side="right")
+    n_inside = np.maximum(np.searchsorted(points, stop, side="left") - first_inside, 0)
+    owner, rank = ragged_ranges(np.where(stop != start, n_inside + 1, 0))
+
+    next_point = first_inside[owner] + rank
+    padded = np.append(points, 0)  # so that the positions before the first point and after the last can be read
+    low = np.where(rank == 0, start[owner], padded[next_point - 1])
+    high = np.where(rank == n_inside[owner], stop[owner], padded[next_point])
+    return Subintervals(owner, low, high)
 
 
 @dataclass(frozen=True)
 class TimeRule:
-    origin: float
-    end: float
-    knots: np.ndarray
-    singular: bool
+    """Places the nodes for one hazard.
 
-    def _power(self, level: int) -> int:
-        """Nodes are even in u, where t = u^power tames a singularity at the origin."""
-        return (3, 4, 5, 6, 8, 10, 12)[level] if self.singular else 1
+    Where the hazard may be singular at the origin, as with log(t), the integral is taken in u, with
+    t = origin + (end - origin) u^power. That makes the integrand smooth.
+    """
+
+    origin: float
+    end: float  # of all follow-up
+    knots: np.ndarray  # the times, shared by all subjects, at which the hazard is not smooth
+    singular: bool
 
     def _to_u(self, t: np.ndarray, level: int) -> np.ndarray:
         fraction = (t - self.origin) / (self.end - self.origin)
-        return fraction ** (1 / self._power(level)) if self.singular else fraction
+        return fraction ** (1 / _POWERS[level])
 
     def counts(self, start: np.ndarray, stop: np.ndarray, level: int) -> np.ndarray:
-        """More nodes for a larger share of the whole range, and of the stretch between two knots."""
+        """The nodes in each subinterval: more for a larger share of all follow-up, and of the span between knots."""
         edges = np.concatenate([[self.origin], self.knots, [self.end]])
-        widths = np.diff(edges)[np.searchsorted(self.knots, start, side="right")]
+        knot_spacing = np.diff(edges)[np.searchsorted(self.knots, start, side="right")]
         share = (stop - start) / (self.end - self.origin)
         if self.singular:
             share += self._to_u(stop, level) - self._to_u(start, level)
-        wanted = 1.0 + 1.5 * np.sqrt((stop - start) / widths) + 4.0 * share
-        return np.ceil(NODE_GROWTH**level * wanted + 0.67 * level - 1e-6).astype(np.intp)
+        at_level_zero = 1.0 + 1.5 * np.sqrt((stop - start) / knot_spacing) + 4.0 * share
+        # The term in the level gives even the shortest subinterval more nodes at each level.
+        return np.ceil(NODE_GROWTH**level * at_level_zero + 0.67 * level - 1e-6).astype(np.intp)
 
     def nodes(self, start: np.ndarray, stop: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each node's piece, time and weight. No piece may cross a knot."""
+        """Each node's subinterval, time and weight. No subinterval may cross a knot."""
         counts = self.counts(start, stop, level)
-        piece, rank = ragged_ranges(counts)
-        positions, weights = legendre_table(8 * int(counts.max(initial=1) // 8 + 1))
-        place = (counts * (counts - 1) // 2)[piece] + rank
+        subinterval, rank = ragged_ranges(counts)
+        most_nodes = 8 * int(counts.max(initial=1) // 8 + 1)  # rounded up, so that few tables are cached
+        unit_nodes, unit_weights = legendre_table(most_nodes)
+        in_table = (counts * (counts - 1) // 2)[subinterval] + rank
         if not self.singular:
-            width = (stop - start)[piece]
-            return piece, start[piece] + width * positions[place], width * weights[place]
-        low, power, span = self._to_u(start, level), self._power(level), self.end - self.origin
-        width = (self._to_u(stop, level) - low)[piece]
-        u = low[piece] + width * positions[place]
-        stretch = span * u ** (power - 1)
-        t = np.maximum(self.origin + stretch * u, np.nextafter(self.origin, np.inf))
-        return piece, t, power * stretch * width * weights[place]
+            width = (stop - start)[subinterval]
+            return subinterval, start[subinterval] + width * unit_nodes[in_table], width * unit_weights[in_table]
+
+        power = _POWERS[level]
+        low = self._to_u(start, level)
+        width = (self._to_u(stop, level) - low)[subinterval]
+        u = low[subinterval] + width * unit_nodes[in_table]
+        time_per_u = (self.end - self.origin) * u ** (power - 1)
+        t = np.maximum(self.origin + time_per_u * u, np.nextafter(self.origin, np.inf))
+        return subinterval, t, power * time_per_u * width * unit_weights[in_table]

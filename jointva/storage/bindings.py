@@ -63,6 +63,7 @@ class SavedFit:
 
 
 def _unchanged(value: Any) -> Any:
+    """The conversion of most fields."""
     return value
 
 

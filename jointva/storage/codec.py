@@ -16,7 +16,7 @@ from formulaic.transforms.contrasts import Contrasts
 from ..errors import JointVAError
 from ..formula.expressions import UserFunction
 from .bindings import KIND_OF_CLASS, fields_of, object_of
-from .functions import Library, safe_name
+from .functions import FunctionLookup, safe_name
 from .indexes import build_index, index_fields
 from .schema import RECORDS
 
@@ -28,7 +28,7 @@ class Encoder:
         self.records: list[dict[str, Any]] = []
         self.arrays: list[np.ndarray] = []
         self._stored: dict[int, tuple[Any, Any]] = {}  # with the object, so that its id is not used again
-        self._callers: dict[str, Any] = {}
+        self._users_functions: dict[str, Any] = {}
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
@@ -38,27 +38,28 @@ class Encoder:
         if isinstance(value, float):
             return value if math.isfinite(value) else {"float": str(value)}
         if id(value) not in self._stored:
-            self._stored[id(value)] = (
-                value,
-                self._record(value) if type(value) in KIND_OF_CLASS else self._compound(value),
-            )
+            encoded = self._record(value) if type(value) in KIND_OF_CLASS else self._compound(value)
+            self._stored[id(value)] = (value, encoded)
         return self._stored[id(value)][1]
 
     def _record(self, value: Any) -> Any:
+        """Adds an object's record, and returns a reference to it."""
         kind = KIND_OF_CLASS[type(value)]
-        fields = fields_of(kind, value)
-        if isinstance(value, UserFunction) and value.target is not None:
-            encoded = {name: self(own) for name, own in fields.items() if name != "target"}
-            encoded["target"] = self._function(value.target, value.label)
-        else:
-            encoded = {name: self(own) for name, own in fields.items()}
-        self.records.append({"type": kind, "fields": encoded})
+        fields = {}
+        for name, content in fields_of(kind, value).items():
+            if isinstance(value, UserFunction) and name == "target" and content is not None:
+                fields[name] = self._function(content, value.label)
+            else:
+                fields[name] = self(content)
+        self.records.append({"type": kind, "fields": fields})
         return {"record": len(self.records) - 1}
 
     def _function(self, function: Any, name: str) -> Any:
-        if (known := safe_name(function)) is not None:
-            return {"function": known}
-        if self._callers.setdefault(name, function) != function:
+        """A function is stored as its name alone. Unless it is a safe one, the user must pass it again to `load`."""
+        known_name = safe_name(function)
+        if known_name is not None:
+            return {"function": known_name}
+        if self._users_functions.setdefault(name, function) != function:
             raise JointVAError(f"The fit cannot be saved: its formulas call two different functions {name!r}.")
         return {"callers_function": name}
 
@@ -71,7 +72,7 @@ class Encoder:
             case set() | frozenset():
                 return {"set": [*map(self, sorted(value, key=repr))]}
             case Mapping() if not hasattr(value, "__missing__"):
-                return {"dict": [[self(key), self(own)] for key, own in value.items()]}
+                return {"dict": [[self(key), self(item)] for key, item in value.items()]}
             case np.ndarray() if value.dtype == object:
                 return {"objects": [[*value.shape], [*map(self, value.ravel())]]}
             case np.ndarray():
@@ -80,7 +81,7 @@ class Encoder:
             case range():
                 return [*value]
             case pd.Index():
-                return {"index": {key: self(own) for key, own in index_fields(value).items()}}
+                return {"index": {key: self(item) for key, item in index_fields(value).items()}}
             case pd.Series():
                 return {"series": [self(value.to_numpy()), self(value.index)]}
             case bytes():
@@ -100,19 +101,21 @@ class Encoder:
 
 
 class Decoder:
-    """Builds only the listed classes. It raises whatever a malformed value leads to."""
+    """Builds the objects again, only of the classes in the bindings. A malformed value may raise anything."""
 
-    def __init__(self, records: list[dict[str, Any]], arrays: list[np.ndarray], library: Library) -> None:
-        self._arrays, self._library = arrays, library
+    def __init__(self, records: list[dict[str, Any]], arrays: list[np.ndarray], lookup: FunctionLookup) -> None:
+        self._arrays = arrays
+        self._lookup = lookup
         self._records: list[Any] = []
         for record in records:
             kind = record["type"]
             if kind not in RECORDS:
                 raise ValueError(f"{kind!r} is not a kind of record")
-            if odd := record["fields"].keys() ^ RECORDS[kind].keys():
+            odd = record["fields"].keys() ^ RECORDS[kind].keys()
+            if odd:
                 raise ValueError(f"a record of kind {kind!r} differs in the fields {sorted(odd)}")
             fields = {name: self(encoded) for name, encoded in record["fields"].items()}
-            self._records.append(library.vetted(object_of(kind, fields)))
+            self._records.append(lookup.checked(object_of(kind, fields)))
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -132,11 +135,11 @@ class Decoder:
             case "set":
                 return frozenset(map(self, content))
             case "dict":
-                return {self(key): self(own) for key, own in content}
+                return {self(key): self(item) for key, item in content}
             case "objects":
                 return np.fromiter(map(self, content[1]), dtype=object).reshape(content[0])
             case "index":
-                return build_index({key: self(own) for key, own in content.items()})
+                return build_index({key: self(item) for key, item in content.items()})
             case "series":
                 return pd.Series(*map(self, content))
             case "bytes":
@@ -148,7 +151,7 @@ class Decoder:
             case "instant":
                 return pd.Timestamp(content)
             case "function":
-                return self._library.safe(content)
+                return self._lookup.known_function(content)
             case "callers_function":
-                return self._library.callers(content)
+                return self._lookup.users_function(content)
         raise ValueError(f"{tag!r} is not a kind of value")

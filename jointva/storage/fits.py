@@ -23,7 +23,7 @@ from ..version import __version__
 from .archive import read_arrays, read_document, write_archive
 from .bindings import SavedData, SavedFit
 from .codec import Decoder, Encoder
-from .functions import Library
+from .functions import FunctionLookup
 from .migrations import MIGRATIONS, format_version
 from .tables import from_saved_data, to_saved_data
 
@@ -31,6 +31,7 @@ _FORMAT = "jointva fit"
 
 
 def _data_of(fit: FittedModel) -> SavedData:
+    """What a fit needs to return to its subjects after loading."""
     problem = fit.require_problem()
     if fit.checked_data is None:
         raise JointVAError("The rows of Dask DataFrames stay on the workers. Save the fit without include_data=.")
@@ -66,7 +67,7 @@ def save_fit(fit: FittedModel, path: Any, include_data: bool) -> None:
 
 @contextmanager
 def _reporting_damage(path: Path) -> Iterator[None]:
-    """Damage can surface as nearly any exception."""
+    """Turns any error into a `DataError` that names the file, since damage can surface as nearly any."""
     try:
         yield
     except (JointVAError, MemoryError, Warning):
@@ -78,10 +79,11 @@ def _reporting_damage(path: Path) -> Iterator[None]:
 
 
 def _read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
-    """In the current format."""
+    """The document and the arrays of a file, migrated to the current format."""
     with open(path, "rb") as file, _reporting_damage(path), zipfile.ZipFile(file) as archive:
         document = read_document(archive)
-        if document["format"] != _FORMAT or type(version := document["version"]) is not int or version < 1:
+        version = document["version"] if document["format"] == _FORMAT else None
+        if type(version) is not int or version < 1:
             raise ValueError("its format is not known")
         if version > format_version():
             raise DataError(
@@ -95,6 +97,7 @@ def _read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
 
 
 def _check_sizes(fit: FittedModel) -> None:
+    """Guards against a file whose records are sound one by one but do not fit together."""
     expected = lay_out_parameters(fit.design_info)
     has_expected_layout = fit.layout.sizes == expected.sizes and fit.layout.keys == expected.keys
     if not has_expected_layout or fit.maximum.theta.shape != (len(expected),):
@@ -112,11 +115,11 @@ def _with_subjects(fit: FittedModel, data: SavedData) -> FittedModel:
 def load_fit(path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]]) -> FittedModel:
     """Reads the file of any release. ``functions`` are the user's own that its formulas call."""
     path = as_path("path", path)
-    library = Library(functions)
+    lookup = FunctionLookup(functions)
     document, arrays = _read(path)
     with _reporting_damage(path):
-        saved = Decoder(document["records"], arrays, library)(document["root"])
-        library.require_all()
+        saved = Decoder(document["records"], arrays, lookup)(document["root"])
+        lookup.require_all()
         _check_sizes(saved.estimates)
         fit = replace(saved.estimates, saved_fingerprint=saved.fingerprint)
         return fit if saved.data is None else _with_subjects(fit, saved.data)

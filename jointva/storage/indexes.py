@@ -22,7 +22,8 @@ _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT",
 
 def _frequency(name: str) -> Any:
     """The frequency of periods that any version of pandas wrote as ``name``, in a form that this one takes."""
-    if (parts := re.fullmatch(r"(\d*)([A-Za-z]+)(?:-([A-Z]{3}))?", name)) is None:
+    parts = re.fullmatch(r"(\d*)([A-Za-z]+)(?:-([A-Z]{3}))?", name)
+    if parts is None:
         return name
     multiple, unit, last_month = parts.groups()
     if unit in _YEAR_NAMES:
@@ -31,7 +32,7 @@ def _frequency(name: str) -> Any:
 
 
 def index_fields(index: pd.Index) -> dict[str, Any]:
-    """The values may hold further indexes."""
+    """An index as its kind and its parts, which may be further indexes."""
     if isinstance(index, pd.MultiIndex):
         return {"kind": "multi", "levels": list(index.levels), "codes": list(index.codes), "name": list(index.names)}
     fields: dict[str, Any]
@@ -54,6 +55,7 @@ def index_fields(index: pd.Index) -> dict[str, Any]:
 
 
 def build_index(fields: dict[str, Any]) -> pd.Index:
+    """The inverse of `index_fields`."""
     match fields["kind"]:
         case "multi":
             return pd.MultiIndex(fields["levels"], fields["codes"], names=fields["name"])

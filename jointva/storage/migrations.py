@@ -11,6 +11,7 @@ _NOT_KNOWN = {"float": "nan"}
 
 
 def _fields_of(document: Document, kind: str) -> list[dict[str, Any]]:
+    """The fields of each record of one kind, to be changed in place."""
     return [record["fields"] for record in document["records"] if record["type"] == kind]
 
 
@@ -30,7 +31,8 @@ def _to_version_2(document: Document, arrays: list[np.ndarray]) -> None:
         maximum["bound_check"] = reference = maximum.pop("looseness")
         if reference is not None:
             record = document["records"][reference["record"]]
-            gap, shift = record["fields"]["gap"], record["fields"]["shift"]
+            gap = record["fields"]["gap"]
+            shift = record["fields"]["shift"]
             bound = maximum["value"] + maximum["penalty"]
             record["type"] = "bound_check"
             record["fields"] = {
@@ -70,6 +72,7 @@ _ASSOCIATIONS_BEFORE_3 = {0: "value", 1: "slope", -1: "area"}
 
 
 def _as_node_counts(indices: dict[str, Any]) -> dict[str, Any]:
+    """Turns an encoded tuple of grids from levels into numbers of nodes."""
     grids = [[_NODE_COUNTS_BEFORE_3[level] for level in index["tuple"]] for index in indices["tuple"]]
     return {"tuple": [{"tuple": grid} for grid in grids]}
 
@@ -96,4 +99,5 @@ MIGRATIONS: list[Callable[[Document, list[np.ndarray]], None]] = [_to_version_2,
 
 
 def format_version() -> int:
+    """The version that this release writes."""
     return len(MIGRATIONS) + 1

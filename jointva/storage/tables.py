@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,76 +17,89 @@ from ..formula.labels import Labels
 
 @dataclass(frozen=True)
 class SavedTable:
-    parts: list[str]
+    """One of the user's tables, in plain arrays."""
+
+    parts: list[str]  # the names of the markers and events that read it
     index: pd.Index
-    subject: np.ndarray  # each row's place among the ids; -1 without one
-    columns: dict[str, Any]  # arrays, or Labels, which are declared unless the column was text
+    subject: np.ndarray  # each row's position among the ids; -1 without one
+    columns: dict[str, np.ndarray | Labels]  # labels count as declared unless the column was text
 
 
 @dataclass(frozen=True)
 class SavedCheckedData:
+    """`CheckedData` without the user's own table objects."""
+
     cohort: Cohort
     n_dropped: dict[str, int]
     tables: list[SavedTable]
-    ids: pd.Index
-    takes_part: np.ndarray
+    ids: pd.Index  # of everyone in the tables
+    takes_part: np.ndarray  # whether each of them is in the cohort
 
 
-def _columns_read(readers: Readers) -> list[str]:
-    outcomes = [own for marker in readers.markers for own in marker.responses]
-    outcomes += [own for event in readers.events for own in (event.start, event.stop, event.status) if own is not None]
-    covariates = [own.covariates for own in readers.markers] + [own.covariates for own in readers.events]
-    limits = [limit for own in readers.markers if isinstance(limit := own.options.detection_limit, str)]
-    previous = [event.options.previous for event in readers.events if event.options.previous is not None]
-    columns = [label for outcome in outcomes for label in outcome.columns]
-    columns += [label for part in covariates for label in part.columns]
-    return [readers.options.time, *limits, *previous, *columns]
-
-
-def _plain_columns(table: Table, wanted: list[str]) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    for label in (label for label in table.columns if label in wanted):
-        with suppress(DataError):  # another table's column of this name is the one that the model reads
-            values, series = table[label], table.series(label)
-            if isinstance(values, Labels):
-                is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
-                columns[label] = Labels(values.codes, values.levels, values.declared or is_categorical)
-            elif isinstance(series.dtype, np.dtype) and series.dtype != object:
-                columns[label] = series.to_numpy()
-            elif table.frame([label], np.arange(0))[label].dtype == bool:
-                columns[label] = Labels(np.nan_to_num(values, nan=-1).astype(np.intp), (False, True), declared=False)
-            else:
-                columns[label] = values
+def _columns_read(readers: Readers) -> set[str]:
+    """The names of all the columns that the model uses, besides the ids."""
+    columns = {readers.options.time}
+    for marker in readers.markers:
+        columns.update(marker.covariates.columns)
+        for response in marker.responses:
+            columns.update(response.columns)
+        if isinstance(marker.options.detection_limit, str):
+            columns.add(marker.options.detection_limit)
+    for event in readers.events:
+        columns.update(event.covariates.columns)
+        for outcome in (event.start, event.stop, event.status):
+            if outcome is not None:
+                columns.update(outcome.columns)
+        if event.options.previous is not None:
+            columns.add(event.options.previous)
     return columns
 
 
-def _restored(values: Any) -> Any:
+def _plain_column(table: Table, name: str) -> np.ndarray | Labels:
+    """A column in a form that needs no pandas type, and from which the same values are read again."""
+    values = table[name]
+    dtype = table.series(name).dtype
+    if isinstance(values, Labels):
+        return Labels(values.codes, values.levels, values.declared or isinstance(dtype, pd.CategoricalDtype))
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return table.series(name).to_numpy()
+    is_boolean = table.frame([name], np.arange(0))[name].dtype == bool
+    if is_boolean:  # with missing values, which no array of booleans can hold
+        return Labels(np.nan_to_num(values, nan=-1).astype(np.intp), (False, True), declared=False)
+    return values
+
+
+def _restored_column(values: np.ndarray | Labels) -> np.ndarray | pd.Categorical:
+    """The inverse of `_plain_column`."""
     if not isinstance(values, Labels):
         return values
     return pd.Categorical.from_codes(values.codes, list(values.levels)) if values.declared else values.objects()
 
 
 def to_saved_data(checked_data: CheckedData, readers: Readers) -> SavedCheckedData:
-    (subject_index, takes_part), wanted = checked_data.by_subject, _columns_read(readers)
-    tables = [
-        SavedTable(
-            [part for part, index in checked_data.indexes.items() if index is table.index],
-            table.index,
-            subject,
-            _plain_columns(table, wanted),
-        )
-        for table, subject in subject_index.of_rows.items()
-    ]
+    """Keeps the cohort, and of each table the columns that the model reads."""
+    subject_index, takes_part = checked_data.by_subject
+    wanted = _columns_read(readers)
+    tables = []
+    for table, subject in subject_index.of_rows.items():
+        columns = {}
+        for name in table.columns:
+            if name in wanted:
+                with suppress(DataError):  # then the model reads another table's column of this name
+                    columns[name] = _plain_column(table, name)
+        parts = [part for part, index in checked_data.indexes.items() if index is table.index]
+        tables.append(SavedTable(parts, table.index, subject, columns))
     return SavedCheckedData(checked_data.cohort, checked_data.n_dropped, tables, subject_index.ids, takes_part)
 
 
 def from_saved_data(saved: SavedCheckedData) -> CheckedData:
-    of_rows: dict[Table, np.ndarray] = {}
+    """The inverse of `to_saved_data`, with pandas tables."""
+    subjects_by_table: dict[Table, np.ndarray] = {}
     indexes: dict[str, pd.Index] = {}
-    for own in saved.tables:
-        table = Table(pd.DataFrame({label: _restored(values) for label, values in own.columns.items()}, own.index))
-        of_rows[table] = own.subject
-        indexes |= dict.fromkeys(own.parts, table.index)
-    return CheckedData(
-        saved.cohort, saved.n_dropped, indexes, SubjectValues(SubjectIndex(saved.ids, of_rows), saved.takes_part)
-    )
+    for saved_table in saved.tables:
+        columns = {name: _restored_column(values) for name, values in saved_table.columns.items()}
+        table = Table(pd.DataFrame(columns, saved_table.index))
+        subjects_by_table[table] = saved_table.subject
+        indexes |= dict.fromkeys(saved_table.parts, table.index)
+    by_subject = SubjectValues(SubjectIndex(saved.ids, subjects_by_table), saved.takes_part)
+    return CheckedData(saved.cohort, saved.n_dropped, indexes, by_subject)

@@ -29,6 +29,7 @@ nav:
       - method.md
       - validation.md
       - performance.md
+      - architecture.md
 
 exclude_docs: "*.py"
 

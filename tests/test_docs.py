@@ -14,6 +14,7 @@ PAGES = [
 NEEDS = {"matplotlib": r"plot_|matplotlib", "distributed": r"\bdask\b"}
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     code = "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M))

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 import jointva as jv
 
@@ -52,6 +53,11 @@ def test_the_number_of_threads_changes_no_bit(late, options):
     one, *others = (model.fit(n_threads=n, **options) for n in (1, 2, 3))
     for other in others:
         assert_identical(other, one)
+
+
+def test_the_threads_of_blas_change_no_bit(model, alone):
+    with threadpool_limits(2, user_api="blas"):
+        assert_identical(model.fit(n_threads=2), alone)
 
 
 @pytest.mark.parametrize("shared", [True, False], ids=["one model", "two models"])

@@ -22,6 +22,7 @@ CASES = [
 ]
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize("name", CASES)
 def test_fit_agrees_with_reference(name):
     assert_matches_case(fit_case(name), name)

@@ -7,7 +7,7 @@ from small_cohort import cohort
 import jointva as jv
 
 lifelines = pytest.importorskip("lifelines")
-pytestmark = pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+pytestmark = [pytest.mark.oldest, pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")]
 
 
 def subjects(late):

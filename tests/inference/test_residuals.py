@@ -78,6 +78,7 @@ def test_below_a_detection_limit_it_is_the_mean_of_the_tail(response, sign, kind
     np.testing.assert_allclose(sign * fit.residuals(kind)["y"], expected, atol=1e-9)
 
 
+@pytest.mark.oldest
 def test_martingale_residuals_against_lifelines():
     lifelines = pytest.importorskip("lifelines")
     table = DEATHS[["stop", "event", "x"]]

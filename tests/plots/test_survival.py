@@ -26,6 +26,7 @@ def by_definition(tables, ends, n_states, times):
     return np.array([[own for at, own in path if at <= t][-1] for t in times])
 
 
+@pytest.mark.oldest
 def test_kaplan_meier_is_lifelines_under_delayed_entry_weights_ties_and_split_rows():
     lifelines = pytest.importorskip("lifelines")
     rows = LATE.split.assign(weight=1 + LATE.split["id"] % 3).round({"start": 1, "stop": 1}).query("start < stop")
@@ -36,6 +37,7 @@ def test_kaplan_meier_is_lifelines_under_delayed_entry_weights_ties_and_split_ro
     assert np.abs(np.interp(TIMES, *fitted.T) - step_at(observed, TIMES)).max() < 0.07
 
 
+@pytest.mark.oldest
 def test_cumulative_incidences_are_lifelines_under_delayed_entry():
     lifelines = pytest.importorskip("lifelines")
     ax, cause = models.competing().plot_survival(), LATE.deaths["event"] + 2 * LATE.dropouts["event"]

@@ -158,6 +158,7 @@ def test_those_who_enter_late_are_survivors():
     assert_mean(frailty**2, frail_expectation(1.5, np.square) / frail_expectation(1.5))
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize("entry", [0, lambda rng, n: rng.uniform(-1, 2, n).clip(0)])
 def test_kaplan_meier_gives_the_marginal_survival(entry):
     lifelines = pytest.importorskip("lifelines")

@@ -11,6 +11,7 @@ from storage.write_golden import HERE, halved, numbers, vocabulary
 from jointva import load
 from jointva.storage import migrations
 
+pytestmark = pytest.mark.oldest
 VERSIONS = range(1, migrations.format_version() + 1)
 
 

@@ -1,0 +1,121 @@
+"""Chooses the rule for an integral over the random effects, by how much finer rules would change it."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from .rules import (
+    MOST_POINTS,
+    N_LEVELS,
+    Index,
+    QuadratureSpec,
+    difference_terms,
+    size_of,
+    sparse_rule,
+    with_coarser,
+)
+
+_FEW_AXES = 3  # up to here, even an unfinished grid is more accurate than sampling
+_SAMPLE_SIZES = (1 << 12, 1 << 14)
+_COARSE = 20  # times the tolerance; a smaller change does not matter to a Hessian
+# Where points are rationed, the tolerance gives way in stages. Each has a multiple of it, and the most points for that.
+_RELAXATIONS = ((1.0, 600), (5.0, 1_500), (_COARSE, MOST_POINTS))
+
+Evaluate = Callable[[QuadratureSpec], np.ndarray]  # the value and then the gradient, under a rule
+Excess = Callable[[np.ndarray], float]  # the size of a change in those, as a multiple of the tolerance
+
+
+def _finer(index: Index, axis: int) -> Index:
+    """The product grid with one more level along an axis."""
+    return (*index[:axis], index[axis] + 1, *index[axis + 1 :])
+
+
+class _GridSearch:
+    """Refines a sparse grid wherever that changes the value or the gradient by more than is tolerated."""
+
+    def __init__(self, evaluate: Evaluate, excess: Excess, n_axes: int, ranked: bool) -> None:
+        self._result = cache(lambda index: evaluate(QuadratureSpec((index,))))
+        self._addition = cache(self._find_addition)
+        self._excess = excess
+        self._n_axes = n_axes
+        self._ranked = ranked
+
+    def _find_addition(self, index: Index) -> tuple[float, float]:
+        """What a grid adds to all the coarser ones: as a multiple of the tolerance, and in the value."""
+        change = np.sum([sign * self._result(lower) for lower, sign in difference_terms(index)], axis=0)
+        return float(np.nan_to_num(self._excess(change), nan=np.inf)), abs(float(change[0]))
+
+    def refine(self, looseness: float, most_points: int, must_stop: Callable[[], bool]) -> tuple[QuadratureSpec, bool]:
+        """The grid for ``looseness`` times the tolerance, and whether the search had room and time to finish."""
+        one_point = (0,) * self._n_axes
+        included = [one_point, _finer(one_point, 0)]
+        left_out: set[Index] = set()  # refinements that add too little
+        unrefined: set[Index] = set()  # grids whose refinements could not be tried
+        is_finished = True
+        for index in included:  # the list grows during the loop
+            for axis in range(self._n_axes):
+                candidate = _finer(index, axis)
+                if candidate[axis] == N_LEVELS:
+                    unrefined.add(index)
+                    continue
+                if size_of(candidate) > most_points or must_stop():
+                    is_finished = False
+                if not is_finished:
+                    unrefined.add(index)
+                elif self._addition(candidate)[0] <= looseness:
+                    left_out.add(candidate)
+                    if self._ranked and not any(index[axis:]):
+                        break  # the later axes matter still less
+                elif candidate not in included:
+                    included.append(candidate)
+                    is_finished = len(sparse_rule(tuple(included)).points) <= most_points
+
+        # An unrefined grid's own addition stands in for that of its refinements.
+        omissions = sorted((left_out - with_coarser(included)) | (unrefined - {one_point}))
+        error = sum(self._addition(index)[1] for index in omissions)
+        accurate = one_point not in unrefined and all(self._addition(index)[0] <= _COARSE for index in unrefined)
+        coarse = included[:2] + [index for index in included[2:] if self._addition(index)[0] > _COARSE * looseness]
+        quadrature = QuadratureSpec(tuple(included), error=error, accurate=accurate, coarse_indices=tuple(coarse))
+        return quadrature, is_finished
+
+
+def _choose_samples(evaluate: Evaluate, excess: Excess, n_axes: int) -> QuadratureSpec:
+    """Enough quasi-random points. Their error is judged by two other scramblings of them."""
+    for n_samples in _SAMPLE_SIZES:
+        result, *others = (evaluate(QuadratureSpec(n_samples=n_samples, n_axes=n_axes, seed=seed)) for seed in range(3))
+        worst = max(excess(other - result) for other in others)
+        if worst <= 1:
+            break
+    error = float(max(abs(other[0] - result[0]) for other in others))
+    return QuadratureSpec(n_samples=n_samples, n_axes=n_axes, error=error, accurate=worst <= 10)
+
+
+def choose_rule(
+    evaluate: Evaluate,
+    excess: Excess,
+    n_axes: int,
+    ranked: bool,
+    most_points: int | None = None,
+    must_stop: Callable[[], bool] = lambda: False,
+) -> QuadratureSpec:
+    """The rule that a finer one would change by no more than is tolerated.
+
+    With ``ranked``, each axis is known to matter less than the one before it. Once ``must_stop``, the rule is taken as
+    it is. With ``most_points``, the tolerance gives way as the grid grows. Without it, quasi-random points take over
+    from a grid that has grown too large.
+    """
+    if n_axes == 0:
+        return QuadratureSpec()
+    search = _GridSearch(evaluate, excess, n_axes, ranked)
+    if most_points is None:
+        quadrature, is_finished = search.refine(1.0, MOST_POINTS, must_stop)
+        if is_finished or must_stop() or n_axes <= _FEW_AXES:
+            return quadrature
+        return _choose_samples(evaluate, excess, n_axes)
+
+    for looseness, n_points in _RELAXATIONS:
+        quadrature, is_finished = search.refine(looseness, min(n_points, most_points), must_stop)
+        if is_finished or must_stop():
+            break
+    return quadrature

@@ -1,10 +1,10 @@
-"""The three-marker pbc2 model of Christoffersen et al., beside the table in their paper."""
+"""Fits the three-marker pbc2 model of Christoffersen et al., and prints it beside the table in their paper."""
 
 import pandas as pd
 
 import jointva as jv
 
-# Estimates and standard errors from the paper's Gaussian variational approximation
+# (part, term): (estimate, standard error), from the paper's Gaussian variational approximation
 PAPER = {
     ("bili", "Intercept"): (0.556, 0.088),
     ("bili", "year"): (0.202, 0.021),
@@ -20,6 +20,7 @@ PAPER = {
 
 
 def model() -> jv.JointModel:
+    """Returns the paper's model of the placebo arm, in which death depends on three markers' current values."""
     pbc2 = jv.datasets.load_pbc2()
     return jv.JointModel(
         markers={
@@ -35,9 +36,14 @@ def model() -> jv.JointModel:
 
 
 def main() -> None:
+    """Maximises the variational bound, as the paper does, and prints the summary and the comparison."""
     fit = model().fit("gva")
     print(fit.summary())
-    rows = {key: (fit.params[key], paper[0], fit.bse[key], paper[1]) for key, paper in PAPER.items()}
+
+    rows = {
+        key: (fit.params[key], paper_estimate, fit.bse[key], paper_std_err)
+        for key, (paper_estimate, paper_std_err) in PAPER.items()
+    }
     table = pd.DataFrame(rows, index=["estimate", "paper", "std err", "paper's std err"]).T
     print("\nBeside the paper's table\n")
     print(table.to_string(float_format="{:.3f}".format))

@@ -1,9 +1,19 @@
-"""R's ``ns``, ``bs`` and ``poly``, frozen as piecewise polynomials with exact derivatives and integrals."""
+"""R's ``ns``, ``bs`` and ``poly``, frozen as piecewise polynomials with exact derivatives and integrals.
+
+Each of the three takes the fitted values ``x`` and a ``span``: values whose range gives the default boundary knots.
+The other arguments are those that a user writes in a formula, and mean what they do in R.
+"""
+
+# scipy.interpolate's BSpline and PPoly would give the same numbers, but nothing else in a fit imports that module, and
+# the default baseline is a spline. The import costs 160 ms of CPU and 14 MB (scipy 1.17): a tenth more start-up, or
+# four to five small fits. scipy does not earn that back. It builds a basis in the same 0.1 ms, and evaluates one no
+# faster at 3,000 points; at 300,000 points it saves 10 to 17 ms.
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import FormulaError
 from .samples import SampleValues
@@ -11,21 +21,32 @@ from .samples import SampleValues
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Polynomial pieces between breaks. The outer two reach to infinity."""
+    """Columns that are polynomials on the pieces between breaks. The outer two pieces reach to infinity.
 
-    breaks: np.ndarray  # (pieces - 1,)
+    On each piece, the polynomials are in the local variable (x - anchor) / scale.
+    """
+
+    breaks: np.ndarray  # (pieces - 1,): where one piece ends and the next begins
     anchors: np.ndarray  # (pieces,): where each piece's local variable is zero
     scale: float  # the unit of the local variable
     coefficients: np.ndarray  # (pieces, columns, rising powers)
-    boundary: tuple[float, float] | None = None
+    boundary: tuple[float, float] | None = None  # a spline's boundary knots; None for a polynomial
 
-    def __call__(self, x: Any, order: int = 0) -> np.ndarray:
-        """(columns, len(x)). Order 1 is the derivative and -1 an antiderivative."""
+    def __call__(self, x: ArrayLike, order: int = 0) -> np.ndarray:
+        """Evaluates the columns, as (columns, len(x)). Order 1 gives their derivatives and -1 antiderivatives."""
         x = np.asarray(x, dtype=float)
-        coefficients = self.coefficients if order == 0 else self._derivative() if order == 1 else self._integral()
+        if order == 0:
+            coefficients = self.coefficients
+        elif order == 1:
+            coefficients = self._derivative()
+        else:
+            coefficients = self._antiderivative()
+
         n_pieces, _, n_powers = coefficients.shape
         piece = np.searchsorted(self.breaks, x, side="right") if n_pieces > 1 else np.zeros(len(x), dtype=np.intp)
         local = (x - self.anchors[piece]) / self.scale
+
+        # Horner's rule, from the highest power down.
         by_power = np.ascontiguousarray(coefficients.transpose(2, 0, 1))
         values = by_power[-1].take(piece, axis=0)
         for power in range(n_powers - 2, -1, -1):
@@ -34,128 +55,186 @@ class Basis:
         return values.T
 
     def _derivative(self) -> np.ndarray:
+        """Returns the coefficients of the derivative in x."""
         return np.polynomial.polynomial.polyder(self.coefficients, scl=1 / self.scale, axis=2)
 
-    def _integral(self) -> np.ndarray:
-        n_powers = self.coefficients.shape[2]
-        integral = np.zeros((*self.coefficients.shape[:2], n_powers + 1))
-        integral[..., 1:] = self.coefficients * self.scale / np.arange(1, n_powers + 1)
+    def _antiderivative(self) -> np.ndarray:
+        """Returns the coefficients of an antiderivative in x, with constants that make it continuous at the breaks."""
+        n_pieces, n_columns, n_powers = self.coefficients.shape
+        powers = np.arange(n_powers + 1)
+        integral = np.zeros((n_pieces, n_columns, n_powers + 1))
+        integral[..., 1:] = self.coefficients * self.scale / powers[1:]
+
         for piece, join in enumerate(self.breaks):
-            left, right = (
-                ((join - self.anchors[piece + side]) / self.scale) ** np.arange(n_powers + 1) for side in (0, 1)
-            )
-            integral[piece + 1, :, 0] = integral[piece] @ left - integral[piece + 1] @ right
+            left_powers = ((join - self.anchors[piece]) / self.scale) ** powers
+            right_powers = ((join - self.anchors[piece + 1]) / self.scale) ** powers
+            integral[piece + 1, :, 0] = integral[piece] @ left_powers - integral[piece + 1] @ right_powers
         return integral
 
     def roughness_root(self) -> np.ndarray:
-        """For a natural spline, independent rows R with |R b|^2 the integral of the squared second derivative."""
-        widths = np.diff(self.breaks) / self.scale
-        second = np.polynomial.polynomial.polyder(self.coefficients[1:-1], 2, axis=2)
-        at_middle = second[..., 0] + second[..., 1] * widths[:, None] / 2
-        rows = np.vstack([at_middle * widths[:, None] ** 0.5, second[..., 1] * (widths[:, None] ** 3 / 12) ** 0.5])
-        _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
-        return (sizes[:, None] * directions)[: len(widths) - 1]
+        """For a natural spline, returns R with |R b|^2 the integral of the squared second derivative of the curve b.
+
+        R is (interior knots, columns), and its rows are independent. Both the integral and the derivative are in the
+        local variable. On a piece of width w the second derivative is a line, with some value m at the middle and some
+        slope s, so the piece adds w m^2 + w^3 s^2 / 12.
+        """
+        widths = np.diff(self.breaks)[:, None] / self.scale
+        second_derivative = np.polynomial.polynomial.polyder(self.coefficients[1:-1], 2, axis=2)
+        slope = second_derivative[..., 1]
+        at_middle = second_derivative[..., 0] + slope * widths / 2
+        root = np.vstack([at_middle * widths**0.5, slope * (widths**3 / 12) ** 0.5])
+
+        # The second derivative is continuous and zero at the boundaries, so only its values at the knots are free.
+        rank = len(widths) - 1
+        _, singular_values, directions = np.linalg.svd(root, full_matrices=False)
+        return (singular_values[:, None] * directions)[:rank]
 
     @property
     def knots(self) -> np.ndarray:
-        """The interior ones."""
+        """The interior knots."""
         return self.breaks[~np.isin(self.breaks, self.boundary or ())]
-
-
-def _whole(name: str, value: Any, least: int) -> int:
-    if np.ndim(value) or isinstance(value, str) or value != int(value) or not least <= value <= 1000:
-        raise FormulaError(f"{name} must be a whole number from {least} to 1000, not {value!r}.")
-    return int(value)
-
-
-def _place_knots(
-    x: SampleValues, span: np.ndarray, df: Any, knots: Any, boundary: Any, fixed_df: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Interior and boundary knots. A basis has ``fixed_df`` columns besides one for each interior knot."""
-    ends = (
-        np.sort(np.asarray(boundary, dtype=float).ravel())
-        if boundary is not None
-        else np.array([span.min(), span.max()])
-    )
-    if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1]:
-        raise FormulaError(f"a spline needs two different boundary knots, not {ends.tolist()}.")
-    if knots is None:
-        n_knots = 0 if df is None else _whole("df", df, fixed_df) - fixed_df
-        inside = x.between(*ends)
-        if n_knots and not inside.n:
-            raise FormulaError("no value lies between the boundary knots.")
-        knots = inside.quantiles(np.arange(1, n_knots + 1) / (n_knots + 1)) if n_knots else []
-    interior = np.sort(np.asarray(knots, dtype=float).ravel())
-    if not ((interior > ends[0]) & (interior < ends[1])).all():
-        raise FormulaError(
-            f"the knots {interior.tolist()} must lie strictly between the boundary knots {ends.tolist()}. "
-            "Lower df, or choose them with knots=."
-        )
-    return interior, ends
-
-
-def _b_splines(interior: np.ndarray, ends: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each piece's left end and the B-splines' coefficients there, by de Boor's recursion on polynomials."""
-    knots = np.concatenate([[ends[0]] * (degree + 1), interior, [ends[1]] * (degree + 1)])
-    anchors = np.unique(knots[: -degree - 1])
-    local = (knots - anchors[:, None]) / (ends[1] - ends[0])
-    splines = np.zeros((len(anchors), len(knots) - 1, degree + 1))
-    splines[..., 0] = (local[:, :-1] <= 0) & (local[:, 1:] > 0)
-    for k in range(1, degree + 1):
-        width = local[:, k:] - local[:, :-k]
-        scaled = splines / np.where(width > 0, width, np.inf)[..., None]
-        splines = local[:, k + 1 :, None] * scaled[:, 1:] - local[:, : -k - 1, None] * scaled[:, :-1]
-        splines[..., 1:] += (scaled[:, :-1] - scaled[:, 1:])[..., :-1]
-    return anchors, splines
 
 
 def bs(
     x: SampleValues,
     span: np.ndarray,
     /,
-    df: Any = None,
-    knots: Any = None,
-    degree: Any = 3,
+    df: float | None = None,
+    knots: ArrayLike | None = None,
+    degree: float = 3,
     intercept: bool = False,
-    boundary_knots: Any = None,
+    boundary_knots: ArrayLike | None = None,
 ) -> Basis:
-    degree = _whole("degree", degree, 1)
-    interior, ends = _place_knots(x, span, df, knots, boundary_knots, degree + bool(intercept))
-    anchors, splines = _b_splines(interior, ends, degree)
-    return Basis(anchors[1:], anchors, ends[1] - ends[0], splines[:, 0 if intercept else 1 :], tuple(ends))
+    """Returns R's B-spline basis. Past the boundary knots, the outer polynomials carry on."""
+    degree = _whole_number("degree", degree, 1)
+    interior, boundary = _choose_knots(x, span, df, knots, boundary_knots, degree + bool(intercept))
+    anchors, splines = _b_splines(interior, boundary, degree)
+    if not intercept:
+        splines = splines[:, 1:]
+    return Basis(anchors[1:], anchors, boundary[1] - boundary[0], splines, tuple(boundary))
 
 
 def ns(
     x: SampleValues,
     span: np.ndarray,
     /,
-    df: Any = None,
-    knots: Any = None,
+    df: float | None = None,
+    knots: ArrayLike | None = None,
     intercept: bool = False,
-    boundary_knots: Any = None,
+    boundary_knots: ArrayLike | None = None,
 ) -> Basis:
-    interior, ends = _place_knots(x, span, df, knots, boundary_knots, 1 + bool(intercept))
-    anchors, splines = _b_splines(interior, ends, 3)
-    splines = splines[:, 0 if intercept else 1 :]
-    h = (ends[1] - anchors[-1]) / (ends[1] - ends[0])
-    at_end = splines[-1] @ np.array([[1, h, h**2, h**3], [0, 1, 2 * h, 3 * h**2], [0, 0, 1, 3 * h], [0, 0, 0, 1]]).T
-    # R keeps the part of the basis without curvature at the ends, through this very QR factorisation.
-    at_end[:-3, 2] = 0.0  # rounding here would flip the reflections' signs
-    straight = np.linalg.qr(np.column_stack([splines[0, :, 2], at_end[:, 2]]), mode="complete")[0][:, 2:]
-    tails = np.array([splines[0], at_end]) * [1, 1, 0, 0]
-    pieces = straight.T @ np.concatenate([tails[:1], splines, tails[1:]])
-    breaks = np.append(anchors, ends[1])
-    return Basis(breaks, np.append(ends[0], breaks), ends[1] - ends[0], pieces, tuple(ends))
+    """Returns R's natural cubic spline basis, which is a straight line past each boundary knot."""
+    interior, boundary = _choose_knots(x, span, df, knots, boundary_knots, 1 + bool(intercept))
+    lower, upper = boundary
+    anchors, splines = _b_splines(interior, boundary, 3)
+    if not intercept:
+        splines = splines[:, 1:]
+
+    # Each B-spline's Taylor coefficients at the two boundary knots, as (columns, rising powers).
+    h = (upper - anchors[-1]) / (upper - lower)  # the width of the last piece, in the local variable
+    shift = np.array([[1, h, h**2, h**3], [0, 1, 2 * h, 3 * h**2], [0, 0, 1, 3 * h], [0, 0, 0, 1]])
+    at_lower = splines[0]
+    at_upper = splines[-1] @ shift.T
+    # Only the last three B-splines bend there. Rounding errors in the others would flip the QR reflections' signs.
+    at_upper[:-3, 2] = 0.0
+
+    # R keeps the combinations without curvature at the boundaries, through this same QR factorisation.
+    curvatures = np.column_stack([at_lower[:, 2], at_upper[:, 2]])
+    natural_combinations = np.linalg.qr(curvatures, mode="complete")[0][:, 2:]
+
+    tangent_lines = np.array([at_lower, at_upper]) * [1, 1, 0, 0]
+    coefficients = natural_combinations.T @ np.concatenate([tangent_lines[:1], splines, tangent_lines[1:]])
+    breaks = np.append(anchors, upper)
+    return Basis(breaks, np.append(lower, breaks), upper - lower, coefficients, tuple(boundary))
 
 
-def poly(x: SampleValues, span: np.ndarray, /, degree: Any = 1, raw: bool = False) -> Basis:
-    degree = _whole("degree", degree, 1)
+def poly(x: SampleValues, span: np.ndarray, /, degree: float = 1, raw: bool = False) -> Basis:
+    """Returns R's polynomials that are orthonormal over the fitted values, or with ``raw`` the plain powers of x."""
+    degree = _whole_number("degree", degree, 1)
+    n_powers = degree + 1
     if raw:
-        return Basis(np.empty(0), np.zeros(1), 1.0, np.eye(degree + 1)[None, 1:])
-    if degree >= len(x.distinct(degree + 1)):
+        return Basis(np.empty(0), np.zeros(1), 1.0, np.eye(n_powers)[None, 1:])
+    if degree >= len(x.distinct(n_powers)):
         raise FormulaError(f"a polynomial of degree {degree} needs more than {degree} distinct values.")
-    centre, scale = x.mean, x.spread(x.mean)
-    blocks = x.collect(lambda own: np.linalg.qr(np.vander((own - centre) / scale, degree + 1, True), mode="r"))
-    r = np.linalg.qr(np.vstack(blocks), mode="r")
-    orthonormal = np.linalg.inv(r * np.sign(np.diag(r))[:, None]).T
+
+    centre = x.mean
+    scale = x.root_mean_square(centre)
+
+    def triangle_of_shard(values: np.ndarray) -> np.ndarray:
+        powers = np.vander((values - centre) / scale, n_powers, increasing=True)
+        return np.asarray(np.linalg.qr(powers, mode="r"))
+
+    # The shards' triangular factors, stacked, have the same triangular factor as the powers of all the values.
+    triangle = np.linalg.qr(np.vstack(x.collect(triangle_of_shard)), mode="r")
+    signs = np.sign(np.diag(triangle))  # each polynomial gets a positive leading coefficient
+    orthonormal = np.linalg.inv(triangle * signs[:, None]).T
     return Basis(np.empty(0), np.array([centre]), scale, orthonormal[None, 1:])
+
+
+def _whole_number(option: str, value: Any, least: int) -> int:
+    """Returns an argument from a formula as an integer, which must lie between ``least`` and 1000."""
+    if np.ndim(value) or isinstance(value, str) or value != int(value) or not least <= value <= 1000:
+        raise FormulaError(f"{option} must be a whole number from {least} to 1000, not {value!r}.")
+    return int(value)
+
+
+def _choose_knots(
+    x: SampleValues,
+    span: np.ndarray,
+    df: float | None,
+    knots: ArrayLike | None,
+    boundary_knots: ArrayLike | None,
+    df_without_knots: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the sorted interior knots and the two boundary knots.
+
+    A basis has ``df_without_knots`` columns, and one more for each interior knot. Unless ``knots`` gives them, as many
+    as ``df`` needs are put at evenly spaced quantiles of the values between the boundary knots.
+    """
+    if boundary_knots is None:
+        boundary = np.array([span.min(), span.max()])
+    else:
+        boundary = np.sort(np.asarray(boundary_knots, dtype=float).ravel())
+    if len(boundary) != 2 or not np.isfinite(boundary).all() or boundary[0] == boundary[1]:
+        raise FormulaError(f"a spline needs two different boundary knots, not {boundary.tolist()}.")
+    lower, upper = boundary
+
+    if knots is None:
+        n_knots = 0 if df is None else _whole_number("df", df, df_without_knots) - df_without_knots
+        inside = x.between(lower, upper)
+        if n_knots and not inside.n:
+            raise FormulaError("no value lies between the boundary knots.")
+        knots = inside.quantiles(np.arange(1, n_knots + 1) / (n_knots + 1)) if n_knots else []
+
+    interior = np.sort(np.asarray(knots, dtype=float).ravel())
+    if not ((interior > lower) & (interior < upper)).all():
+        raise FormulaError(
+            f"the knots {interior.tolist()} must lie strictly between the boundary knots {boundary.tolist()}. "
+            "Lower df, or choose them with knots=."
+        )
+    return interior, boundary
+
+
+def _b_splines(interior: np.ndarray, boundary: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each piece's left end, and the B-splines' coefficients there as (pieces, B-splines, rising powers).
+
+    This is de Boor's recursion, applied to polynomials in the local variable u. With knots t, the B-splines of degree k
+    come from those of degree k - 1:
+
+        S_i = B_i / (t_(i+k) - t_i)        new B_i = (u - t_i) S_i + (t_(i+k+1) - u) S_(i+1)
+    """
+    lower, upper = boundary
+    knots = np.concatenate([[lower] * (degree + 1), interior, [upper] * (degree + 1)])
+    anchors = np.unique(knots[: -degree - 1])
+    local_knots = (knots - anchors[:, None]) / (upper - lower)  # (pieces, knots)
+
+    # A B-spline of degree zero is 1 between two neighbouring knots.
+    splines = np.zeros((len(anchors), len(knots) - 1, degree + 1))
+    splines[..., 0] = (local_knots[:, :-1] <= 0) & (local_knots[:, 1:] > 0)
+
+    for k in range(1, degree + 1):
+        widths = local_knots[:, k:] - local_knots[:, :-k]
+        scaled = splines / np.where(widths > 0, widths, np.inf)[..., None]  # S, which is zero between tied knots
+        splines = local_knots[:, k + 1 :, None] * scaled[:, 1:] - local_knots[:, : -k - 1, None] * scaled[:, :-1]
+        splines[..., 1:] += (scaled[:, :-1] - scaled[:, 1:])[..., :-1]  # multiplying by u raises each power by one
+    return anchors, splines

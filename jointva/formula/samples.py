@@ -1,4 +1,7 @@
-"""The rows that a formula learns its knots, levels and scales from, be they here or spread over a cluster."""
+"""The rows that a formula learns its knots, levels and scales from, in one table or spread over shards.
+
+Each statistic is put together from a small result for each shard, so that the rows can stay on a cluster's workers.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,29 +10,39 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .labels import Labels, as_labels, level_order
 
 Frame = dict[str, Any]  # columns of equal length: arrays of floats or booleans, or Labels
-Collect = Callable[[Callable[[Any], Any]], list[Any]]  # applies a function to every shard
+Collect = Callable[[Callable[[Any], Any]], list[Any]]  # applies a function to every shard, and lists the results
 
-_LANDMARKS = 4096
+_LANDMARKS = 4096  # about the most cut points that are used to find quantiles over shards
 
 
 class SampleValues:
-    """The finite values of one column."""
+    """The finite values of one column.
+
+    ``collect`` applies a function to each shard's array of them. ``is_whole`` says that they are all in one array.
+    """
 
     def __init__(self, collect: Collect, is_whole: bool) -> None:
-        self.collect, self._is_whole = collect, is_whole
+        self.collect = collect
+        self._is_whole = is_whole
 
     @classmethod
     def of(cls, x: np.ndarray) -> "SampleValues":
+        """Returns the finite values of an array that is in memory."""
         finite = x[np.isfinite(x)]
-        return cls(lambda function: [function(finite)], True)
+        return cls(lambda function: [function(finite)], is_whole=True)
 
     def between(self, low: float, high: float) -> "SampleValues":
-        collect = self.collect
-        return SampleValues(lambda function: collect(lambda x: function(x[(x >= low) & (x <= high)])), self._is_whole)
+        """Returns the values from ``low`` to ``high``, both included."""
+
+        def collect_between(function: Callable[[np.ndarray], Any]) -> list[Any]:
+            return self.collect(lambda x: function(x[(x >= low) & (x <= high)]))
+
+        return SampleValues(collect_between, self._is_whole)
 
     @cached_property
     def n(self) -> int:
@@ -37,82 +50,115 @@ class SampleValues:
 
     @cached_property
     def range(self) -> np.ndarray:
-        ends = np.array(self.collect(lambda x: (x.min(initial=np.inf), x.max(initial=-np.inf))))
-        return np.array([ends[:, 0].min(), ends[:, 1].max()])
+        """The smallest and the largest value, or (inf, -inf) if there is none."""
+        by_shard = np.array(self.collect(lambda x: (x.min(initial=np.inf), x.max(initial=-np.inf))))
+        return np.array([by_shard[:, 0].min(), by_shard[:, 1].max()])
 
     @cached_property
     def mean(self) -> float:
         return float(sum(self.collect(np.sum)) / self.n)
 
-    def spread(self, centre: float) -> float:
-        """The root mean square about a centre, on n - 1 degrees of freedom."""
-        return float(np.sqrt(sum(self.collect(lambda x: np.sum((x - centre) ** 2))) / max(self.n - 1, 1)))
+    def root_mean_square(self, centre: float) -> float:
+        """Returns the root mean square about a centre, on n - 1 degrees of freedom. About the mean, it is R's sd."""
+        sum_of_squares = sum(self.collect(lambda x: np.sum((x - centre) ** 2)))
+        return float(np.sqrt(sum_of_squares / max(self.n - 1, 1)))
 
     def distinct(self, most: int | None = None) -> np.ndarray:
-        return np.unique(np.concatenate(self.collect(lambda x: np.unique(x)[:most])))[:most]
+        """Returns the sorted distinct values, or only the ``most`` smallest of them."""
+        by_shard = self.collect(lambda x: np.unique(x)[:most])
+        return np.unique(np.concatenate(by_shard))[:most]
 
-    def quantiles(self, probabilities: Any) -> np.ndarray:
-        """R's default definition."""
-        places = np.asarray(probabilities, dtype=float) * (self.n - 1)
-        ranks = np.unique([np.floor(places), np.ceil(places)]).astype(np.int64)
-        return np.interp(places, ranks, self._order_statistics(ranks))
+    def quantiles(self, probabilities: ArrayLike) -> np.ndarray:
+        """Returns quantiles by R's default definition (type 7), which interpolates between order statistics."""
+        positions = np.asarray(probabilities, dtype=float) * (self.n - 1)
+        ranks = np.unique([np.floor(positions), np.ceil(positions)]).astype(np.int64)
+        return np.interp(positions, ranks, self._order_statistics(ranks))
 
     def _order_statistics(self, ranks: np.ndarray) -> np.ndarray:
-        """Shards count their values up to each of some landmarks, and send only those between two that matter."""
+        """Returns the values at these ranks, counted from zero. They are exact, though no shard sends all its values.
+
+        A thinned sample gives cut points. The shards count their values up to each, which shows the bin that holds
+        each rank. They then send only their values inside those bins.
+        """
         if self._is_whole:
             return self.collect(np.sort)[0][ranks]
-        sketch = np.sort(np.concatenate(self.collect(lambda x: np.sort(x)[:: 1 + len(x) // _LANDMARKS])))
-        marks = np.unique([-np.inf, *sketch[:: 1 + len(sketch) // _LANDMARKS], self.range[1]])
-        counts = np.sum(self.collect(lambda x: np.searchsorted(np.sort(x), marks, side="right")), axis=0)
-        upper = np.searchsorted(counts, ranks, side="right")
-        gaps = self.collect(lambda x: [x[(x > marks[k - 1]) & (x < marks[k])] for k in upper])
-        inside = [np.append(np.sort(np.concatenate(own)), marks[k]) for k, *own in zip(upper, *gaps, strict=True)]
-        return np.array(
-            [x[min(rank - counts[k - 1], len(x) - 1)] for x, rank, k in zip(inside, ranks, upper, strict=True)]
-        )
 
+        thinned = np.sort(np.concatenate(self.collect(lambda x: np.sort(x)[:: 1 + len(x) // _LANDMARKS])))
+        cuts = np.unique([-np.inf, *thinned[:: 1 + len(thinned) // _LANDMARKS], self.range[1]])
+        n_up_to_cut = np.sum(self.collect(lambda x: np.searchsorted(np.sort(x), cuts, side="right")), axis=0)
 
-def _merged_order(orders: Sequence[Sequence[Any]]) -> list[Any]:
-    """An order that agrees with each shard's, and is alphabetical where they leave it open."""
-    earlier: dict[Any, set[Any]] = {level: set() for order in orders for level in order}
-    for first, second in {pair for order in orders for pair in pairwise(order)}:
-        earlier[second].add(first)
-    merged: list[Any] = []
-    while earlier:
-        level = min(earlier, key=lambda own: (bool(earlier[own] & earlier.keys()), level_order(own)))
-        merged.append(level)
-        del earlier[level]
-    return merged
+        bins = np.searchsorted(n_up_to_cut, ranks, side="right")  # bin k is (cuts[k - 1], cuts[k]]
+        inside_by_shard = self.collect(lambda x: [x[(x > cuts[k - 1]) & (x < cuts[k])] for k in bins])
+
+        statistics = []
+        for index, (rank, k) in enumerate(zip(ranks, bins, strict=True)):
+            inside = np.sort(np.concatenate([shard[index] for shard in inside_by_shard]))
+            rank_in_bin = rank - n_up_to_cut[k - 1]
+            # The bin's remaining values are tied at its upper cut. They were not sent, since there may be very many.
+            statistics.append(inside[rank_in_bin] if rank_in_bin < len(inside) else cuts[k])
+        return np.array(statistics)
 
 
 @dataclass(frozen=True)
 class Sample:
-    frame: Frame  # all the rows; a few of them if they are spread
-    spread: Collect | None = None  # over the shards' frames
+    """The rows that a formula learns from."""
+
+    frame: Frame  # all the rows, or only a few to try expressions on if they are spread over shards
+    spread: Collect | None = None  # applies a function to each shard's frame; None if the rows are all in ``frame``
 
     def collect(self, function: Callable[[Frame], Any]) -> list[Any]:
+        """Applies a function to each shard's frame, or to the only frame, and lists the results."""
         return [function(self.frame)] if self.spread is None else self.spread(function)
 
     def values(self, numbers: Callable[[Frame], np.ndarray]) -> SampleValues:
-        if self.spread is None:
+        """Returns the finite values of the column that ``numbers`` computes from a frame."""
+        over_shards = self.spread
+        if over_shards is None:
             return SampleValues.of(numbers(self.frame))
-        spread = self.spread
-        return SampleValues(
-            lambda function: spread(lambda frame: function((x := numbers(frame))[np.isfinite(x)])), False
-        )
+
+        def collect_finite(function: Callable[[np.ndarray], Any]) -> list[Any]:
+            def on_shard(frame: Frame) -> Any:
+                x = numbers(frame)
+                return function(x[np.isfinite(x)])
+
+            return over_shards(on_shard)
+
+        return SampleValues(collect_finite, is_whole=False)
 
     def labels(self, categories: Callable[[Frame], Any], most: int) -> Labels:
-        """One row for each level that occurs; at least ``most`` of them if there are more."""
+        """Returns one row for each level that occurs in the column that ``categories`` computes from a frame.
 
-        def present(frame: Frame) -> Labels:
+        If one shard alone has ``most`` levels, only its levels are returned, since merging so many would be slow.
+        """
+
+        def one_row_a_level(frame: Frame) -> Labels:
             labels = as_labels(categories(frame))
             return Labels(np.flatnonzero(labels.counts()), labels.levels, labels.declared, labels.contrasts)
 
-        found = self.collect(present)
-        if len(found) == 1 or ((largest := max(found, key=len)) and len(largest) >= most):
-            return max(found, key=len)
-        seen = {level for labels in found for level in labels.present()}
-        levels = _merged_order([labels.levels for labels in found])
-        return Labels(
-            np.flatnonzero([level in seen for level in levels]), tuple(levels), largest.declared, largest.contrasts
-        )
+        by_shard = self.collect(one_row_a_level)
+        largest = max(by_shard, key=len)
+        if len(by_shard) == 1 or len(largest) >= most:
+            return largest
+
+        occurring = {level for labels in by_shard for level in labels.present()}
+        levels = _merged_order([labels.levels for labels in by_shard])
+        codes = np.flatnonzero([level in occurring for level in levels])
+        return Labels(codes, tuple(levels), largest.declared, largest.contrasts)
+
+
+def _merged_order(orders: Sequence[Sequence[Any]]) -> list[Any]:
+    """Returns the levels in an order that agrees with each shard's, and is alphabetical where they leave it open."""
+    predecessors: dict[Any, set[Any]] = {level: set() for order in orders for level in order}
+    for first, second in {pair for order in orders for pair in pairwise(order)}:
+        predecessors[second].add(first)
+
+    def priority(level: Any) -> tuple[bool, tuple[Any, ...]]:
+        must_wait = bool(predecessors[level] & predecessors.keys())  # a level that comes before it is still left
+        return must_wait, level_order(level)
+
+    merged = []
+    while predecessors:
+        level = min(predecessors, key=priority)
+        merged.append(level)
+        del predecessors[level]
+    return merged

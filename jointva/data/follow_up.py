@@ -1,193 +1,219 @@
-"""Reads one event's follow-up."""
+"""Reads one event's follow-up from its table, as checked start-stop rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..errors import FormulaError
-from ..formula.expressions import take
+from ..formula.expressions import Frame
 from ..formula.labels import Labels
 from ..formula.parts import EventFormula
-from ..formula.syntax import call, name
 from ..formula.terms import Term
 from . import checks
 from .cohort import FollowUp
 from .gap_time import with_last_event
-from .measurements import MarkerReader
 from .runs import differs_from_previous, sort_order, starts_of_runs
-from .source import Covariates, OutcomeExpression, PartTable, ReaderPlanner
+from .source import Covariates, OutcomeExpression, PartTable
 
 
 @dataclass(frozen=True)
 class EventOptions:
+    """The options of an `Event`, whose docstring explains them."""
+
     recurrent: bool = False
-    baseline: str | None = None
-    delayed_entry: bool = True
-    linked: bool = True
-    gap_time: bool = False
-    transition: tuple[str, str] | None = None
+    baseline: str | None = None  # None is the default, a spline unless the formula has terms in time alone
+    delayed_entry: bool = True  # whether to condition on survival to entry
+    linked: bool = True  # whether a formula without associations is linked to every marker's value
+    gap_time: bool = False  # whether the formula's time restarts at each event
+    transition: tuple[str, str] | None = None  # the states that the event leaves and enters
     previous: str | None = None  # on gap time, the column with the time of the last event before entry
 
 
 @dataclass(frozen=True)
 class EventReader:
-    """What to take from a table, be it the fitted one or new data."""
+    """What an event takes from a table, be it the fitted one or new data. `plan_event` makes it."""
 
     name: str
     formula: EventFormula
     options: EventOptions
-    start: OutcomeExpression | None
-    stop: OutcomeExpression  # under interval2, the left end
-    status: OutcomeExpression  # under interval2, the right end
-    event_code: int  # 2 for R's coding as 1 and 2
-    associations: tuple[Term, ...]
-    covariates: Covariates
-    compared_text: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    start: OutcomeExpression | None  # None if everyone is at risk from the origin
+    stop: OutcomeExpression  # under interval2, the left end of the censoring interval
+    status: OutcomeExpression  # under interval2, its right end
+    event_code: int  # the status that means an event: 1, or 2 for R's coding as 1 and 2
+    associations: tuple[Term, ...]  # the terms that link the hazard to markers, implied ones included
+    covariates: Covariates  # without the time
+    compared_text: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # see `ReaderPlanner.compared_text`
 
     @property
     def conditions_on_entry(self) -> bool:
+        """Whether the likelihood is conditioned on being free of this event at entry."""
         return self.options.delayed_entry and not self.options.recurrent
 
-
-def association_terms(formula: EventFormula, linked: bool, markers: Sequence[MarkerReader]) -> tuple[Term, ...]:
-    if formula.associations and not linked:
-        raise FormulaError("linked=False contradicts the associations in the formula.")
-    if formula.associations or not linked:
-        return formula.associations
-    return tuple((call("value", name(marker.name)),) for marker in markers if marker.formula.random_blocks)
+    @property
+    def outcomes(self) -> list[OutcomeExpression]:
+        """The arguments of Surv(): the start if there is one, the stop and the status."""
+        return [outcome for outcome in (self.start, self.stop, self.status) if outcome is not None]
 
 
-def _given_rows(source: PartTable, stop: Sequence[str], status: Sequence[str]) -> np.ndarray:
-    """The rows that say anything of the event."""
-    given = np.flatnonzero(~(source.table.missing(stop) & source.table.missing(status)))
-    source.require_ids(given)
-    return given
+def rows_with_outcome(source: PartTable, stop_columns: Sequence[str], status_columns: Sequence[str]) -> np.ndarray:
+    """Returns the positions of the table's rows that have a stop, a status or both. Each must have an id."""
+    table = source.table
+    table_rows = np.flatnonzero(~(table.missing(stop_columns) & table.missing(status_columns)))
+    source.require_ids(table_rows)
+    return table_rows
 
 
-def plan_event(
-    formula: EventFormula, options: EventOptions, planner: ReaderPlanner, markers: Sequence[MarkerReader]
-) -> EventReader:
-    source, time = planner.source, planner.source.options.time
-    associations = association_terms(formula, options.linked, markers)
-    terms = [*formula.terms, *associations, *([(formula.strata,)] if formula.strata else [])]
-    covariates = replace(planner, extra=(time,)).covariates(terms, formula.offsets).without(time)
-    given = _given_rows(source, planner.required([formula.stop]), planner.required([formula.status]))
-    has_status = [] if formula.censoring == "interval2" else planner.required([formula.status])
-    used = given[~source.table.missing([*has_status, *covariates.required])[given]]
-    planner.require_rows(len(used), [*planner.required([formula.stop]), *has_status, *covariates.required])
-    start = None if formula.start is None else planner.outcome(formula.start, may_be_constant=True)
-    stop, status, code = planner.outcome(formula.stop), planner.outcome(formula.status), 1
-    if formula.censoring != "interval2":
-        values = source.evaluate(status, used)
-        if not isinstance(values, Labels):
-            source.numbers(status, used)  # an undefined status is not censoring
-        code = checks.event_code(status.label, values, stop.label)
-        columns = source.table.frame(status.columns, used)
-        if formula.censoring == "right":
-            checks.some_events_occur(status.label, checks.status_is_coded(status.label, values, code), columns)
-        source.check_text((), columns, source.row_labels(used))
-    ends = [formula.stop, formula.status] if formula.censoring == "interval2" else [formula.stop]
-    ending = {column for node in ends if len(own := planner.columns([node])) == 1 for column in own}
-    checks.outcome_is_no_covariate(
-        [c for c in covariates.columns if c in ending and not (start and c in start.columns)], time
-    )
-    compared = planner.compared_text(formula.text)
-    return EventReader(source.name, formula, options, start, stop, status, code, associations, covariates, compared)
+def _read_times(outcome: OutcomeExpression, source: PartTable, table_rows: np.ndarray) -> np.ndarray:
+    """Returns a start or a stop at the table's rows, where it must be present and finite."""
+    is_missing = source.table.missing(outcome.required)[table_rows]
+    checks.time_is_present(outcome.label, is_missing, source.row_labels(table_rows))
+    return source.numbers(outcome, table_rows)
 
 
-def _time(outcome: OutcomeExpression, source: PartTable, given: np.ndarray) -> np.ndarray:
-    checks.time_is_present(outcome.label, source.table.missing(outcome.required)[given], source.row_labels(given))
-    return source.numbers(outcome, given)
-
-
-def _interval_ends(reader: EventReader, source: PartTable, given: np.ndarray) -> list[np.ndarray]:
-    """A missing end is the origin or infinity."""
-    ends = []
-    for outcome, default in ((reader.stop, source.options.origin), (reader.status, np.inf)):
-        known, values = ~source.table.missing(outcome.required)[given], np.full(len(given), default)
-        values[known] = source.numbers(outcome, given[known], finite=False)
-        ends.append(np.where(values == (np.inf if default == np.inf else -np.inf), default, values))
-    checks.values_are_finite([reader.stop.label], ends[0][None], source.row_labels(given))
+def _read_interval_end(
+    outcome: OutcomeExpression, source: PartTable, table_rows: np.ndarray, if_missing: float
+) -> np.ndarray:
+    """Returns one end of the censoring intervals, which may be infinite."""
+    is_present = ~source.table.missing(outcome.required)[table_rows]
+    ends = np.full(len(table_rows), if_missing)
+    ends[is_present] = source.numbers(outcome, table_rows[is_present], finite=False)
     return ends
 
 
+def _read_censoring_intervals(
+    reader: EventReader, source: PartTable, table_rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the left and right ends under interval2. An open left end is the origin, and a right one infinity."""
+    origin = source.options.origin
+    left = _read_interval_end(reader.stop, source, table_rows, if_missing=origin)
+    left[left == -np.inf] = origin
+    right = _read_interval_end(reader.status, source, table_rows, if_missing=np.inf)
+
+    row_labels = source.row_labels(table_rows)
+    checks.values_are_finite([reader.stop.label], left[None], row_labels)
+    checks.follow_up_ends_after_origin(reader.status.label, right, origin, row_labels)
+    checks.stop_follows_start(left, right, row_labels)
+    return left, right
+
+
+def _read_status(reader: EventReader, source: PartTable, table_rows: np.ndarray, is_complete: np.ndarray) -> np.ndarray:
+    """Returns whether each row ends in an event.
+
+    An incomplete row is not read, and gets False, except on gap time. There its event still restarts the clock.
+    """
+    is_read = is_complete
+    if reader.options.gap_time:
+        is_read = ~source.table.missing(reader.status.required)[table_rows]
+    values = source.evaluate(reader.status, table_rows[is_read])
+    status = np.zeros(len(table_rows), dtype=bool)
+    status[is_read] = checks.status_is_coded(reader.status.label, values, reader.event_code)
+    return status
+
+
 def _read_rows(reader: EventReader, source: PartTable) -> tuple[FollowUp, np.ndarray]:
-    """Every row that says anything of the event, and which of them are complete."""
-    origin, censoring = source.options.origin, reader.formula.censoring
-    given = _given_rows(source, reader.stop.required, reader.status.required)
-    subject, rows = source.subject[given], source.row_labels(given)
-    start = np.full(len(given), origin) if reader.start is None else _time(reader.start, source, given)
-    if censoring == "interval2":
-        left, right = _interval_ends(reader, source, given)
-        checks.follow_up_ends_after_origin(reader.status.label, right, origin, rows)
-        checks.stop_follows_start(left, right, rows)
-        status, stop = right < np.inf, np.where(right < np.inf, right, left)
-        complete = source.complete_rows(given, reader.covariates.required)
+    """Returns every row that has a stop or a status, in the table's order, and whether each is complete."""
+    origin = source.options.origin
+    table_rows = rows_with_outcome(source, reader.stop.required, reader.status.required)
+    row_labels = source.row_labels(table_rows)
+    start = np.full(len(table_rows), origin) if reader.start is None else _read_times(reader.start, source, table_rows)
+
+    if reader.formula.censoring == "interval2":
+        left, right = _read_censoring_intervals(reader, source, table_rows)
+        status = right < np.inf
+        stop = np.where(status, right, left)
+        is_complete = source.complete_rows(table_rows, reader.covariates.required)
     else:
-        left = stop = _time(reader.stop, source, given)
+        stop = _read_times(reader.stop, source, table_rows)
+        left = stop
         if reader.start is not None:
-            checks.stop_follows_start(start, stop, rows)
-        complete = source.complete_rows(given, [*reader.status.required, *reader.covariates.required])
-        known = ~source.table.missing(reader.status.required)[given] if reader.options.gap_time else complete
-        status, values = np.zeros(len(given), dtype=bool), source.evaluate(reader.status, given[known])
-        status[known] = checks.status_is_coded(reader.status.label, values, reader.event_code)
-        if censoring == "left":
-            left, status = np.where(status, stop, origin), np.ones_like(status)
+            checks.stop_follows_start(start, stop, row_labels)
+        is_complete = source.complete_rows(table_rows, [*reader.status.required, *reader.covariates.required])
+        status = _read_status(reader, source, table_rows, is_complete)
+        if reader.formula.censoring == "left":
+            # Everyone had the event: at the stop if the status says so, and otherwise between the origin and the stop.
+            left = np.where(status, stop, origin)
+            status = np.ones_like(status)
+
     if reader.start is None:
-        checks.follow_up_ends_after_origin(reader.stop.label, np.minimum(left, stop), origin, rows)
+        checks.follow_up_ends_after_origin(reader.stop.label, np.minimum(left, stop), origin, row_labels)
     else:
-        checks.times_follow_origin(reader.start.label, start, origin, rows)
-    entry = np.full(len(source.subject_index.ids), np.inf)  # from all rows: leaving one out is a gap, not a later entry
+        checks.times_follow_origin(reader.start.label, start, origin, row_labels)
+
+    # Incomplete rows count towards the entry, since leaving one out makes a gap in follow-up and not a later entry.
+    subject = source.subject[table_rows]
+    entry = np.full(len(source.subject_index.ids), np.inf)
     np.minimum.at(entry, subject, start)
-    frame = source.table.frame(reader.covariates.columns, given)
-    return FollowUp(subject, frame, given, entry[subject], start, left, stop, status), complete
+    frame = source.table.frame(reader.covariates.columns, table_rows)
+    return FollowUp(subject, frame, table_rows, entry[subject], start, left, stop, status), is_complete
 
 
-def _collapse(rows: FollowUp, reader: EventReader, source: PartTable, is_long: bool) -> FollowUp:
-    """Keeps one of each repeated row. What remains must not overlap."""
-    recurrent = reader.options.recurrent
-    values = {reader.start.label if reader.start else "start": rows.start, reader.stop.label: rows.left}
-    values |= {reader.status.label: np.where(rows.status, np.where(rows.left < rows.stop, rows.stop, np.inf), np.nan)}
-    values |= rows.frame
-    fresh = starts_of_runs(
-        len(rows), [rows.subject, rows.start, rows.left, rows.stop, rows.status, *rows.frame.values()]
-    )
-    if recurrent and not is_long:
-        fresh |= rows.status & (rows.start == rows.stop)  # several events at one moment
-    rows, values = rows[fresh], take(values, fresh)
+def _without_repeats(rows: FollowUp, keep_tied_events: bool) -> FollowUp:
+    """Keeps one of each run of identical rows.
 
-    clash = rows.subject[1:] == rows.subject[:-1]
+    With ``keep_tied_events``, identical rows that have an event and no length are several events at one moment.
+    """
+    columns = [rows.subject, rows.start, rows.left, rows.stop, rows.status, *rows.frame.values()]
+    is_kept = starts_of_runs(len(rows), columns)
+    if keep_tied_events:
+        is_kept |= rows.status & (rows.start == rows.stop)
+    return rows[is_kept]
+
+
+def _values_by_label(rows: FollowUp, reader: EventReader) -> Frame:
+    """Returns the outcomes and covariates under the labels that the user wrote, to say in which of them rows differ."""
+    start_label = "start" if reader.start is None else reader.start.label
+    # Under interval2 the status is the right end, so its stand-in differs wherever the status or that end does.
+    right_end = np.where(rows.left < rows.stop, rows.stop, np.inf)
+    status = np.where(rows.status, right_end, np.nan)
+    return {start_label: rows.start, reader.stop.label: rows.left, reader.status.label: status, **rows.frame}
+
+
+def _refuse_overlaps(rows: FollowUp, reader: EventReader, source: PartTable) -> None:
+    """Refuses a row that overlaps the subject's previous one. Without a start, any second row does."""
+    overlaps = rows.subject[1:] == rows.subject[:-1]
     if reader.start is not None:
-        clash &= rows.start[1:] < rows.stop[:-1] - 1e-12 * np.abs(rows.stop[:-1])  # sums of gaps round differently
-    if clash.any():
-        columns = [label for label, own in values.items() if (clash & differs_from_previous(own)).any()]
-        later = source.row_labels(rows.table_rows[1:])
-        for label, own in rows.frame.items():  # one bad cell in a long table is the likelier cause
-            if label in columns and not isinstance(own, Labels):
-                checks.values_are_finite(
-                    [label], np.where(own == own, own, 0.0)[None], source.row_labels(rows.table_rows)
-                )
-        if reader.start is None:
-            checks.repeated_rows_agree(columns, later[clash], recurrent)
-        checks.rows_do_not_overlap(clash, columns, later)
-    if not recurrent:
-        checks.terminal_event_is_last(rows.subject, rows.status, source.row_labels(rows.table_rows))
-    return rows
+        # The tolerance is for times that are sums of gaps, which round differently.
+        overlaps &= rows.start[1:] < rows.stop[:-1] - 1e-12 * np.abs(rows.stop[:-1])
+    if not overlaps.any():
+        return
+
+    values_by_label = _values_by_label(rows, reader)
+    differing = [label for label, values in values_by_label.items() if (overlaps & differs_from_previous(values)).any()]
+
+    # If a covariate that differs is infinite somewhere, one bad cell in a long table is the likelier cause.
+    row_labels = source.row_labels(rows.table_rows)
+    for column, values in rows.frame.items():
+        if column in differing and not isinstance(values, Labels):
+            without_missing = np.where(np.isnan(values), 0.0, values)
+            checks.values_are_finite([column], without_missing[None], row_labels)
+
+    later_rows = row_labels[1:]
+    if reader.start is None:
+        checks.repeated_rows_agree(differing, later_rows[overlaps], reader.options.recurrent)
+    checks.rows_do_not_overlap(overlaps, differing, later_rows)
 
 
 def read_follow_up(reader: EventReader, source: PartTable, is_long: bool) -> tuple[FollowUp, int]:
-    """The follow-up, and how many rows were left out. A long table repeats its rows for each measurement."""
-    rows, complete = _read_rows(reader, source)
+    """Returns an event's follow-up, and the number of rows that were left out for missing values.
+
+    ``is_long`` says that the table is also a marker's, and so repeats the event's rows for each measurement.
+    """
+    rows, is_complete = _read_rows(reader, source)
     order = sort_order(rows.subject, rows.start, rows.stop, rows.status)
-    if reader.options.gap_time:  # an event restarts the clock even if its row is left out
-        checks.gaps_are_known(
-            source.row_labels(rows.table_rows[source.table.missing(reader.status.required)[rows.table_rows]])
-        )
-        rows = with_last_event(rows[order], reader.options.previous, source)[complete[order]]
-        checks.gaps_are_positive(source.row_labels(rows.table_rows[rows.status & (rows.start == rows.stop)]))
+    if reader.options.gap_time:
+        # An event restarts the clock even if its row is left out, so the gaps are found first.
+        lacks_status = source.table.missing(reader.status.required)[rows.table_rows]
+        checks.gaps_are_known(source.row_labels(rows.table_rows[lacks_status]))
+        rows = with_last_event(rows[order], reader.options.previous, source)[is_complete[order]]
+        has_zero_gap = rows.status & (rows.start == rows.stop)
+        checks.gaps_are_positive(source.row_labels(rows.table_rows[has_zero_gap]))
     else:
-        rows = rows[order[complete[order]]]
+        rows = rows[order[is_complete[order]]]
     source.check_text(reader.covariates.bare, rows.frame, source.row_labels(rows.table_rows))
-    return _collapse(rows, reader, source, is_long), int(np.count_nonzero(~complete))
+
+    rows = _without_repeats(rows, keep_tied_events=reader.options.recurrent and not is_long)
+    _refuse_overlaps(rows, reader, source)
+    if not reader.options.recurrent:
+        checks.terminal_event_is_last(rows.subject, rows.status, source.row_labels(rows.table_rows))
+    return rows, int(np.count_nonzero(~is_complete))

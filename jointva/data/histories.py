@@ -1,4 +1,4 @@
-"""A marker's covariates over time, for its curve between the measurements."""
+"""Reads a marker's covariates over time, which give its curve between the measurements."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,53 +6,94 @@ from typing import Any
 
 import numpy as np
 
-from ..formula.expressions import take
+from ..formula.expressions import Frame, take
 from ..formula.labels import Labels, as_labels, join_labels
 from .cohort import FollowUp, History
-from .runs import sort_order, starts_of_runs
+from .runs import first_rows, sort_order, starts_of_runs
 from .source import Covariates, PartTable
 
-NO_HISTORY = History(np.empty(0, dtype=np.intp), {}, np.empty(0))
+NO_HISTORY = History(np.empty(0, dtype=np.intp), {}, np.empty(0))  # of a marker without covariates
 
 
-def join_columns(pieces: list[Any]) -> Any:
-    if len(pieces) == 1:
-        return pieces[0]
-    if not any(isinstance(values, Labels) for values in pieces):
-        return np.concatenate(pieces)
-    return join_labels([as_labels(values) for values in pieces])
+def join_columns(columns: list[Any]) -> Any:
+    """Joins columns end to end. The result is `Labels` if any of them is, and otherwise an array."""
+    if len(columns) == 1:
+        return columns[0]
+    if not any(isinstance(values, Labels) for values in columns):
+        return np.concatenate(columns)
+    return join_labels([as_labels(values) for values in columns])
+
+
+def _rows_with_times(marker: PartTable) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the positions and the times of the rows of a marker's table that have an id and a time.
+
+    In a table without the time column, every row is at the origin.
+    """
+    table = marker.table
+    time = marker.options.time
+    times = table[time] if time in table.columns else np.full(len(table), marker.options.origin)
+    is_not_nan = times == times
+    table_rows = np.flatnonzero((marker.subject >= 0) & is_not_nan)
+    return table_rows, times[table_rows]
+
+
+def _changes_only(subject: np.ndarray, frame: Frame, since: np.ndarray, origin: float) -> History:
+    """Sorts rows of covariates by subject and time, and keeps a subject's first and those at which a value changes."""
+    tie_breakers = [values.codes if isinstance(values, Labels) else values for values in frame.values()]
+    order = sort_order(subject, since, *tie_breakers)
+    is_change = starts_of_runs(len(order), [subject[order], *take(frame, order).values()])
+    kept = order[is_change]
+
+    subject = subject[kept]
+    since = since[kept]
+    since = np.where(first_rows(subject), np.minimum(since, origin), since)
+    return History(subject, take(frame, kept), since)
 
 
 def read_history(covariates: Covariates, marker: PartTable, events: Sequence[tuple[PartTable, FollowUp]]) -> History:
-    """From the marker's table, also where the marker itself is missing; failing that, from an event's."""
-    columns, origin, time = covariates.columns, marker.options.origin, marker.options.time
+    """Returns the history of some of a marker's covariates.
+
+    It comes from the marker's table, also from rows in which the marker itself is missing. A subject who has no
+    complete row there takes theirs from the first of the events' tables that has one.
+    """
+    columns = covariates.columns
     if not columns:
         return NO_HISTORY
-    times = marker.table[time] if time in marker.table.columns else np.full(len(marker.table), origin)
-    timed = np.flatnonzero((marker.subject >= 0) & (times == times))
-    known, subjects, since, frames = np.zeros(len(marker.subject_index.ids), dtype=bool), [], [], []
-    for source, rows, start in [(marker, timed, times[timed]), *((s, f.table_rows, f.start) for s, f in events)]:
-        if set(columns) <= source.table.columns.keys() and not known.all():
-            usable = ~source.table.missing(covariates.required)[rows] & ~known[source.subject[rows]]
-            if usable.any():
-                subjects.append(source.subject[rows[usable]])
-                since.append(start[usable])
-                frames.append(source.table.frame(columns, rows[usable]))
-                known[subjects[-1]] = True
+
+    marker_rows, marker_times = _rows_with_times(marker)
+    in_order_of_preference = [(marker, marker_rows, marker_times)]
+    in_order_of_preference += [(source, follow_up.table_rows, follow_up.start) for source, follow_up in events]
+
+    has_history = np.zeros(len(marker.subject_index.ids), dtype=bool)
+    subjects = []
+    times = []
+    frames = []
+    for source, table_rows, since in in_order_of_preference:
+        has_columns = set(columns) <= source.table.columns.keys()
+        if not has_columns or has_history.all():
+            continue
+        is_usable = ~source.table.missing(covariates.required)[table_rows] & ~has_history[source.subject[table_rows]]
+        if is_usable.any():
+            subject = source.subject[table_rows[is_usable]]
+            has_history[subject] = True
+            subjects.append(subject)
+            times.append(since[is_usable])
+            frames.append(source.table.frame(columns, table_rows[is_usable]))
+
     if not frames:
-        return History(NO_HISTORY.subject, dict.fromkeys(columns, NO_HISTORY.since), NO_HISTORY.since)
-    subject, start = join_columns(subjects), join_columns(since)
-    frame = {column: join_columns([own[column] for own in frames]) for column in columns}
-    order = sort_order(subject, start, *(own.codes if isinstance(own, Labels) else own for own in frame.values()))
-    order = order[starts_of_runs(len(order), [subject[order], *take(frame, order).values()])]
-    first = starts_of_runs(len(order), [subject[order]])
-    return History(subject[order], take(frame, order), np.where(first, np.minimum(start[order], origin), start[order]))
+        return replace(NO_HISTORY, frame=dict.fromkeys(columns, NO_HISTORY.since))
+    joined_frame = {column: join_columns([frame[column] for frame in frames]) for column in columns}
+    return _changes_only(join_columns(subjects), joined_frame, join_columns(times), marker.options.origin)
 
 
 def from_origin(history: History, origin: float) -> History:
-    """The history as a hazard needs it: without the rows that were replaced before the origin, or any earlier time."""
+    """Returns the history as a hazard needs it, with no time before the origin.
+
+    Rows that were replaced before the origin are dropped, and any other earlier time is moved up to the origin.
+    """
     if not (history.since < origin).any():
         return history
-    replaced = np.append((history.subject[1:] == history.subject[:-1]) & (history.since[1:] < origin), False)
-    kept = history[~replaced]
+    next_row_is_early = (history.subject[1:] == history.subject[:-1]) & (history.since[1:] < origin)
+    is_replaced = np.append(next_row_is_early, False)
+    kept = history[~is_replaced]
     return replace(kept, since=np.maximum(kept.since, origin))

@@ -1,11 +1,10 @@
-"""Reads one marker's measurements."""
+"""Reads one marker's measurements from its table."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..errors import FormulaError
 from ..families import FAMILIES, Family, with_link
 from ..formula.expressions import Expression
 from ..formula.labels import Labels, as_labels
@@ -13,29 +12,36 @@ from ..formula.parts import MarkerFormula
 from . import checks
 from .cohort import Measurements
 from .runs import sort_order
-from .source import Covariates, OutcomeExpression, PartTable, ReaderPlanner
+from .source import Covariates, OutcomeExpression, PartTable
 
 
 @dataclass(frozen=True)
 class MarkerOptions:
+    """The options of a `Marker`, whose docstring explains them."""
+
     family: str = "gaussian"
-    detection_limit: float | str | None = None
+    detection_limit: float | str | None = None  # a number or a column's name, in the units of the response's column
     link: str | None = None  # None is the family's default
+
+    @property
+    def limit_column(self) -> str | None:
+        """The column that holds the detection limit, if one does."""
+        return self.detection_limit if isinstance(self.detection_limit, str) else None
 
 
 @dataclass(frozen=True)
 class MarkerReader:
-    """What to take from a table, be it the fitted one or new data."""
+    """What a marker takes from a table, be it the fitted one or new data. `plan_marker` makes it."""
 
     name: str
     formula: MarkerFormula
     options: MarkerOptions
-    responses: tuple[OutcomeExpression, ...]  # two for cbind(successes, failures)
-    levels: tuple[Any, ...]  # of an ordinal response
-    covariates: Covariates
-    fixed_covariates: Covariates
-    random_covariates: Covariates
-    compared_text: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    responses: tuple[OutcomeExpression, ...]  # one; or two for cbind(successes, failures)
+    levels: tuple[Any, ...]  # the categories of an ordinal response, in order; otherwise empty
+    covariates: Covariates  # of the whole formula, with the time if it is used
+    fixed_covariates: Covariates  # of the fixed effects and offsets, without the time
+    random_covariates: Covariates  # of the random effects, without the time
+    compared_text: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # see `ReaderPlanner.compared_text`
 
     @property
     def is_gaussian(self) -> bool:
@@ -46,97 +52,124 @@ class MarkerReader:
         """The family under its link. A Gaussian marker has none, as its errors correlate with other markers'."""
         return with_link(self.options.family, self.options.link)
 
-    def measured(self, source: PartTable) -> np.ndarray:
-        return np.flatnonzero(~source.table.missing(column for own in self.responses for column in own.required))
+    def measured_rows(self, source: PartTable) -> np.ndarray:
+        """Returns the positions of the table's rows in which the response is not missing."""
+        required = [column for response in self.responses for column in response.required]
+        return np.flatnonzero(~source.table.missing(required))
 
 
-def plan_marker(formula: MarkerFormula, options: MarkerOptions, planner: ReaderPlanner) -> MarkerReader:
-    source, random_terms = planner.source, [term for block in formula.random_blocks for term in block]
-    source.table.series(source.options.time)
-    nodes = formula.response.arguments if formula.response.function == "cbind" else (formula.response,)
-    if formula.response.function == "cbind" and (options.family != "binomial" or len(nodes) != 2):
-        raise FormulaError("cbind(successes, failures) is the response of a Marker with family='binomial'.")
-    covariates = planner.covariates([*formula.terms, *random_terms], formula.offsets)
-    measured = np.flatnonzero(~source.table.missing(planner.required(nodes)))
-    source.require_ids(measured)
-    used = measured[~source.table.missing(covariates.required)[measured]]
-    planner.require_rows(len(used), [*planner.required(nodes), *covariates.required])
-    responses, levels = tuple(planner.outcome(node) for node in nodes), ()
-    if options.detection_limit is not None and len(responses[0].columns) != 1:
-        raise FormulaError("with detection_limit=, the response must be a function of one column.")
-    if options.family == "ordinal":
-        values = source.evaluate(responses[0], used)
-        node = formula.response
-        is_unordered = node.function in ("factor", "as.factor", "C") and len(node.children) == 2
-        inner = source.table[responses[0].columns[0]] if is_unordered and node.arguments[0].kind == "name" else None
-        checks.categories_are_ordered(responses[0].label, values, inner)
-        levels = tuple(as_labels(values).present())
-    return MarkerReader(
-        source.name,
-        formula,
-        options,
-        responses,
-        levels,
-        covariates,
-        planner.covariates(formula.terms, formula.offsets).without(source.options.time),
-        planner.covariates(random_terms).without(source.options.time),
-        planner.compared_text(formula.text),
-    )
+def _numeric_column(source: PartTable, column: str, table_rows: np.ndarray) -> np.ndarray:
+    """Returns a column at the table's rows, where it must hold finite numbers."""
+    as_outcome = OutcomeExpression(column, Expression(column=column), required=(column,))
+    return source.numbers(as_outcome, table_rows)
 
 
-def _column(source: PartTable, label: str, used: np.ndarray) -> np.ndarray:
-    return source.numbers(OutcomeExpression(label, Expression(column=label), (label,)), used)
+def _censored_response(
+    reader: MarkerReader, source: PartTable, table_rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns y and n, as `Measurements` defines them, for a marker with a detection limit.
 
-
-def _censored_response(reader: MarkerReader, source: PartTable, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The limit is in the column's own units. A falling transformation turns it into an upper limit."""
-    response, given = reader.responses[0], reader.options.detection_limit
+    The limit is in the units of the table's column. A falling transformation turns it into an upper limit on y.
+    """
+    response = reader.responses[0]
     (column,) = response.columns
-    values = _column(source, column, used)
-    limit = source.table[given][used] if isinstance(given, str) else np.full(len(used), given)
-    checks.column_is_numeric(str(given), limit, source.row_labels(used))
-    below = values <= limit
-    values = np.where(below, limit, values)
-    y = source.numbers(response, used, {column: values})
-    rise = np.sign(source.evaluate(response, used, {column: values + 1e-6 * np.abs(values) + 1e-100}) - y)
-    checks.response_is_monotone(response.label, source.row_labels(used[below & (np.abs(rise) != 1)]))
-    return y, np.where(below, rise, 0.0)
+    values = _numeric_column(source, column, table_rows)
+    if reader.options.limit_column is None:
+        limit = np.full(len(table_rows), reader.options.detection_limit)
+    else:
+        limit = source.table[reader.options.limit_column][table_rows]
+    checks.column_is_numeric(str(reader.options.detection_limit), limit, source.row_labels(table_rows))
+
+    is_censored = values <= limit
+    values = np.where(is_censored, limit, values)
+    y = source.numbers(response, table_rows, {column: values})
+
+    # A small step up in the column shows whether the transformation rises (1) or falls (-1) there.
+    stepped_up = {column: values + 1e-6 * np.abs(values) + 1e-100}
+    direction = np.sign(source.evaluate(response, table_rows, stepped_up) - y)
+    has_no_direction = is_censored & (np.abs(direction) != 1)
+    checks.response_is_monotone(response.label, source.row_labels(table_rows[has_no_direction]))
+    return y, np.where(is_censored, direction, 0.0)
 
 
-def _response(reader: MarkerReader, source: PartTable, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    family, rows, response = reader.options.family, source.row_labels(used), reader.responses[0]
+def _ordinal_response(reader: MarkerReader, source: PartTable, table_rows: np.ndarray) -> np.ndarray:
+    """Returns the position of each response among the marker's categories."""
+    response = reader.responses[0]
+    labels = as_labels(source.evaluate(response, table_rows))
+    positions = labels.positions(reader.levels)
+    support = f"among {reader.levels}"
+    row_labels = source.row_labels(table_rows)
+    checks.response_in_range(response.label, "ordinal", support, labels.objects(), positions >= 0, row_labels)
+    return positions.astype(float)
+
+
+def _numeric_responses(reader: MarkerReader, source: PartTable, table_rows: np.ndarray) -> list[np.ndarray]:
+    """Returns the response, or the successes and the failures, which must lie in the family's support."""
+    family = reader.options.family
+    if family == "binomial":
+        values = source.evaluate(reader.responses[0], table_rows)
+        if isinstance(values, Labels):
+            checks.success_is_named(reader.responses[0].label, values)
+
+    columns = [source.numbers(response, table_rows) for response in reader.responses]
+    if reader.is_gaussian:
+        return columns
+
+    is_cbind = len(columns) == 2
+    # Successes and failures are counts, so a message describes them as it does a Poisson response.
+    support = FAMILIES["poisson" if is_cbind else family].support
+    row_labels = source.row_labels(table_rows)
+    for response, y in zip(reader.responses, columns, strict=True):
+        is_allowed = FAMILIES[family].allows(y)
+        if family == "binomial" and not is_cbind:
+            is_allowed = is_allowed & (y <= 1)
+        checks.response_in_range(response.label, family, support, y, is_allowed, row_labels)
+    return columns
+
+
+def _read_response(reader: MarkerReader, source: PartTable, table_rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns y and n, as `Measurements` defines them."""
     if reader.options.detection_limit is not None:
-        return _censored_response(reader, source, used)
-    n = np.broadcast_to(float(family == "binomial"), len(used))
+        return _censored_response(reader, source, table_rows)
+
+    family = reader.options.family
+    n = np.broadcast_to(1.0 if family == "binomial" else 0.0, len(table_rows))
     if family == "ordinal":
-        labels = as_labels(source.evaluate(response, used))
-        places = labels.positions(reader.levels)
-        checks.response_in_range(response.label, family, f"among {reader.levels}", labels.objects(), places >= 0, rows)
-        return places.astype(float), n
-    if family == "binomial" and isinstance(values := source.evaluate(response, used), Labels):
-        checks.success_is_named(response.label, values)
-    columns = [source.numbers(own, used) for own in reader.responses]
-    for own, y in zip(reader.responses, columns, strict=True) if family != "gaussian" else ():
-        binary = family == "binomial" and len(columns) == 1
-        support = FAMILIES["poisson" if len(columns) == 2 else family].support
-        checks.response_in_range(own.label, family, support, y, FAMILIES[family].allows(y) & ~(binary & (y > 1)), rows)
-    return columns[0], columns[0] + columns[1] if len(columns) == 2 else n
+        return _ordinal_response(reader, source, table_rows), n
+
+    columns = _numeric_responses(reader, source, table_rows)
+    if len(columns) == 2:
+        successes, failures = columns
+        return successes, successes + failures
+    return columns[0], n
 
 
 def read_measurements(reader: MarkerReader, source: PartTable) -> tuple[Measurements, int]:
-    """The measurements, with their visits not yet numbered, and how many rows were left out."""
-    time, measured = source.options.time, reader.measured(source)
+    """Returns a marker's measurements, and the number of rows that were left out for missing covariates.
+
+    The visits are not yet numbered, as that takes all the markers: each is 0, or -1 for a density term.
+    """
+    time = source.options.time
+    measured = reader.measured_rows(source)
     source.require_ids(measured)
     checks.time_is_present(time, source.table.missing([time])[measured], source.row_labels(measured))
-    used = measured[source.complete_rows(measured, reader.covariates.required)]
-    t = _column(source, time, used)
-    order = sort_order(source.subject[used], t)
-    used, t = used[order], t[order]
-    y, n = _response(reader, source, used)
-    limit = reader.options.detection_limit
-    frame = source.table.frame([*reader.covariates.columns, *([limit] if isinstance(limit, str) else [])], used)
-    source.check_text(reader.covariates.bare, frame, source.row_labels(used))
+    table_rows = measured[source.complete_rows(measured, reader.covariates.required)]
+
+    t = _numeric_column(source, time, table_rows)
+    order = sort_order(source.subject[table_rows], t)
+    table_rows = table_rows[order]
+    t = t[order]
+    y, n = _read_response(reader, source, table_rows)
+
+    columns = list(reader.covariates.columns)
+    if reader.options.limit_column is not None:
+        columns.append(reader.options.limit_column)
+    frame = source.table.frame(columns, table_rows)
+    source.check_text(reader.covariates.bare, frame, source.row_labels(table_rows))
     if time in frame:
         frame[time] = t
-    visit = np.where(reader.is_gaussian & (n == 0), np.int32(0), np.int32(-1))
-    return Measurements(source.subject[used], frame, used, t, y, n, visit), len(measured) - len(used)
+
+    has_gaussian_error = reader.is_gaussian & (n == 0)
+    visit = np.where(has_gaussian_error, np.int32(0), np.int32(-1))
+    measurements = Measurements(source.subject[table_rows], frame, table_rows, t, y, n, visit)
+    return measurements, len(measured) - len(table_rows)

@@ -1,25 +1,106 @@
-"""Looks in a cohort for the slips that people make with time and ids."""
+"""Looks in the rows that were read for the mistakes that people make with times and ids, and warns of them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
+import pandas as pd
 
 from ..formula.syntax import Node, parse
 from . import checks
+from .checks import RowLabels
 from .cohort import FollowUp, Measurements
 from .follow_up import EventReader
 from .in_step import Trajectories
 from .measurements import MarkerReader
+from .planning import Readers
+from .runs import subject_time_keys
 from .source import PartTable
+from .states import StateGraph, later_state_entries
 from .time_terms import as_line_in_time, replacement_advice
 
-_MOST_ROWS = 5_000  # that are looked at
-_FACTORS = ("factor", "as.factor", "C", "ordered", "strata")
+_MAX_ROWS = 5_000  # only a part's first rows are searched for covariates that move with time
+_FACTOR_FUNCTIONS = ("factor", "as.factor", "C", "ordered", "strata")
+
+
+def check_early_measurements(readers: Readers, markers: Sequence[Measurements], ids: pd.Index) -> None:
+    """Warns once of all the measurements before the origin. Without events the origin means nothing."""
+    if not readers.events:
+        return
+    origin = readers.options.origin
+    names = []
+    keys = []
+    for marker, rows in zip(readers.markers, markers, strict=True):
+        is_early = rows.t < origin
+        if is_early.any():
+            names.append(marker.name)
+            keys.append(subject_time_keys(rows.subject[is_early], rows.t[is_early]))
+    if names:
+        visits = np.unique(np.concatenate(keys))  # a visit counts once, however many markers were measured at it
+        subject = visits.real.astype(np.intp)
+        earliest = visits.imag.min()
+        checks.measurements_follow_origin(names, RowLabels(ids, subject), earliest, origin)
+
+
+def check_event_rows_exist(
+    readers: Readers, markers: Sequence[Measurements], events: Sequence[FollowUp], ids: pd.Index
+) -> None:
+    """Warns of subjects who have measurements, but no row for an event of which they should be at risk."""
+    is_measured = np.zeros(len(ids), dtype=bool)
+    for measurements in markers:
+        is_measured[measurements.subject] = True
+    enters_in_later_state = np.isfinite(later_state_entries(readers.events, events, len(ids)))
+
+    for event, follow_up in zip(readers.events, events, strict=True):
+        # This skips the transitions out of later states, which have rows only for those who reach them.
+        if not event.options.delayed_entry:
+            continue
+        lacks_rows = is_measured & (np.bincount(follow_up.subject, minlength=len(ids)) == 0)
+        if event.options.transition:  # a transition out of the first state has none for those who are never in it
+            lacks_rows &= ~enters_in_later_state
+        checks.subjects_have_event_rows(event.name, RowLabels(ids, np.flatnonzero(lacks_rows)))
+
+
+def check_late_measurements(
+    readers: Readers, markers: Sequence[Measurements], events: Sequence[FollowUp], ids: pd.Index
+) -> None:
+    """Warns of the measurements after the end of follow-up, if any of them is after a subject's final event."""
+    states = StateGraph.of(readers.events)
+    last_stop = np.full(len(ids), -np.inf)
+    absorbed_at = np.full(len(ids), -np.inf)  # when the subject entered a state that cannot be left
+    for position in states.terminal:
+        follow_up = events[position]
+        np.maximum.at(last_stop, follow_up.subject, follow_up.stop)
+        if states.is_absorbing(states.targets[position]):
+            np.maximum.at(absorbed_at, follow_up.subject[follow_up.status], follow_up.stop[follow_up.status])
+
+    tolerance = 1e-6 * np.abs(np.nan_to_num(last_stop, neginf=0.0))
+    end = np.where(last_stop > -np.inf, last_stop + tolerance, np.inf)
+    keys = [np.empty(0, dtype=complex)]
+    for measurements in markers:
+        is_late = measurements.t > end[measurements.subject]
+        keys.append(subject_time_keys(measurements.subject[is_late], measurements.t[is_late]))
+    late_visits = np.unique(np.concatenate(keys))
+    subject = late_visits.real.astype(np.intp)
+
+    # Measurements after mere censoring are no sign of a fault, and no follow-up at all gets its own error.
+    ends_in_event = absorbed_at == last_stop
+    has_follow_up = (last_stop > readers.options.origin).any()
+    if ends_in_event[subject].any() and has_follow_up:
+        checks.measurements_precede_the_end(RowLabels(ids, subject))
+
+
+def check_unused_id(source: PartTable) -> None:
+    """Warns if a model without ids takes each row for a subject, though a column named "id" has repeats."""
+    if source.options.id is not None:
+        return
+    for column in source.table.columns:
+        if column.casefold() == "id" and source.table.series(column).dropna().duplicated().any():
+            checks.rows_are_subjects(column)
 
 
 def _is_only_a_factor(column: str, node: Node) -> bool:
-    """Whether every use of the column in a formula is as a category, as a visit's number may well be."""
-    if node.function in _FACTORS:
+    """Returns whether every use of the column in a formula is as a category, as a visit's number may well be."""
+    if node.function in _FACTOR_FUNCTIONS:
         return True
     if node.kind == "name":
         return node.label != column
@@ -27,62 +108,65 @@ def _is_only_a_factor(column: str, node: Node) -> bool:
 
 
 def _numeric_covariates(rows: Measurements | FollowUp, columns: Sequence[str]) -> dict[str, np.ndarray]:
-    """In the first rows."""
-    frame = {column: rows.frame[column] for column in columns}
-    return {
-        column: values[:_MOST_ROWS]
-        for column, values in frame.items()
-        if isinstance(values, np.ndarray) and values.dtype.kind == "f"
-    }
+    """Returns those of the columns that hold numbers, cut to the rows that are searched."""
+    numeric = {}
+    for column in columns:
+        values = rows.frame[column]
+        if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+            numeric[column] = values[:_MAX_ROWS]
+    return numeric
+
+
+def _end_columns(events: Collection[EventReader]) -> set[str]:
+    """Returns the columns of the events' stops and statuses, which no advice may offer as a covariate."""
+    return {column for event in events for column in (*event.stop.columns, *event.status.columns)}
 
 
 def check_times(marker: MarkerReader, rows: Measurements, events: Sequence[EventReader], source: PartTable) -> None:
-    """Warns of a time column that is the follow-up's, and of covariates that are time in another guise."""
-    time, same_subject = source.options.time, rows.subject[1:] == rows.subject[:-1]
+    """Warns of a marker's time column that is the follow-up's, and of its covariates that are time in another guise."""
+    time = source.options.time
+    same_subject = rows.subject[1:] == rows.subject[:-1]
     for event in events:
         if time in event.stop.columns and same_subject.any() and not np.diff(rows.t)[same_subject].any():
             checks.time_is_not_the_follow_up(time, event.name)
             return
-    t = rows.t[:_MOST_ROWS]
-    outcomes = {column for event in events for column in (*event.stop.columns, *event.status.columns)}
+
+    subject = rows.subject[:_MAX_ROWS]
+    t = rows.t[:_MAX_ROWS]
+    right_side = parse(marker.formula.text).children[1]
     for column, values in _numeric_covariates(rows, marker.covariates.without(time).columns).items():
-        trajectories = Trajectories.of(rows.subject[:_MOST_ROWS], t, values)
-        if trajectories.move_with_time() and not _is_only_a_factor(column, parse(marker.formula.text).children[1]):
-            term = as_line_in_time(column, values, t, rows.table_rows[:_MOST_ROWS], source, outcomes)
+        trajectories = Trajectories.of(subject, t, values)
+        if trajectories.move_with_time() and not _is_only_a_factor(column, right_side):
+            term = as_line_in_time(column, values, t, rows.table_rows[:_MAX_ROWS], source, _end_columns(events))
             remedy = replacement_advice(column, trajectories.rate, term, time, time, source.options.id)
             checks.covariate_is_not_time(marker.name, column, time, remedy)
 
 
 def check_hazard_covariates(event: EventReader, rows: FollowUp, source: PartTable) -> None:
-    """Warns of a covariate of start-stop rows that is the row's own time, plus a subject's constant.
+    """Warns of a covariate of start-stop rows that is a multiple of the row's time, plus a subject's constant.
 
     Taken at the stop, it gives away when the row ends. Taken at the start, it makes a terminal hazard step. A
     recurrent event's rows start at its events, where the age at the last event is a proper covariate.
     """
     if event.start is None or not rows.frame:
         return
-    time = source.options.time
-    subject = rows.subject[:_MOST_ROWS]
+    subject = rows.subject[:_MAX_ROWS]
+    right_side = parse(event.formula.text).children[1]
     for column, values in _numeric_covariates(rows, event.covariates.columns).items():
-        outcome, t = event.start, rows.start[:_MOST_ROWS]
+        row_time = event.start.label
+        t = rows.start[:_MAX_ROWS]
         rate = Trajectories.of(subject, t, values).rate
-        if rate is None:
-            outcome, t = event.stop, rows.stop[:_MOST_ROWS]
+        is_at_start = rate is not None
+        if not is_at_start:
+            row_time = event.stop.label
+            t = rows.stop[:_MAX_ROWS]
             rate = Trajectories.of(subject, t, values).rate
-        is_at_start = outcome is event.start
-        if rate is None or (is_at_start and event.options.recurrent):
+        if rate is None or (is_at_start and event.options.recurrent) or _is_only_a_factor(column, right_side):
             continue
-        if not _is_only_a_factor(column, parse(event.formula.text).children[1]):
-            if event.options.gap_time:  # the formula's time is the gap, so it cannot follow the calendar
-                remedy = "Give its value at the row's start."
-            else:
-                outcomes = {*event.stop.columns, *event.status.columns}
-                term = as_line_in_time(column, values, t, rows.table_rows[:_MOST_ROWS], source, outcomes)
-                remedy = replacement_advice(column, rate, term, outcome.label, time, source.options.id)
-            checks.hazard_covariate_is_not_time(event.name, column, outcome.label, is_at_start, remedy)
 
-
-def check_unused_id(source: PartTable) -> None:
-    for column in source.table.columns if source.options.id is None else ():
-        if column.casefold() == "id" and source.table.series(column).dropna().duplicated().any():
-            checks.rows_are_subjects(column)
+        if event.options.gap_time:  # the formula's time is the gap, so it cannot follow the calendar
+            remedy = "Give its value at the row's start."
+        else:
+            term = as_line_in_time(column, values, t, rows.table_rows[:_MAX_ROWS], source, _end_columns([event]))
+            remedy = replacement_advice(column, rate, term, row_time, source.options.time, source.options.id)
+        checks.hazard_covariate_is_not_time(event.name, column, row_time, is_at_start, remedy)

@@ -1,6 +1,9 @@
-"""Reads all the parts' tables into one cohort."""
+"""Reads the tables of all the parts into one cohort.
 
-from collections.abc import Mapping, Sequence
+Every list with an entry for each part has the markers first, and then the events.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -10,44 +13,32 @@ import pandas as pd
 
 from .. import limits
 from ..errors import DataError, FormulaError
-from ..formula.expressions import used_columns
-from ..formula.parts import EventFormula, MarkerFormula, grouping_factor
+from ..formula.parts import grouping_factor
 from . import checks
 from .by_subject import SubjectValues, subject_weights
-from .checks import RowLabels
 from .cohort import Cohort, FollowUp, History, Measurements
-from .follow_up import EventReader, plan_event, read_follow_up
+from .definitions import PartDefinition, default_name, is_event, is_marker
+from .follow_up import read_follow_up
 from .histories import read_history
-from .measurements import MarkerReader, plan_marker, read_measurements
-from .plausibility import check_hazard_covariates, check_times, check_unused_id
-from .runs import subject_time_keys
+from .measurements import read_measurements
+from .observed_outcomes import ObservedOutcomes
+from .planning import Readers, plan_event, plan_marker
+from .plausibility import (
+    check_early_measurements,
+    check_event_rows_exist,
+    check_hazard_covariates,
+    check_late_measurements,
+    check_times,
+    check_unused_id,
+)
 from .source import Covariates, ModelOptions, PartTable, ReaderPlanner
-from .states import later_state_entries, resolve_event_options
+from .states import resolve_event_options
 from .subjects import match_subjects
 from .tables import Table
 from .visits import number_visits
 
-
-@dataclass(frozen=True)
-class PartDefinition:
-    """A part as it was asked for."""
-
-    name: str | None
-    formula: Any
-    options: Any
-    data: Any
-    scope: Any
-
-    @property
-    def kind(self) -> str:
-        return "marker" if isinstance(self.formula, MarkerFormula) else "event"
-
-
-@dataclass(frozen=True)
-class Readers:
-    options: ModelOptions
-    markers: list[MarkerReader]
-    events: list[EventReader]
+# Given a part's position and a function of a `PartTable`, it returns the function's result on each shard of a cluster.
+CollectByPart = Callable[[int, Callable[[PartTable], Any]], list[Any]]
 
 
 @dataclass(frozen=True)
@@ -55,31 +46,30 @@ class CheckedData:
     """A cohort, and where its rows came from."""
 
     cohort: Cohort
-    n_dropped: dict[str, int]  # by part
-    indexes: dict[str, pd.Index]  # by part: its table's row labels
-    by_subject: SubjectValues
-    variables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by part: the caller's that it uses
+    n_dropped: dict[str, int]  # by part, the number of rows left out for missing values
+    indexes: dict[str, pd.Index]  # by part, its table's row labels
+    by_subject: SubjectValues  # the tables, in which a value by subject can be looked up later
+    variables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by part, the caller's that it uses
 
 
-def _name(definition: PartDefinition, table: Table) -> str:
-    if definition.name is not None:
-        return definition.name
-    node = definition.formula.status if isinstance(definition.formula, EventFormula) else definition.formula.response
-    with checks.in_part(definition.kind, definition.formula.text):
-        return next(iter(used_columns(node, table.columns, definition.scope)), str(node))
+def id_column(definitions: Sequence[PartDefinition], id_argument: str | None) -> str | None:
+    """Returns the column of the subjects' ids, on which the user's ``id=`` and all the random effects must agree.
 
-
-def id_column(definitions: Sequence[PartDefinition], given: str | None) -> str | None:
+    Only a model of events alone can have none. This is the first look at a model, so it also refuses one without
+    parts, with too many markers, or with a part that has no table.
+    """
     if not definitions:
         raise FormulaError("A model needs markers=, events= or both.")
-    checks.within_limit("markers", sum(definition.kind == "marker" for definition in definitions), limits.MAX_MARKERS)
-    column = grouping_factor(
-        [group for group in (given, *(definition.formula.group for definition in definitions)) if group is not None]
-    )
-    if column is None and any(definition.kind == "marker" for definition in definitions):
+    n_markers = sum(is_marker(definition) for definition in definitions)
+    checks.within_limit("markers", n_markers, limits.MAX_MARKERS)
+
+    groups = [id_argument, *(definition.formula.group for definition in definitions)]
+    column = grouping_factor([group for group in groups if group is not None])
+    if column is None and n_markers:
         raise FormulaError(
             "Nothing says whose measurements these are. Add a random effect such as (1 | id), or pass id=."
         )
+
     for definition in definitions:
         if definition.data is None:
             raise DataError(
@@ -88,133 +78,150 @@ def id_column(definitions: Sequence[PartDefinition], given: str | None) -> str |
     return column
 
 
-def as_tables(given: Sequence[Any]) -> list[Table]:
-    """Parts that were given the same table share it."""
-    tables = {key: Table(data) for key, data in {id(data): data for data in given}.items()}
-    return [tables[id(data)] for data in given]
+def as_tables(user_tables: Sequence[object]) -> list[Table]:
+    """Returns a `Table` for each of the user's tables. Parts that were given the same object share one."""
+    by_identity: dict[int, Table] = {}
+    for data in user_tables:
+        if id(data) not in by_identity:
+            by_identity[id(data)] = Table(data)
+    return [by_identity[id(data)] for data in user_tables]
+
+
+def _part_name(definition: PartDefinition, table: Table) -> str:
+    """Returns the name that the user gave a part, or else its default."""
+    if definition.name is not None:
+        return definition.name
+    with checks.in_part(definition.kind, definition.formula.text):
+        return default_name(definition, table.columns)
 
 
 def open_sources(
     definitions: Sequence[PartDefinition], options: ModelOptions, may_be_empty: bool = False
 ) -> list[PartTable]:
-    """One for each request. ``options.id`` is the subjects' column."""
+    """Returns each part's table under the part's name, with the subjects matched across the tables by ``options.id``.
+
+    ``may_be_empty`` allows a table without rows, as one shard of a cluster may have.
+    """
     tables = as_tables([definition.data for definition in definitions])
-    names = [_name(definition, table) for definition, table in zip(definitions, tables, strict=True)]
-    if clashes := [name for name in names if names.count(name) > 1]:
-        raise FormulaError(
-            f"Two parts are named {clashes[0]!r}. Give each its own name with a dict, as in "
-            "events={'death': ..., 'transplant': ...}."
-        )
+    names = [_part_name(definition, table) for definition, table in zip(definitions, tables, strict=True)]
+    checks.part_names_are_distinct(names)
+
     for definition, name, table in zip(definitions, names, tables, strict=True):
         with checks.in_part(definition.kind, name):
-            checks.some_rows_remain(len(table) + may_be_empty)
+            if not may_be_empty:
+                checks.some_rows_remain(len(table))
             if options.id is not None:
-                table.series(options.id)
+                table.require_columns([options.id])
+
     subject_index = match_subjects(list(dict.fromkeys(tables)), options.id)
     return [PartTable(name, table, subject_index, options) for name, table in zip(names, tables, strict=True)]
 
 
-def plan_readers(definitions: Sequence[PartDefinition], sources: Sequence[PartTable], spread: Any = None) -> Readers:
-    """Markers come first among the requests.
+def plan_readers(
+    definitions: Sequence[PartDefinition], sources: Sequence[PartTable], spread: CollectByPart | None = None
+) -> Readers:
+    """Validates each part against its table, and returns the model's readers.
 
-    On a cluster the sources hold only a few rows, and ``spread(part, function)`` visits that part's on every shard.
+    On a cluster the ``sources`` hold only a few rows, and ``spread`` reaches all of them on the shards.
     """
     parts = list(zip(definitions, sources, strict=True))
-    settled = resolve_event_options({s.name: (r.formula, r.options) for r, s in parts if r.kind == "event"})
-    readers = Readers(sources[0].options, [], [])
-    for part, (definition, source) in enumerate(parts):
-        planner = ReaderPlanner(source, definition.scope, spread=None if spread is None else partial(spread, part))
-        with checks.in_part(definition.kind, source.name):
-            if definition.kind == "marker":
-                readers.markers.append(plan_marker(definition.formula, definition.options, planner))
+    event_options = resolve_event_options(
+        {source.name: (definition.formula, definition.options) for definition, source in parts if is_event(definition)}
+    )
+
+    readers = Readers(sources[0].options, markers=[], events=[])
+    for position, (definition, source) in enumerate(parts):
+        name = source.name
+        over_shards = None if spread is None else partial(spread, position)
+        planner = ReaderPlanner(source, definition.scope, spread=over_shards)
+        binder = ObservedOutcomes(planner)
+        with checks.in_part(definition.kind, name):
+            if is_marker(definition):
+                source.table.require_columns([source.options.time])
+                marker = plan_marker(name, definition.formula, definition.options, planner, binder)
+                readers.markers.append(marker)
             else:
-                readers.events.append(plan_event(definition.formula, settled[source.name], planner, readers.markers))
+                event = plan_event(name, definition.formula, event_options[name], planner, binder, readers.markers)
+                readers.events.append(event)
     return readers
-
-
-def check_early_measurements(readers: Readers, markers: Sequence[Measurements], ids: pd.Index) -> None:
-    """Warns once of all the measurements before the origin. Without events the origin means nothing."""
-    origin = readers.options.origin
-    names, visits = [], []
-    for marker, rows in zip(readers.markers, markers, strict=True):
-        if readers.events and (early := rows.t < origin).any():
-            names.append(marker.name)
-            visits.append(subject_time_keys(rows.subject[early], rows.t[early]))
-    if names:
-        distinct = np.unique(np.concatenate(visits))
-        checks.measurements_follow_origin(
-            names, RowLabels(ids, distinct.real.astype(np.intp)), distinct.imag.min(), origin
-        )
-
-
-def _check_across_parts(readers: Readers, markers: list[Measurements], events: list[FollowUp], ids: pd.Index) -> None:
-    options, measured = readers.options, np.zeros(len(ids), dtype=bool)
-    for rows in markers:
-        measured[rows.subject] = True
-    check_early_measurements(readers, markers, ids)
-    ended, last = np.full((2, len(ids)), -np.inf)
-    sources = {event.options.transition[0] for event in readers.events if event.options.transition}
-    enters_later = np.isfinite(later_state_entries(readers.events, events, len(ids)))
-    for event, own in zip(readers.events, events, strict=True):
-        if event.options.delayed_entry:  # a later transition has rows only for those who reach it
-            absent = measured & (np.bincount(own.subject, minlength=len(ids)) == 0)
-            if event.options.transition:  # and a first one has none for those who enter in a later state
-                absent &= ~enters_later
-            checks.subjects_have_event_rows(event.name, RowLabels(ids, np.flatnonzero(absent)))
-        if not event.options.recurrent:
-            np.maximum.at(last, own.subject, own.stop)
-            if event.options.transition is None or event.options.transition[1] not in sources:
-                np.maximum.at(ended, own.subject[own.status], own.stop[own.status])
-    end = np.where(last > -np.inf, last + 1e-6 * np.abs(np.nan_to_num(last, neginf=0.0)), np.inf)
-    late = [(rows.subject[own], rows.t[own]) for rows in markers for own in [rows.t > end[rows.subject]]]
-    subject = np.unique(np.concatenate([[], *(subject_time_keys(*own) for own in late)])).real.astype(np.intp)
-    # Measurements after mere censoring are no sign of a fault, and no follow-up at all gets its own error.
-    if (ended == last)[subject].any() and (last > options.origin).any():
-        checks.measurements_precede_the_end(RowLabels(ids, subject))
 
 
 def read_histories(
     readers: Readers, sources: Sequence[PartTable], events: Sequence[FollowUp]
 ) -> tuple[list[History], list[History]]:
-    """Each marker's, for its random and its fixed part. There is a source for each marker and then each event."""
-    lenders = list(zip(sources[len(readers.markers) :], events, strict=True))
-    found: dict[Any, History] = {}
+    """Returns, by marker, the histories of the covariates of its random effects, and then those of its fixed effects.
+
+    Markers that read the same columns of the same table share one history.
+    """
+    n_markers = len(readers.markers)
+    markers = list(zip(readers.markers, sources[:n_markers], strict=True))
+    event_tables = list(zip(sources[n_markers:], events, strict=True))
+    already_read: dict[tuple[tuple[str, ...], tuple[str, ...], Table], History] = {}
 
     def history(covariates: Covariates, source: PartTable) -> History:
-        if (key := (covariates.columns, covariates.required, source.table)) not in found:
-            found[key] = read_history(covariates, source, lenders)
-        return found[key]
+        key = (covariates.columns, covariates.required, source.table)
+        if key not in already_read:
+            already_read[key] = read_history(covariates, source, event_tables)
+        return already_read[key]
 
-    pairs = list(zip(readers.markers, sources, strict=False))
-    return [history(m.random_covariates, s) for m, s in pairs], [history(m.fixed_covariates, s) for m, s in pairs]
+    random_histories = [history(marker.random_covariates, source) for marker, source in markers]
+    fixed_histories = [history(marker.fixed_covariates, source) for marker, source in markers]
+    return random_histories, fixed_histories
 
 
-def read_cohort(readers: Readers, sources: Sequence[PartTable], weights: Any) -> CheckedData:
-    ids, n_markers = sources[0].subject_index.ids, len(readers.markers)
-    marker_tables = [source.table for source in sources[:n_markers]]
-    markers, events, n_dropped = [], [], {}
-    for marker, source in zip(readers.markers, sources, strict=False):
-        with checks.in_part("marker", marker.name):
-            measurements, n_dropped[marker.name] = read_measurements(marker, source)
-        markers.append(measurements)
-    for event, source in zip(readers.events, sources[n_markers:], strict=True):
-        with checks.in_part("event", event.name):
-            follow_up, n_dropped[event.name] = read_follow_up(event, source, source.table in marker_tables)
-        events.append(follow_up)
-    _check_across_parts(readers, markers, events, ids)
+def _check_plausibility(
+    readers: Readers, sources: Sequence[PartTable], markers: Sequence[Measurements], events: Sequence[FollowUp]
+) -> None:
+    """Warns of rows that are valid, but look like a mistake with times or ids."""
+    ids = sources[0].subject_index.ids
+    check_early_measurements(readers, markers, ids)
+    check_event_rows_exist(readers, markers, events, ids)
+    check_late_measurements(readers, markers, events, ids)
     check_unused_id(sources[0])
-    for marker, measurements, source in zip(readers.markers, markers, sources, strict=False):
+
+    n_markers = len(markers)
+    for marker, measurements, source in zip(readers.markers, markers, sources[:n_markers], strict=True):
         check_times(marker, measurements, readers.events, source)
     for event, follow_up, source in zip(readers.events, events, sources[n_markers:], strict=True):
         check_hazard_covariates(event, follow_up, source)
 
+
+def read_cohort(readers: Readers, sources: Sequence[PartTable], weights: object) -> CheckedData:
+    """Reads and checks the rows of every part. The cohort has the subjects who keep a row in at least one part.
+
+    ``weights`` is the user's ``weights=``, or None.
+    """
+    n_markers = len(readers.markers)
+    marker_tables = [source.table for source in sources[:n_markers]]
+    n_dropped = {}
+
+    markers = []
+    for marker, source in zip(readers.markers, sources[:n_markers], strict=True):
+        with checks.in_part("marker", marker.name):
+            measurements, n_dropped[marker.name] = read_measurements(marker, source)
+        markers.append(measurements)
+
+    events = []
+    for event, source in zip(readers.events, sources[n_markers:], strict=True):
+        with checks.in_part("event", event.name):
+            follow_up, n_dropped[event.name] = read_follow_up(event, source, is_long=source.table in marker_tables)
+        events.append(follow_up)
+    _check_plausibility(readers, sources, markers, events)
+
+    subject_index = sources[0].subject_index
+    ids = subject_index.ids
+    random_histories, fixed_histories = read_histories(readers, sources, events)
+    with_visits = number_visits(markers, marker_tables)
+    cohort = Cohort(ids, np.ones(len(ids)), with_visits, events, random_histories, fixed_histories)
+
     takes_part = np.zeros(len(ids), dtype=bool)
     for rows in (*markers, *events):
         takes_part[rows.subject] = True
-    histories = read_histories(readers, sources, events)
-    cohort = Cohort(ids, np.ones(len(ids)), number_visits(markers, marker_tables), events, *histories)
-    cohort = cohort if takes_part.all() else cohort.of_subjects(takes_part)
-    subjects = SubjectValues(sources[0].subject_index, takes_part)
+    if not takes_part.all():
+        cohort = cohort.of_subjects(takes_part)
+
+    by_subject = SubjectValues(subject_index, takes_part)
     if weights is not None:
-        cohort = replace(cohort, weights=subject_weights(subjects, weights))
-    return CheckedData(cohort, n_dropped, {source.name: source.table.index for source in sources}, subjects)
+        cohort = replace(cohort, weights=subject_weights(by_subject, weights))
+    indexes = {source.name: source.table.index for source in sources}
+    return CheckedData(cohort, n_dropped, indexes, by_subject)

@@ -1,6 +1,6 @@
-"""What markers and events share in reading their rows: which columns are used, and which rows are complete."""
+"""Holds what markers and events share in reading a table: which columns are used, and which rows are complete."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -26,67 +26,91 @@ _TESTS_FOR_MISSING = ("is.na", "isna", "isnull", "notna", "notnull", "fillna")
 
 @dataclass(frozen=True)
 class ModelOptions:
-    time: str
-    id: str | None
-    origin: float
-    missing: str
-    cov_resid: str
-    cov_re: str
-    association: str
+    """The options of a `JointModel` that all its parts share. Its docstring explains them."""
+
+    time: str  # the name of the time variable
+    id: str | None  # the column of the subjects' ids; None if each row is a subject
+    origin: float  # the time at which the hazards start
+    missing: str  # whether a row with a missing covariate is left out ("drop") or refused ("raise")
+    cov_resid: str  # the structure of the markers' error covariance, Sigma
+    cov_re: str  # the structure of the random effects' covariance, Psi
+    association: str  # whether a hazard takes a marker's random part ("deviation") or its whole curve ("mean")
 
 
 @dataclass(frozen=True)
 class OutcomeExpression:
     """A response, time or status, frozen so that it means the same in any table."""
 
-    label: str
-    expression: Expression
+    label: str  # as the user wrote it
+    expression: Expression  # computes it from a frame
     required: tuple[str, ...]  # the columns without which it is missing
 
     @property
     def columns(self) -> list[str]:
+        """All the columns that it reads, in alphabetical order."""
         return sorted(self.expression.variables)
+
+
+def has_columns_of(table: Table, outcomes: Iterable[OutcomeExpression]) -> bool:
+    """Returns whether a table has every column that the outcomes read."""
+    return all(column in table.columns for outcome in outcomes for column in outcome.columns)
 
 
 @dataclass(frozen=True)
 class Covariates:
-    columns: tuple[str, ...]
-    required: tuple[str, ...]  # all but those that the formula tests for missing
-    bare: tuple[str, ...]  # those that are a term as they stand
+    """The columns that some terms of a formula read."""
 
-    def without(self, column: str) -> "Covariates":
-        return Covariates(*(tuple(c for c in own if c != column) for own in (self.columns, self.required, self.bare)))
+    columns: tuple[str, ...]  # all of them
+    required: tuple[str, ...]  # those that a row must have: all but those that the formula tests for missing values
+    bare: tuple[str, ...]  # those that enter a term as they stand, so that text in them becomes a factor
+
+    def without(self, excluded: str) -> "Covariates":
+        """Returns the same covariates less one column."""
+        return Covariates(
+            columns=tuple(column for column in self.columns if column != excluded),
+            required=tuple(column for column in self.required if column != excluded),
+            bare=tuple(column for column in self.bare if column != excluded),
+        )
 
 
 @dataclass(frozen=True)
 class PartTable:
-    """A part's table, with the settings that all parts share."""
+    """A part's table, with the subjects and options that all parts share. Other modules call it the part's source.
 
-    name: str
+    In the methods, ``table_rows`` holds positions of rows in the table.
+    """
+
+    name: str  # of the part
     table: Table
     subject_index: SubjectIndex
     options: ModelOptions
 
     @property
     def subject(self) -> np.ndarray:
+        """The subject of each of the table's rows; -1 for a row without an id."""
         return self.subject_index.of_rows[self.table]
 
-    def row_labels(self, selection: Any) -> RowLabels:
+    def row_labels(self, selection: slice | np.ndarray) -> RowLabels:
+        """Returns what a message needs to name the rows that a slice, a mask or an array of positions selects."""
         return RowLabels(self.subject_index.ids, self.subject[selection])
 
-    def complete_rows(self, candidates: np.ndarray, required: Sequence[str]) -> np.ndarray:
-        """Which of the candidate rows have every required value."""
-        absent = self.table.missing(required)[candidates]
-        if absent.any():
-            columns = [column for column in dict.fromkeys(required) if self.table.missing([column])[candidates].any()]
-            checks.missing_covariates(self.name, columns, self.row_labels(candidates[absent]), self.options.missing)
-        return ~absent
+    def complete_rows(self, table_rows: np.ndarray, required: Sequence[str]) -> np.ndarray:
+        """Returns whether each row has every required value. Any that has not gives a warning or an error."""
+        is_incomplete = self.table.missing(required)[table_rows]
+        if is_incomplete.any():
+            columns = [column for column in dict.fromkeys(required) if self.table.missing([column])[table_rows].any()]
+            row_labels = self.row_labels(table_rows[is_incomplete])
+            checks.missing_covariates(self.name, columns, row_labels, self.options.missing)
+        return ~is_incomplete
 
-    def require_ids(self, selection: np.ndarray) -> None:
-        if (self.subject[selection] < 0).any():
-            checks.id_is_present(self.subject_index.ids.name, self.subject[selection], self.table.index[selection])
+    def require_ids(self, table_rows: np.ndarray) -> None:
+        """Refuses any of the rows that has no id."""
+        subject = self.subject[table_rows]
+        if (subject < 0).any():
+            checks.id_is_present(self.subject_index.ids.name, subject, self.table.index[table_rows])
 
     def check_text(self, bare: Sequence[str], frame: Frame, rows: RowLabels) -> None:
+        """Refuses misread numbers among a frame's ``bare`` columns, and warns of levels that look alike in any."""
         for column, values in frame.items():
             if isinstance(values, Labels) and len(values):
                 if column in bare and not values.declared:
@@ -94,102 +118,145 @@ class PartTable:
                 checks.levels_are_distinct(self.name, column, values)
 
     @contextmanager
-    def explaining_text(self, columns: Iterable[str], selection: np.ndarray) -> Iterator[None]:
-        """Where arithmetic meets text, says which column and rows hold it."""
+    def explaining_text(self, columns: Iterable[str], table_rows: np.ndarray) -> Iterator[None]:
+        """Turns an error of arithmetic on text into one that says which column and which rows hold the text."""
         try:
             yield
         except NotNumbersError:
-            for column, own in self.table.frame(columns, selection).items():
-                checks.column_is_numeric(column, own, self.row_labels(selection))
+            for column, values in self.table.frame(columns, table_rows).items():
+                checks.column_is_numeric(column, values, self.row_labels(table_rows))
             raise
 
-    def evaluate(self, outcome: OutcomeExpression, selection: np.ndarray, frame: Frame | None = None) -> Any:
-        """At the selected rows of the table, or of ``frame`` in their place."""
-        if not len(selection):
+    def evaluate(self, outcome: OutcomeExpression, table_rows: np.ndarray, frame: Frame | None = None) -> Any:
+        """Returns an outcome at the rows, as an array or `Labels`. A ``frame`` replaces the table's values there."""
+        if not len(table_rows):
             return np.empty(0)
-        with self.explaining_text(outcome.columns, selection):
-            values = outcome.expression(self.table.frame(outcome.columns, selection) if frame is None else frame)
-        return values if outcome.columns else np.full(len(selection), float(values))
+        with self.explaining_text(outcome.columns, table_rows):
+            if frame is None:
+                frame = self.table.frame(outcome.columns, table_rows)
+            values = outcome.expression(frame)
+        if not outcome.columns:  # a constant, such as the start in Surv(0, stop, event)
+            return np.full(len(table_rows), float(values))
+        return values
 
     def numbers(
-        self, outcome: OutcomeExpression, selection: np.ndarray, frame: Frame | None = None, finite: bool = True
+        self, outcome: OutcomeExpression, table_rows: np.ndarray, frame: Frame | None = None, finite: bool = True
     ) -> np.ndarray:
-        rows, values = self.row_labels(selection), self.evaluate(outcome, selection, frame)
-        checks.column_is_numeric(outcome.label, values, rows)
+        """Returns what `evaluate` does, as floats. It refuses text and NaN, and with ``finite`` also infinities."""
+        row_labels = self.row_labels(table_rows)
+        values = self.evaluate(outcome, table_rows, frame)
+        checks.column_is_numeric(outcome.label, values, row_labels)
         if np.ndim(values) != 1:
             raise FormulaError(f"{outcome.label} must be one column of numbers.")
+
         values = np.asarray(values, dtype=float)
-        checks.values_are_finite([outcome.label], (values if finite else np.arctan(values))[None], rows)
+        must_be_finite = values if finite else np.arctan(values)  # the arctangent is finite for all but NaN
+        checks.values_are_finite([outcome.label], must_be_finite[None], row_labels)
         return values
 
 
 @dataclass(frozen=True)
 class ReaderPlanner:
-    """Finds what a formula reads from a table."""
+    """Finds what the expressions of a formula read from a part's table."""
 
     source: PartTable
-    scope: Mapping[str, Any]
-    extra: tuple[str, ...] = ()  # names that count as columns in any case
-    spread: Collect | None = None  # over the sources of a cluster's shards
+    scope: Mapping[str, Any]  # the caller's variables that the formula mentions
+    extra: tuple[str, ...] = ()  # names that count as columns even if the table lacks them
+    spread: Collect | None = None  # on a cluster, applies a function to the part's source on every shard
 
     def columns(self, nodes: Iterable[Node]) -> tuple[str, ...]:
-        known = {**self.source.table.columns, **dict.fromkeys(self.extra)}
-        return tuple(dict.fromkeys(column for node in nodes for column in used_columns(node, known, self.scope)))
+        """Returns the columns that the expressions read, in order of appearance. An unknown name is an error."""
+        available = {**self.source.table.columns, **dict.fromkeys(self.extra)}
+        return tuple(dict.fromkeys(column for node in nodes for column in used_columns(node, available, self.scope)))
 
     def required(self, nodes: Iterable[Node]) -> tuple[str, ...]:
-        needed: list[str] = []
+        """Returns the columns that some expression reads without testing them for missing values."""
+        required: list[str] = []
         for node in nodes:
-            tested = self.columns(part for part in node.walk() if _tests_for_missing(part))
-            needed += [column for column in self.columns([node]) if column not in tested]
-        return tuple(dict.fromkeys(needed))
+            tested = self.columns(inner for inner in node.walk() if _tests_for_missing(inner))
+            required += [column for column in self.columns([node]) if column not in tested]
+        return tuple(dict.fromkeys(required))
 
     def covariates(self, terms: Iterable[Term], offsets: Iterable[Node] = ()) -> Covariates:
+        """Returns the columns that terms and offsets read. An association names a marker, and so reads none."""
         factors = list(dict.fromkeys(factor for term in terms for factor in term if not is_association(factor)))
-        inner = (node.arguments[0].bare if node.function == "I" and node.arguments else node for node in factors)
-        nodes, bare = [*factors, *offsets], tuple(node.label for node in inner if node.kind == "name")
+        unwrapped = [_without_identity(factor) for factor in factors]
+        bare = tuple(node.label for node in unwrapped if node.kind == "name")
+        nodes = [*factors, *offsets]
         return Covariates(self.columns(nodes), self.required(nodes), bare)
 
     def compared_text(self, formula: str) -> dict[str, tuple[Any, ...]]:
-        """The levels of the text columns that are compared with something. Ids and long lists of codes are not kept."""
+        """Returns the levels of each text column that the formula compares with something, as in ``sex == 'f'``.
+
+        They let a prediction warn of text that the fit never saw. Ids and long lists of codes are not kept.
+        """
+        table = self.source.table
         comparisons = [node for node in parse(formula).walk() if node.is_operator("==", "!=", "%in%", "in")]
-        sides = {side.label for node in comparisons for side in node.children if side.kind == "name"}
-        found = {}
-        for column in sorted(sides & self.source.table.columns.keys() - {self.source.options.id}):
-            if isinstance(self.source.table[column], Labels):
-                by_shard = (self.spread or (lambda function: [function(self.source)]))(partial(_levels_of, column))
-                if len(levels := sorted(set().union(*by_shard), key=level_order)) <= MAX_CATEGORIES:
-                    found[column] = tuple(levels)
-        return found
+        compared_names = {side.label for node in comparisons for side in node.children if side.kind == "name"}
 
-    def require_rows(self, n_rows: int, columns: Iterable[str]) -> None:
-        if not n_rows:
-            checks.some_rows_remain(0, [label for label in columns if self.source.table.missing([label]).all()])
+        levels_by_column = {}
+        for column in sorted(compared_names):
+            if column not in table.columns or column == self.source.options.id or not isinstance(table[column], Labels):
+                continue
+            levels_of_column = partial(_levels_of, column)
+            by_shard = [levels_of_column(self.source)] if self.spread is None else self.spread(levels_of_column)
+            levels = {level for shard_levels in by_shard for level in shard_levels}
+            if len(levels) <= MAX_CATEGORIES:
+                levels_by_column[column] = tuple(sorted(levels, key=level_order))
+        return levels_by_column
 
-    def outcome(self, node: Node, may_be_constant: bool = False) -> OutcomeExpression:
-        """Anything that it learns, as scale() does, comes from all the rows that have it, as in R."""
-        columns, required, spread = self.columns([node]), self.required([node]), self.spread
+    def outcome_columns(self, node: Node, may_be_constant: bool = False) -> tuple[str, ...]:
+        """Returns the columns that a response, time or status reads. Only one that ``may_be_constant`` can lack any."""
+        columns = self.columns([node])
         if not columns and not may_be_constant:
             raise FormulaError(f"{node} uses no column of the table.")
+        return columns
 
-        def frame_of(source: PartTable) -> Frame:
-            return source.table.frame(columns, np.flatnonzero(~source.table.missing(required)))
+    def outcome(self, node: Node, may_be_constant: bool = False) -> OutcomeExpression:
+        """Binds a response, time or status to the table.
 
-        def over_shards(function: Any) -> list[Any]:
-            assert spread is not None
-            found = spread(lambda source: [] if source.table.missing(required).all() else [function(frame_of(source))])
-            return [result for results in found for result in results]
+        Anything that it learns, as scale() does, comes from all the rows that have it, as in R.
+        """
+        columns = self.outcome_columns(node, may_be_constant)
+        required = self.required([node])
+        over_shards = None if self.spread is None else partial(_collect_from_shards, self.spread, columns, required)
 
-        with self.source.explaining_text(columns, np.flatnonzero(~self.source.table.missing(required))):
-            expression = Binder(Sample(frame_of(self.source), None if spread is None else over_shards), self.scope)(
-                node
-            )
+        table_rows = np.flatnonzero(~self.source.table.missing(required))
+        with self.source.explaining_text(columns, table_rows):
+            sample = Sample(self.source.table.frame(columns, table_rows), over_shards)
+            expression = Binder(sample, self.scope)(node)
         return OutcomeExpression(str(node), expression, required)
 
 
+def _collect_from_shards(
+    spread: Collect, columns: Sequence[str], required: Sequence[str], function: Callable[[Frame], Any]
+) -> list[Any]:
+    """Applies a function to the columns in each shard's complete rows. A shard without such rows gives no result."""
+
+    def on_shard(source: PartTable) -> list[Any]:
+        table_rows = np.flatnonzero(~source.table.missing(required))
+        if not len(table_rows):
+            return []
+        return [function(source.table.frame(columns, table_rows))]
+
+    return [result for results in spread(on_shard) for result in results]
+
+
 def _levels_of(column: str, source: PartTable) -> list[Any]:
+    """Returns the levels that occur in a column, up to one more than a fit would keep."""
     return as_labels(source.table[column]).present()[: MAX_CATEGORIES + 1]
 
 
+def _without_identity(node: Node) -> Node:
+    """Returns the x of I(x), and any other expression as it is."""
+    if node.function == "I" and node.arguments:
+        return node.arguments[0].bare
+    return node
+
+
 def _tests_for_missing(node: Node) -> bool:
-    label = NUMPY_SPELLINGS.get(node.function or "", node.function or "")
-    return label in _TESTS_FOR_MISSING or label.rpartition(".")[2] in _TESTS_FOR_MISSING
+    """Returns whether an expression calls a function or method that handles missing values, such as is.na()."""
+    written = node.function or ""
+    function = NUMPY_SPELLINGS.get(written, written)
+    method = function.rpartition(".")[2]
+    return function in _TESTS_FOR_MISSING or method in _TESTS_FOR_MISSING

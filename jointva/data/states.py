@@ -1,4 +1,4 @@
-"""How the terminal events relate: they compete, or they are the transitions of a multi-state model."""
+"""Says how the terminal events relate: they compete, or they are the transitions of a multi-state model."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ NO_STATE = -1  # a recurrent event leaves and enters none
 
 
 def _in_order_of_passage(transitions: list[tuple[str, str]]) -> list[str]:
-    """The states, each after all that lead to it."""
+    """Returns the states, each after all those that lead to it. A cycle is an error."""
     sorter: TopologicalSorter[str] = TopologicalSorter()
     for before, after in transitions:
         sorter.add(after, before)
@@ -43,28 +43,30 @@ class StateGraph:
 
     @classmethod
     def of_options(cls, events: Mapping[str, EventOptions]) -> "StateGraph":
-        """From each event's options, by name. Either every terminal event is a transition, or none is."""
+        """Returns the graph of events from their options by name. All terminal ones are transitions, or none is."""
         declared = [options.transition for options in events.values() if options.transition]
         terminal = [name for name, options in events.items() if not options.recurrent]
         transient = {before for before, _ in declared} or {EVENT_FREE}
         if declared:
+            # The sort is stable, so it only moves the absorbing states to the end.
             names = sorted(_in_order_of_passage(declared), key=lambda state: state not in transient)
         else:
             names = [EVENT_FREE, *terminal]
 
         sources = np.full(len(events), NO_STATE, dtype=np.int64)
         targets = np.full(len(events), NO_STATE, dtype=np.int64)
-        for e, (name, options) in enumerate(events.items()):
+        for position, (name, options) in enumerate(events.items()):
             if options.transition:
-                sources[e] = names.index(options.transition[0])
-                targets[e] = names.index(options.transition[1])
+                sources[position] = names.index(options.transition[0])
+                targets[position] = names.index(options.transition[1])
             elif not options.recurrent:
-                sources[e] = 0
-                targets[e] = 1 + terminal.index(name)
+                sources[position] = 0
+                targets[position] = 1 + terminal.index(name)
         return cls(names, len(transient), sources, targets, bool(declared))
 
     @classmethod
     def of(cls, readers: Sequence[EventReader]) -> "StateGraph":
+        """Returns the graph of a model's events."""
         return cls.of_options({reader.name: reader.options for reader in readers})
 
     @property
@@ -77,55 +79,64 @@ class StateGraph:
         return np.flatnonzero(self.sources != NO_STATE)
 
     def leaving(self, state: int) -> list[int]:
-        """The positions of the events that lead out of a state."""
+        """Returns the positions of the events that lead out of a state."""
         return np.flatnonzero(self.sources == state).tolist()
 
     def is_absorbing(self, state: int) -> bool:
+        """Returns whether no event leads out of a state."""
         return bool(state >= self.n_transient)
 
     @property
     def reachable(self) -> np.ndarray:
-        """(states, states): whether someone in the first is, or can come to be, in the second."""
+        """A (states, states) matrix of whether someone in the row's state is, or can come to be, in the column's."""
         one_step = np.eye(len(self.names), dtype=bool)
         one_step[self.sources[self.terminal], self.targets[self.terminal]] = True
         return np.linalg.matrix_power(one_step, len(one_step))
 
 
 def later_state_entries(readers: Sequence[EventReader], events: Sequence[FollowUp], n_subjects: int) -> np.ndarray:
-    """By subject, when they enter the study, if they are never seen in the first state; otherwise infinity."""
+    """Returns, by subject, the time of entry of those who are never seen in the first state, and otherwise infinity."""
     entry = np.full(n_subjects, np.inf)
     in_first_state = np.zeros(n_subjects, dtype=bool)
-    for source, rows in zip(StateGraph.of(readers).sources, events, strict=True):
-        if source > 0:
+    for source_state, rows in zip(StateGraph.of(readers).sources, events, strict=True):
+        if source_state > 0:
             np.minimum.at(entry, rows.subject, rows.entry)
-        elif source == 0:
-            in_first_state[rows.subject[rows.status | (rows.entry < rows.stop)]] = True
+        elif source_state == 0:
+            was_at_risk = rows.status | (rows.entry < rows.stop)
+            in_first_state[rows.subject[was_at_risk]] = True
     return np.where(in_first_state, np.inf, entry)
 
 
 def resolve_event_options(events: Mapping[str, tuple[EventFormula, EventOptions]]) -> dict[str, EventOptions]:
-    """Refuses what cannot be combined. Only a transition out of the first state is conditioned on survival to entry."""
-    terminal = {name: options for name, (_, options) in events.items() if not options.recurrent}
+    """Refuses events that cannot be combined, and returns each one's options as the model uses them, by name.
+
+    Only a transition out of the first state is conditioned on survival to entry, so any other loses ``delayed_entry``.
+    """
+    options_by_name = {name: options for name, (_, options) in events.items()}
+    terminal = [name for name, options in options_by_name.items() if not options.recurrent]
     for name, (formula, options) in events.items():
         if formula.censoring != "right" and (options.recurrent or len(terminal) > 1):
             raise FormulaError(
                 f"Event {name!r}: left and interval censoring are supported for a model's only terminal event, and "
                 "not for a recurrent event, competing events or transitions."
             )
-    transitions = [options.transition for options in terminal.values() if options.transition is not None]
-    if not transitions:
-        return {name: options for name, (_, options) in events.items()}
-    if unnamed := [name for name, options in terminal.items() if options.transition is None]:
+
+    without_transition = [name for name in terminal if options_by_name[name].transition is None]
+    if without_transition == terminal:  # the terminal events compete, if there are any
+        return options_by_name
+    if without_transition:
         raise FormulaError(
-            f"In a multi-state model every terminal event needs transition=, but {name_some(unnamed)} has none."
+            f"In a multi-state model every terminal event needs transition=, but {name_some(without_transition)} has "
+            "none."
         )
-    graph = StateGraph.of_options({name: options for name, (_, options) in events.items()})
+
+    graph = StateGraph.of_options(options_by_name)
     first_states = [name for state, name in enumerate(graph.names) if state not in graph.targets]
     if len(first_states) > 1:
         raise FormulaError(
             f"No transition leads to {name_some(first_states)}. A multi-state model has one first state."
         )
-    return {
-        name: replace(options, delayed_entry=False) if source > 0 else options
-        for (name, (_, options)), source in zip(events.items(), graph.sources, strict=True)
-    }
+    for name, source_state in zip(events, graph.sources, strict=True):
+        if source_state > 0:
+            options_by_name[name] = replace(options_by_name[name], delayed_entry=False)
+    return options_by_name

@@ -13,24 +13,28 @@ from ..formula.labels import level_order, plain_value
 from . import checks
 from .tables import Table, as_printed, decoded, factorize, stored_dtype
 
-# Taken as an id, any of these would join all the rows without one into a subject.
-_NO_ID = {"", ".", "nan", "NaN", "NA", "N/A", "n/a", "<NA>", "None", "NULL", "null"}
+# Texts that mean a missing id. Taken as an id, any of them would join all the rows without one into a subject.
+_MISSING_ID_TEXTS = {"", ".", "nan", "NaN", "NA", "N/A", "n/a", "<NA>", "None", "NULL", "null"}
 
 
 @dataclass(frozen=True)
 class SubjectIndex:
-    ids: pd.Index
-    of_rows: dict[Table, np.ndarray]  # each row's subject; -1 without an id
+    """The subjects of some tables. Everywhere else, a subject is a position in ``ids``."""
+
+    ids: pd.Index  # named after the id column; without that column, the table's row labels
+    of_rows: dict[Table, np.ndarray]  # by table, each row's subject; -1 for a row without an id
 
 
-def _from_floats(column: str, values: np.ndarray) -> np.ndarray:
+def _ids_from_floats(column: str, values: np.ndarray) -> np.ndarray:
+    """Returns ids that are stored as floats: as integers if all are whole, and otherwise as Python numbers."""
     checks.ids_are_exact(column, values)
     if (values == np.round(values)).all():
         return values.astype(np.int64)
     return np.fromiter(map(plain_value, as_printed(values)), dtype=object)
 
 
-def _from_objects(column: str, values: list[Any]) -> np.ndarray:
+def _ids_from_objects(column: str, values: list[Any]) -> np.ndarray:
+    """Returns ids as plain Python texts and numbers. If any is of another type, all become text."""
     checks.ids_are_exact(column, np.array([value for value in values if isinstance(value, float)]))
     ids = [value if isinstance(value, str) else plain_value(value) for value in values]
     if not all(isinstance(value, str | int | float) for value in ids):
@@ -38,52 +42,96 @@ def _from_objects(column: str, values: list[Any]) -> np.ndarray:
     return np.fromiter(ids, dtype=object)
 
 
+def _means_missing(value: object) -> bool:
+    """Returns whether a value in the id column is a text, such as "NA", that stands for no id."""
+    return isinstance(value, str) and value.strip() in _MISSING_ID_TEXTS
+
+
 def _distinct_ids(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
-    """Codes, and the ids as integers where they all are, else as exact Python objects."""
+    """Returns each row's position among the table's distinct ids, or -1 for none, and those ids.
+
+    The ids are 64-bit integers if the column holds whole numbers, and otherwise exact Python objects.
+    """
     codes, distinct = factorize(column, table.series(column))
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.astype(distinct.categories.dtype)
     if distinct.dtype.kind == "i":
         return codes, np.asarray(distinct, dtype=np.int64)
+
     if distinct.dtype.kind == "f":
         floats = np.asarray(distinct, dtype=stored_dtype(distinct.dtype))
-        known = ~np.isnan(floats)  # Arrow tells NaN from null
-        ids = _from_floats(column, floats[known])
+        is_id = ~np.isnan(floats)  # Arrow tells NaN from null, so NaN can be among the distinct values
+        ids = _ids_from_floats(column, floats[is_id])
     else:
         values = [decoded(value) for value in distinct.tolist()]
-        known = np.array([not (isinstance(value, str) and value.strip() in _NO_ID) for value in values], dtype=bool)
-        ids = _from_objects(column, list(compress(values, known)))
-    return np.append(np.where(known, np.cumsum(known) - 1, -1), -1)[codes], ids
+        is_id = np.array([not _means_missing(value) for value in values], dtype=bool)
+        ids = _ids_from_objects(column, list(compress(values, is_id)))
+    new_codes = np.where(is_id, np.cumsum(is_id) - 1, -1)
+    return _recode(codes, new_codes), ids
 
 
-def _match_objects(column: str, by_table: list[np.ndarray]) -> tuple[pd.Index, list[np.ndarray]]:
-    lists: list[list[Any]] = [ids.tolist() for ids in by_table]
-    if any(isinstance(value, str) for ids in lists for value in ids):
-        lists = [[str(value) for value in ids] for ids in lists]
-        checks.ids_match_as_written(column, lists)
-    everyone = sorted({value for ids in lists for value in ids}, key=level_order)
-    places = {value: place for place, value in enumerate(everyone)}
-    return pd.Index(everyone, name=column), [np.array([places[value] for value in ids], dtype=np.intp) for ids in lists]
+def _recode(codes: np.ndarray, new_codes: np.ndarray) -> np.ndarray:
+    """Returns ``new_codes[codes]``, except that the code -1, for a missing value, stays -1."""
+    return np.append(new_codes, -1)[codes]
+
+
+def _match_integers(column: str, ids_by_table: Sequence[np.ndarray]) -> tuple[pd.Index, list[np.ndarray]]:
+    """Returns all the ids in order, and for each table the positions of its ids among them."""
+    all_ids = np.sort(pd.unique(np.concatenate(ids_by_table)))
+    return pd.Index(all_ids, name=column), [np.searchsorted(all_ids, ids) for ids in ids_by_table]
+
+
+def _match_objects(column: str, ids_by_table: Sequence[np.ndarray]) -> tuple[pd.Index, list[np.ndarray]]:
+    """Does as `_match_integers`, for ids of any type. If any id is text, all are compared as text."""
+    id_lists: list[list[Any]] = [ids.tolist() for ids in ids_by_table]
+    if any(isinstance(value, str) for ids in id_lists for value in ids):
+        id_lists = [[str(value) for value in ids] for ids in id_lists]
+        checks.ids_match_as_written(column, id_lists)
+
+    all_ids = sorted({value for ids in id_lists for value in ids}, key=level_order)
+    position_of = {value: position for position, value in enumerate(all_ids)}
+    positions = [np.array([position_of[value] for value in ids], dtype=np.intp) for ids in id_lists]
+    return pd.Index(all_ids, name=column), positions
+
+
+def _refuse_unmatched_table(
+    column: str, ids_by_table: Sequence[np.ndarray], subjects_by_table: Sequence[np.ndarray], n_subjects: int
+) -> None:
+    """Refuses a table that shares no subject with any other, as its ids are then most likely in another form."""
+    distinct_subjects = [pd.unique(subjects) for subjects in subjects_by_table]
+    n_tables_of_subject = np.bincount(np.concatenate(distinct_subjects), minlength=n_subjects)
+    for ids, subjects in zip(ids_by_table, subjects_by_table, strict=True):
+        others = [other_ids for other_ids in ids_by_table if other_ids is not ids and len(other_ids)]
+        if others and len(subjects) and (n_tables_of_subject[subjects] == 1).all():
+            raise DataError(
+                f"No {column!r} of one table is found in another: one has {name_some(ids)}, and another has "
+                f"{name_some(others[0])}. Give the ids in the same form."
+            )
 
 
 def match_subjects(tables: Sequence[Table], column: str | None) -> SubjectIndex:
+    """Numbers the subjects of distinct tables by their ids in ``column``. Without a column, each row is a subject."""
     if column is None:
         if len(tables) > 1:
             raise DataError("The events have different tables, so name the subject's column with id=.")
-        return SubjectIndex(tables[0].index, {tables[0]: np.arange(len(tables[0]))})
-    codes, by_table = zip(*(_distinct_ids(table, column) for table in tables), strict=True)
-    if all(ids.dtype == np.int64 for ids in by_table):
-        everyone = np.sort(pd.unique(np.concatenate(by_table)))
-        index, places = pd.Index(everyone, name=column), [np.searchsorted(everyone, ids) for ids in by_table]
+        table = tables[0]
+        return SubjectIndex(table.index, {table: np.arange(len(table))})
+
+    codes_by_table = []
+    ids_by_table = []
+    for table in tables:
+        codes, ids = _distinct_ids(table, column)
+        codes_by_table.append(codes)
+        ids_by_table.append(ids)
+
+    if all(ids.dtype == np.int64 for ids in ids_by_table):
+        all_ids, subjects_by_table = _match_integers(column, ids_by_table)
     else:
-        index, places = _match_objects(column, list(by_table))
-    seen_in = np.bincount(np.concatenate([pd.unique(own) for own in places]), minlength=len(index))
-    for ids, own in zip(by_table, places, strict=True):
-        other = next((candidate for candidate in by_table if candidate is not ids and len(candidate)), None)
-        if other is not None and len(own) and (seen_in[own] == 1).all():
-            raise DataError(
-                f"No {column!r} of one table is found in another: one has {name_some(ids)}, and another has {name_some(other)}. "
-                "Give the ids in the same form."
-            )
-    of_rows = {table: np.append(own, -1)[code] for table, own, code in zip(tables, places, codes, strict=True)}
-    return SubjectIndex(index, of_rows)
+        all_ids, subjects_by_table = _match_objects(column, ids_by_table)
+    _refuse_unmatched_table(column, ids_by_table, subjects_by_table, len(all_ids))
+
+    of_rows = {
+        table: _recode(codes, subjects)
+        for table, codes, subjects in zip(tables, codes_by_table, subjects_by_table, strict=True)
+    }
+    return SubjectIndex(all_ids, of_rows)

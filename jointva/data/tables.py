@@ -1,4 +1,4 @@
-"""Reads any kind of table, a column at a time, without changing it."""
+"""Reads a pandas, polars or Arrow table, or a dict of columns, one column at a time and without changing it."""
 
 import datetime
 import sys
@@ -15,66 +15,77 @@ from ..formula.expressions import Frame
 from ..formula.functions import is_missing
 from ..formula.labels import Labels, level_order, plain_value
 
-_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
-_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+# What pandas may infer for a column of objects that is to be read as numbers.
+_NUMERIC_KINDS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+_TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
 _BLANKS = {"", "nan", "<NA>"}  # an empty cell, and what astype(str) makes of a missing value
-_MOST_PLAIN_LEVELS = 20
+_MAX_TRUSTED_LEVELS = 20  # a categorical column with no more levels is taken to be meant as one
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 def stored_dtype(dtype: Any) -> Any:
-    """The numpy type behind a nullable, Arrow-backed or sparse one."""
+    """Returns the numpy type behind a nullable, Arrow-backed or sparse type, and any other type as it is."""
     return getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
 
 
 def as_printed(values: np.ndarray) -> np.ndarray:
-    """Doubles. A float32 0.1 must equal the 0.1 of a formula or of another table, and a cast leaves it larger."""
+    """Converts floats to doubles, by way of their printed digits if they are narrower.
+
+    A float32 0.1 must equal the 0.1 of a formula or of another table, and a cast would leave it larger.
+    """
     if values.dtype.itemsize >= 8:
         return values.astype(float)
-    distinct, places = np.unique(values, return_inverse=True)
-    return distinct.astype(str).astype(float)[places]
+    distinct, positions = np.unique(values, return_inverse=True)
+    return distinct.astype(str).astype(float)[positions]
 
 
 def decoded(value: Any) -> Any:
-    """Databases give numbers as decimals, and SAS files give text as bytes."""
+    """Returns a decimal as an int or a float, and bytes as text. Databases give the first, and SAS files the second."""
     if isinstance(value, Decimal):
         return int(value) if value.is_finite() and value == int(value) else float(value)
     return value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
 
 
 def factorize(label: str, series: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Returns each row's code, which is -1 for a missing value, and the distinct values of the column ``label``."""
     try:
         return pd.factorize(series)
     except (TypeError, NotImplementedError):
         raise DataError(f"the column {label!r} holds neither numbers nor text.") from None
 
 
-def _from_series(column: Any) -> Any:
-    """A narwhals column as one that pandas takes."""
+def _from_narwhals_column(column: Any) -> Any:
+    """Converts a polars or Arrow column, as narwhals wraps it, to an array that pandas takes."""
     import narwhals.stable.v1 as nw
 
     if column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
         return column.to_numpy()
     values = column.to_list()
     # An Arrow dictionary has an order only if it says so; otherwise its order is an accident of storage.
-    if isinstance(column.dtype, nw.Enum) or _is_ordered_dictionary(getattr(nw.to_native(column), "type", None)):
+    arrow_type = getattr(nw.to_native(column), "type", None)
+    if isinstance(column.dtype, nw.Enum) or _is_ordered_dictionary(arrow_type):
         return pd.Categorical(values, column.cat.get_categories().to_list())
     if isinstance(column.dtype, nw.Categorical):
         return pd.Categorical(values, sorted(set(values) - {None}, key=level_order))
     return np.fromiter(values, dtype=object)
 
 
-def _is_ordered_dictionary(arrow_type: Any) -> bool:
+def _is_ordered_dictionary(arrow_type: object) -> bool:
+    """Returns whether an Arrow type is that of categories with a declared order."""
     return getattr(arrow_type, "ordered", False)
 
 
-def is_dask_table(table: Any) -> bool:
+def is_dask_table(table: object) -> bool:
+    """Returns whether a table is a Dask DataFrame, without importing Dask."""
     module = sys.modules.get("dask.dataframe")
     return module is not None and isinstance(table, module.DataFrame)
 
 
 def _from_narwhals(table: Any) -> pd.DataFrame:
-    """Column by column, since a whole-table conversion needs pyarrow and rounds large ids that have gaps."""
+    """Converts a table of any library that narwhals knows, such as polars or Arrow, to pandas.
+
+    It goes column by column, since converting the whole table needs pyarrow, and rounds large ids if some are missing.
+    """
     if is_dask_table(table):
         raise DataError("A Dask DataFrame can only be fitted. Here, call its .compute() first.")
     import narwhals.stable.v1 as nw
@@ -87,124 +98,168 @@ def _from_narwhals(table: Any) -> pd.DataFrame:
         ) from None
     if isinstance(frame, nw.LazyFrame):
         raise DataError("The table is lazy. Collect it first.")
-    return pd.DataFrame({label: _from_series(frame[label]) for label in frame.columns})
+    return pd.DataFrame({label: _from_narwhals_column(frame[label]) for label in frame.columns})
 
 
-def _loose_column(values: Any) -> Any:
+def _as_pandas_column(values: Any) -> Any:
+    """Converts one value of a dict of columns to something that pandas takes without loss, and pairs by position."""
     if isinstance(values, pd.Series):
         return values.array
     if isinstance(values, list | tuple):
-        return np.fromiter(values, dtype=object)  # pandas would round large ids that have gaps
-    if type(values).__module__.partition(".")[0] not in ("polars", "pyarrow"):
+        return np.fromiter(values, dtype=object)  # pandas would round large ids if some are missing
+    library = type(values).__module__.partition(".")[0]
+    if library not in ("polars", "pyarrow"):
         return values
     import narwhals.stable.v1 as nw
 
     column = nw.from_native(values, series_only=True, pass_through=True)
-    return _from_series(column) if isinstance(column, nw.Series) else _loose_column(values.to_pylist())
+    if isinstance(column, nw.Series):
+        return _from_narwhals_column(column)
+    return _as_pandas_column(values.to_pylist())
 
 
 def _from_dict(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """Converts a dict of columns to pandas. Any Series among them must have the same index."""
     indexes = {label: values.index for label, values in columns.items() if isinstance(values, pd.Series)}
-    first, index = next(iter(indexes.items()), (None, None))
-    for label, own in indexes.items():
-        if not own.equals(index):
+    first = next(iter(indexes), None)
+    index = indexes.get(first)
+    for label, other_index in indexes.items():
+        if not other_index.equals(index):
             raise DataError(
                 f"The Series {first!r} and {label!r} have different indexes, so their rows could be paired by label "
                 "or by position. Make a DataFrame of them first."
             )
     try:
-        return pd.DataFrame({label: _loose_column(values) for label, values in columns.items()}, index)
+        return pd.DataFrame({label: _as_pandas_column(values) for label, values in columns.items()}, index)
     except (ValueError, TypeError) as error:
         raise DataError(f"The dict of columns is not a table: {error}.") from None
 
 
 def _as_pandas(table: Any) -> pd.DataFrame:
+    """Returns any kind of table as a pandas DataFrame that later changes to the original do not reach."""
     if isinstance(table, pd.DataFrame):
         # Some columns are read only at the fit, and the caller may have sorted or edited the table by then.
         return table.copy(deep=not _COPIES_ON_WRITE)
     return _from_dict(table) if isinstance(table, Mapping) else _from_narwhals(table)
 
 
-def _labels(codes: np.ndarray, distinct: pd.Index) -> Labels:
-    """Without blank levels, and with one level for values that differ only in how they are stored."""
-    read = [plain_value(decoded(value)) for value in distinct.tolist()]
-    levels = tuple(level for level in dict.fromkeys(read) if not (isinstance(level, str) and level.strip() in _BLANKS))
-    return Labels(Labels(codes, tuple(read)).positions(levels), levels)
+def _is_blank(level: object) -> bool:
+    """Returns whether a level is text that stands for a missing value."""
+    return isinstance(level, str) and level.strip() in _BLANKS
 
 
-def _categories(column: pd.Categorical) -> Labels:
-    """Readers make categories of any text, so many levels that are not codes may yet be misread numbers."""
-    labels = _labels(column.codes, column.categories)
-    words = any(isinstance(level, str) and not level.isdigit() for level in labels.levels)
-    return Labels(labels.codes, labels.levels, declared=len(labels.levels) <= _MOST_PLAIN_LEVELS or not words)
+def _clean_labels(codes: np.ndarray, distinct: pd.Index) -> Labels:
+    """Returns a factorised column with its blanks missing, and one level for values that differ only in storage."""
+    raw_levels = tuple(plain_value(decoded(value)) for value in distinct.tolist())
+    levels = tuple(level for level in dict.fromkeys(raw_levels) if not _is_blank(level))
+    return Labels(Labels(codes, raw_levels).positions(levels), levels)
+
+
+def _from_categorical(column: pd.Categorical) -> Labels:
+    """Returns a categorical column as labels, in the order of its categories.
+
+    File readers make categories of any text, so a column with many levels that are not whole-number codes may yet be
+    misread numbers. It does not count as declared, and is checked as plain text is.
+    """
+    labels = _clean_labels(column.codes, column.categories)
+    are_codes = all(not isinstance(level, str) or level.isdigit() for level in labels.levels)
+    return Labels(labels.codes, labels.levels, declared=len(labels.levels) <= _MAX_TRUSTED_LEVELS or are_codes)
+
+
+def _refuse_unreadable(label: str, series: pd.Series, levels: tuple[Any, ...]) -> None:
+    """Refuses a column of dates or durations, or one whose distinct values are not all numbers and text."""
+    if series.dtype.kind in "mM" or any(isinstance(level, _TIME_TYPES) for level in levels):
+        raise DataError(
+            f"the column {label!r} holds dates or durations. Turn it into a number first, as in "
+            f"(df[{label!r}] - df['start_date']).dt.days / 365.25, or df[{label!r}].dt.days for a duration."
+        )
+    unreadable = [level for level in levels if not isinstance(level, str | int | float)]
+    if unreadable:
+        raise DataError(f"the column {label!r} holds neither numbers nor text: {name_some(unreadable)}.")
 
 
 class Table:
-    def __init__(self, source: Any) -> None:
+    """A user's table, whose columns are converted to numbers or labels when they are first used.
+
+    A column that the model does not use can therefore hold anything. Tables compare and hash by identity.
+    """
+
+    def __init__(self, source: object) -> None:
         self._frame = _as_pandas(source)
+        # A formula can name only the columns whose labels are text. The dict serves as a set that keeps their order.
         self.columns = dict.fromkeys(label for label in self._frame.columns.tolist() if isinstance(label, str))
         self.index = self._frame.index
-        self._values: dict[str, Any] = {}
-        self._logical: set[str] = set()
+        self._values: dict[str, np.ndarray | Labels] = {}  # the columns that have been converted
+        self._logical: set[str] = set()  # those of them that hold true and false
 
     def __len__(self) -> int:
         return len(self.index)
 
     def series(self, label: str) -> pd.Series:
+        """Returns a column as pandas holds it. It is an error if the table has none, or several, of that name."""
         if label not in self.columns:
-            in_index = " It is in the index; use reset_index()." if label in self.index.names else ""
-            raise DataError(f"there is no column {label!r}.{in_index or did_you_mean(label, self.columns)}")
+            is_in_index = label in self.index.names
+            advice = " It is in the index; use reset_index()." if is_in_index else did_you_mean(label, self.columns)
+            raise DataError(f"there is no column {label!r}.{advice}")
         series = self._frame[label]
         if isinstance(series, pd.DataFrame):
             raise DataError(f"the table has {series.shape[1]} columns named {label!r}. Keep one.")
         return series
 
+    def require_columns(self, labels: Iterable[str]) -> None:
+        """Refuses a table that does not have exactly one column of each of these names."""
+        for label in labels:
+            self.series(label)
+
     def __getitem__(self, label: str) -> Any:
-        """Floats with NaN where missing, or labels."""
+        """Returns a whole column, as floats with NaN where a value is missing, or as `Labels`."""
         if label not in self._values:
             self._values[label] = self._convert(label, self.series(label))
         return self._values[label]
 
-    def _convert(self, label: str, series: pd.Series) -> Any:
+    def _convert(self, label: str, series: pd.Series) -> np.ndarray | Labels:
+        """Converts a column to floats or labels, and notes if the floats stand for true and false."""
         if _is_ordered_dictionary(getattr(series.dtype, "pyarrow_dtype", None)):
-            return _categories(_loose_column(series.array.__arrow_array__()))
+            return _from_categorical(_as_pandas_column(series.array.__arrow_array__()))
         if isinstance(series.dtype, pd.CategoricalDtype):
-            return _categories(series.array)
+            return _from_categorical(series.array)
+
         kind = series.dtype.kind
         if kind == "f":
             return as_printed(series.to_numpy(dtype=stored_dtype(series.dtype), na_value=np.nan))
         inferred = infer_dtype(series, skipna=True) if kind == "O" else None
-        if kind in "biu" or inferred in _NUMBERS:
+        if kind in "biu" or inferred in _NUMERIC_KINDS:
             if kind == "b" or inferred == "boolean":
                 self._logical.add(label)
             return np.array(series.to_numpy(dtype=float, na_value=np.nan))
-        labels = _labels(*factorize(label, series))
-        levels = labels.levels
-        if kind in "mM" or any(isinstance(level, _TIMES) for level in levels):
-            raise DataError(
-                f"the column {label!r} holds dates or durations. Turn it into a number first, as in "
-                f"(df[{label!r}] - df['start_date']).dt.days / 365.25, or df[{label!r}].dt.days for a duration."
-            )
-        if odd := [level for level in levels if not isinstance(level, str | int | float)]:
-            raise DataError(f"the column {label!r} holds neither numbers nor text: {name_some(odd)}.")
-        if not any(isinstance(level, str) for level in levels):  # numbers among blanks
-            if all(isinstance(level, bool) for level in levels):
-                self._logical.add(label)
-            return np.array([*levels, np.nan], dtype=float)[labels.codes]
-        levels = tuple(sorted(levels, key=level_order))
-        return Labels(labels.positions(levels), levels, declared=False)
+        return self._convert_objects(label, series)
+
+    def _convert_objects(self, label: str, series: pd.Series) -> np.ndarray | Labels:
+        """Converts a column of text, or of mixed types, by its distinct values."""
+        labels = _clean_labels(*factorize(label, series))
+        _refuse_unreadable(label, series, labels.levels)
+        if any(isinstance(level, str) for level in labels.levels):
+            sorted_levels = tuple(sorted(labels.levels, key=level_order))
+            return Labels(labels.positions(sorted_levels), sorted_levels, declared=False)
+
+        # The only text was blanks, among numbers. A missing value has the code -1, and so takes the final NaN.
+        if all(isinstance(level, bool) for level in labels.levels):
+            self._logical.add(label)
+        return np.array([*labels.levels, np.nan], dtype=float)[labels.codes]
 
     def take(self, rows: np.ndarray) -> pd.DataFrame:
+        """Returns the rows at these positions, with all their columns unconverted."""
         return self._frame.iloc[rows]
 
     def missing(self, labels: Iterable[str]) -> np.ndarray:
-        """The rows where any of the columns is missing."""
-        absent = np.zeros(len(self), dtype=bool)
+        """Returns whether each row lacks a value in any of the columns."""
+        is_incomplete = np.zeros(len(self), dtype=bool)
         for label in labels:
-            absent |= is_missing(self[label])
-        return absent
+            is_incomplete |= is_missing(self[label])
+        return is_incomplete
 
     def frame(self, labels: Iterable[str], rows: np.ndarray) -> Frame:
+        """Returns the columns at the rows' positions. A logical column is boolean if none of these rows lacks it."""
         frame = {label: self[label][rows] for label in labels}
         for label in self._logical.intersection(frame):
             if not np.isnan(frame[label]).any():

@@ -1,17 +1,24 @@
-"""Binds formulas to the covariates alone, where a fit would bind them to whole tables."""
+"""Binds a planned study's formulas to its covariates alone, where a fit would bind them to whole tables.
+
+The parts are validated by data/planning.py, as they are for a fit. This module adds stand-ins for the outcomes and
+times that do not exist yet, and refuses whatever would have to be learnt from those.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..data import checks
-from ..data.follow_up import EventOptions, EventReader, association_terms
-from ..data.measurements import MarkerReader
-from ..data.reading import PartDefinition
-from ..data.source import ModelOptions, OutcomeExpression, PartTable, ReaderPlanner
+from ..data.definitions import EventDefinition, MarkerDefinition, PartDefinition, is_event, is_marker
+from ..data.definitions import default_name as default_name
+from ..data.follow_up import EventOptions
+from ..data.measurements import MarkerOptions
+from ..data.planning import EventOutcome, MarkerOutcome, plan_event, plan_marker, response_nodes
+from ..data.source import Covariates, ModelOptions, OutcomeExpression, PartTable, ReaderPlanner
 from ..data.states import StateGraph, resolve_event_options
 from ..data.subjects import SubjectIndex
 from ..data.tables import Table
@@ -20,9 +27,10 @@ from ..design.events import EventSpec, bind_event
 from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec, bind_marker
 from ..errors import DataError, FormulaError, name_some
-from ..formula.expressions import Binder, used_columns
+from ..formula.expressions import Binder, Frame
 from ..formula.functions import CONSTANTS
 from ..formula.labels import as_labels, plain_value
+from ..formula.parts import EventFormula
 from ..formula.samples import Sample
 from ..formula.syntax import Node, parse
 from ..parameters.names import Key
@@ -30,63 +38,77 @@ from .learning import require_nothing_learnt
 from .plan import at_risk
 from .subjects import PlannedSubjects
 
-
-def _names(node: Node) -> list[str]:
-    called = {id(part.children[0]) for part in node.walk() if part.kind == "call"}
-    return list(dict.fromkeys(part.label for part in node.walk() if part.kind == "name" and id(part) not in called))
+_MIN_STAND_IN_ROWS = 7  # to which the left side of a formula is bound
+_N_STAND_IN_EVENTS = 200  # at evenly spaced times, to which the right side of an event's formula is bound
 
 
-def _left_side(part: PartDefinition) -> list[Node | None]:
-    """A start, if there is one, comes first."""
-    if part.kind == "event":
-        return [part.formula.start, part.formula.stop, part.formula.status]
-    response = part.formula.response
-    if response.function != "cbind":
-        return [None, response]
-    if part.options.family != "binomial" or len(response.arguments) != 2:
-        raise FormulaError("cbind(successes, failures) is the response of a Marker with family='binomial'.")
-    return [None, *response.arguments]
+def _variable_names(node: Node) -> list[str]:
+    """Returns the distinct names in an expression, other than those of the functions that it calls."""
+    functions = {id(inner.children[0]) for inner in node.walk() if inner.kind == "call"}
+    names = [inner.label for inner in node.walk() if inner.kind == "name" and id(inner) not in functions]
+    return list(dict.fromkeys(names))
+
+
+def _left_side(part: PartDefinition) -> Sequence[Node]:
+    """Returns the expressions left of the tilde: a marker's responses, or the arguments of Surv()."""
+    if is_marker(part):
+        return response_nodes(part.formula, part.options)
+    return [node for node in (part.formula.start, part.formula.stop, part.formula.status) if node is not None]
+
+
+def _right_side(part: PartDefinition) -> Node:
+    """Returns the syntax of everything right of the tilde."""
+    return parse(part.formula.text).children[1]
 
 
 def right_side_names(part: PartDefinition) -> list[str]:
-    limit = getattr(part.options, "detection_limit", None)
-    return _names(parse(part.formula.text).children[1]) + ([limit] if isinstance(limit, str) else [])
+    """Returns the names that a part takes as given: those right of the tilde, and its detection limit's column."""
+    names = _variable_names(_right_side(part))
+    if is_marker(part) and part.options.limit_column is not None:
+        names.append(part.options.limit_column)
+    return names
 
 
-def drawn_columns(part: PartDefinition, given: Collection[str], reserved: Collection[str]) -> list[str]:
-    """The columns that the simulation is to fill, of those left of the tilde.
+def drawn_columns(part: PartDefinition, table_columns: Collection[str], reserved: Collection[str]) -> list[str]:
+    """Returns the columns that the simulation is to fill, of the names left of the tilde.
 
-    They are the names that nothing else explains. Where the table or the caller has all of an expression's names,
-    the first that is no covariate of the model is taken.
+    They are the names that are neither among the ``table_columns`` nor the caller's variables. Where that leaves an
+    expression with none, it takes its first name that is no covariate of the model. ``reserved`` has the
+    `right_side_names` of all the parts.
     """
+    covariates = set(table_columns).intersection(reserved)
     drawn: list[str] = []
-    for place, node in enumerate(_left_side(part)):
-        names = [] if node is None else _names(node)
-        names = [name for name in names if name.partition(".")[0] not in CONSTANTS] or names
-        fresh = [name for name in names if name not in drawn and not (name in given and name in reserved)]
-        free = [name for name in fresh if name not in given and name not in part.scope]
-        may_lack = part.kind == "marker" and place == 2 and len(fresh) < len(names)  # as in cbind(k, n - k)
-        drawn += free or fresh[: not may_lack]
+    for position, node in enumerate(_left_side(part)):
+        names = _variable_names(node)
+        non_constants = [name for name in names if name.partition(".")[0] not in CONSTANTS]
+        if non_constants:
+            names = non_constants
+        available = [name for name in names if name not in drawn and name not in covariates]
+        unexplained = [name for name in available if name not in table_columns and name not in part.scope]
+
+        # The failures need no column if they follow from the successes or a covariate, as in cbind(k, n - k).
+        are_derived_failures = is_marker(part) and position == 1 and len(available) < len(names)
+        if unexplained:
+            drawn += unexplained
+        elif available and not are_derived_failures:
+            drawn.append(available[0])
     return drawn
 
 
-def default_name(part: PartDefinition, columns: Collection[str]) -> str:
-    node = part.formula.status if part.kind == "event" else part.formula.response
-    return next(iter(used_columns(node, columns, part.scope)), str(node))
-
-
 def _ordinal_levels(name: str, params: Mapping[Key, Any]) -> tuple[Any, ...]:
-    """From the names of the thresholds."""
+    """Returns an ordinal marker's categories in order, from its thresholds' names in ``params``, such as "low|high"."""
     pairs = [term.split("|") for part, term in params if part == name and term.count("|") == 1]
-    following = {low: high for low, high in pairs if not low.startswith("I(")}
-    levels = [low for low in following if low not in following.values()]
-    if len(levels) != 1:
+    next_level = {low: high for low, high in pairs if not low.startswith("I(")}  # I(a | b) is a term, not a threshold
+    lowest = [low for low in next_level if low not in next_level.values()]
+    if len(lowest) != 1:
         raise FormulaError(
             f"params= must name the categories through their thresholds, as in {(name, 'mild|moderate')} and "
             f"{(name, 'moderate|severe')}, or {(name, '1|2')} and {(name, '2|3')}."
         )
-    while levels[-1] in following:
-        levels.append(following.pop(levels[-1]))
+
+    levels = [lowest[0]]
+    while levels[-1] in next_level:
+        levels.append(next_level.pop(levels[-1]))
     try:
         numbers = [plain_value(float(level)) for level in levels]
     except ValueError:
@@ -96,107 +118,179 @@ def _ordinal_levels(name: str, params: Mapping[Key, Any]) -> tuple[Any, ...]:
     return tuple(numbers)
 
 
-def _texts_met(column: str, node: Node, scope: Mapping[str, Any]) -> list[str]:
-    """The texts with which an expression compares a column."""
-    texts = []
-    for holder in (own for own in node.walk() if any(child.bare == Node("name", column) for child in own.children)):
-        for part in holder.walk():
-            is_variable = part.kind == "name" and part.label != column and part.label in scope
-            value = part.label if part.kind == "text" else scope[part.label] if is_variable else None
-            texts += [own for own in (value if isinstance(value, list | tuple) else [value]) if isinstance(own, str)]
-    return texts
+def _compared_texts(column: str, node: Node, scope: Mapping[str, Any]) -> list[str]:
+    """Returns the texts with which an expression compares a column, be they written out or in a caller's variable."""
+    column_node = Node("name", column)
+    operations = [inner for inner in node.walk() if any(child.bare == column_node for child in inner.children)]
+    values = []
+    for operation in operations:
+        for operand in operation.walk():
+            if operand.kind == "text":
+                values.append(operand.label)
+            elif operand.kind == "name" and operand.label != column and operand.label in scope:
+                variable = scope[operand.label]
+                values.extend(variable if isinstance(variable, list | tuple) else [variable])
+    return [value for value in values if isinstance(value, str)]
 
 
 @dataclass(frozen=True)
-class _Binding:
+class _PlannedPart:
+    """One part of a planned study. It is the `OutcomeBinder` of a simulation, and binds outcomes to stand-ins."""
+
+    name: str
+    scope: Mapping[str, Any]  # the caller's variables that the formula mentions
+    drawn: list[str]  # the part's `drawn_columns`
+    table: Table  # the covariates, with a row for each of the rows of ``subjects``
     subjects: PlannedSubjects
     options: ModelOptions
-    table: Table  # the covariates
-    part: PartDefinition
-    drawn: list[str]
+    params: Mapping[Key, Any]  # the user's parameter values, whose names give an ordinal marker's categories
 
-    @property
+    @cached_property
     def planner(self) -> ReaderPlanner:
+        """The planner of the table of covariates, to which the time counts as a column."""
         subject_index = SubjectIndex(self.subjects.ids, {self.table: self.subjects.subject})
-        return ReaderPlanner(
-            PartTable("", self.table, subject_index, self.options), self.part.scope, (self.options.time,)
-        )
+        source = PartTable("", self.table, subject_index, self.options)
+        return ReaderPlanner(source, self.scope, extra=(self.options.time,))
 
-    def outcome(self, node: Node, levels: Sequence[Any] = ()) -> OutcomeExpression:
-        """Bound to stand-ins of the right type."""
-        scope, planner = self.part.scope, replace(self.planner, extra=(self.options.time, *self.drawn))
-        columns = planner.columns([node])
+    def marker_outcome(self, nodes: Sequence[Node], options: MarkerOptions, covariates: Covariates) -> MarkerOutcome:
+        """Binds a marker's response. The categories of an ordinal one come from the parameters' names."""
+        levels = _ordinal_levels(self.name, self.params) if options.family == "ordinal" else ()
+        return MarkerOutcome(tuple(self._bind_outcome(node, levels) for node in nodes), levels)
+
+    def event_outcome(self, formula: EventFormula, options: EventOptions, covariates: Covariates) -> EventOutcome:
+        """Binds the arguments of Surv(), for an event whose baseline does not depend on its event times."""
+        self._refuse_automatic_spline(formula, options)
+        start = None if formula.start is None else self._bind_outcome(formula.start, may_be_constant=True)
+        return EventOutcome(start, self._bind_outcome(formula.stop), self._bind_outcome(formula.status), event_code=1)
+
+    def compared_text(self, formula: str) -> dict[str, tuple[Any, ...]]:
+        """Returns no levels, since a planned study reads no new data."""
+        return {}
+
+    def template(self, covariates: Covariates, times: np.ndarray) -> tuple[np.ndarray, Frame, np.ndarray]:
+        """Returns stand-in rows, in which every row of the covariates and every one of the times occurs.
+
+        The results are the rows' positions in the table, which are in order, their covariates, and their times.
+        """
+        source = self.planner.source
+        covariates = covariates.without(self.options.time)
+        is_incomplete = self.table.missing(covariates.required)
+        if is_incomplete.any():
+            columns = [column for column in covariates.required if self.table.missing([column]).any()]
+            who = source.row_labels(is_incomplete).who
+            raise DataError(f"in covariates=, {name_some(columns)} is missing for {who}.")
+
+        n_rows = max(len(self.table), len(times))
+        table_rows = np.sort(np.arange(n_rows) % len(self.table))
+        frame = self.table.frame(covariates.columns, table_rows)
+        source.check_text(covariates.bare, frame, source.row_labels(table_rows))
+        return table_rows, frame, np.resize(times, n_rows)
+
+    def _bind_outcome(self, node: Node, levels: Sequence[Any] = (), may_be_constant: bool = False) -> OutcomeExpression:
+        """Binds a response, time or status to a few rows, with stand-ins of the right type for what is to be drawn.
+
+        A stand-in holds the ``levels``, or else the texts with which it is compared, or else numbers inside (0, 1).
+        """
+        simulated = (self.options.time, *self.drawn)
+        planner = replace(self.planner, extra=simulated)
+        columns = planner.outcome_columns(node, may_be_constant)
         require_nothing_learnt(node, columns)
-        if not columns and node is not getattr(self.part.formula, "start", None):
-            raise FormulaError(f"{node} uses no column of the table.")
-        kinds = {
-            c: list(levels) or _texts_met(c, node, scope) for c in columns if c in (*self.drawn, self.options.time)
+
+        categories = {
+            column: list(levels) or _compared_texts(column, node, self.scope)
+            for column in columns
+            if column in simulated
         }
-        size = max([7, *map(len, kinds.values())])
-        frame = self.table.frame(set(columns) - kinds.keys(), np.arange(size) % len(self.table))
-        for column, own in kinds.items():
-            values = np.resize(own or np.linspace(0.1, 0.9, size), size)
-            frame[column] = as_labels(values.astype(object)) if values.dtype.kind == "U" else values.astype(float)
-        return OutcomeExpression(str(node), Binder(Sample(frame), scope)(node), planner.required([node]))
+        n_rows = max([_MIN_STAND_IN_ROWS, *map(len, categories.values())])
+        covariates = [column for column in columns if column not in simulated]
+        frame = self.table.frame(covariates, np.arange(n_rows) % len(self.table))
+        for column, column_categories in categories.items():
+            values = np.resize(column_categories or np.linspace(0.1, 0.9, n_rows), n_rows)
+            is_text = values.dtype.kind == "U"
+            frame[column] = as_labels(values.astype(object)) if is_text else values.astype(float)
 
-    def template(self, covariates: Any, times: np.ndarray) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
-        """Rows in which every covariate's value and every one of the times occurs."""
-        source, own = self.planner.source, covariates.without(self.options.time)
-        rows = np.sort(np.arange(max(len(self.table), len(times))) % len(self.table))
-        if (absent := self.table.missing(own.required)).any():
-            lacking = [column for column in own.required if self.table.missing([column]).any()]
-            raise DataError(f"in covariates=, {name_some(lacking)} is missing for {source.row_labels(absent).who}.")
-        frame = self.table.frame(own.columns, rows)
-        source.check_text(own.bare, frame, source.row_labels(rows))
-        return rows, frame, np.resize(times, len(rows))
+        expression = Binder(Sample(frame), self.scope)(node)
+        return OutcomeExpression(str(node), expression, planner.required([node]))
 
-    def marker(self, name: str, times: np.ndarray, params: Mapping[Key, Any]) -> MarkerSpec:
-        formula, options, planner, time = self.part.formula, self.part.options, self.planner, self.options.time
-        require_nothing_learnt(parse(formula.text).children[1], {time, *self.table.columns})
-        levels = _ordinal_levels(name, params) if options.family == "ordinal" else ()
-        responses = tuple(self.outcome(node, levels) for node in _left_side(self.part) if node is not None)
-        if options.detection_limit is not None and len(responses[0].columns) != 1:
-            raise FormulaError("with detection_limit=, the response must be a function of one column.")
-        if isinstance(limit := options.detection_limit, str):
-            checks.column_is_numeric(limit, self.table[limit], planner.source.row_labels(slice(None)))
-        random = [term for block in formula.random_blocks for term in block]
-        covariates = planner.covariates([*formula.terms, *random], formula.offsets)
-        of_fixed, of_random = planner.covariates(formula.terms, formula.offsets), planner.covariates(random)
-        reader = MarkerReader(
-            name, formula, options, responses, levels, covariates, of_fixed.without(time), of_random.without(time)
+    def _refuse_automatic_spline(self, formula: EventFormula, options: EventOptions) -> None:
+        """Refuses an event that has neither a parametric baseline nor a term in time alone."""
+        time = self.options.time
+        has_term_in_time_alone = any(
+            {self.planner.columns([factor]) for factor in term} == {(time,)} for term in formula.terms
         )
-        _, frame, t = self.template(covariates, times)
-        return bind_marker(reader, Sample(frame | {time: t}), self.part.scope, time)
-
-    def event(self, name: str, options: EventOptions, is_later: bool, markers: list[MarkerSpec]) -> EventSpec:
-        formula, time, subjects = self.part.formula, self.options.time, self.subjects
-        unsettled = {time, *(self.table.columns if is_later else subjects.changing)}
-        require_nothing_learnt(parse(formula.text).children[1], unsettled)
-        associations = association_terms(formula, options.linked, [marker.reader for marker in markers])
-        terms = [*formula.terms, *associations, *([(formula.strata,)] if formula.strata else [])]
-        covariates = self.planner.covariates(terms, formula.offsets).without(time)
-        in_time_alone = any({self.planner.columns([node]) for node in term} == {(time,)} for term in formula.terms)
-        if not in_time_alone and options.baseline in (None, "spline", "penalised"):
+        if not has_term_in_time_alone and options.baseline in (None, "spline", "penalised"):
             raise FormulaError(
                 "an automatic spline baseline has its knots at the event times, which are yet to be simulated. Use "
                 "Event(..., baseline='constant'), 'weibull' or 'gompertz', or write the baseline in the formula, as "
                 f"log({time}) or ns({time}, knots=[1, 2], boundary_knots=[0, 5])."
             )
-        start = None if formula.start is None else self.outcome(formula.start)
-        stop, status = self.outcome(formula.stop), self.outcome(formula.status)
-        reader = EventReader(name, formula, options, start, stop, status, 1, associations, covariates)
 
-        origin, end = self.options.origin, float(subjects.censoring.max())
-        zero, last = (0.0, end - origin) if options.gap_time else (origin, end)
-        rows, frame, t = self.template(covariates, np.linspace(zero, last, 201)[1:])
-        follow_up = at_risk(subjects.subject[rows], frame, rows, np.full(len(t), zero), t)
-        follow_up = replace(follow_up, status=~follow_up.status)
-        changing = frozenset(subjects.changing).intersection(frame)
-        data_summary = EventSummary(len(t), len(subjects.ids), len(t), 0, 0, len(t), 0.0, zero, last, end, changing)
-        names = [marker.name for marker in markers]
-        return bind_event(
-            reader, lambda pick: Sample(pick(follow_up)), self.part.scope, names, self.options, data_summary
-        )
+
+def _marker_spec(marker: MarkerDefinition, planned: _PlannedPart, visit_times: np.ndarray) -> MarkerSpec:
+    """Validates a marker, and binds its formula to the covariates at typical times of visits."""
+    time = planned.options.time
+    # The number of a subject's visits depends on the outcomes, so nothing can be learnt from any column.
+    require_nothing_learnt(_right_side(marker), {time, *planned.table.columns})
+    reader = plan_marker(planned.name, marker.formula, marker.options, planned.planner, planned)
+
+    limit_column = marker.options.limit_column
+    if limit_column is not None:
+        all_rows = planned.planner.source.row_labels(slice(None))
+        checks.column_is_numeric(limit_column, planned.table[limit_column], all_rows)
+
+    _, frame, t = planned.template(reader.covariates, visit_times)
+    return bind_marker(reader, Sample(frame | {time: t}), marker.scope, time)
+
+
+def _event_spec(
+    event: EventDefinition, planned: _PlannedPart, leaves_later_state: bool, markers: Sequence[MarkerSpec]
+) -> EventSpec:
+    """Validates an event, and binds its formula to stand-in rows that end in events all through the follow-up."""
+    subjects = planned.subjects
+    # The outcomes decide who reaches a later state, and how many rows of a changing covariate a subject has.
+    unsettled = planned.table.columns if leaves_later_state else subjects.changing
+    require_nothing_learnt(_right_side(event), {planned.options.time, *unsettled})
+    marker_readers = [marker.reader for marker in markers]
+    reader = plan_event(planned.name, event.formula, event.options, planned.planner, planned, marker_readers)
+
+    origin = planned.options.origin
+    end = float(subjects.censoring.max())
+    first_clock = 0.0 if event.options.gap_time else origin
+    last_clock = end - origin if event.options.gap_time else end
+    event_times = np.linspace(first_clock, last_clock, _N_STAND_IN_EVENTS + 1)[1:]
+    table_rows, frame, stop = planned.template(reader.covariates, event_times)
+    n_rows = len(table_rows)
+    follow_up = at_risk(subjects.subject[table_rows], frame, table_rows, np.full(n_rows, first_clock), stop)
+    follow_up = replace(follow_up, status=np.ones(n_rows, dtype=bool))
+
+    data_summary = EventSummary(
+        n_rows=n_rows,
+        n_subjects=len(subjects.ids),
+        n_events=n_rows,
+        n_interval_censored=0,
+        n_late_entries=0,
+        weight=n_rows,
+        time_at_risk=0.0,
+        first_clock=first_clock,
+        last_clock=last_clock,
+        end=end,
+        changing=frozenset(subjects.changing).intersection(frame),
+    )
+    marker_names = [marker.name for marker in markers]
+    return bind_event(
+        reader, lambda pick: Sample(pick(follow_up)), event.scope, marker_names, planned.options, data_summary
+    )
+
+
+def _with_arrival_times(event: EventDefinition, planned: _PlannedPart) -> _PlannedPart:
+    """Adds stand-ins for the time at which a later state is reached, where the hazard out of it has that as a term."""
+    if event.formula.start is None:
+        return planned
+    arrival_columns = set(_variable_names(event.formula.start)).intersection(planned.drawn, right_side_names(event))
+    table = planned.table
+    arrival_times = np.linspace(planned.options.origin, planned.subjects.censoring.max(), len(table) + 1)[1:]
+    covariates = pd.DataFrame({column: table.series(column) for column in table.columns}, table.index)
+    return replace(planned, table=Table(covariates.assign(**dict.fromkeys(arrival_columns, arrival_times))))
 
 
 def bind(
@@ -207,25 +301,28 @@ def bind(
     visit_times: Mapping[str, np.ndarray],
     params: Mapping[Key, Any],
 ) -> tuple[ModelSpec, dict[str, Table]]:
-    """The model, and each event's table of covariates."""
-    events = {name: part for name, part in parts.items() if part.kind == "event"}
-    settled = resolve_event_options({name: (part.formula, part.options) for name, part in events.items()})
-    source_states = dict(zip(settled, StateGraph.of_options(settled).sources, strict=True))
-    specs, tables = ModelSpec(options, [], []), {}
+    """Returns the model of a planned study, and each event's table of covariates.
+
+    ``parts`` and their ``drawn`` columns are by name, with the markers first. ``visit_times`` has typical times of
+    each marker's visits.
+    """
+    event_options = resolve_event_options(
+        {name: (part.formula, part.options) for name, part in parts.items() if is_event(part)}
+    )
+    source_states = dict(zip(event_options, StateGraph.of_options(event_options).sources, strict=True))
+
+    specs = ModelSpec(options, [], [])
+    event_tables = {}
     for name, part in parts.items():
-        binding = _Binding(subjects, options, subjects.table, part, drawn[name])
+        planned = _PlannedPart(name, part.scope, drawn[name], subjects.table, subjects, options, params)
         with checks.in_part(part.kind, name):
-            if part.kind == "marker":
-                specs.markers.append(binding.marker(name, visit_times[name], params))
-                continue
-            is_later = source_states[name] > 0
-            if is_later and part.formula.start is not None:  # its hazard may depend on when the state was reached
-                arrival = set(_names(part.formula.start)).intersection(drawn[name], right_side_names(part))
-                stand_in = np.linspace(options.origin, subjects.censoring.max(), len(subjects.table) + 1)[1:]
-                frame = pd.DataFrame(
-                    {c: subjects.table.series(c) for c in subjects.table.columns}, subjects.table.index
-                )
-                binding = replace(binding, table=Table(frame.assign(**dict.fromkeys(arrival, stand_in))))
-            specs.events.append(binding.event(name, settled[name], is_later, specs.markers))
-            tables[name] = binding.table
-    return specs, tables
+            if is_marker(part):
+                specs.markers.append(_marker_spec(part, planned, visit_times[name]))
+            else:
+                event = replace(part, options=event_options[name])
+                leaves_later_state = source_states[name] > 0
+                if leaves_later_state:
+                    planned = _with_arrival_times(event, planned)
+                specs.events.append(_event_spec(event, planned, leaves_later_state, specs.markers))
+                event_tables[name] = planned.table
+    return specs, event_tables

@@ -1,4 +1,9 @@
-"""Every check between the tables and the design. Each names the cause and what to do about it."""
+"""Holds the checks between the tables and the design. Each message names the cause and what to do about it.
+
+A check is named after what should be true. Most test that themselves. Those whose docstrings begin "Warns that" only
+word the warning, for a caller that has found the fault. A message that starts in lower case is completed by `in_part`,
+which puts the part's name before it.
+"""
 
 from .columns import (
     column_is_numeric,
@@ -57,11 +62,12 @@ from .responses import (
     some_values_are_detected,
     success_is_named,
 )
-from .whole import (
+from .whole_model import (
     fits_in_memory,
     measurements_follow_origin,
     measurements_precede_the_end,
     part_has_weight,
+    part_names_are_distinct,
     subjects_have_event_rows,
     within_limit,
 )
@@ -96,6 +102,7 @@ __all__ = [
     "origin_is_near_most_entries",
     "outcome_is_no_covariate",
     "part_has_weight",
+    "part_names_are_distinct",
     "previous_event_precedes_entry",
     "repeated_rows_agree",
     "response_in_range",

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from ...errors import JointVAError, count_of, name_some
 
 @contextmanager
 def in_part(kind: str, name: str) -> Iterator[None]:
-    """Puts the part's name before the message of any error within."""
+    """Puts the part's kind and name, as in "Marker 'bili': ", before the message of any error raised within."""
     try:
         yield
     except JointVAError as error:
@@ -23,12 +22,12 @@ def in_part(kind: str, name: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class RowLabels:
-    """Says which of a part's rows are meant."""
+    """Some rows of a part, which a message prints as their number and their subjects, as in "3 rows (id 4, 7)"."""
 
-    ids: pd.Index
-    subject: np.ndarray
+    ids: pd.Index  # of all the subjects
+    subject: np.ndarray  # for each row that is meant, its subject's position among the ids
 
-    def __getitem__(self, selection: Any) -> "RowLabels":
+    def __getitem__(self, selection: slice | np.ndarray) -> "RowLabels":
         return RowLabels(self.ids, self.subject[selection])
 
     def __str__(self) -> str:
@@ -36,4 +35,5 @@ class RowLabels:
 
     @property
     def who(self) -> str:
+        """The subjects of the rows, as in "id 4, 7"."""
         return f"{self.ids.name or 'row'} {name_some(self.ids[np.unique(self.subject)])}"

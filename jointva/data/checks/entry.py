@@ -1,4 +1,8 @@
-"""Warnings about the origin, and about how subjects enter the study."""
+"""Words the warnings about the origin, and about how subjects enter the study. design/checks/ finds the faults.
+
+Throughout, ``events`` has the names of the events that are conditioned on survival to entry, and ``end`` is the end of
+their follow-up.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +11,7 @@ from typing import Any
 
 from ...errors import DataWarning, count_of, name_some, warn
 
+# What Event(..., delayed_entry=False) does, for the warnings that offer it.
 _UNCONDITIONED = (
     "still starts the time at risk at entry, but takes the random effects to describe the subjects who enter, with "
     "no correction for those who did not survive to do so"
@@ -14,43 +19,51 @@ _UNCONDITIONED = (
 
 
 def _rounded_down(time: float, span: float) -> str:
-    """To about a thousandth of the span. Typed as the origin, it is never after the time itself."""
+    """Writes a time to about a thousandth of the span, rounded down so that as the origin it is never too late."""
     unit = Decimal(10) ** math.floor(math.log10(span / 1000))
     steps = (Decimal(repr(float(time))) / unit).to_integral_value(ROUND_FLOOR)
     return f"{(steps * unit).normalize():f}"
 
 
 def origin_is_near_first_entry(events: Sequence[str], origin: float, entry: float, advised: float, end: float) -> None:
-    """``advised`` is the first entry, or a measurement just before it."""
-    screening = "" if advised == entry else " or measurement"
+    """Warns that the first ``entry`` is long after the origin.
+
+    ``advised`` is the origin to suggest: the first entry, or a measurement just before it.
+    """
+    or_measurement = "" if advised == entry else " or measurement"
     warn(
         f"In {name_some(events)}, nobody enters before {entry:.6g}, yet survival to entry is conditioned on from the "
         f"origin, {origin:g}. The hazard and the random effects' curves are extrapolated over all that time, and the "
         f"estimates depend on it. There are two remedies. JointModel(..., origin={_rounded_down(advised, end - entry)})"
-        f", the earliest entry{screening}, takes the random effects to describe those who are event-free then, and "
-        f"corrects for the selection after it. Event(..., delayed_entry=False) {_UNCONDITIONED}.",
+        f", the earliest entry{or_measurement}, takes the random effects to describe those who are event-free then, "
+        f"and corrects for the selection after it. Event(..., delayed_entry=False) {_UNCONDITIONED}.",
         DataWarning,
     )
 
 
 def origin_is_near_most_entries(events: Sequence[str], origin: float, entry: float, end: float) -> None:
+    """Warns that all but 1% of the subjects enter at ``entry`` or later, which is long after the origin."""
     advised = _rounded_down(entry, max(end - entry, 1e-6 * (end - origin)))
     warn(
-        f"In {name_some(events)}, at most 1% of the subjects enter before {entry:.6g}, yet survival to entry is conditioned "
-        f"on from the origin, {origin:g}. The hazard and the random effects' curves over that time rest on those few. "
-        f"Check their entry times. There are two remedies. JointModel(..., origin={advised}), with all earlier "
-        f"follow-up cut from the tables, takes the random effects to describe those who are event-free then. "
+        f"In {name_some(events)}, at most 1% of the subjects enter before {entry:.6g}, yet survival to entry is "
+        f"conditioned on from the origin, {origin:g}. The hazard and the random effects' curves over that time rest on "
+        f"those few. Check their entry times. There are two remedies. JointModel(..., origin={advised}), with all "
+        "earlier follow-up cut from the tables, takes the random effects to describe those who are event-free then. "
         f"Event(..., delayed_entry=False) {_UNCONDITIONED}.",
         DataWarning,
     )
 
 
 def marker_reaches_back_to_origin(
-    events: Sequence[str], marker: str, sign: str, origin: float, entry: float, end: float
+    events: Sequence[str], marker: str, evidence: str, origin: float, entry: float, end: float
 ) -> None:
+    """Warns that a marker's curve seems to begin at each subject's entry, but is followed back to the origin.
+
+    ``evidence`` is a clause that says what suggests it, and ``entry`` is the earliest entry.
+    """
     warn(
-        f"The curve of {marker!r} seems to run in time on study: {sign}. But in {name_some(events)}, conditioning on "
-        f"survival to entry follows that curve back to the origin, {origin:g}, which distorts the associations. Use "
+        f"The curve of {marker!r} seems to run in time on study: {evidence}. But in {name_some(events)}, conditioning "
+        f"on survival to entry follows that curve back to the origin, {origin:g}, which distorts the associations. Use "
         f"Event(..., delayed_entry=False), which {_UNCONDITIONED}. Setting origin= at the earliest entry, "
         f"{_rounded_down(entry, end - entry)}, is the remedy only for a curve that holds before each subject's entry "
         "too.",
@@ -59,6 +72,7 @@ def marker_reaches_back_to_origin(
 
 
 def area_reaches_back_to_origin(event: str, association: str, term: str, origin: float) -> None:
+    """Warns that an area() association integrates from the origin a marker whose ``term`` counts from entry."""
     warn(
         f"In {event!r}, {association} integrates its marker from the origin, {origin:g}. But the marker's formula has "
         f"{term}, which counts from entry, so the area takes in a curve from before it began. Neither origin= nor "
@@ -68,20 +82,21 @@ def area_reaches_back_to_origin(event: str, association: str, term: str, origin:
 
 
 def first_gap_is_known(event: str, n_late_entries: int, origin: float, start: str) -> None:
+    """Warns that on gap time, without ``previous=``, the first gap of those who enter late counts from their entry."""
     warn(
-        f"In {event!r}, {count_of(n_late_entries, 'subject')} enter after the origin, {origin:g}, and the clock of their first "
-        "gap starts at entry, as if they had an event then. If it started earlier, the baseline is biased. Give "
-        "Event(..., previous=) a column with the time of each subject's last event before entry. If the clock does "
-        f"start at entry, name the column of the entry itself ({start}).",
+        f"In {event!r}, {count_of(n_late_entries, 'subject')} enter after the origin, {origin:g}, and the clock of "
+        "their first gap starts at entry, as if they had an event then. If it started earlier, the baseline is biased. "
+        "Give Event(..., previous=) a column with the time of each subject's last event before entry. If the clock "
+        f"does start at entry, name the column of the entry itself ({start}).",
         DataWarning,
     )
 
 
-def subjects_enter_in_first_state(id_column: str, others: Sequence[Any]) -> None:
-    """``others`` has the ids of those who enter late, and in a later state."""
-    if others:
+def subjects_enter_in_first_state(id_column: str, ids: Sequence[Any]) -> None:
+    """Warns of the subjects with these ids, if there are any, who enter after the origin and in a later state."""
+    if ids:
         warn(
-            f"{count_of(len(others), 'subject')} ({id_column} {name_some(others)}) enter after the origin in a later state. "
+            f"{count_of(len(ids), 'subject')} ({id_column} {name_some(ids)}) enter after the origin in a later state. "
             "Reaching it and surviving in it depend on the random effects, but the likelihood does not condition on "
             "that, which can bias the markers' means and the associations. Leave these subjects out of every table, "
             "the markers' included. Those who enter in the first state give a valid analysis of all the transitions.",
@@ -89,8 +104,12 @@ def subjects_enter_in_first_state(id_column: str, others: Sequence[Any]) -> None
         )
 
 
-def time_at_risk_is_observed(event: str, origin: float, sign: str, outcome: str | None) -> None:
-    """``outcome`` is the stop and the status as written, if the formula can take a start before them."""
+def time_at_risk_is_observed(event: str, origin: float, evidence: str, outcome: str | None) -> None:
+    """Warns that a formula without a start seems to count immortal time.
+
+    ``evidence`` is a clause that says what suggests it. ``outcome`` is the stop and the status as written, if the
+    formula can take a start before them.
+    """
     remedy = "Set origin= at the time when follow-up begins; measurements before it are kept."
     if outcome is not None:
         remedy += (
@@ -98,7 +117,7 @@ def time_at_risk_is_observed(event: str, origin: float, sign: str, outcome: str 
             f"origin, say so with Surv({origin:.15g}, {outcome})."
         )
     warn(
-        f"In {event!r}, the formula has no start, so everyone is at risk from the origin, {origin:g}. But {sign}. "
+        f"In {event!r}, the formula has no start, so everyone is at risk from the origin, {origin:g}. But {evidence}. "
         f"Time in which no event could have been recorded is immortal time, and makes the risks too low. {remedy}",
         DataWarning,
     )

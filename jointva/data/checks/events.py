@@ -1,4 +1,8 @@
-"""Checks of an event's follow-up."""
+"""Checks an event's follow-up.
+
+A ``label`` is an expression as the user wrote it. A check that gets no values to test takes the faulty ``rows`` alone,
+and passes if there are none.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,88 +10,116 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError, FormulaError, name_some
-from ...formula.labels import as_labels
+from ...formula.expressions import Frame
+from ...formula.labels import Labels, as_labels
+from ..runs import last_rows
 from .columns import some_rows_remain
 from .context import RowLabels
 
 
-def event_code(label: str, values: Any, stop: str) -> int:
-    """The status that means an event: 1 among 0/1 or booleans, and 2 among R's 1/2."""
-    found = as_labels(values).present()
-    if set(found) <= {0, 1} or set(found) == {1, 2}:
-        return 2 if 2 in found else 1
-    first, second = (found * 2)[-2:] if len(found) > 2 else (found * 2)[1::-1]
+def event_code(label: str, values: np.ndarray | Labels, stop: str) -> int:
+    """Returns the status that means an event: 1 among 0/1 or booleans, and 2 among R's 1/2. Other codings are refused.
+
+    ``label`` and ``stop`` are the status and the stop as written.
+    """
+    statuses = as_labels(values).present()
+    if set(statuses) <= {0, 1}:
+        return 1
+    if set(statuses) == {1, 2}:
+        return 2
+
+    # The examples in the message guess that the lowest status means censoring.
+    if len(statuses) > 2:
+        first, second = statuses[-2:]
+    else:
+        first = statuses[-1]
+        second = statuses[0]
     raise DataError(
-        f"the status {label} has the values {name_some(found, 10)}, but must be 0/1, boolean or 1/2. Say which one is "
-        f"the event, as in Surv({stop}, {label} == {first!r}). For competing events give one formula for each, as in "
-        f'events={{"a": "Surv({stop}, {label} == {first!r}) ~ ...", "b": "Surv({stop}, {label} == {second!r}) ~ ..."}}.'
+        f"the status {label} has the values {name_some(statuses, 10)}, but must be 0/1, boolean or 1/2. Say which one "
+        f"is the event, as in Surv({stop}, {label} == {first!r}). For competing events give one formula for each, as "
+        f'in events={{"a": "Surv({stop}, {label} == {first!r}) ~ ...", '
+        f'"b": "Surv({stop}, {label} == {second!r}) ~ ..."}}.'
     )
 
 
-def status_is_coded(label: str, values: Any, code: int) -> np.ndarray:
-    """The status as booleans."""
+def status_is_coded(label: str, values: np.ndarray | Labels, code: int) -> np.ndarray:
+    """Returns whether each status is an event. It must be ``code`` for an event, or one less for censoring."""
     if isinstance(values, np.ndarray) and values.dtype == bool and code == 1:
         return values
     labels = as_labels(values)
-    places = labels.positions([code - 1, code])
-    if (places < 0).any():
-        found = labels[places < 0].present() or [np.nan]
+    positions = labels.positions([code - 1, code])
+    if (positions < 0).any():
+        invalid = labels[positions < 0].present() or [np.nan]
         raise DataError(
-            f"the status {label} is coded as {code - 1} and {code}, but has the values {name_some(found, 10)}."
+            f"the status {label} is coded as {code - 1} and {code}, but has the values {name_some(invalid, 10)}."
         )
-    return places == 1
+    return positions == 1
 
 
-def some_events_occur(label: str, status: np.ndarray, columns: dict[str, Any]) -> None:
+def some_events_occur(label: str, status: np.ndarray, columns: Frame) -> None:
+    """Refuses a status that is never true, and shows what the ``columns`` that it reads do hold."""
     if not status.any():
-        found = "; ".join(
+        contents = "; ".join(
             f"{name!r} holds {name_some(as_labels(values).present(), 12)}" for name, values in columns.items()
         )
-        raise DataError(f"there are no events: {label} is never true. {found}.")
+        raise DataError(f"there are no events: {label} is never true. {contents}.")
 
 
 def times_follow_origin(label: str, times: np.ndarray, origin: float, rows: RowLabels) -> None:
     """Refuses time at risk that starts before the origin."""
-    if (early := times < origin).any():
+    is_early = times < origin
+    if is_early.any():
         raise DataError(
-            f"{label} is before the origin, {origin:g}, in {rows[early]}; the earliest is {times.min():g}. If the "
+            f"{label} is before the origin, {origin:g}, in {rows[is_early]}; the earliest is {times.min():g}. If the "
             "subjects were at risk by then, set origin= at the earliest. If not, start those rows at the origin."
         )
 
 
 def follow_up_ends_after_origin(label: str, times: np.ndarray, origin: float, rows: RowLabels) -> None:
-    """For a formula without a start, where an earlier origin would lengthen everyone's time at risk."""
-    if (early := times < origin).any():
+    """Refuses an end of follow-up before the origin, in a formula without a start.
+
+    The advice differs from that of `times_follow_origin`, since an earlier origin would lengthen everyone's time at
+    risk.
+    """
+    is_early = times < origin
+    if is_early.any():
         raise DataError(
-            f"{label} is before the origin, {origin:g}, in {rows[early]}; the earliest is {times.min():g}. Correct "
+            f"{label} is before the origin, {origin:g}, in {rows[is_early]}; the earliest is {times.min():g}. Correct "
             "or remove those rows. Set an earlier origin= only if every subject was at risk from then on; if they "
             "entered at different times, also write Surv(start, stop, event)."
         )
 
 
 def previous_event_precedes_entry(column: str, times: np.ndarray, entry: np.ndarray, rows: RowLabels) -> None:
-    """There is a time and an entry for each subject."""
+    """Refuses a ``previous=`` column unless it gives each subject a finite time that is not after their entry."""
     meaning = "It says when the last event before entry was, on the same time scale as the start and stop."
     if times.dtype == bool:
         raise DataError(f"previous={column!r} holds true and false, not times. {meaning}")
-    if (unknown := ~np.isfinite(times)).any():
+
+    is_unknown = ~np.isfinite(times)
+    if is_unknown.any():
         raise DataError(
-            f"previous={column!r} is missing or infinite in the first row of {rows[unknown].who}. {meaning} For a "
+            f"previous={column!r} is missing or infinite in the first row of {rows[is_unknown].who}. {meaning} For a "
             "subject who had none, give the time at which they became at risk of a first event, such as the origin."
         )
-    if (late := times > entry + 1e-12 * np.abs(entry)).any():
+
+    is_late = times > entry + 1e-12 * np.abs(entry)
+    if is_late.any():
         raise DataError(
-            f"previous={column!r} is after the entry in the first row of {rows[late].who}. {meaning} If the column "
+            f"previous={column!r} is after the entry in the first row of {rows[is_late].who}. {meaning} If the column "
             "holds the time since that event, subtract it from the entry."
         )
 
 
 def stop_follows_start(start: np.ndarray, stop: np.ndarray, rows: RowLabels) -> None:
-    if (reverse := stop < start).any():
-        raise DataError(f"the stop time is before the start in {rows[reverse]}. Correct or remove them.")
+    """Refuses rows that stop before they start. A row may have no length."""
+    is_reversed = stop < start
+    if is_reversed.any():
+        raise DataError(f"the stop time is before the start in {rows[is_reversed]}. Correct or remove them.")
 
 
 def some_follow_up(n_rows: float, time_at_risk: float, n_events: float) -> None:
+    """Refuses an event that has no rows, no events or no time at risk."""
     some_rows_remain(int(n_rows))
     if not n_events:
         raise DataError("there are no events.")
@@ -96,11 +128,13 @@ def some_follow_up(n_rows: float, time_at_risk: float, n_events: float) -> None:
 
 
 def gaps_are_known(rows: RowLabels) -> None:
+    """Refuses the rows of an event on gap time whose status is missing."""
     if len(rows.subject):
         raise DataError(f"the status is missing in {rows}, so the time since the last event is unknown after them.")
 
 
 def gaps_are_positive(rows: RowLabels) -> None:
+    """Refuses the rows of an event on gap time that have an event but no length."""
     if len(rows.subject):
         raise DataError(
             f"an event has no time at risk before it in {rows}. On the gap-time scale, merge or remove these."
@@ -108,6 +142,7 @@ def gaps_are_positive(rows: RowLabels) -> None:
 
 
 def strata_have_events(label: str, levels: Sequence[Any]) -> None:
+    """Refuses the strata without events, whose ``levels`` are given."""
     if len(levels):
         raise DataError(
             f"{label} has no events for {name_some(levels)}, so no baseline can be estimated there. Merge levels."
@@ -115,34 +150,38 @@ def strata_have_events(label: str, levels: Sequence[Any]) -> None:
 
 
 def repeated_rows_agree(columns: Sequence[str], rows: RowLabels, recurrent: bool) -> None:
+    """Refuses the rows of a formula without a start that differ in the ``columns`` from the subject's previous row."""
     if len(rows.subject):
         purpose = "recurrent events" if recurrent else "covariates that change"
         raise DataError(
-            f"a subject's rows disagree in {name_some(columns, 10)}: {rows}. With Surv(stop, event) they must repeat the "
-            f"same values. For {purpose}, give start-stop rows and write Surv(start, stop, event)."
+            f"a subject's rows disagree in {name_some(columns, 10)}: {rows}. With Surv(stop, event) they must "
+            f"repeat the same values. For {purpose}, give start-stop rows and write Surv(start, stop, event)."
         )
 
 
 def rows_do_not_overlap(overlapping: np.ndarray, columns: Sequence[str], rows: RowLabels) -> None:
+    """Refuses the start-stop rows that are ``overlapping`` the previous one, from which they differ in ``columns``."""
     if overlapping.any():
         raise DataError(
-            f"start-stop rows overlap in {rows[overlapping]}, and disagree in {name_some(columns, 10)}. Each must start at "
-            "or after the end of the subject's previous one."
+            f"start-stop rows overlap in {rows[overlapping]}, and disagree in {name_some(columns, 10)}. Each must "
+            "start at or after the end of the subject's previous one."
         )
 
 
 def terminal_event_is_last(subject: np.ndarray, status: np.ndarray, rows: RowLabels) -> None:
-    followed = np.append(status[:-1] & (subject[1:] == subject[:-1]), False)
-    if followed.any():
-        twice = np.bincount(subject[status]).max() > 1
+    """Refuses a terminal event in any but a subject's last row. The rows are in order of subject and time."""
+    is_followed = status & ~last_rows(subject)
+    if is_followed.any():
+        occurs_twice = np.bincount(subject[status]).max() > 1
+        fault = "occurs twice" if occurs_twice else "is followed by more follow-up"
         raise DataError(
-            f"a terminal event {'occurs twice' if twice else 'is followed by more follow-up'} for "
-            f"{rows[followed].who}. "
+            f"a terminal event {fault} for {rows[is_followed].who}. "
             "Correct the rows or, if the event can recur, use Event(..., recurrent=True)."
         )
 
 
 def association_is_not_zero(label: str, marker: str, is_zero: bool) -> None:
+    """Refuses an association that is zero for everyone, such as the slope of a marker with a random intercept alone."""
     if is_zero:
         raise FormulaError(
             f"{label} is identically zero: the random effects of {marker!r} give it nothing to differ in between "
@@ -151,6 +190,7 @@ def association_is_not_zero(label: str, marker: str, is_zero: bool) -> None:
 
 
 def curve_has_covariates(marker: str, columns: Sequence[str], rows: RowLabels) -> None:
+    """Refuses the subjects for whom no table gives the ``columns`` that a marker's curve needs."""
     if len(rows.subject):
         raise DataError(
             f"the curve of {marker!r} needs {name_some(columns)}, which no table gives for {rows.who}. "

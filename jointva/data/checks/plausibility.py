@@ -1,13 +1,16 @@
-"""Checks for what is valid, but is seldom meant."""
+"""Holds the plausibility checks, which are for data and formulas that are valid, but are seldom what was meant."""
 
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from ...errors import DataWarning, FormulaError, count_of, name_some, warn
 from ...formula.labels import Labels
 
 
 def outcome_is_no_covariate(columns: Sequence[str], time: str) -> None:
+    """Refuses the ``columns``, if there are any, that are both covariates of a hazard and its end of follow-up."""
     if columns:
         raise FormulaError(
             f"{columns[0]!r} is when the follow-up ends, so as a covariate it would predict itself. For the baseline "
@@ -16,6 +19,7 @@ def outcome_is_no_covariate(columns: Sequence[str], time: str) -> None:
 
 
 def time_is_not_the_follow_up(time: str, event: str) -> None:
+    """Warns that ``time=`` names an event's follow-up time, and not the time of each measurement."""
     warn(
         f"time={time!r} is the follow-up time of {event!r}, and is the same in all of a subject's measurements. It "
         "should name the column that says when each was taken.",
@@ -24,6 +28,7 @@ def time_is_not_the_follow_up(time: str, event: str) -> None:
 
 
 def covariate_is_not_time(part: str, column: str, time: str, remedy: str) -> None:
+    """Warns that a marker's covariate is a function of time, as age is. ``remedy`` says what to write for it."""
     warn(
         f"In {part!r}, {column!r} looks like a function of {time!r} within each subject, but as a column it is "
         f"carried forward between visits. The curve then moves in steps, has no slope from it, and is forecast as if "
@@ -33,6 +38,7 @@ def covariate_is_not_time(part: str, column: str, time: str, remedy: str) -> Non
 
 
 def hazard_covariate_is_not_time(part: str, column: str, row_time: str, is_at_start: bool, remedy: str) -> None:
+    """Warns that a hazard's covariate is a function of ``row_time``, which is each row's start or its stop."""
     consequence = (
         f"the hazard moves in steps, and is forecast as if {column!r} stood still"
         if is_at_start
@@ -46,12 +52,19 @@ def hazard_covariate_is_not_time(part: str, column: str, row_time: str, is_at_st
 
 
 def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tuple[float, float]) -> bool:
-    """Whether they do, judged by the first and last times of the measurements and of the follow-up. If not, warns."""
-    reach = measured[1] - origin
-    if measured[0] < measured[1] and (reach < 0.02 * (at_risk[1] - origin) or reach < 0.75 * (at_risk[0] - origin)):
+    """Returns whether the measurements and the follow-up seem to be on one time scale, and warns if they do not.
+
+    ``measured`` and ``at_risk`` hold the first and the last time of each.
+    """
+    first_measured, last_measured = measured
+    first_at_risk, last_at_risk = at_risk
+    measured_span = last_measured - origin
+    is_far_shorter = measured_span < 0.02 * (last_at_risk - origin)
+    ends_well_before_entry = measured_span < 0.75 * (first_at_risk - origin)
+    if first_measured < last_measured and (is_far_shorter or ends_well_before_entry):
         warn(
-            f"The measurements end at {measured[1]:.4g}, but the follow-up runs from {at_risk[0]:.4g} to "
-            f"{at_risk[1]:.4g}. Check that the tables use the same unit and origin of time.",
+            f"The measurements end at {last_measured:.4g}, but the follow-up runs from {first_at_risk:.4g} to "
+            f"{last_at_risk:.4g}. Check that the tables use the same unit and origin of time.",
             DataWarning,
         )
         return False
@@ -59,6 +72,7 @@ def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tup
 
 
 def rows_are_subjects(column: str) -> None:
+    """Warns that each row counts as a subject, though a column that looks like an id has repeats."""
     warn(
         f"Each row counts as a subject, though {column!r} has repeats. If they belong together, pass id={column!r}.",
         DataWarning,
@@ -66,18 +80,24 @@ def rows_are_subjects(column: str) -> None:
 
 
 def events_exclude_each_other(n_tied_terminal: int) -> None:
+    """Warns if any subjects had two competing events at the same time."""
     if n_tied_terminal:
         warn(
-            f"Terminal events compete, but {count_of(n_tied_terminal, 'subject')} had two at the same time, as when one is a "
-            "composite that includes the other. Predicted risks would count them twice; fit such events separately.",
+            f"Terminal events compete, but {count_of(n_tied_terminal, 'subject')} had two at the same time, as when "
+            "one is a composite that includes the other. Predicted risks would count them twice; fit such events "
+            "separately.",
             DataWarning,
         )
 
 
-def text_was_seen(part: str, column: str, values: Any, known: Sequence[Any]) -> None:
-    if isinstance(values, Labels) and (unseen := [level for level in values.present() if level not in known]):
+def text_was_seen(part: str, column: str, values: np.ndarray | Labels, fitted_levels: Sequence[Any]) -> None:
+    """Warns of text in new data that the fitted data lacked, in a column that the formula compares with something."""
+    if not isinstance(values, Labels):
+        return
+    unseen = [level for level in values.present() if level not in fitted_levels]
+    if unseen:
         warn(
-            f"In {part!r}, {column!r} holds {name_some(unseen)}, which the fitted data did not: they had {name_some(known, 12)}. "
-            "The formula's comparison treats it as different from all of those.",
+            f"In {part!r}, {column!r} holds {name_some(unseen)}, which the fitted data did not: they had "
+            f"{name_some(fitted_levels, 12)}. The formula's comparison treats it as different from all of those.",
             DataWarning,
         )

@@ -30,10 +30,11 @@ def _visit_numbers(subject: np.ndarray, t: np.ndarray, marker: np.ndarray, table
         order = order[refinement]
         starts_visit = starts_of_runs(n_measurements, [occasion[refinement], splitting_row[refinement]])
 
-    visits_so_far = np.cumsum(starts_visit)
-    first_of_subject = latest_in_runs(first_rows(subject[order]))
+    # The visits are counted over all the subjects, and then from each subject's first measurement.
+    visit_count = np.cumsum(starts_visit)
+    visit_count -= visit_count[latest_in_runs(first_rows(subject[order]))]
     visit = np.empty(n_measurements, dtype=np.int32)
-    visit[order] = visits_so_far - visits_so_far[first_of_subject]
+    visit[order] = visit_count
     return visit
 
 

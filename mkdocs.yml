@@ -49,16 +49,18 @@ plugins:
         python:
           paths: [.]
           options:
-            # The docstrings describe a parameter where numpy's style expects its type, so they are shown as written.
-            docstring_style: null
+            docstring_style: numpy
+            docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
-            inherited_members: true
+            line_length: 88
+            members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_attribute_values: false
             show_bases: false
-            show_if_no_docstring: true
             show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false
+            signature_crossrefs: true

@@ -1,34 +1,91 @@
-"""Cross-validates a model's predictions."""
+"""`cross_validate`, which scores a model's predictions on subjects whom the fit has not seen."""
 
-from typing import Any
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
+from ..aliases import Integer, Number, Numbers, Seed
 from ..errors import FormulaError, random_generator, require_count
 from ..prediction.cross_validation import cross_validated_accuracy
+from .fitting import FitKeywords
 from .model import JointModel
 from .results import fitted_model_of
 
+if sys.version_info >= (3, 11):
+    from typing import Unpack
+elif TYPE_CHECKING:
+    from typing_extensions import Unpack
+
 
 def cross_validate(
-    model: JointModel, *, landmark: float, horizon: Any, folds: int = 5, seed: Any = 0, **fit_options: Any
+    model: JointModel,
+    *,
+    landmark: Number,
+    horizon: Numbers,
+    folds: Integer = 5,
+    seed: Seed | None = 0,
+    **fit_options: Unpack[FitKeywords],
 ) -> pd.DataFrame:
-    """`JointResults.accuracy`, with each subject's risk from a fit to the other folds.
+    """Compute the AUC and Brier score, with each subject's risk from a fit to the other folds.
 
-    The AUC compares a case only with the controls of its own fold, whose risks come from the same fit. The Brier score
-    is the mean over all subjects. Knots and a penalised baseline's smoothness are those of the fit to all the subjects.
+    The AUC compares a case only with the controls of the same fold, whose risks come from the same fit. The Brier score
+    is the mean over all subjects. The likelihood, the knots and a penalised baseline's smoothness are those of the fit
+    to all the subjects.
 
     Parameters
     ----------
-    landmark, horizon : as for `JointResults.accuracy`.
-    folds : the number of folds, into which subjects are divided at random.
-    seed : the same seed gives the same folds.
-    fit_options : passed to `JointModel.fit`, such as ``likelihood=`` or ``client=``.
+    model : JointModel
+        The model, not its fit.
+    landmark : float
+        The time up to which each subject's history is used.
+    horizon : float or list of float
+        The end of the window (landmark, horizon], on the model's time scale.
+    folds : int, default 5
+        The number of folds, into which the subjects are divided at random.
+    seed : int, numpy Generator or None, default 0
+        The same seed gives the same folds.
+    **fit_options
+        Arguments of `JointModel.fit`, such as ``likelihood=`` or ``client=``.
+
+    Returns
+    -------
+    DataFrame
+        The table of `JointResults.accuracy`.
+
+    Raises
+    ------
+    FormulaError
+        If ``model`` is not a model, a horizon is not after the landmark, or there are fewer than two folds or more
+        folds than subjects.
+    DataError
+        If nobody is at risk at the landmark, or nobody is followed to a horizon.
+    JointVAError
+        If the model has no terminal event, or one that is left- or interval-censored.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a fold's fit did not converge. Its predictions are scored with the rest.
+
+    Examples
+    --------
+    >>> import jointva as jv
+    >>> pbc2 = jv.datasets.load_pbc2()
+    >>> model = jv.JointModel("log(serBilir) ~ year + (year | id)", "Surv(years, status2) ~ age", pbc2, time="year")
+    >>> scores = jv.cross_validate(model, landmark=3, horizon=8, folds=3, seed=1)
+    >>> scores[["brier", "n_at_risk", "n_events"]].round(1)
+       brier  n_at_risk  n_events
+    0    0.1        245        57
     """
     if not isinstance(model, JointModel):
         raise FormulaError(f"cross_validate takes a JointModel, before .fit(); not {type(model).__name__}.")
     require_count("folds", folds, 2)
     generator = random_generator(seed)
+
     fit = fitted_model_of(model.fit(**fit_options))
     progress = fit_options.get("progress", "auto")
-    return cross_validated_accuracy(fit, landmark, horizon, folds, generator, progress, fit_options.get("client"))
+    client = fit_options.get("client")
+    return cross_validated_accuracy(fit, cast(float, landmark), horizon, int(folds), generator, progress, client)

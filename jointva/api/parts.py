@@ -1,8 +1,11 @@
-"""The markers and events of a model, as the user describes them."""
+"""The parts of a model, its markers and events, as the user describes them."""
 
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias, TypeVar, cast, get_args
+
+from ..aliases import Baseline, Family, Number, Table, Timescale, Transition
 from ..data.follow_up import EventOptions
 from ..data.measurements import MarkerOptions
 from ..data.reading import PartDefinition
@@ -13,68 +16,64 @@ from ..formula.parts import event_formula, marker_formula
 from ..formula.scope import Scope
 
 
-def _flag(option: str, value: Any) -> bool:
-    if isinstance(value, str) or value not in (True, False):
-        raise FormulaError(f"{option}= must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def _previous(given: Any, timescale: str) -> str | None:
-    if given is None:
-        return None
-    if not isinstance(given, str):
-        raise FormulaError(f"previous= takes the name of a column, not {type(given).__name__}.")
-    if timescale != "gap":
-        raise FormulaError(
-            "previous= starts the clock of the first gap, so it needs recurrent=True and timescale='gap'. On calendar "
-            "time no clock restarts: leave it out."
-        )
-    return given
-
-
-def _transition(given: Any, recurrent: bool) -> tuple[str, str] | None:
-    if given is None:
-        return None
-    if not isinstance(given, tuple | list) or [type(state) for state in given] != [str, str] or given[0] == given[1]:
-        raise FormulaError(f"transition= takes the names of two states, such as ('ill', 'dead'); not {given!r}.")
-    if recurrent:
-        raise FormulaError("A transition cannot be recurrent.")
-    return given[0], given[1]
-
-
 class Marker:
-    """A repeated measurement, such as ``"log(bili) ~ ns(year, 3) + age + (year | id)"``.
+    """A repeated measurement with its mixed model, for ``markers=`` of `JointModel` or `simulate`.
+
+    A formula alone will do for a Gaussian marker in the model's table. The arguments are kept as attributes.
 
     Parameters
     ----------
-    formula : an lme4 formula.
-    data : the marker's own table, in place of the model's.
-    family : ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negbinomial"``, ``"gamma"``, ``"beta"`` or ``"ordinal"``.
-    detection_limit : for a Gaussian marker, a number or a column's name. A value at or below it is known only to lie
-        there. It is in the units of the table's column, before any transformation in the formula.
-    link : the link function, where the family has a choice of them; by default its usual one.
+    formula : str
+        An lme4 formula, such as ``"log(bili) ~ ns(year, 3) + age + (year | id)"``.
+    data : table, optional
+        A table for this marker, in place of the model's.
+    family : {"gaussian", "binomial", "poisson", "negbinomial", "gamma", "beta", "ordinal"}, default "gaussian"
+        The distribution of the response, given the random effects.
+    detection_limit : float or str, optional
+        For a Gaussian marker, a number or a column's name. A value at or below the limit is known only to lie there.
+        The limit is in the units of the table's column, before any transformation in the formula.
+    link : str, optional
+        The link function. The default is the family's usual one: "identity" for a Gaussian marker; "log" for the
+        Poisson, negative binomial and gamma families; and "logit" for the binomial, beta and ordinal families, which
+        also take "probit". A hazard is linked to the marker on the scale of its linear predictor.
+
+    Raises
+    ------
+    FormulaError
+        If the formula cannot be read, the family is unknown or does not have that link, or a marker that is not
+        Gaussian has a detection limit.
+
+    Examples
+    --------
+    >>> import jointva as jv
+    >>> markers = {
+    ...     "bili": jv.Marker("log(serBilir) ~ year + (year | id)", detection_limit=0.5),
+    ...     "liver": jv.Marker("I(hepatomegaly == 'Yes') ~ year + (1 | id)", family="binomial"),
+    ... }
+    >>> jv.JointModel(markers, data=jv.datasets.load_pbc2(), time="year")
+    <JointModel of bili, liver: 312 subjects>
     """
 
     def __init__(
         self,
         formula: str,
-        data: Any = None,
+        data: Table | None = None,
         *,
-        family: str = "gaussian",
-        detection_limit: float | str | None = None,
+        family: Family = "gaussian",
+        detection_limit: Number | str | None = None,
         link: str | None = None,
     ) -> None:
         require_choice("family", family, FAMILY_NAMES)
         if link is not None:
             require_choice(f"With family={family!r}, link", link, links_of(family))
+
+        self.formula = formula
+        self.data = data
+        self.family = family
+        self.detection_limit = _checked_detection_limit(detection_limit, family)
         self.link = link
-        if not isinstance(detection_limit, str | None):
-            require_number("detection_limit", detection_limit)
-            detection_limit = float(detection_limit)
-        if detection_limit is not None and family != "gaussian":
-            raise FormulaError(f"detection_limit= is supported for Gaussian markers, not for family={family!r}.")
-        self.formula, self.data, self.family, self.detection_limit = formula, data, family, detection_limit
-        self._parsed, self._scope = marker_formula(formula), Scope(formula)
+        self._parsed = marker_formula(formula)
+        self._scope = Scope(formula)
 
     @property
     def _options(self) -> MarkerOptions:
@@ -85,50 +84,83 @@ class Marker:
 
 
 class Event:
-    """A time to an event, such as ``"Surv(years, dead) ~ age + value(bili)"``.
+    """A time to an event with its hazard model, for ``events=`` of `JointModel` or `simulate`.
+
+    A formula alone will do for a terminal event with the default options. The arguments are kept as attributes.
 
     Parameters
     ----------
-    formula : a survival formula.
-    data : the event's own table, in place of the model's.
-    recurrent : whether a subject can have the event several times. Other events are terminal, and compete.
-    baseline : ``"spline"``, ``"penalised"``, ``"constant"``, ``"weibull"`` or ``"gompertz"``, for a formula without
-        terms in time alone. The default is a spline sized to the number of events.
-    delayed_entry : whether to condition on survival from the origin to a first row that starts later. The random
-        effects are then those of the population at the origin. If false, they are those of the subjects who enter.
-        Either way the time at risk starts at entry.
-    linked : whether a formula without associations is linked to the value of every marker.
-    timescale : ``"calendar"``, or ``"gap"`` for a recurrent event whose formula's time restarts at each event.
-    transition : in a multi-state model, the states that the event leads from and to, as ``("ill", "dead")``.
-    previous : on gap time, the column that says when the subject's last event before entry was. It is on the model's
-        time scale, may lie before the origin, and is read from the subject's first row. Without it, the first gap
-        counts from entry.
+    formula : str
+        A survival formula, such as ``"Surv(years, dead) ~ age + value(bili)"``. The associations ``value(m)``,
+        ``slope(m)`` and ``area(m)`` link the hazard to the marker ``m``, and ``(1 | id)`` adds a log-normal frailty.
+    data : table, optional
+        A table for this event, in place of the model's.
+    recurrent : bool, default False
+        Whether a subject can have the event several times. Other events are terminal, and compete.
+    baseline : {"spline", "penalised", "constant", "weibull", "gompertz"}, optional
+        The baseline hazard, for a formula without terms in time alone. The default is a natural spline that is sized to
+        the number of events.
+    delayed_entry : bool, default True
+        Whether to condition on survival from the origin to a first row that starts later. The random effects are then
+        those of the population at the origin. If false, they are those of the subjects who enter. Either way, the time
+        at risk starts at entry.
+    linked : bool, default True
+        Whether a formula without associations is linked to the value of every marker that has random effects.
+    timescale : {"calendar", "gap"}, default "calendar"
+        With "gap", the time in a recurrent event's formula restarts at each event. The rows stay in calendar time.
+    transition : tuple of str, optional
+        In a multi-state model, the states that the event leads from and to, as ``("ill", "dead")``.
+    previous : str, optional
+        On gap time, the column that says when the subject's last event before entry was. It is on the model's time
+        scale, may lie before the origin, and is read from the subject's first row. Without it, the first gap counts
+        from entry.
+
+    Raises
+    ------
+    FormulaError
+        If the formula cannot be read, an option is unknown, or two do not go together: gap time is for a recurrent
+        event, ``previous`` is for gap time, and a transition cannot be recurrent.
+
+    Examples
+    --------
+    >>> import jointva as jv
+    >>> death = jv.Event("Surv(years, status2) ~ age", baseline="weibull")
+    >>> fit = jv.JointModel(events={"death": death}, data=jv.datasets.load_pbc2(), time="year", id="id").fit()
+    >>> fit.params["death"].round(2).to_dict()
+    {'Intercept': -5.05, 'age': 0.04, 'log(year)': 0.1}
     """
 
     def __init__(
         self,
         formula: str,
-        data: Any = None,
+        data: Table | None = None,
         *,
         recurrent: bool = False,
-        baseline: str | None = None,
+        baseline: Baseline | None = None,
         delayed_entry: bool = True,
         linked: bool = True,
-        timescale: str = "calendar",
-        transition: tuple[str, str] | None = None,
+        timescale: Timescale = "calendar",
+        transition: Transition | None = None,
         previous: str | None = None,
     ) -> None:
-        baseline = "penalised" if baseline == "penalized" else baseline
+        if baseline == "penalized":
+            baseline = "penalised"
         require_choice("baseline", baseline, BASELINES)
-        require_choice("timescale", timescale, ["calendar", "gap"])
+        require_choice("timescale", timescale, get_args(Timescale))
         if timescale == "gap" and not recurrent:
             raise FormulaError("timescale='gap' is supported for recurrent events only.")
-        self.timescale, self.transition = timescale, _transition(transition, recurrent)
-        self.previous = _previous(previous, timescale)
-        self.formula, self.data, self.baseline = formula, data, baseline
-        self.recurrent, self.linked = _flag("recurrent", recurrent), _flag("linked", linked)
-        self.delayed_entry = _flag("delayed_entry", delayed_entry)
-        self._parsed, self._scope = event_formula(formula), Scope(formula)
+
+        self.formula = formula
+        self.data = data
+        self.baseline = baseline
+        self.timescale = timescale
+        self.transition = _checked_transition(transition, recurrent)
+        self.previous = _checked_previous(previous, timescale)
+        self.recurrent = _checked_flag("recurrent", recurrent)
+        self.linked = _checked_flag("linked", linked)
+        self.delayed_entry = _checked_flag("delayed_entry", delayed_entry)
+        self._parsed = event_formula(formula)
+        self._scope = Scope(formula)
 
     @property
     def _options(self) -> EventOptions:
@@ -146,59 +178,144 @@ class Event:
         return f"Event({self.formula!r})"
 
 
+Markers: TypeAlias = str | Marker | Sequence[str | Marker] | Mapping[str, str | Marker]
+"""A formula or a `Marker`; or a list of them, or a dict of them by name."""
+
+Events: TypeAlias = str | Event | Sequence[str | Event] | Mapping[str, str | Event]
+"""A formula or an `Event`; or a list of them, or a dict of them by name."""
+
+MarkerChanges: TypeAlias = Mapping[str, str | Marker | None]
+"""By a simulated marker's name, what to fit in its place. None leaves it out."""
+
+EventChanges: TypeAlias = Mapping[str, str | Event | None]
+"""By a simulated event's name, what to fit in its place. None leaves it out."""
+
 Part = TypeVar("Part", Marker, Event)
 
 
-def _listed_parts(kind: type[Part], given: Any) -> list[tuple[str | None, Part]]:
-    """One item, a list or a dict, as pairs of a name (where one was given) and a part."""
-    argument = f"{kind.__name__.lower()}s"
-    if isinstance(given, Mapping):
-        pairs: list[tuple[str | None, Any]] = list(given.items())
-        for name in given:
-            if not isinstance(name, str) or not name:
-                raise FormulaError(f"The names in {argument}= must be text, not {name!r}.")
-    else:
-        pairs = [
-            (None, item) for item in (given if isinstance(given, list | tuple) else [] if given is None else [given])
-        ]
-    for _, item in pairs:
+def _checked_detection_limit(limit: Number | str | None, family: Family) -> float | str | None:
+    """Returns ``detection_limit=`` as a float or a column's name."""
+    if limit is None:
+        return None
+    if not isinstance(limit, str):
+        require_number("detection_limit", limit)
+        limit = float(limit)
+    if family != "gaussian":
+        raise FormulaError(f"detection_limit= is supported for Gaussian markers, not for family={family!r}.")
+    return limit
+
+
+def _checked_flag(option: str, value: object) -> bool:
+    """Returns an option as a bool. Text is refused, since even "False" would count as true."""
+    if isinstance(value, str) or value not in (True, False):
+        raise FormulaError(f"{option}= must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _checked_previous(column: object, timescale: Timescale) -> str | None:
+    """Returns the column that ``previous=`` names, which only an event on gap time can use."""
+    if column is None:
+        return None
+    if not isinstance(column, str):
+        raise FormulaError(f"previous= takes the name of a column, not {type(column).__name__}.")
+    if timescale != "gap":
+        raise FormulaError(
+            "previous= starts the clock of the first gap, so it needs recurrent=True and timescale='gap'. On calendar "
+            "time no clock restarts: leave it out."
+        )
+    return column
+
+
+def _checked_transition(states: Transition | None, recurrent: bool) -> tuple[str, str] | None:
+    """Returns ``transition=`` as the names of two different states."""
+    if states is None:
+        return None
+    is_pair_of_names = isinstance(states, tuple | list) and [type(state) for state in states] == [str, str]
+    if not is_pair_of_names or states[0] == states[1]:
+        raise FormulaError(f"transition= takes the names of two states, such as ('ill', 'dead'); not {states!r}.")
+    if recurrent:
+        raise FormulaError("A transition cannot be recurrent.")
+    return states[0], states[1]
+
+
+def check_column_names(time: object, id: object) -> None:
+    """Refuses a ``time=`` or ``id=`` that is not a name, such as the column itself."""
+    if not isinstance(time, str) or not isinstance(id, str | None):
+        raise FormulaError("time= and id= take the names of columns.")
+
+
+def _with_names(option: str, parts: object) -> list[tuple[str | None, object]]:
+    """Lists one item, a list or a dict as pairs of a name and an item. Only a dict gives names."""
+    if parts is None:
+        return []
+    if isinstance(parts, list | tuple):
+        return [(None, item) for item in parts]
+    if not isinstance(parts, Mapping):
+        return [(None, parts)]
+
+    for name in parts:
+        if not isinstance(name, str) or not name:
+            raise FormulaError(f"The names in {option}= must be text, not {name!r}.")
+    return list(parts.items())
+
+
+def _named_parts(kind: type[Part], parts: object) -> list[tuple[str | None, Part]]:
+    """Lists ``markers=`` or ``events=`` as pairs of a name and a part. A formula gets the default options."""
+    option = f"{kind.__name__.lower()}s"
+    items = _with_names(option, parts)
+    for _, item in items:
         if not isinstance(item, str | kind):
-            raise FormulaError(f"{argument}= takes formulas or {kind.__name__} objects, not {type(item).__name__}.")
-    return [(name, item if isinstance(item, kind) else kind(item)) for name, item in pairs]
+            raise FormulaError(f"{option}= takes formulas or {kind.__name__} objects, not {type(item).__name__}.")
+    return [(name, item if isinstance(item, kind) else kind(cast(str, item))) for name, item in items]
 
 
-def define_parts(kind: type[Part], given: Any, *default_tables: Any) -> list[PartDefinition]:
-    """What ``markers=`` or ``events=`` holds. A part without a table gets the first of the defaults that is given."""
+def define_parts(kind: type[Part], parts: object, *default_tables: object) -> list[PartDefinition]:
+    """Turns ``markers=`` or ``events=`` into the definitions that the other layers read.
+
+    A part without a table gets the first of ``default_tables`` that is not None.
+    """
     definitions = []
-    for name, part in _listed_parts(kind, given):
-        table = next((table for table in (part.data, *default_tables) if table is not None), None)
+    for name, part in _named_parts(kind, parts):
+        tables = [table for table in (part.data, *default_tables) if table is not None]
+        table = tables[0] if tables else None
         definitions.append(PartDefinition(name, part._parsed, part._options, table, part._scope))
     return definitions
 
 
 def part_of(definition: PartDefinition) -> Marker | Event:
-    """The `Marker` or `Event` that has this definition, with the variables that its formula saw then."""
+    """Rebuilds the `Marker` or `Event` that has this definition."""
+    return marker_of(definition) if definition.kind == "marker" else event_of(definition)
+
+
+def marker_of(definition: PartDefinition) -> Marker:
+    """Rebuilds a `Marker`, with the variables that its formula saw when it was written."""
     options = definition.options
-    part: Marker | Event
-    if definition.kind == "marker":
-        part = Marker(
-            definition.formula.text,
-            definition.data,
-            family=options.family,
-            detection_limit=options.detection_limit,
-            link=options.link,
-        )
-    else:
-        part = Event(
-            definition.formula.text,
-            definition.data,
-            recurrent=options.recurrent,
-            baseline=options.baseline,
-            delayed_entry=options.delayed_entry,
-            linked=options.linked,
-            timescale="gap" if options.gap_time else "calendar",
-            transition=options.transition,
-            previous=options.previous,
-        )
-    part._scope = definition.scope
-    return part
+    assert isinstance(options, MarkerOptions)
+    marker = Marker(
+        definition.formula.text,
+        definition.data,
+        family=cast(Family, options.family),
+        detection_limit=options.detection_limit,
+        link=options.link,
+    )
+    marker._scope = definition.scope
+    return marker
+
+
+def event_of(definition: PartDefinition) -> Event:
+    """Rebuilds an `Event`, with the variables that its formula saw when it was written."""
+    options = definition.options
+    assert isinstance(options, EventOptions)
+    event = Event(
+        definition.formula.text,
+        definition.data,
+        recurrent=options.recurrent,
+        baseline=cast(Baseline | None, options.baseline),
+        delayed_entry=options.delayed_entry,
+        linked=options.linked,
+        timescale="gap" if options.gap_time else "calendar",
+        transition=options.transition,
+        previous=options.previous,
+    )
+    event._scope = definition.scope
+    return event

@@ -1,13 +1,43 @@
-"""`JointResults`, the public face of a `FittedModel`. Each method documents a function of it, and calls that.
+"""`JointResults`, the public face of a `FittedModel`. Each method documents a function of that record, and calls it.
 
 The plotting methods import their figures when they are called, as matplotlib is optional and slow to load.
 """
 
-import os
-from typing import Any
+from __future__ import annotations
+
+from typing import cast
 
 import pandas as pd
 
+from ..aliases import (
+    Band,
+    ByPart,
+    BySubject,
+    DaskClient,
+    FilePath,
+    FittedKind,
+    Hypothesis,
+    Integer,
+    IntervalMethod,
+    Landmark,
+    Likelihood,
+    Names,
+    NewTables,
+    Number,
+    Numbers,
+    Panel,
+    PanelAxes,
+    Panels,
+    ParameterKey,
+    ParameterKeys,
+    PredictionLevel,
+    ProgressOption,
+    ResidualKind,
+    ResidualPlotKind,
+    Seed,
+    SubjectId,
+    Table,
+)
 from ..errors import random_generator, require_count
 from ..fitted import estimates
 from ..fitted.model import FittedModel
@@ -16,7 +46,7 @@ from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.bound_gap import bound_gap
 from ..inference.intervals import confidence_intervals, profile_table
 from ..inference.random_effects import CovariancesById
-from ..inference.residual_tables import ByPart, fitted_table, residual_table
+from ..inference.residual_tables import fitted_table, residual_table
 from ..inference.wald import WaldTest
 from ..kernels.threads import serial_blas
 from ..parameters.names import key_index
@@ -31,7 +61,48 @@ from .simulated import Simulated
 
 
 class JointResults:
-    """What `JointModel.fit` returns. Coefficients are indexed by (submodel, term)."""
+    """A fitted joint model, as `JointModel.fit` and `load` return it.
+
+    Start with `summary`. The estimates are in `params` and `variance_components`; `conf_int`, `wald_test`, `profile`
+    and `bootstrap` give inference; and `residuals` checks the model. The ``predict_`` methods make dynamic predictions,
+    which `accuracy` and `calibration` judge. The ``plot_`` methods draw, and need matplotlib.
+
+    **Parameter keys.** A parameter is known by the pair ``(submodel, term)``. The submodel is the name of a marker or
+    an event, and the term is the row's label in the summary.
+
+    - A *coefficient* has a key such as ``("bili", "Intercept")``, ``("death", "sex[T.male]")`` or
+      ``("death", "value(bili)")``. These index `params`, `bse`, `zvalues`, `pvalues` and `cov_params`, so
+      ``fit.params["death", "age"]`` is one coefficient and ``fit.params["death"]`` are those of a submodel.
+    - A *variance component* is a standard deviation or a correlation: ``("bili", "sd(Intercept)")``,
+      ``("bili", "cor(Intercept, year)")``, ``("bili", "sd(residual)")`` or ``("relapse", "sd(frailty)")``. A
+      correlation between two markers is under both names, as in ``("bili, albumin", "cor(residual, residual)")``.
+      These index `variance_components`. ``start=`` and ``fixed=`` of `JointModel.fit`, `conf_int`, `profile`,
+      `plot_profile` and `plot_forest` take them as they take coefficients.
+    - A *term alone*, such as ``"value(bili)"`` or ``"sd(year)"``, will do in those calls and in `wald_test`, if only
+      one submodel has it. It does not index ``params``. Write several keys as a list, since a tuple is one key.
+    - A *whole term* is written without its level or column number, as ``("death", "sex")`` or
+      ``("death", "ns(year, 5)")``. In `wald_test` it stands for all its columns. Likewise, in `plot_forest` a
+      submodel's name stands for its effects.
+    - ``params=`` of `jointva.simulate` takes coefficients only, by their full keys or in a dict for each submodel.
+      There a spline's whole term takes a list of its coefficients.
+
+    Examples
+    --------
+    The examples of all the methods, and of the objects that they return, use this ``pbc2`` and ``fit``. Run it first.
+
+    >>> import jointva as jv
+    >>> pbc2 = jv.datasets.load_pbc2()
+    >>> fit = jv.JointModel(
+    ...     markers={"bili": "log(serBilir) ~ year + (year | id)"},
+    ...     events={"death": "Surv(years, status2) ~ age + sex + value(bili)"},
+    ...     data=pbc2,
+    ...     time="year",
+    ... ).fit()
+    >>> print(fit.params["death", "value(bili)"].round(2))
+    1.36
+    >>> fit.params["bili"].round(2).to_dict()
+    {'Intercept': 0.49, 'year': 0.19}
+    """
 
     def __init__(self, model: FittedModel) -> None:
         self._model = model
@@ -41,314 +112,1098 @@ class JointResults:
         caveat = "" if self.converged else ", not converged"
         return f"<JointResults of {parts}: {self.n_subjects:,} subjects, llf {self.llf:.3f}{caveat}>"
 
+    # The fit as a whole
+
     @property
     def llf(self) -> float:
-        """The maximised lower bound or log-likelihood, with all its constants."""
+        """The maximised log-likelihood or its lower bound, as `likelihood` says.
+
+        Returns
+        -------
+        float
+            The value with all its constants, and without the penalty of a penalised baseline.
+        """
         return self._model.llf
 
     @property
     def n_params(self) -> float:
-        """The number of estimated parameters, variance components included. A penalised baseline counts for fewer."""
+        """The number of estimated parameters, variance components included.
+
+        Returns
+        -------
+        float
+            Fixed parameters do not count, and a penalised baseline counts for its effective degrees of freedom.
+        """
         return self._model.n_params
 
     @property
-    def likelihood(self) -> str:
-        """What the estimates maximise: ``"gva"``, the variational bound, or ``"exact"``."""
-        return self._model.likelihood
+    def likelihood(self) -> Likelihood:
+        """What the estimates maximise.
+
+        Returns
+        -------
+        str
+            "gva" for the Gaussian variational lower bound, or "exact".
+        """
+        return cast(Likelihood, self._model.likelihood)
 
     @property
     def aic(self) -> float:
-        """A default fit that kept the bound uses an estimate of the log-likelihood, as the others use theirs."""
+        """Akaike's information criterion.
+
+        Returns
+        -------
+        float
+            A default fit that kept the bound uses an estimate of the log-likelihood, so it compares with any default or
+            exact fit. A fit with ``likelihood="gva"`` uses the bound, and compares only with others of its kind.
+        """
         return self._model.aic
 
     @property
     def bic(self) -> float:
-        """As `aic`. The sample size in it is the number of subjects, or the sum of their weights."""
+        """The Bayesian information criterion, from the same log-likelihood as `aic`.
+
+        Returns
+        -------
+        float
+            The sample size in it is the number of subjects, or the sum of their weights.
+        """
         return self._model.bic
 
     @property
     def nobs(self) -> int:
-        """The number of measurements; without markers, of event rows."""
+        """The number of measurements.
+
+        Returns
+        -------
+        int
+            The total over all markers. Without markers, it is the number of the events' rows.
+        """
         return self._model.overview.n_measurements or self._model.overview.n_event_rows
 
     @property
     def n_subjects(self) -> int:
+        """The number of subjects.
+
+        Returns
+        -------
+        int
+            The count, not the sum of their weights.
+        """
         return self._model.overview.n_subjects
 
     @property
     def converged(self) -> bool:
-        """Whether the estimates are at a finite, isolated maximum. If not, the summary says why."""
+        """Whether the estimates are at a finite, isolated maximum.
+
+        Returns
+        -------
+        bool
+            If false, the foot of the summary says why.
+        """
         return self._model.converged
 
     @property
     def is_singular(self) -> bool:
-        """Whether a variance is zero, or some random effects are perfectly correlated."""
+        """Whether a variance is zero, or some random effects are perfectly correlated.
+
+        Returns
+        -------
+        bool
+            If true, the coefficients and their errors still hold, but a simpler model may fit as well.
+        """
         return self._model.is_singular
 
     @property
     def quadrature_error(self) -> float:
-        """An estimate of the error in ``llf`` from numerical integration."""
+        """An estimate of the error in `llf` from numerical integration.
+
+        Returns
+        -------
+        float
+            It covers the integrals over time and over the random effects, but not the `bound_gap`.
+        """
         return self._model.maximum.accuracy.error
+
+    # The estimates
 
     @property
     def params(self) -> pd.Series:
+        """The estimated coefficients. Those of an event are on the scale of the log hazard.
+
+        Returns
+        -------
+        Series
+            Indexed by (submodel, term); see "Parameter keys" in `JointResults`.
+        """
         return estimates.coefficients(self._model)
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors; zero for a fixed coefficient."""
+        """The coefficients' standard errors, of the kind that the fit's ``cov_type`` names.
+
+        Returns
+        -------
+        Series
+            Indexed as `params`. A fixed coefficient has zero.
+
+        Raises
+        ------
+        JointVAError
+            If the fit was made with ``hessian=None``.
+        """
         return estimates.standard_errors(self._model)
 
     @property
     def zvalues(self) -> pd.Series:
+        """The coefficients divided by their standard errors.
+
+        Returns
+        -------
+        Series
+            Indexed as `params`. A fixed coefficient has NaN.
+
+        Raises
+        ------
+        JointVAError
+            If the fit was made with ``hessian=None``.
+        """
         return estimates.z_values(self._model)
 
     @property
     def pvalues(self) -> pd.Series:
+        """The two-sided p-values of Wald tests that each coefficient is zero.
+
+        Returns
+        -------
+        Series
+            Indexed as `params`. A fixed coefficient has NaN.
+
+        Raises
+        ------
+        JointVAError
+            If the fit was made with ``hessian=None``.
+        """
         return estimates.p_values(self._model)
 
     def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the estimated coefficients, as R's ``vcov`` does.
+
+        Returns
+        -------
+        DataFrame
+            Its rows and columns are indexed as `params`.
+
+        Raises
+        ------
+        JointVAError
+            If the fit was made with ``hessian=None``.
+
+        Examples
+        --------
+        >>> variance = fit.cov_params().loc[("death", "value(bili)"), ("death", "value(bili)")]
+        >>> print(f"{variance**0.5:.2f}")
+        0.10
+        """
         index = self._model.coefficient_index
         return pd.DataFrame(self._model.coefficient_covariance, index, index, copy=True)
 
     @property
     def cov_re(self) -> pd.DataFrame:
-        """The covariance of the markers' random effects."""
+        """The estimated covariance matrix of the markers' random effects.
+
+        Returns
+        -------
+        DataFrame
+            Its rows and columns are indexed by (marker, term).
+        """
         return estimates.random_effects_covariance(self._model)
 
     @property
     def cov_frailty(self) -> pd.DataFrame:
-        """The covariance of the log frailties, by event."""
+        """The estimated covariance matrix of the log frailties.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each event that has a frailty; empty if none has.
+        """
         return estimates.frailty_covariance(self._model)
 
     @property
     def cov_resid(self) -> pd.DataFrame:
-        """The covariance of the markers' errors at one visit."""
+        """The estimated covariance matrix of the markers' errors at one visit.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each Gaussian marker.
+        """
         return estimates.residual_covariance(self._model)
 
     def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Standard deviations and correlations, with Wald intervals. One at the edge of its range has none."""
+        """Return the standard deviations and correlations of the random effects and errors, with Wald intervals.
+
+        An interval is symmetric in the log of a standard deviation, and in Fisher's z of a correlation.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by (submodel, term). A component at the
+            edge of its range has only its estimate, and so have all after ``hessian=None``.
+
+        Raises
+        ------
+        FormulaError
+            If ``alpha`` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> fit.variance_components().loc["bili", "estimate"].round(1).to_dict()
+        {'sd(Intercept)': 1.0, 'sd(year)': 0.2, 'cor(Intercept, year)': 0.4, 'sd(residual)': 0.3}
+        """
         return estimates.variance_components(self._model, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the fit: its coefficients, hazard ratios and variance components, and any warnings.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Summary
+            It prints as text and shows as HTML in a notebook. It also gives LaTeX, or a table of the coefficients.
+
+        Raises
+        ------
+        FormulaError
+            If ``alpha`` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> print(fit.summary())
+                                           Joint Model Results
+        ...
+        Marker bili: log(serBilir) ~ year + (year | id)
+        1,945 measurements of 312 subjects
+        ...
+        """
         return summarise(self._model, alpha)
 
-    def conf_int(self, alpha: float = 0.05, method: str = "wald", params: Any = None) -> pd.DataFrame:
-        """Intervals, in the columns ``lower`` and ``upper``.
+    # Intervals and tests
 
-        ``method`` is ``"wald"`` or ``"profile"``. ``params`` is a key or a list of keys, of coefficients or
-        variance components; the default is every coefficient.
+    def conf_int(
+        self, alpha: float = 0.05, method: IntervalMethod = "wald", params: ParameterKeys | None = None
+    ) -> pd.DataFrame:
+        """Compute confidence intervals of coefficients or variance components.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals.
+        method : {"wald", "profile"}, default "wald"
+            Wald intervals follow the fit's ``cov_type``. Profile-likelihood intervals refit the model, so they take
+            longer, but a variance component at the edge of its range has one too.
+        params : key or list of keys, optional
+            The parameters; by default every coefficient. See "Parameter keys" in `JointResults`.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, indexed by (submodel, term). A profile limit is infinite where the
+            profile stays level.
+
+        Raises
+        ------
+        FormulaError
+            If a key is unknown or ambiguous, or an option is wrong.
+        JointVAError
+            For Wald intervals after ``hessian=None``, and for profiles of a fit that was saved without its data.
+
+        Warns
+        -----
+        JointVAWarning
+            If a profile is of a fit that did not converge, or that has robust or clustered standard errors.
+
+        Examples
+        --------
+        >>> fit.conf_int(params=("death", "age")).round(2)
+                       lower  upper
+        submodel term
+        death    age    0.05   0.08
+        >>> fit.conf_int(method="profile", params=["value(bili)", "sd(Intercept)"]).round(1)
+                                lower  upper
+        submodel term
+        death    value(bili)      1.2    1.6
+        bili     sd(Intercept)    0.9    1.1
         """
         return confidence_intervals(self._model, alpha, method, params)
 
-    def profile(self, key: Any, values: Any = None) -> pd.DataFrame:
-        """The profile likelihood of a coefficient or variance component.
+    def profile(self, key: ParameterKey, values: Numbers | None = None) -> pd.DataFrame:
+        """Compute the profile likelihood of a coefficient or variance component.
 
-        The columns are ``value``, ``llf`` and ``z``, the signed root of the deviance. By default the values span the
-        99% interval. Under a penalised baseline the deviance counts the change in the penalty, and ``llf`` is the
-        fit's less half of it.
+        Under a penalised baseline the deviance counts the change in the penalty, and ``llf`` is the fit's less half of
+        the deviance.
+
+        Parameters
+        ----------
+        key : tuple or str
+            The parameter. See "Parameter keys" in `JointResults`.
+        values : float or list of float, optional
+            The values at which to hold it. By default they span its 99% interval.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``value``, with the maximum ``llf`` there and ``z``, the signed root of the deviance.
+
+        Raises
+        ------
+        FormulaError
+            If the key is unknown or ambiguous, the parameter was held fixed, or a value is outside its range.
+        JointVAError
+            If the fit was saved without its data.
+
+        Warns
+        -----
+        JointVAWarning
+            If the fit did not converge, or has robust or clustered standard errors, which a profile ignores.
+
+        Examples
+        --------
+        >>> fit.profile("value(bili)", [1.0, 1.2, 1.4]).round(1)
+           value     llf    z
+        0    1.0 -1896.6 -3.8
+        1    1.2 -1890.7 -1.6
+        2    1.4 -1889.5  0.4
         """
         return profile_table(self._model, key, values)
 
-    def wald_test(self, hypothesis: Any, value: Any = 0.0) -> WaldTest:
-        """Tests that coefficients, or combinations of them, equal ``value``.
+    def wald_test(self, hypothesis: Hypothesis, value: Numbers = 0.0) -> WaldTest:
+        """Test that coefficients, or linear combinations of them, have given values.
 
-        ``hypothesis`` is a key; a term such as ``("bili", "ns(year, 3)")``, for all its columns; a dict from key to
-        weight, for one combination; a list of these; or a matrix with a column for each of ``params``.
+        The test follows the fit's ``cov_type``.
+
+        Parameters
+        ----------
+        hypothesis : key, dict, list or matrix
+            A coefficient's key; a whole term such as ``("bili", "ns(year, 3)")``, for all its columns; a dict from key
+            to weight, for one combination; a list of these, for a joint test; or a matrix with a row for each
+            restriction and a column for each of `params`. See "Parameter keys" in `JointResults`.
+        value : float or list of float, default 0
+            The value under the null hypothesis: one for all the restrictions, or one for each.
+
+        Returns
+        -------
+        WaldTest
+            The chi-squared ``statistic``, its ``df`` and its ``pvalue``.
+
+        Raises
+        ------
+        FormulaError
+            If a key is unknown, is ambiguous or names a variance component; or if the restrictions repeat each other,
+            concern fixed parameters, or outnumber the clusters.
+        JointVAError
+            If the fit was made with ``hessian=None``.
+
+        Examples
+        --------
+        Is the baseline hazard constant? That restricts all five columns of its spline.
+
+        >>> test = fit.wald_test(("death", "ns(year, 5)"))
+        >>> round(test.statistic), test.df
+        (63, 5)
+
+        Do twenty years of age raise the hazard as much as one unit of log bilirubin?
+
+        >>> round(fit.wald_test({"age": 20, "value(bili)": -1}).pvalue, 1)
+        0.8
         """
         contrasts = wald.contrast_matrix(self._model.layout, hypothesis)
         return wald.wald_test(contrasts, value, self.params.to_numpy(), self._model.coefficient_covariance)
 
-    def bootstrap(self, n: int, seed: Any = None, *, progress: Any = "auto", client: Any = None) -> Bootstrap:
-        """Refits ``n`` resamples of the subjects; of whole clusters if the fit was clustered.
+    def bootstrap(
+        self,
+        n: Integer,
+        seed: Seed | None = None,
+        *,
+        progress: ProgressOption = "auto",
+        client: DaskClient | None = None,
+    ) -> Bootstrap:
+        """Refit the model to resamples of the subjects; of whole clusters if the fit was clustered.
 
-        With a Dask ``client``, its workers share the resamples.
+        The resamples keep the fit's knots, and weights count as sampling weights.
+
+        Parameters
+        ----------
+        n : int
+            The number of resamples, at least 2.
+        seed : int or numpy Generator, optional
+            The same seed gives the same resamples.
+        progress : bool or "auto", default "auto"
+            Whether to show a progress bar, as for `JointModel.fit`.
+        client : dask.distributed.Client, optional
+            A client whose workers share the resamples.
+
+        Returns
+        -------
+        Bootstrap
+            The estimates of each resample, with their standard errors and percentile intervals.
+
+        Raises
+        ------
+        FormulaError
+            If ``n`` is not a whole number of at least 2, or the seed is not valid.
+        JointVAError
+            If no resample converged, or the fit was saved without its data.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If some resamples did not converge. They are left out.
+
+        Examples
+        --------
+        >>> resamples = fit.bootstrap(10, seed=1)  # take some hundreds in earnest
+        >>> print(resamples.bse["death", "value(bili)"].round(1))
+        0.1
         """
         require_count("n", n, 2)
-        with serial_blas(), Progress(progress, "Resampling", n) as bar:
-            return bootstrap(self._model.require_problem(), self._model.maximum, n, seed, client, bar)
+        with serial_blas(), Progress(progress, "Resampling", int(n)) as bar:
+            return bootstrap(self._model.require_problem(), self._model.maximum, int(n), seed, client, bar)
 
     def bound_gap(self) -> float:
-        """How far ``llf`` lies below the exact log-likelihood at the same estimates; zero for an exact fit."""
+        """Compute how far `llf` lies below the exact log-likelihood at the same estimates.
+
+        This does not judge the bound: a wide gap is harmless if it is the same for all values of the parameters. The
+        foot of the summary says whether the bound is sound.
+
+        Returns
+        -------
+        float
+            The gap, which is zero for an exact fit.
+
+        Raises
+        ------
+        JointVAError
+            If a fit of the bound was saved without its data.
+
+        Examples
+        --------
+        >>> round(fit.bound_gap(), 1)
+        0.3
+        """
         return bound_gap(self._model)
+
+    # The fitted subjects
 
     @property
     def random_effects(self) -> pd.DataFrame:
-        """Conditional means, with a row for each id. Log frailties come last."""
+        """The means of the subjects' random effects, given their measurements and outcomes.
+
+        Returns
+        -------
+        DataFrame
+            A row for each id, and a column for each (submodel, term). Log frailties come last.
+
+        Raises
+        ------
+        JointVAError
+            If the fit was saved without its data.
+        """
         ids, means, _ = self._model.conditional_moments
         return pd.DataFrame(means, ids, key_index(self._model.layout.effects), copy=True)
 
     @property
     def random_effects_cov(self) -> CovariancesById:
-        """Conditional covariances: ``fit.random_effects_cov[id]`` is a labelled matrix."""
+        """The covariance matrices of the subjects' random effects, given their measurements and outcomes.
+
+        Returns
+        -------
+        CovariancesById
+            ``fit.random_effects_cov[id]`` is a matrix that is labelled as the columns of `random_effects`.
+
+        Raises
+        ------
+        JointVAError
+            If the fit was saved without its data.
+        """
         ids, _, covariances = self._model.conditional_moments
         return CovariancesById(ids, key_index(self._model.layout.effects), covariances)
 
-    def fitted(self, kind: str = "conditional") -> ByPart:
-        """The markers' fitted means, on the scale of each formula's response.
+    def fitted(self, kind: FittedKind = "conditional") -> ByPart:
+        """Compute the markers' fitted means, on the scale of each formula's response.
 
-        ``kind`` is ``"conditional"``, at each subject's random effects, or ``"marginal"``, averaged over the
-        population. The result is laid out as that of `residuals`.
+        Parameters
+        ----------
+        kind : {"conditional", "marginal"}, default "conditional"
+            The mean at the subject's `random_effects`, or averaged over the population's.
+
+        Returns
+        -------
+        DataFrame or dict of Series
+            Laid out as the result of `residuals`.
+
+        Raises
+        ------
+        FormulaError
+            If the kind is unknown, or the model has no markers.
+        JointVAError
+            If the fit was saved without its data, or is of Dask DataFrames.
+
+        Examples
+        --------
+        >>> pbc2.assign(fitted=fit.fitted()["bili"])[["id", "year", "fitted"]].head(3).round(1)
+           id  year  fitted
+        0   1   0.0     2.6
+        1   1   0.5     2.9
+        2   2   0.0     0.0
         """
         return fitted_table(self._model, kind)
 
-    def residuals(self, kind: str = "conditional", *, seed: Any = None) -> ByPart:
-        """A column for each marker or event, with its table's index. Rows that were not used are NaN.
-
-        Where the parts' tables have different indexes, the result is a dict of Series by name.
+    def residuals(self, kind: ResidualKind = "conditional", *, seed: Seed | None = None) -> ByPart:
+        """Compute the residuals of the markers or of the events.
 
         Parameters
         ----------
-        kind : for markers, ``"marginal"``, ``"conditional"`` or ``"standardised"``; for events, ``"martingale"`` or
-            ``"cox-snell"``.
-        seed : if given, what is unobserved is drawn from its distribution given the subject's data, and not averaged
-            over. Plots of the residuals' distribution need this, as averages are shrunk.
+        kind : {"conditional", "marginal", "standardised", "martingale", "cox-snell"}, default "conditional"
+            The first three are for markers: the response less its conditional or marginal `fitted` mean, or the
+            conditional residual over the response's standard deviation given the random effects. The last two are for
+            events: "cox-snell" is the cumulative hazard over a row's time at risk, and "martingale" is the row's status
+            less that.
+        seed : int or numpy Generator, optional
+            If given, what is unobserved is drawn from its distribution given the subject's data, and not averaged over.
+            Plots of the residuals' distribution need this, as averages are shrunk.
+
+        Returns
+        -------
+        DataFrame or dict of Series
+            A column for each marker or event, with its table's index. Where the tables have different indexes, it is a
+            dict of Series by name. A row that was not used is NaN. In a long table, an event's residual is on the
+            subject's first row.
+
+        Raises
+        ------
+        FormulaError
+            If the kind is unknown, or is for markers or events and the model has none.
+        JointVAError
+            If the fit was saved without its data, or is of Dask DataFrames.
+
+        Examples
+        --------
+        >>> fit.residuals("standardised").head(3).round(1)
+           bili
+        0   0.1
+        1   0.6
+        2   0.1
+        >>> martingale = fit.residuals("martingale")["death"]
+        >>> print(martingale.count())  # one for each patient
+        312
         """
         return residual_table(self._model, kind, seed=seed)
 
-    def predict_risk(
-        self, data: Any = None, event_data: Any = None, *, landmark: Any, times: Any, alpha: float | None = 0.05
-    ) -> pd.DataFrame:
-        """The risk of each event in (landmark, time], given the history up to the landmark.
+    # Prediction
 
-        Every subject is taken to be free of terminal events at the landmark, whatever the tables say, and nothing
-        later is used. The risk is a cumulative incidence; for a recurrent event, an expected number. The columns are
-        ``id``, ``event``, ``time``, ``risk``, ``lower`` and ``upper``.
+    def predict_risk(
+        self,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
+        *,
+        landmark: Landmark,
+        times: Numbers,
+        alpha: float | None = 0.05,
+    ) -> pd.DataFrame:
+        """Predict the risk of each event in (landmark, time], given the history up to the landmark.
+
+        Every subject is taken to be free of terminal events at the landmark, whatever the tables say, and nothing later
+        is used. The risk is a cumulative incidence, averaged over the random effects given the history. For a recurrent
+        event it is an expected number.
 
         Parameters
         ----------
-        data, event_data : tables like the fitted ones, or dicts of them by part. Measurements and outcomes may be
-            absent. With neither table, the fitted subjects.
-        landmark : a number; or for one per subject a column's name, or a dict or Series by id.
-        times : on the model's time scale, not counted from the landmark.
-        alpha : one less the level of the intervals, which carry the parameters' uncertainty. None leaves them out,
-            and is much faster.
+        data, event_data : table or dict of tables, optional
+            Tables like the fitted ones, or dicts of them by the marker's or event's name. Measurements and outcomes may
+            be absent. With neither table, the prediction is for the fitted subjects.
+        landmark : float, str, dict or Series
+            The time up to which the history is known. For one per subject, give a column's name, or a dict or Series by
+            id; a time before a subject's landmark then has no row.
+        times : float or list of float
+            The times to predict for, on the model's time scale. They are not counted from the landmark.
+        alpha : float or None, default 0.05
+            One less the level of the intervals, which carry the parameters' uncertainty by the delta method. None
+            leaves them out, and is much faster.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``id``, ``event``, ``time``, ``risk``, ``lower`` and ``upper``.
+
+        Raises
+        ------
+        FormulaError
+            If the landmark is before the origin, a time is before everybody's landmark, or an option is wrong.
+        DataError
+            If a table cannot be used, as when it lacks a covariate.
+        JointVAError
+            If the model has no events; for intervals after ``hessian=None``; and for the fitted subjects of a fit that
+            was saved without its data.
+
+        Warns
+        -----
+        DataWarning
+            If nobody was at risk at some of the times, or a subject is left out for missing covariates.
+        ConvergenceWarning
+            If a subject's integrals miss their tolerance.
+
+        Examples
+        --------
+        >>> patient = pbc2[pbc2["id"] == 2]
+        >>> fit.predict_risk(patient, landmark=5, times=[7, 10]).round(2)
+           id  event  time  risk  lower  upper
+        0   2  death   7.0  0.15   0.11   0.21
+        1   2  death  10.0  0.58   0.47   0.69
         """
         return predict_events(self._model, "risk", data, event_data, landmark, times, alpha)
 
     def predict_survival(
-        self, data: Any = None, event_data: Any = None, *, landmark: Any, times: Any, alpha: float | None = 0.05
+        self,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
+        *,
+        landmark: Landmark,
+        times: Numbers,
+        alpha: float | None = 0.05,
     ) -> pd.DataFrame:
-        """The probability of no terminal event by each time; in a multi-state model, of no absorbing state.
+        """Predict the probability of no terminal event by each time, given the history up to the landmark.
 
-        It takes the arguments of `predict_risk`. The columns are ``id``, ``time``, ``survival``, ``lower``, ``upper``.
+        In a multi-state model it is the probability of no absorbing state. `predict_risk` says more of the arguments,
+        and of the warnings.
+
+        Parameters
+        ----------
+        data, event_data : table or dict of tables, optional
+            The subjects to predict for; by default the fitted ones.
+        landmark : float, str, dict or Series
+            The time up to which the history is known, for everybody or for each subject.
+        times : float or list of float
+            The times to predict for, on the model's time scale.
+        alpha : float or None, default 0.05
+            One less the level of the intervals. None leaves them out.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``id``, ``time``, ``survival``, ``lower`` and ``upper``.
+
+        Raises
+        ------
+        FormulaError
+            If an option is wrong.
+        DataError
+            If a table cannot be used.
+        JointVAError
+            As for `predict_risk`.
+
+        Examples
+        --------
+        Without an id column, each row is a new subject with no history:
+
+        >>> new = {"age": [40, 60], "sex": ["female", "female"]}
+        >>> fit.predict_survival(new, landmark=0, times=5, alpha=None).round(2)
+           id  time  survival
+        0   0   5.0      0.79
+        1   1   5.0      0.60
         """
         return predict_events(self._model, "survival", data, event_data, landmark, times, alpha)
 
     def predict_hazard(
-        self, data: Any = None, event_data: Any = None, *, landmark: Any, times: Any, alpha: float | None = 0.05
+        self,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
+        *,
+        landmark: Landmark,
+        times: Numbers,
+        alpha: float | None = 0.05,
     ) -> pd.DataFrame:
-        """Each event's rate among those with this history who are then at risk of it.
+        """Predict each event's rate at each time, among those with this history who are then at risk of it.
 
-        It takes the arguments of `predict_risk`, and gives the column ``hazard`` in place of ``risk``.
+        `predict_risk` says more of the arguments, and of the warnings.
+
+        Parameters
+        ----------
+        data, event_data : table or dict of tables, optional
+            The subjects to predict for; by default the fitted ones.
+        landmark : float, str, dict or Series
+            The time up to which the history is known, for everybody or for each subject.
+        times : float or list of float
+            The times to predict for, on the model's time scale.
+        alpha : float or None, default 0.05
+            One less the level of the intervals. None leaves them out.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``id``, ``event``, ``time``, ``hazard``, ``lower`` and ``upper``.
+
+        Raises
+        ------
+        FormulaError
+            If an option is wrong.
+        DataError
+            If a table cannot be used.
+        JointVAError
+            As for `predict_risk`.
+
+        Examples
+        --------
+        >>> fit.predict_hazard(pbc2[pbc2["id"] == 2], landmark=5, times=10).round(2)
+           id  event  time  hazard  lower  upper
+        0   2  death  10.0    0.29    0.2   0.41
         """
         return predict_events(self._model, "hazard", data, event_data, landmark, times, alpha)
 
     def predict_states(
-        self, data: Any = None, event_data: Any = None, *, landmark: Any, times: Any, alpha: float | None = 0.05
+        self,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
+        *,
+        landmark: Landmark,
+        times: Numbers,
+        alpha: float | None = 0.05,
     ) -> pd.DataFrame:
-        """The probability of being in each state. Competing events lead from "event-free" to states of their names.
+        """Predict the probability of being in each state at each time, given the history up to the landmark.
 
-        It takes the arguments of `predict_risk`. The columns are ``id``, ``state``, ``time``, ``probability``,
-        ``lower`` and ``upper``.
+        Competing events lead from "event-free" to states of their names. `predict_risk` says more of the arguments, and
+        of the warnings.
+
+        Parameters
+        ----------
+        data, event_data : table or dict of tables, optional
+            The subjects to predict for; by default the fitted ones.
+        landmark : float, str, dict or Series
+            The time up to which the history is known, for everybody or for each subject.
+        times : float or list of float
+            The times to predict for, on the model's time scale.
+        alpha : float or None, default 0.05
+            One less the level of the intervals. None leaves them out.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``id``, ``state``, ``time``, ``probability``, ``lower`` and ``upper``.
+
+        Raises
+        ------
+        FormulaError
+            If an option is wrong.
+        DataError
+            If a table cannot be used.
+        JointVAError
+            As for `predict_risk`.
+
+        Examples
+        --------
+        >>> fit.predict_states(pbc2[pbc2["id"] == 2], landmark=5, times=10, alpha=None).round(2)
+           id       state  time  probability
+        0   2  event-free  10.0         0.42
+        1   2       death  10.0         0.58
         """
         return predict_events(self._model, "state", data, event_data, landmark, times, alpha)
 
     def predict_markers(
         self,
-        data: Any = None,
-        event_data: Any = None,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
         *,
-        times: Any,
-        level: str = "subject",
-        landmark: Any = None,
+        times: Numbers,
+        level: PredictionLevel = "subject",
+        landmark: Landmark | None = None,
         alpha: float | None = 0.05,
     ) -> pd.DataFrame:
-        """Each marker's expected response, in the columns ``id``, ``marker``, ``time``, ``mean``, ``lower``, ``upper``.
+        """Predict each marker's expected response, on the scale of its formula's left side.
+
+        The curves are not conditioned on surviving to the times asked for.
 
         Parameters
         ----------
-        data, event_data, times, alpha : as for `predict_risk`.
-        level : ``"subject"`` for the subject's own curve, with intervals that also carry the uncertainty of its random
-            effects; or ``"population"`` for the mean over all subjects with these covariates.
-        landmark : use only the history up to it, as `predict_risk` does. By default all the measurements are used,
-            and the outcomes if the tables have them.
+        data, event_data : table or dict of tables, optional
+            The subjects, as for `predict_risk`; by default the fitted ones.
+        times : float or list of float
+            The times to predict for, on the model's time scale.
+        level : {"subject", "population"}, default "subject"
+            "subject" gives the subject's curve, with intervals that also carry the uncertainty of their random effects,
+            but not measurement error. "population" gives the mean over all subjects with these covariates.
+        landmark : float, str, dict or Series, optional
+            Use only the history up to this time, as `predict_risk` does. By default all the measurements are used, and
+            the outcomes if the tables have them.
+        alpha : float or None, default 0.05
+            One less the level of the intervals. None leaves them out.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``id``, ``marker``, ``time``, ``mean``, ``lower`` and ``upper``.
+
+        Raises
+        ------
+        FormulaError
+            If an option is wrong, or a population curve is given a landmark.
+        DataError
+            If a table cannot be used.
+        JointVAError
+            If the model has no markers; for intervals after ``hessian=None``; and for the fitted subjects of a fit that
+            was saved without its data.
+
+        Warns
+        -----
+        DataWarning
+            If some times lie outside the fitted range.
+
+        Examples
+        --------
+        >>> fit.predict_markers(pbc2[pbc2["id"] == 2], landmark=5, times=[5, 10]).round(1)
+           id marker  time  mean  lower  upper
+        0   2   bili   5.0   1.0    0.4    1.5
+        1   2   bili  10.0   1.9    0.7    3.2
         """
         return predict_markers(self._model, data, event_data, times=times, level=level, landmark=landmark, alpha=alpha)
 
     def accuracy(
-        self, data: Any = None, event_data: Any = None, *, landmark: float, horizon: Any, weights: Any = None
+        self,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
+        *,
+        landmark: Number,
+        horizon: Numbers,
+        weights: BySubject | None = None,
     ) -> pd.DataFrame:
-        """The AUC and Brier score of each terminal event's risk in (landmark, horizon], weighted for censoring.
+        """Compute the AUC and Brier score of each terminal event's predicted risk in (landmark, horizon].
 
-        They are over the subjects who are under observation and event-free at the landmark. The columns are ``event``,
-        ``landmark``, ``horizon``, ``auc``, ``brier``, ``n_at_risk`` and ``n_events``.
+        They are over the subjects who are under observation and event-free at the landmark, weighted by the inverse of
+        their Kaplan-Meier probability of not being censored. Someone with a competing event is a control.
 
         Parameters
         ----------
-        data, event_data : tables with outcomes. With neither, the fitted subjects, which flatters the model; see
+        data, event_data : table or dict of tables, optional
+            Tables with outcomes. With neither, the fitted subjects are scored, which flatters the model; see
             `cross_validate`.
-        horizon : one time or several, on the model's time scale.
-        weights : for new data, each subject's weight: a column's name, or a dict or Series by id.
+        landmark : float
+            The time up to which each subject's history is used.
+        horizon : float or list of float
+            The end of the window, on the model's time scale. It is not counted from the landmark.
+        weights : str, dict or Series, optional
+            For new data, each subject's weight: a column's name, or a dict or Series by id.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``event``, ``landmark``, ``horizon``, ``auc``, ``brier``, ``n_at_risk`` and ``n_events``.
+
+        Raises
+        ------
+        FormulaError
+            If a horizon is not after the landmark, or weights are given for the fitted subjects.
+        DataError
+            If a table cannot be used, nobody is at risk at the landmark, or nobody is followed to a horizon.
+        JointVAError
+            If the model has no terminal event, or one that is left- or interval-censored; and for the fitted subjects
+            of a fit that was saved without its data.
+
+        Warns
+        -----
+        DataWarning
+            If a window has no cases or no controls, so that its AUC is NaN.
+
+        Examples
+        --------
+        >>> fit.accuracy(landmark=3, horizon=8).round(2)
+           event  landmark  horizon   auc  brier  n_at_risk  n_events
+        0  death       3.0      8.0  0.86   0.12        245        57
         """
         return accuracy_table(validation_set_of(self._model, data, event_data, landmark, horizon, weights))
 
     def calibration(
         self,
-        data: Any = None,
-        event_data: Any = None,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
         *,
-        landmark: float,
-        horizon: Any,
-        groups: int = 10,
-        weights: Any = None,
+        landmark: Number,
+        horizon: Numbers,
+        groups: Integer = 10,
+        weights: BySubject | None = None,
     ) -> pd.DataFrame:
-        """The mean ``predicted`` risk and the Aalen-Johansen ``observed`` one, in groups of rising predicted risk.
-
-        It takes the arguments of `accuracy`. The other columns are ``event``, ``landmark``, ``horizon``, ``group``,
-        ``n_at_risk`` and ``n_events``.
-        """
-        require_count("groups", groups, 1)
-        return calibration_table(validation_set_of(self._model, data, event_data, landmark, horizon, weights), groups)
-
-    def simulate(self, seed: Any = None) -> Simulated:
-        """New random effects, events and measurements for the fitted subjects, drawn at the estimates.
-
-        Covariates, entry, visits and censoring stay as observed. Past an observed event, a subject borrows the visits
-        and the censoring of someone who was followed for longer. ``.model()`` of the result is ready to be fitted.
-        """
-        return Simulated(simulate_fitted_study(self._model, random_generator(seed)))
-
-    def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
-        """Writes the fit to one file, which `jointva.load` opens in this and every later release.
-
-        By default the file holds no subject's rows or ids. With ``include_data`` it holds the columns that the model
-        uses, so that random effects, residuals, profiles and the bootstrap work after loading.
-        """
-        save_fit(self._model, path, include_data)
-
-    def plot_markers(
-        self,
-        marker: Any = None,
-        *,
-        covariates: Any = None,
-        times: Any = None,
-        band: str = "confidence",
-        alpha: float | None = 0.05,
-        ax: Any = None,
-    ) -> Any:
-        """Each marker's population mean over time, with a pointwise band.
+        """Set predicted against observed risks in (landmark, horizon], in groups of rising predicted risk.
 
         Parameters
         ----------
-        marker : a name or a list of names; by default all. Each has a panel.
-        covariates : a dict or table with a row for each curve. A covariate that is left out is at the subjects' median
-            or commonest level.
-        times : where the curves are evaluated; by default over the range of the measurements.
-        band : ``"confidence"`` for the mean's uncertainty, or ``"subjects"`` for the spread of the subjects' curves.
-        alpha : one less the band's level. None leaves it out.
-        ax : matplotlib axes, one for each panel. One empty subplot is replaced by as many as are needed. The result
-            is the axes, in an array if there are several.
+        data, event_data : table or dict of tables, optional
+            Tables with outcomes, as for `accuracy`; by default the fitted subjects.
+        landmark : float
+            The time up to which each subject's history is used.
+        horizon : float or list of float
+            The end of the window, on the model's time scale.
+        groups : int, default 10
+            The number of groups, of about equal weight. Equal risks stay together, so there may be fewer.
+        weights : str, dict or Series, optional
+            For new data, each subject's weight: a column's name, or a dict or Series by id.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``event``, ``horizon`` and ``group``, with the mean ``predicted`` risk and the Aalen-Johansen
+            ``observed`` one. The other columns are ``landmark``, ``n_at_risk`` and ``n_events``.
+
+        Raises
+        ------
+        FormulaError
+            If ``groups`` is not a positive whole number, or as for `accuracy`.
+        DataError
+            As for `accuracy`.
+        JointVAError
+            As for `accuracy`.
+
+        Warns
+        -----
+        DataWarning
+            If nobody in some group is followed to the horizon, so that its observed risk is NaN.
+
+        Examples
+        --------
+        >>> fit.calibration(landmark=3, horizon=8, groups=3)[["group", "predicted", "observed"]].round(1)
+           group  predicted  observed
+        0      1        0.1       0.1
+        1      2        0.2       0.2
+        2      3        0.7       0.6
+        """
+        require_count("groups", groups, 1)
+        validation_set = validation_set_of(self._model, data, event_data, landmark, horizon, weights)
+        return calibration_table(validation_set, int(groups))
+
+    # Simulating and saving
+
+    def simulate(self, seed: Seed | None = None) -> Simulated:
+        """Draw new random effects, events and measurements for the fitted subjects, at the estimates.
+
+        Covariates, entry, visits and censoring stay as observed. Past an observed event, a subject borrows the visits
+        and the censoring of someone who was followed for longer.
+
+        Parameters
+        ----------
+        seed : int or numpy Generator, optional
+            The same seed gives the same data.
+
+        Returns
+        -------
+        Simulated
+            The tables and the true random effects. Its ``model()`` is ready to be fitted.
+
+        Raises
+        ------
+        FormulaError
+            If the seed is not valid.
+        JointVAError
+            If the fit was saved without its data, or is of Dask DataFrames. Pass its parameters to `jointva.simulate`.
+
+        Examples
+        --------
+        >>> study = fit.simulate(seed=1)
+        >>> study
+        <Simulated bili, death: 312 subjects>
+        >>> study.model().fit().converged
+        True
+        """
+        return Simulated(simulate_fitted_study(self._model, random_generator(seed)))
+
+    def save(self, path: FilePath, *, include_data: bool = False) -> None:
+        """Write the fit to one file, which `jointva.load` opens in this and every later release.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. An earlier one of that name is replaced only once the new one is complete.
+        include_data : bool, default False
+            By default the file holds no subject's rows or ids, and serves for summaries, Wald tests and predictions for
+            new subjects. If true, it also holds the ids and the columns that the model uses, so that random effects,
+            residuals, profiles, the bootstrap and simulation work after loading.
+
+        Raises
+        ------
+        FileNotFoundError
+            If the file's folder does not exist.
+        JointVAError
+            If ``include_data`` is true, and the fit was saved without its data or is of Dask DataFrames.
+
+        Warns
+        -----
+        DataWarning
+            If the id column is a covariate, so that a file without data may still hold ids.
+
+        Examples
+        --------
+        >>> fit.save("pbc2.jva")
+        >>> jv.load("pbc2.jva").params.equals(fit.params)
+        True
+        """
+        save_fit(self._model, path, include_data)
+
+    # Plots
+
+    def plot_markers(
+        self,
+        marker: Names | None = None,
+        *,
+        covariates: Table | None = None,
+        times: Numbers | None = None,
+        band: Band = "confidence",
+        alpha: float | None = 0.05,
+        ax: PanelAxes | None = None,
+    ) -> Panels:
+        """Plot each marker's population mean over time, with a pointwise band.
+
+        Parameters
+        ----------
+        marker : str or list of str, optional
+            The markers to draw, each in a panel; by default all.
+        covariates : dict or table, optional
+            A row for each curve, up to 10. A covariate that is left out is at the subjects' median or commonest level.
+            A fit that was saved without its data needs them all.
+        times : list of float, optional
+            Where the curves are evaluated; by default over the range of the measurements.
+        band : {"confidence", "subjects"}, default "confidence"
+            Whether the band shows the mean's uncertainty, or the spread of the subjects' curves.
+        alpha : float or None, default 0.05
+            One less the band's level. None leaves it out.
+        ax : Axes or list of Axes, optional
+            One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
+            figure is made.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The matplotlib axes, in an array if there are several panels.
+
+        Raises
+        ------
+        FormulaError
+            If a name or an option is wrong, or ``ax`` does not match the panels.
+        DataError
+            If ``covariates`` has a column that the model does not use, or too many rows.
+        JointVAError
+            If the model has no markers, or for a confidence band after ``hessian=None``.
+
+        Examples
+        --------
+        >>> ax = fit.plot_markers(band="subjects")
+        >>> ax.get_ylabel()
+        'log(serBilir)'
         """
         from ..plots.population import plot_markers
 
@@ -356,21 +1211,48 @@ class JointResults:
 
     def plot_hazard(
         self,
-        event: Any = None,
+        event: Names | None = None,
         *,
-        covariates: Any = None,
-        times: Any = None,
-        quantiles: Any = (0.1, 0.5, 0.9),
-        ax: Any = None,
-    ) -> Any:
-        """Quantiles of each event's hazard over the random effects' distribution, on a log scale.
+        covariates: Table | None = None,
+        times: Numbers | None = None,
+        quantiles: Numbers = (0.1, 0.5, 0.9),
+        ax: PanelAxes | None = None,
+    ) -> Panels:
+        """Plot quantiles of each event's hazard over the distribution of the random effects, on a log scale.
 
         Parameters
         ----------
-        event : a name or a list of names; by default all. Each has a panel.
-        covariates, ax : as for `plot_markers`.
-        times : on the event's own clock; by default over its follow-up.
-        quantiles : numbers between 0 and 1.
+        event : str or list of str, optional
+            The events to draw, each in a panel; by default all.
+        covariates : dict or table, optional
+            A row for each set of curves, as for `plot_markers`.
+        times : list of float, optional
+            Where the curves are evaluated, on the event's clock; by default over its follow-up.
+        quantiles : float or list of float, default (0.1, 0.5, 0.9)
+            Numbers between 0 and 1.
+        ax : Axes or list of Axes, optional
+            One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
+            figure is made.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The matplotlib axes, in an array if there are several panels.
+
+        Raises
+        ------
+        FormulaError
+            If a name or an option is wrong, or ``ax`` does not match the panels.
+        DataError
+            If ``covariates`` has a column that the model does not use, or too many rows.
+        JointVAError
+            If the model has no events, or a transition's hazard depends on the time of an earlier one.
+
+        Examples
+        --------
+        >>> ax = fit.plot_hazard(covariates={"age": [40, 60]}, quantiles=0.5)
+        >>> ax.get_ylabel()
+        'Hazard of death'
         """
         from ..plots.population import plot_hazard
 
@@ -378,34 +1260,73 @@ class JointResults:
 
     def plot_subject(
         self,
-        data: Any = None,
-        event_data: Any = None,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
         *,
-        landmark: Any,
-        horizon: float | None = None,
-        id: Any = None,
-        marker: Any = None,
+        landmark: Landmark,
+        horizon: Number | None = None,
+        id: SubjectId | None = None,
+        marker: Names | None = None,
         alpha: float | None = 0.05,
-        ax: Any = None,
-    ) -> Any:
-        """One subject's measurements and predicted markers, beside their risk after the landmark.
+        ax: PanelAxes | None = None,
+    ) -> Panels:
+        """Plot one subject's measurements and predicted markers, beside their risk after the landmark.
+
+        The markers' panels are followed by one for the terminal events and one for the recurrent events, if there are
+        any. Measurements after the landmark are hollow, and are not used.
 
         Parameters
         ----------
-        data, event_data, landmark, alpha : as for `predict_risk`.
-        horizon : the last time, on the model's scale; by default the end of the fitted follow-up.
-        id : the subject, if the tables have several or the fitted ones are used.
-        marker, ax : as for `plot_markers`. The markers' panels are followed by one for the terminal events and one for
-            the recurrent events, if there are any.
+        data, event_data : table or dict of tables, optional
+            The subject's rows, as for `predict_risk`; by default the fitted tables.
+        landmark : float, str, dict or Series
+            The time up to which the history is known, as for `predict_risk`.
+        horizon : float, optional
+            The last time, on the model's time scale; by default the end of the fitted follow-up.
+        id : int or str, optional
+            The subject, if the tables have several or the fitted ones are used.
+        marker : str or list of str, optional
+            The markers to draw, each in a panel; by default all.
+        alpha : float or None, default 0.05
+            One less the level of the intervals. None leaves them out.
+        ax : Axes or list of Axes, optional
+            One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
+            figure is made.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The matplotlib axes, in an array if there are several panels.
+
+        Raises
+        ------
+        FormulaError
+            If the horizon is not after the landmark, a name or an option is wrong, or ``ax`` does not match the panels.
+        DataError
+            If there are several subjects and ``id`` names none of them, or a table cannot be used.
+        JointVAError
+            For intervals after ``hessian=None``, and for a fitted subject of a fit that was saved without its data.
+
+        Examples
+        --------
+        >>> axes = fit.plot_subject(id=2, landmark=5, horizon=12)
+        >>> [ax.get_ylabel() for ax in axes]
+        ['log(serBilir)', 'Risk of death']
         """
         from ..plots.subject import plot_subject
 
-        return plot_subject(self._model, data, event_data, id, landmark, horizon, marker, alpha, ax)
+        return plot_subject(self._model, data, event_data, id, landmark, cast(float | None, horizon), marker, alpha, ax)
 
     def plot_survival(
-        self, event: Any = None, *, by: Any = None, start: float | None = None, end: float | None = None, ax: Any = None
-    ) -> Any:
-        """The cohort's fitted survival over its Kaplan-Meier estimate.
+        self,
+        event: Names | None = None,
+        *,
+        by: BySubject | None = None,
+        start: Number | None = None,
+        end: Number | None = None,
+        ax: PanelAxes | None = None,
+    ) -> Panels:
+        """Plot the cohort's fitted survival over its Kaplan-Meier estimate.
 
         Competing events give cumulative incidences and a multi-state model the states' probabilities, both over
         Aalen-Johansen's estimate. A recurrent event gives its mean number. The fitted curve is averaged over the random
@@ -413,30 +1334,90 @@ class JointResults:
 
         Parameters
         ----------
-        event : a name or a list of names; by default all. In a multi-state model, the names of states.
-        by : groups of subjects: a column's name, or a dict or Series by id.
-        start, end : the range of time. The curves are conditional on being event-free at the start, which by default
-            is the first entry.
-        ax : as for `plot_markers`.
+        event : str or list of str, optional
+            The events to draw, or in a multi-state model the states; by default all.
+        by : str, dict or Series, optional
+            Up to 10 groups of subjects, each with its curves: a column's name, or a dict or Series by id.
+        start, end : float, optional
+            The range of time. The curves are conditional on being event-free at the start, which by default is the
+            first entry.
+        ax : Axes or list of Axes, optional
+            One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
+            figure is made.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The matplotlib axes, in an array if there are several panels.
+
+        Raises
+        ------
+        FormulaError
+            If a name is wrong, the end is not after the start, or ``ax`` does not match the panels.
+        DataError
+            If ``by`` makes too many groups or changes within a subject, or nobody is at risk in the range.
+        JointVAError
+            If an event is left- or interval-censored, or the fit was saved without its data.
+
+        Examples
+        --------
+        >>> ax = fit.plot_survival(end=10)
+        >>> ax.get_ylabel()
+        'Survival probability'
         """
         from ..plots.survival import plot_survival
 
-        return plot_survival(self._model, event, by, start, end, ax)
+        return plot_survival(self._model, event, by, cast(float | None, start), cast(float | None, end), ax)
 
     def plot_residuals(
-        self, kind: str | None = None, part: Any = None, *, against: Any = None, seed: Any = 0, ax: Any = None
-    ) -> Any:
-        """Residuals, with a panel for each marker or event.
+        self,
+        kind: ResidualPlotKind | None = None,
+        part: Names | None = None,
+        *,
+        against: BySubject | None = None,
+        seed: Seed | None = 0,
+        ax: PanelAxes | None = None,
+    ) -> Panels:
+        """Plot residuals, with a panel for each marker or event.
 
         Parameters
         ----------
-        kind : one of those of `residuals`, or ``"qq"`` for a normal quantile plot. The default is ``"conditional"``,
-            or ``"cox-snell"`` without markers.
-        part : a marker's or event's name, or a list of names; by default all.
-        against : a column's name, or a dict or Series by id. By default a marker's fitted values, or for martingale
-            residuals the subjects' order.
-        seed : for ``"qq"`` and ``"cox-snell"``, which draw the random effects so that the residuals are not shrunk.
-        ax : as for `plot_markers`.
+        kind : {"conditional", "marginal", "standardised", "qq", "martingale", "cox-snell"}, optional
+            One of the kinds of `residuals`, or "qq" for a normal quantile plot of a Gaussian marker's. "cox-snell"
+            draws their cumulative hazard, which should follow the diagonal. The default is "conditional", or
+            "cox-snell" without markers.
+        part : str or list of str, optional
+            The markers or events to draw; by default all.
+        against : str, dict or Series, optional
+            The horizontal axis: a column's name, or a dict or Series by id. The default is a marker's fitted values, or
+            for martingale residuals the subjects' order.
+        seed : int, numpy Generator or None, default 0
+            For "qq" and "cox-snell", which draw the random effects so that the residuals are not shrunk.
+        ax : Axes or list of Axes, optional
+            One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
+            figure is made.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The matplotlib axes, in an array if there are several panels.
+
+        Raises
+        ------
+        FormulaError
+            If a name or the kind is wrong, "qq" or "cox-snell" is given ``against``, or ``ax`` does not match the
+            panels.
+        DataError
+            If ``against`` is not a column.
+        JointVAError
+            For "qq" of a marker that is not Gaussian; and if the fit was saved without its data, or is of Dask
+            DataFrames.
+
+        Examples
+        --------
+        >>> ax = fit.plot_residuals("standardised", against="year")
+        >>> ax.get_ylabel()
+        'Standardised residual'
         """
         from ..plots.residuals import plot_residuals
 
@@ -444,42 +1425,141 @@ class JointResults:
 
     def plot_calibration(
         self,
-        data: Any = None,
-        event_data: Any = None,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
         *,
-        landmark: float,
-        horizon: Any,
-        groups: int = 10,
-        weights: Any = None,
-        ax: Any = None,
-    ) -> Any:
-        """Observed against predicted risks, with a panel for each event. It takes the arguments of `calibration`."""
+        landmark: Number,
+        horizon: Numbers,
+        groups: Integer = 10,
+        weights: BySubject | None = None,
+        ax: PanelAxes | None = None,
+    ) -> Panels:
+        """Plot the observed against the predicted risks of `calibration`, with a panel for each event.
+
+        Parameters
+        ----------
+        data, event_data : table or dict of tables, optional
+            Tables with outcomes, as for `accuracy`; by default the fitted subjects.
+        landmark : float
+            The time up to which each subject's history is used.
+        horizon : float or list of float
+            The end of the window, on the model's time scale.
+        groups : int, default 10
+            The number of groups, of about equal weight. Equal risks stay together, so there may be fewer.
+        weights : str, dict or Series, optional
+            For new data, each subject's weight: a column's name, or a dict or Series by id.
+        ax : Axes or list of Axes, optional
+            One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
+            figure is made.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The matplotlib axes, in an array if there are several panels.
+
+        Raises
+        ------
+        FormulaError
+            If ``ax`` does not match the panels, or as for `calibration`.
+        DataError
+            As for `accuracy`.
+        JointVAError
+            As for `accuracy`.
+
+        Examples
+        --------
+        >>> ax = fit.plot_calibration(landmark=3, horizon=8, groups=5)
+        >>> ax.get_title()
+        'death, from year 3 to 8'
+        """
         from ..plots.calibration import plot_calibration
 
         table = self.calibration(data, event_data, landmark=landmark, horizon=horizon, groups=groups, weights=weights)
         return plot_calibration(table, self._model.specs.options.time, ax)
 
-    def plot_forest(self, params: Any = None, *, alpha: float = 0.05, method: str = "wald", ax: Any = None) -> Any:
-        """Estimates and their intervals; as hazard ratios if all are effects on a hazard.
+    def plot_forest(
+        self,
+        params: ParameterKeys | None = None,
+        *,
+        alpha: float = 0.05,
+        method: IntervalMethod = "wald",
+        ax: PanelAxes | None = None,
+    ) -> Panel:
+        """Plot estimates and their intervals; as hazard ratios if all are effects on a hazard.
 
         Parameters
         ----------
-        params : a key, a submodel's name, or a list of these. By default the events' covariates and associations, or
-            failing that every coefficient but the intercepts.
-        alpha, method : as for `conf_int`.
-        ax : matplotlib axes.
+        params : key, str or list, optional
+            A key, a submodel's name, or a list of these; see "Parameter keys" in `JointResults`. The default is the
+            events' covariates and associations, or failing that every coefficient but the intercepts.
+        alpha : float, default 0.05
+            One less the level of the intervals.
+        method : {"wald", "profile"}, default "wald"
+            The kind of interval, as for `conf_int`.
+        ax : Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
+            The matplotlib axes.
+
+        Raises
+        ------
+        FormulaError
+            If a key is unknown or ambiguous, or an option is wrong.
+        JointVAError
+            As for `conf_int`.
+
+        Examples
+        --------
+        >>> ax = fit.plot_forest()
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['age', 'sex[T.male]', 'value(bili)']
         """
         from ..plots.estimates import plot_forest
 
         return plot_forest(self._model, params, alpha, method, ax)
 
-    def plot_profile(self, key: Any, values: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """The deviance of `profile`, with the interval at level 1 - alpha and a coefficient's Wald approximation."""
+    def plot_profile(
+        self, key: ParameterKey, values: Numbers | None = None, *, alpha: float = 0.05, ax: PanelAxes | None = None
+    ) -> Panel:
+        """Plot the deviance of `profile`, with its interval and a coefficient's Wald approximation.
+
+        Parameters
+        ----------
+        key : tuple or str
+            The parameter. See "Parameter keys" in `JointResults`.
+        values : list of float, optional
+            The values at which to hold it. By default they span its 99% interval.
+        alpha : float, default 0.05
+            One less the level of the interval that is marked.
+        ax : Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
+            The matplotlib axes.
+
+        Raises
+        ------
+        FormulaError
+            As for `profile`.
+        JointVAError
+            If there are fewer than two values, or the fit was saved without its data.
+
+        Examples
+        --------
+        >>> ax = fit.plot_profile("value(bili)")
+        >>> ax.get_xlabel()
+        'death: value(bili)'
+        """
         from ..plots.estimates import plot_profile
 
         return plot_profile(self._model, key, values, alpha, ax)
 
 
 def fitted_model_of(results: JointResults) -> FittedModel:
-    """The record behind a fit, for the package's own use."""
+    """Returns the record behind a fit, for use within the package."""
     return results._model

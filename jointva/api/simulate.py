@@ -1,81 +1,177 @@
-"""Simulates a study from formulas and parameter values."""
+"""`simulate`, which draws a study from formulas and parameter values."""
 
-from typing import Any
+from __future__ import annotations
 
+from typing import cast, get_args
+
+from ..aliases import (
+    Association,
+    BySubject,
+    Coefficients,
+    FollowUpTime,
+    Integer,
+    Matrix,
+    Number,
+    Schedule,
+    Seed,
+    Table,
+    Trials,
+    Visits,
+)
 from ..data.reading import id_column
 from ..data.source import ModelOptions
-from ..errors import FormulaError, random_generator, require_choice, require_number
+from ..errors import random_generator, require_choice, require_number
 from ..simulation.from_formulas import simulate_planned_study
 from ..simulation.parameters import by_key
-from .parts import Event, Marker, define_parts
+from .parts import Event, Events, Marker, Markers, check_column_names, define_parts
 from .simulated import Simulated
 
 
 def simulate(
-    markers: Any = None,
-    events: Any = None,
+    markers: Markers | None = None,
+    events: Events | None = None,
     *,
     time: str,
-    params: Any,
-    cov_re: Any = None,
-    cov_resid: Any = None,
-    cov_frailty: Any = None,
-    covariates: Any = None,
-    n: int | None = None,
-    visits: Any = None,
-    censoring: Any = None,
-    entry: Any = None,
-    inspections: Any = None,
-    trials: Any = None,
+    params: Coefficients,
+    cov_re: Matrix | None = None,
+    cov_resid: Matrix | None = None,
+    cov_frailty: Matrix | None = None,
+    covariates: Table | None = None,
+    n: Integer | None = None,
+    visits: Visits | None = None,
+    censoring: FollowUpTime | None = None,
+    entry: FollowUpTime | None = None,
+    inspections: Schedule | None = None,
+    trials: Trials | None = None,
     id: str | None = None,
-    association: str = "deviation",
-    origin: float = 0.0,
-    weights: Any = None,
-    seed: Any = None,
+    association: Association = "deviation",
+    origin: Number = 0.0,
+    weights: BySubject | None = None,
+    seed: Seed | None = None,
 ) -> Simulated:
-    """Draws a data set from a joint model. ``.model()`` of the result is the `JointModel` of its tables.
+    """Draw a data set from a joint model with given parameters, as for a power calculation.
+
+    Nothing can be learnt from rows that are yet to be drawn. So a spline of time needs its ``knots=`` and
+    ``boundary_knots=``, and a hazard needs terms in time or a constant, Weibull or Gompertz baseline. All times are on
+    the model's scale, not counted from entry.
 
     Parameters
     ----------
-    markers, events, time, id, association, origin : as in `JointModel`. A part's own table is not used.
-    params : every coefficient, by (submodel, term) as in a fit's ``params``, or in a dict for each submodel. A
-        spline's coefficients can be one list.
-    cov_re, cov_resid, cov_frailty : the covariance matrices of the markers' random effects, of the Gaussian markers'
-        errors and of the log frailties; in the order of the formulas, or labelled as in a fit.
-    covariates : a table with a row for each subject. With ``id`` and ``time`` columns a subject may have several,
-        and each holds from its time on.
-    n : the number of subjects, if there are no covariates.
-    visits : when markers are measured. A list of times; a rate, for a visit at entry and then a Poisson process; a
-        table of ``id`` and ``time``; the name of a recurrent event, for a visit at entry and at each event; or a dict
-        of these by marker.
-    censoring : the time at which follow-up ends: a number, a column of ``covariates``, or a function of ``(rng, n)``.
-    entry : the time at which follow-up starts, likewise. Subjects are drawn given that they survive to it.
-    inspections : when a left- or interval-censored event is looked for, given as ``visits``, which is the default.
-    trials : for ``cbind(successes, failures)``, a number or a column; or a dict of these by marker.
-    weights : passed on to the model. They play no part in the drawing.
-    seed : a whole number or a numpy Generator.
+    markers : str, Marker, list or dict, optional
+        As for `JointModel`. A table in a `Marker` is not used.
+    events : str, Event, list or dict, optional
+        As for `JointModel`. A table in an `Event` is not used.
+    time : str
+        The name of time, in the formulas and in the tables.
+    params : dict or Series
+        Every coefficient, by (submodel, term) as in a fit's ``params``, or in a dict for each submodel. A spline's
+        coefficients can be one list. See "Parameter keys" in `JointResults`.
+    cov_re, cov_resid, cov_frailty : matrix, optional
+        The covariance matrices of the markers' random effects, of the Gaussian markers' errors and of the log
+        frailties; in the order of the formulas, or labelled as in a fit. A single number is a variance. Give those that
+        the model has.
+    covariates : table, optional
+        A row for each subject. With id and time columns a subject may have several, and each holds from its time on.
+    n : int, optional
+        The number of subjects, in place of ``covariates``.
+    visits : list of float, float, table, str or dict, optional
+        When the markers are measured. It is a list of times; a rate, for a visit at entry and then a Poisson process; a
+        table of ids and times; the name of a recurrent event, for a visit at entry and at each event; or a dict of
+        these by marker. A model with markers needs it.
+    censoring : float, str or callable, optional
+        The time at which follow-up ends: a number, a column of ``covariates``, or a function of ``(rng, n)`` that
+        returns n times. A model with events needs it.
+    entry : float, str or callable, optional
+        The time at which follow-up starts, in the forms of ``censoring``. Subjects are drawn given that they survive to
+        it. The default is the covariate that ``Surv`` names as its start, or else the origin.
+    inspections : list of float, float, table or str, optional
+        When a left- or interval-censored event is looked for, in the forms of ``visits``, which is the default.
+    trials : int, str or dict, optional
+        For a response ``cbind(successes, failures)``, a number or a column of ``covariates``; or a dict of these by
+        marker.
+    id : str, optional
+        The name of the subjects' column. By default it is the name after ``|`` in the formulas, or else "id".
+    association : {"deviation", "mean"}, default "deviation"
+        As for `JointModel`.
+    origin : float, default 0
+        As for `JointModel`.
+    weights : str, dict or Series, optional
+        Passed on to the model of the result. They play no part in the drawing.
+    seed : int or numpy Generator, optional
+        The same seed gives the same data.
+
+    Returns
+    -------
+    Simulated
+        The tables and the true random effects. Its ``model()`` is the `JointModel` of those tables.
+
+    Raises
+    ------
+    FormulaError
+        If a formula or an option is wrong or absent, a matrix is not a covariance matrix of the right size, or
+        ``params`` has other keys than the model. The message then lists the model's, so ``params={}`` shows them.
+    DataError
+        If a table cannot be used, or someone's censoring is not after their entry.
+
+    Warns
+    -----
+    DataWarning
+        If some draws of a transformed response have no inverse, as a negative ``sqrt(y)`` has none. The table then gets
+        a further column, which holds all the draws.
+
+    Examples
+    --------
+    >>> import jointva as jv
+    >>> study = jv.simulate(
+    ...     markers={"y": "y ~ t + t:treated + (t | id)"},
+    ...     events={"death": "Surv(years, dead) ~ treated + log(t) + value(y)"},
+    ...     time="t",
+    ...     params={
+    ...         "y": {"Intercept": 0.5, "t": 0.2, "t:treated": -0.1},
+    ...         "death": {"Intercept": -2.5, "treated": -0.3, "log(t)": 0.2, "value(y)": 1.0},
+    ...     },
+    ...     cov_re=[[1.0, 0.05], [0.05, 0.04]],
+    ...     cov_resid=0.1,
+    ...     covariates={"treated": [0, 1] * 150},
+    ...     visits=[0, 1, 2, 3, 4],
+    ...     censoring=lambda rng, n: rng.uniform(4, 6, n),
+    ...     seed=1,
+    ... )
+    >>> study
+    <Simulated y, death: 300 subjects>
+    >>> study.model().fit().converged
+    True
     """
-    require_choice("association", association, ["deviation", "mean"])
+    require_choice("association", association, get_args(Association))
     require_number("origin", origin)
-    if not isinstance(time, str) or not isinstance(id, str | None):
-        raise FormulaError("time= and id= take the names of columns.")
+    check_column_names(time, id)
     rng = random_generator(seed)
-    params = by_key(params)
+    coefficients = by_key(params)
+
     no_table = ()  # stands in for the tables, which are yet to be drawn
-    definitions = [*define_parts(Marker, markers, no_table), *define_parts(Event, events, no_table)]
-    if id is None and all(part.formula.group is None for part in definitions):
+    definitions = define_parts(Marker, markers, no_table) + define_parts(Event, events, no_table)
+    if id is None and all(definition.formula.group is None for definition in definitions):
         id = "id"
-    options = ModelOptions(time, id_column(definitions, id), float(origin), "raise", "full", "full", association)
+    options = ModelOptions(
+        time=time,
+        id=id_column(definitions, id),
+        origin=float(origin),
+        missing="raise",
+        cov_resid="full",
+        cov_re="full",
+        association=association,
+    )
+
     study = simulate_planned_study(
         definitions,
         options,
         rng,
-        params=params,
+        params=coefficients,
         cov_re=cov_re,
         cov_resid=cov_resid,
         cov_frailty=cov_frailty,
         covariates=covariates,
-        n=n,
+        n=cast(int | None, n),
         visits=visits,
         censoring=censoring,
         entry=entry,

@@ -1,1 +1,1 @@
-"""Results for people to read."""
+"""Presents results to people: the summary of a fit, its warnings, and a progress bar."""

@@ -1,4 +1,4 @@
-"""What a fit warns of, and repeats at the foot of its summary."""
+"""Words the warnings that a fit gives, and the notes at the foot of its summary, which repeat them."""
 
 import numpy as np
 
@@ -8,20 +8,53 @@ from ..estimation.fit import Maximum
 from ..fitted.model import FittedModel
 from ..parameters.diagnosis import ADVICE_ON_ENTRY
 
-_FEW_CLUSTERS = 20
-_INCREDIBLE_SELECTION = 1e-4  # a probability of surviving to entry
-_CLOSE = 1.92  # a maximum within this of the highest lies inside the 95% profile intervals
+_MIN_RELIABLE_CLUSTERS = 20
+_MIN_CREDIBLE_SURVIVAL_TO_ENTRY = 1e-4
+# Another maximum within this of the highest, in log-likelihood, lies inside the 95% profile intervals.
+_CLOSE_RIVAL_GAP = 1.92
+_MAX_NAMED_COMPONENTS = 6
 
 
-def _shift(check: BoundCheck) -> str:
+def fit_warnings(fit: FittedModel) -> list[tuple[str, type[JointVAWarning]]]:
+    """Returns the warnings that a fit deserves, each as its message and its category."""
+    maximum = fit.maximum
+    possible: list[tuple[str | None, type[JointVAWarning]]] = [
+        (_convergence_message(maximum), ConvergenceWarning),
+        (_loose_bound_message(maximum), ApproximationWarning),
+        (_inaccurate_integral_message(maximum), ConvergenceWarning),
+        (_rival_maximum_message(maximum), ConvergenceWarning),
+        (_singular_fit_message(fit), SingularFitWarning),
+    ]
+    return [(message, category) for message, category in possible if message is not None]
+
+
+def _convergence_message(maximum: Maximum) -> str | None:
+    """Says so if the fit did not converge, or converged to estimates by which hardly anyone survives to entry."""
+    if maximum.failure is not None:
+        return f"The fit did not converge: {maximum.failure}. Do not rely on those estimates or their errors."
+    if maximum.survival_to_entry < _MIN_CREDIBLE_SURVIVAL_TO_ENTRY:
+        return (
+            "The estimates are not credible: by them, a subject's chance of surviving to entry is about "
+            f"{maximum.survival_to_entry:.0e}. {ADVICE_ON_ENTRY}."
+        )
+    return None
+
+
+def _describe_shift(check: BoundCheck) -> str:
+    """Says which parameters maximum likelihood moves from the bound's estimates, and how far. It follows "moves"."""
     if not np.isfinite(check.shift):
         return "the estimates by an amount that could not be measured"
     moved = ", ".join(f"{term} of {part!r}" for part, term in check.moved) or "the estimates"
     return f"{moved}; the farthest by about {check.shift:.2g} standard errors or more"
 
 
-def _on_loose_bound(check: BoundCheck) -> str:
-    finding = f"The variational bound is loose here: maximum likelihood would move {_shift(check)}."
+def _loose_bound_message(maximum: Maximum) -> str | None:
+    """Says so if the estimates are the bound's although it is loose, and what the user can do."""
+    check = maximum.bound_check
+    if not maximum.is_bound or check is None or check.is_sound:
+        return None
+
+    finding = f"The variational bound is loose here: maximum likelihood would move {_describe_shift(check)}."
     if check.obstacle is None:
         return f"{finding} Fit with likelihood='exact', or with the default, likelihood='auto'."
     return (
@@ -30,84 +63,88 @@ def _on_loose_bound(check: BoundCheck) -> str:
     )
 
 
-def troubles(fit: FittedModel) -> list[tuple[str, type[JointVAWarning]]]:
-    """The warnings that a fit deserves, each with its category."""
-    maximum = fit.maximum
-    found: list[tuple[str, type[JointVAWarning]]] = []
-    if maximum.failure is not None:
-        message = f"The fit did not converge: {maximum.failure}. Do not rely on those estimates or their errors."
-        found.append((message, ConvergenceWarning))
-    elif maximum.survival_to_entry < _INCREDIBLE_SELECTION:
-        message = (
-            "The estimates are not credible: by them, a subject's chance of surviving to entry is about "
-            f"{maximum.survival_to_entry:.0e}. {ADVICE_ON_ENTRY}."
-        )
-        found.append((message, ConvergenceWarning))
-    if maximum.is_bound and maximum.bound_check is not None and not maximum.bound_check.is_sound:
-        found.append((_on_loose_bound(maximum.bound_check), ApproximationWarning))
+def _inaccurate_integral_message(maximum: Maximum) -> str | None:
+    """Says so if a quadrature of a converged fit missed its tolerance."""
     accuracy = maximum.accuracy
-    if maximum.failure is None and not accuracy.is_accurate:
-        where = "the random effects" if accuracy.time_is_accurate else "time (does the hazard jump or blow up?)"
-        found.append(
-            (
-                f"The integral over {where} is less accurate than intended: llf may be off by {accuracy.error:.2g}.",
-                ConvergenceWarning,
-            )
-        )
-    if maximum.rival_gap is not None and maximum.rival_gap < _CLOSE:
-        message = (
+    if maximum.failure is not None or accuracy.is_accurate:
+        return None
+    variable = "the random effects" if accuracy.time_is_accurate else "time (does the hazard jump or blow up?)"
+    return f"The integral over {variable} is less accurate than intended: llf may be off by {accuracy.error:.2g}."
+
+
+def _rival_maximum_message(maximum: Maximum) -> str | None:
+    """Says so if the search from other starting values found a second maximum that is nearly as high."""
+    if maximum.rival_gap is not None and maximum.rival_gap < _CLOSE_RIVAL_GAP:
+        return (
             f"The likelihood has another maximum, only {abs(maximum.rival_gap):.2g} lower, with quite different "
             "associations. They are weakly identified, and their Wald intervals are too narrow."
         )
-        found.append((message, ConvergenceWarning))
-    if fit.is_singular:
-        edges = [component.key for component, edge in zip(fit.layout.components, fit.on_boundary, strict=True) if edge]
-        named = [key for key in edges if key[1].startswith("sd")] or edges
-        cause = ", ".join(f"{term} of {part!r}" for part, term in named[:6])
-        cause = (
-            f"at the edge of its range is {cause}"
-            if named
-            else "some random effects are a linear function of the others"
-        )
-        found.append(
-            (
-                f"The fit is singular: {cause}. The coefficients and their errors hold; a simpler model may "
-                "fit as well.",
-                SingularFitWarning,
-            )
-        )
-    return found
+    return None
 
 
-def on_likelihood(maximum: Maximum, asked_for: str) -> list[str]:
-    """Why the estimates maximise the bound or the exact likelihood. A loose bound has its warning instead."""
+def _singular_fit_message(fit: FittedModel) -> str | None:
+    """Says so if the fit is singular. It names the standard deviations at zero, or failing that the correlations."""
+    if not fit.is_singular:
+        return None
+
+    components = zip(fit.layout.components, fit.on_boundary, strict=True)
+    boundary_keys = [component.key for component, on_boundary in components if on_boundary]
+    zero_sd_keys = [(part, term) for part, term in boundary_keys if term.startswith("sd")]
+    named_keys = (zero_sd_keys or boundary_keys)[:_MAX_NAMED_COMPONENTS]
+    if named_keys:
+        names = ", ".join(f"{term} of {part!r}" for part, term in named_keys)
+        cause = f"at the edge of its range is {names}"
+    else:
+        cause = "some random effects are a linear function of the others"
+    return f"The fit is singular: {cause}. The coefficients and their errors hold; a simpler model may fit as well."
+
+
+def summary_notes(fit: FittedModel) -> list[str]:
+    """Returns the paragraphs at the foot of the summary, with the fit's warnings first."""
+    return [
+        *(message for message, _ in fit_warnings(fit)),
+        *_likelihood_notes(fit.maximum, fit.requested_likelihood),
+        *_cluster_notes(fit.n_clusters),
+        *fit.overview.notes,
+        *_quadrature_notes(fit.maximum),
+    ]
+
+
+def _likelihood_notes(maximum: Maximum, requested_likelihood: str) -> list[str]:
+    """Says why the estimates maximise the bound or the exact likelihood. A loose bound has its warning instead."""
     check = maximum.bound_check
-    if check is None or (maximum.is_bound and not check.is_sound):
+    if check is None:
         return []
     if not maximum.is_bound:
-        return [f"The exact likelihood is used, since from the variational bound's estimates it moves {_shift(check)}."]
+        shift = _describe_shift(check)
+        return [f"The exact likelihood is used, since from the variational bound's estimates it moves {shift}."]
+    if not check.is_sound:
+        return []
+
     note = (
         "The variational bound is sound here: maximum likelihood would move no estimate by more than about "
         f"{max(check.shift, 0.01):.2f} standard errors."
     )
-    if asked_for == "auto":
+    if requested_likelihood == "auto":
         note += f" AIC and BIC use the log-likelihood, which is about {check.log_likelihood:.2f}."
     return [note]
 
 
-def on_clusters(n_clusters: int | None) -> list[str]:
-    if n_clusters is None or n_clusters >= _FEW_CLUSTERS:
+def _cluster_notes(n_clusters: int | None) -> list[str]:
+    """Cautions against a sandwich estimate from few clusters."""
+    if n_clusters is None or n_clusters >= _MIN_RELIABLE_CLUSTERS:
         return []
     return [f"Warning: standard errors from only {n_clusters} clusters are unreliable, and tend to be too small."]
 
 
-def on_quadrature(maximum: Maximum) -> list[str]:
+def _quadrature_notes(maximum: Maximum) -> list[str]:
+    """Names the quadratures over the random effects, if the likelihood or the entry term has one."""
     accuracy = maximum.accuracy
-    rules = [
-        f"{choice} {use}"
-        for choice, use in ((accuracy.main, "for the likelihood"), (accuracy.entry, "for entry"))
-        if not choice.is_bound
-    ]
-    return (
-        [f"Adaptive quadrature: {' and '.join(rules)}; estimated error in llf {accuracy.error:.1g}."] if rules else []
-    )
+    uses = []
+    if not accuracy.main.is_bound:
+        uses.append(f"{accuracy.main} for the likelihood")
+    if not accuracy.entry.is_bound:
+        uses.append(f"{accuracy.entry} for entry")
+    if not uses:
+        return []
+    return [f"Adaptive quadrature: {' and '.join(uses)}; estimated error in llf {accuracy.error:.1g}."]

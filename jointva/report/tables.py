@@ -1,4 +1,4 @@
-"""Turns a fit's tables into the sections of its summary."""
+"""Turns a fit's estimates into the heading and the sections of its summary."""
 
 from collections.abc import Collection
 
@@ -9,74 +9,116 @@ from ..fitted.estimates import coefficients, p_values, standard_errors, variance
 from ..fitted.model import FittedModel
 from ..fitted.overview import Overview, PartOverview
 from ..parameters.names import Key
-from . import notes
-from .summary import Section, Summary, number
-
-
-def with_hazard_ratios(table: pd.DataFrame, overview: Overview) -> pd.DataFrame:
-    events = {part.name: part.baseline_terms for part in overview.parts if part.is_event}
-    has_ratio = np.array([part in events and term not in events[part] for part, term in table.index], dtype=bool)
-    with np.errstate(over="ignore"):
-        ratios = np.where(has_ratio[:, None], np.exp(table[["coef", "lower", "upper"]].to_numpy()), np.nan)
-    return table.assign(hazard_ratio=ratios[:, 0], hazard_ratio_lower=ratios[:, 1], hazard_ratio_upper=ratios[:, 2])
-
-
-def _limits(alpha: float) -> list[str]:
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-
-
-def part_section(part: PartOverview, table: pd.DataFrame, fixed: Collection[Key], alpha: float) -> Section:
-    rows = []
-    for key, (coef, se, z, p, lower, upper, *ratios) in zip(table.index, table.to_numpy(), strict=True):
-        if key[0] == part.name:
-            tests = ["", ""] if np.isnan(z) else [f"{z:.3f}", f"{p:.3f}"]
-            spread = ["fixed", "", "", "", ""] if key in fixed else [number(se), *tests, number(lower), number(upper)]
-            rows.append([key[1], number(coef), *spread, *(number(ratio, 3) for ratio in ratios[: 3 * part.is_event])])
-    header = ["coef", "std err", "z", "P>|z|", *_limits(alpha), *(["HR", *_limits(alpha)] if part.is_event else [])]
-    return Section(f"{'Event' if part.is_event else 'Marker'} {part.name}: {part.formula}", part.facts, header, rows)
-
-
-def component_section(table: pd.DataFrame, fixed: Collection[Key], at_edge: np.ndarray, alpha: float) -> Section:
-    rows = []
-    for key, values, edge in zip(table.index, table.to_numpy(), at_edge, strict=True):
-        spread = (
-            ["fixed" if key in fixed else "boundary", "", ""] if edge or key in fixed else [*map(number, values[1:])]
-        )
-        rows.append([f"{key[0]}: {key[1]}", number(values[0]), *spread])
-    return Section("Variance components", (), ["estimate", "std err", *_limits(alpha)], rows)
+from .notes import summary_notes
+from .rendering import Section, SummaryContent
+from .summary import Summary
 
 
 def summarise(fit: FittedModel, alpha: float = 0.05) -> Summary:
-    overview = fit.overview
-    table = pd.DataFrame({"coef": coefficients(fit)}, columns=["coef", "se", "z", "p", "lower", "upper"], dtype=float)
-    if fit.covariance is not None:
-        table = pd.concat(
-            [coefficients(fit), standard_errors(fit), z_values(fit), p_values(fit), wald_intervals(fit, alpha)], axis=1
-        )
-    table = with_hazard_ratios(table, overview)
-    sections = [part_section(part, table, fit.fixed, alpha) for part in overview.parts]
+    """Builds the summary of a fit, with intervals at the level 1 - alpha."""
+    table = _with_hazard_ratios(_coefficient_table(fit, alpha), fit.overview)
+    sections = [_part_section(part, table, fit.fixed, alpha) for part in fit.overview.parts]
     if fit.layout.components:
-        sections.append(component_section(variance_components(fit, alpha), fit.fixed, fit.on_boundary, alpha))
+        sections.append(_variance_section(fit, alpha))
+    return Summary(SummaryContent(_heading(fit), sections, summary_notes(fit)), table)
+
+
+def _coefficient_table(fit: FittedModel, alpha: float) -> pd.DataFrame:
+    """Returns the coefficients with their Wald tests and intervals, which are NaN for a fit without a Hessian."""
+    if fit.covariance is None:
+        columns = ["coef", "se", "z", "p", "lower", "upper"]
+        return pd.DataFrame({"coef": coefficients(fit)}, columns=columns, dtype=float)
+    return pd.concat(
+        [coefficients(fit), standard_errors(fit), z_values(fit), p_values(fit), wald_intervals(fit, alpha)], axis=1
+    )
+
+
+def _with_hazard_ratios(table: pd.DataFrame, overview: Overview) -> pd.DataFrame:
+    """Adds the hazard ratios and their limits. They are NaN for the terms of a marker or of a baseline hazard."""
+    baseline_terms = {part.name: part.baseline_terms for part in overview.parts if part.is_event}
+    has_ratio = np.array(
+        [part in baseline_terms and term not in baseline_terms[part] for part, term in table.index], dtype=bool
+    )
+    with np.errstate(over="ignore"):
+        ratios = np.exp(table[["coef", "lower", "upper"]].to_numpy())
+    ratios = np.where(has_ratio[:, None], ratios, np.nan)
+    return table.assign(hazard_ratio=ratios[:, 0], hazard_ratio_lower=ratios[:, 1], hazard_ratio_upper=ratios[:, 2])
+
+
+def _heading(fit: FittedModel) -> list[tuple[str, str]]:
+    """Returns the labels and values at the top of the summary."""
+    overview = fit.overview
     is_bound = fit.maximum.is_bound
-    heading = [
+    covariance_type = fit.cov_type
+    if fit.n_clusters:
+        covariance_type += f", {fit.n_clusters:,} groups"
+    converged = "Yes" if fit.converged else "NO"
+
+    return [
         ("No. Subjects:", f"{overview.n_subjects:,}"),
         ("No. Measurements:", f"{overview.n_measurements:,}"),
         ("No. Events:", f"{overview.n_events:,}"),
         ("No. Parameters:", f"{round(fit.n_params, 2):,}"),
-        (
-            "Covariance Type:",
-            fit.cov_type + (f", {fit.n_clusters:,} groups" if fit.n_clusters else ""),
-        ),
+        ("Covariance Type:", covariance_type),
         ("Likelihood:", "Gaussian variational (GVA)" if is_bound else "exact"),
         ("Lower Bound:" if is_bound else "Log-Likelihood:", f"{fit.llf:.3f}"),
         ("AIC:", f"{fit.aic:.3f}"),
         ("BIC:", f"{fit.bic:.3f}"),
-        ("Converged:", f"{'Yes' if fit.converged else 'NO'}, {fit.maximum.n_steps} steps ({fit.solver})"),
+        ("Converged:", f"{converged}, {fit.maximum.n_steps} steps ({fit.solver})"),
     ]
-    remarks = [text for text, _ in notes.troubles(fit)] + [
-        *notes.on_likelihood(fit.maximum, fit.requested_likelihood),
-        *notes.on_clusters(fit.n_clusters),
-        *overview.notes,
-        *notes.on_quadrature(fit.maximum),
-    ]
-    return Summary(heading, sections, remarks, table)
+
+
+def _part_section(part: PartOverview, table: pd.DataFrame, fixed: Collection[Key], alpha: float) -> Section:
+    """Writes a marker's or an event's rows of the coefficient table. Only an event shows hazard ratios."""
+    header = ["coef", "std err", "z", "P>|z|", *_limit_labels(alpha)]
+    if part.is_event:
+        header += ["HR", *_limit_labels(alpha)]
+
+    rows = []
+    for (submodel, term), values in zip(table.index, table.to_numpy(), strict=True):
+        if submodel != part.name:
+            continue
+        coef, se, z, p, lower, upper = values[:6]
+        row = [term, _format_number(coef)]
+        if (submodel, term) in fixed:
+            row += ["fixed", "", "", "", ""]
+        else:
+            test = ["", ""] if np.isnan(z) else [f"{z:.3f}", f"{p:.3f}"]
+            row += [_format_number(se), *test, _format_number(lower), _format_number(upper)]
+        if part.is_event:
+            row += [_format_number(ratio, decimals=3) for ratio in values[6:]]
+        rows.append(row)
+
+    kind = "Event" if part.is_event else "Marker"
+    return Section(f"{kind} {part.name}: {part.formula}", part.facts, header, rows)
+
+
+def _variance_section(fit: FittedModel, alpha: float) -> Section:
+    """Writes the variance components. One that is fixed or on the boundary says so in place of its standard error."""
+    table = variance_components(fit, alpha)
+    rows = []
+    for (submodel, term), values, on_boundary in zip(table.index, table.to_numpy(), fit.on_boundary, strict=True):
+        estimate, se, lower, upper = values
+        row = [f"{submodel}: {term}", _format_number(estimate)]
+        if (submodel, term) in fit.fixed:
+            row += ["fixed", "", ""]
+        elif on_boundary:
+            row += ["boundary", "", ""]
+        else:
+            row += [_format_number(se), _format_number(lower), _format_number(upper)]
+        rows.append(row)
+    return Section("Variance components", (), ["estimate", "std err", *_limit_labels(alpha)], rows)
+
+
+def _limit_labels(alpha: float) -> list[str]:
+    """Names the two columns of an interval as statsmodels does, such as "[0.025" and "0.975]"."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _format_number(value: float, decimals: int = 4) -> str:
+    """Writes NaN as a blank, and uses powers of ten where fixed decimals would hide or swamp the value."""
+    if np.isnan(value):
+        return ""
+    if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e6:
+        return f"{value:.{decimals}f}"
+    return f"{value:.2e}"

@@ -1,0 +1,168 @@
+"""The stages of `JointModel.fit`, in the order in which it takes them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TypeAlias, TypedDict, get_args
+
+import numpy as np
+
+from ..aliases import (
+    BySubject,
+    CovarianceType,
+    DaskClient,
+    FilePath,
+    HessianMethod,
+    Integer,
+    LikelihoodOption,
+    Number,
+    ParameterValues,
+    ProgressOption,
+    Solver,
+)
+from ..errors import FormulaError, require_choice
+from ..estimation.checkpoint import Checkpoint
+from ..estimation.fit import Maximum, maximise
+from ..estimation.prepared import PreparedModel
+from ..estimation.problem import FitProblem
+from ..estimation.sandwich import sandwich
+from ..estimation.start import starting_point
+from ..fitted.fingerprint import fingerprint
+from ..fitted.model import FittedModel
+from ..fitted.overview import overview_of
+from ..kernels.threads import serial_blas
+from ..parameters.layout import ParameterLayout
+from ..parameters.names import Key
+from ..parameters.user_values import read_values
+from ..report.progress import Progress
+from .results import JointResults, fitted_model_of
+
+StartValues: TypeAlias = JointResults | ParameterValues
+"""Where a fit starts: an earlier fit, or values by key."""
+
+
+class FitKeywords(TypedDict, total=False):
+    """The keywords that `cross_validate` passes on to `JointModel.fit`."""
+
+    likelihood: LikelihoodOption
+    solver: Solver
+    hessian: HessianMethod | None
+    cov_type: CovarianceType
+    start: StartValues | None
+    fixed: ParameterValues | None
+    tol: Number
+    max_iter: Integer
+    n_threads: Integer | None
+    progress: ProgressOption
+    client: DaskClient | None
+    groups: BySubject | None
+    checkpoint: FilePath | None
+
+
+def check_covariance_options(cov_type: CovarianceType, groups: BySubject | None, hessian: HessianMethod | None) -> None:
+    """Refuses options for the standard errors that do not go together."""
+    require_choice("cov_type", cov_type, get_args(CovarianceType))
+    if (groups is not None) != (cov_type == "cluster"):
+        raise FormulaError("cov_type='cluster' and groups= go together.")
+    if hessian is None and cov_type != "nonrobust":
+        raise FormulaError(f"cov_type={cov_type!r} needs a Hessian.")
+
+
+def open_checkpoint(prepared: PreparedModel, path: FilePath | None) -> Checkpoint | None:
+    """Opens the file of ``checkpoint=``. If it exists already, it must be of this model and these data."""
+    if path is None:
+        return None
+    return Checkpoint(path, prepared.layout, fingerprint(prepared.design).digests)
+
+
+def starting_values(
+    layout: ParameterLayout, start: StartValues | None, checkpoint: Checkpoint | None, fixed: dict[Key, float]
+) -> dict[Key, float]:
+    """Collects the values to start from. A checkpoint overrides ``start=``, and ``fixed=`` overrides both."""
+    if start is None:
+        values = {}
+    elif isinstance(start, JointResults):
+        values = _estimates_of(start)
+    else:
+        values = read_values(layout, "start", start)
+
+    if checkpoint is not None:
+        values = values | checkpoint.values
+    return values | fixed
+
+
+def _estimates_of(fit: JointResults) -> dict[Key, float]:
+    """Returns an earlier fit's coefficients, and those of its variance components that lie inside their range."""
+    is_interior = ~fitted_model_of(fit).on_boundary
+    components = fit.variance_components()["estimate"][is_interior]
+    return dict(fit.params.items()) | dict(components.items())
+
+
+def estimate(
+    problem: FitProblem,
+    prepared: PreparedModel,
+    start: dict[Key, float],
+    cov_type: CovarianceType,
+    checkpoint: Checkpoint | None,
+    progress: ProgressOption,
+    client: DaskClient | None,
+) -> tuple[Maximum, np.ndarray | None]:
+    """Maximises the likelihood. Returns the maximum, and theta's covariance of the kind that ``cov_type`` names."""
+    is_robust = cov_type != "nonrobust"
+    weights_are_counts = not is_robust  # under a sandwich they are sampling weights
+
+    with serial_blas(), Progress(progress, "Fitting") as bar:
+        objective = _spread_over_workers(problem, prepared, client).objective()
+        theta = starting_point(objective, start)
+        maximum = maximise(
+            objective, problem.constraints, theta, problem.settings, bar.on_step, checkpoint, weights_are_counts
+        )
+
+        covariance = maximum.covariance
+        if is_robust and covariance is not None:
+            covariance = sandwich(objective, maximum.theta, covariance, problem.clusters)
+    return maximum, covariance
+
+
+def _spread_over_workers(problem: FitProblem, prepared: PreparedModel, client: DaskClient | None) -> FitProblem:
+    """Returns the problem to maximise, which has its subjects on the client's workers if there is a client.
+
+    Tables that are held in this process go to the workers for the fit alone. Everything after it is computed here.
+    """
+    local_data = prepared.checked_data  # None for Dask DataFrames, which are on the workers already
+    if problem.settings.solver == "psqn" and (client is not None or local_data is None):
+        raise FormulaError("solver='psqn' keeps a matrix for each subject here, so it cannot use a cluster.")
+    if client is None or local_data is None:
+        return problem
+
+    from ..cluster.tasks import scattered_design  # Dask is optional
+
+    return replace(problem, design=scattered_design(client, problem.design.info, local_data.cohort))
+
+
+def record_fit(
+    problem: FitProblem,
+    prepared: PreparedModel,
+    maximum: Maximum,
+    covariance: np.ndarray | None,
+    cov_type: CovarianceType,
+    fixed: dict[Key, float],
+) -> FittedModel:
+    """Gathers all that the fit has found into the frozen record behind `JointResults`."""
+    design_info = prepared.design.info
+    penalised_events = dict(problem.layout.penalties).keys()
+    degrees_removed = dict(zip(penalised_events, maximum.degrees_removed, strict=True))
+    return FittedModel(
+        design_info=design_info,
+        layout=problem.layout,
+        maximum=maximum,
+        covariance=covariance,
+        cov_type=cov_type,
+        n_clusters=None if problem.clusters is None else int(problem.clusters.max()) + 1,
+        requested_likelihood=problem.settings.likelihood,
+        solver=problem.settings.solver,
+        fixed=fixed,
+        overview=overview_of(design_info, prepared.n_dropped, degrees_removed),
+        problem=problem,
+        checked_data=prepared.checked_data,
+    )

@@ -1,32 +1,50 @@
-"""Observed against predicted risks."""
-
-from typing import Any
+"""The plot of observed against predicted risks."""
 
 import pandas as pd
 
-from .canvas import GUIDE, label, legend, literal, panels, returned, series_style, short
+from .canvas import (
+    GUIDE_STYLE,
+    AxesArgument,
+    AxesResult,
+    draw_legend,
+    escaped,
+    get_panels,
+    one_or_array,
+    series_style,
+    set_labels,
+    short_text,
+)
 
 
-def plot_calibration(table: pd.DataFrame, time: str, ax: Any) -> Any:
-    """``table`` is that of `calibration`."""
-    events, several = table.groupby("event", sort=False), table["horizon"].nunique() > 1
-    axes = panels(ax, len(events), (3.7, 3.8))
-    for panel, (event, rows) in zip(axes, events, strict=True):
-        for place, (horizon, own) in enumerate(rows.groupby("horizon")):
-            points, name = own[["predicted", "observed"]].to_numpy().T, f"By {time} {short(horizon)}" * several
+def plot_calibration(table: pd.DataFrame, time: str, ax: AxesArgument) -> AxesResult:
+    """Draws the table of `calibration`, with a panel for each event and a line for each horizon.
+
+    ``time`` is the name of the model's time variable.
+    """
+    by_event = table.groupby("event", sort=False)
+    has_several_horizons = table["horizon"].nunique() > 1
+    axes = get_panels(ax, len(by_event), (3.7, 3.8))
+    for panel, (event, rows) in zip(axes, by_event, strict=True):
+        for series, (horizon, groups) in enumerate(rows.groupby("horizon")):
+            name = f"By {time} {short_text(horizon)}" if has_several_horizons else ""
             panel.plot(
-                *points,
+                groups["predicted"].to_numpy(),
+                groups["observed"].to_numpy(),
                 marker="o",
                 markersize=4,
                 linewidth=0.8,
-                label=literal(name),
+                label=escaped(name),
                 clip_on=False,
-                **series_style(place),
+                **series_style(series),
             )
+
         top = min(1.08 * rows[["predicted", "observed"]].max().max(), 1.0)
-        panel.plot([0, top], [0, top], **GUIDE)
+        panel.plot([0, top], [0, top], **GUIDE_STYLE)
         panel.set(xlim=(0, top), ylim=(0, top), aspect="equal")
-        window = f"{time} {short(rows['landmark'].iloc[0])}" + f" to {short(rows['horizon'].iloc[0])}" * (not several)
-        label(panel, "Predicted risk", "Observed risk", f"{event}, from {window}")
-        legend(panel)
-    return returned(axes)
+
+        title = f"{event}, from {time} {short_text(rows['landmark'].iloc[0])}"
+        if not has_several_horizons:
+            title += f" to {short_text(rows['horizon'].iloc[0])}"
+        set_labels(panel, "Predicted risk", "Observed risk", title)
+        draw_legend(panel)
+    return one_or_array(axes)

@@ -10,93 +10,105 @@ import pandas as pd
 
 from ..data.cohort import Cohort
 from ..data.new_data import lendable_columns
-from ..data.runs import starts_of_runs
+from ..data.runs import first_rows
 from ..data.tables import Table
 from ..design.info import ModelSpec
 from ..errors import DataError, JointVAError, did_you_mean, name_some
 from ..fitted.model import FittedModel
 from ..formula.labels import Labels
-from .canvas import short
+from .canvas import short_text
 
 _MOST_CURVES = 10  # the colours repeat after that
+_LEGEND_WIDTH = 36  # characters
 
 
 def marker_columns(specs: ModelSpec) -> list[str]:
+    """Returns the names of the markers' covariates, other than time."""
     columns = (column for marker in specs.markers for column in marker.reader.covariates.columns)
     return [column for column in dict.fromkeys(columns) if column != specs.options.time]
 
 
 def model_columns(specs: ModelSpec) -> list[str]:
+    """Returns the names of the markers' and then the events' covariates, without repeats."""
     of_events = (column for event in specs.events for column in event.reader.covariates.columns)
     return list(dict.fromkeys([*marker_columns(specs), *of_events]))
 
 
 def require_known_at_outset(specs: ModelSpec) -> None:
-    """Curves from the first state need every transition's covariates before it is reached."""
-    known, sources = lendable_columns(specs.readers), specs.states.sources
-    for event, source in zip(specs.events, sources, strict=True):
-        if source > 0 and (later := [column for column in event.reader.covariates.columns if column not in known]):
+    """Refuses a later transition with an outcome as a covariate. Curves from the first state would need it too soon."""
+    known_at_outset = lendable_columns(specs.readers)
+    for event, source in zip(specs.events, specs.states.sources, strict=True):
+        outcomes = [column for column in event.reader.covariates.columns if column not in known_at_outset]
+        if source > 0 and outcomes:
             raise JointVAError(
-                f"The hazard of {event.name!r} depends on {name_some(later)}, which is an outcome and is not known in the "
-                "first state, so these curves cannot be drawn. Check the fit with plot_residuals('cox-snell')."
+                f"The hazard of {event.name!r} depends on {name_some(outcomes)}, which is an outcome and is not known "
+                "in the first state, so these curves cannot be drawn. Check the fit with plot_residuals('cox-snell')."
             )
 
 
-def _first_values(column: str, cohort: Cohort) -> pd.Series:
-    """The subjects' weights, indexed by their first values in the part that has the most subjects."""
-    parts = [
-        rows for rows in (*cohort.fixed_histories, *cohort.random_histories, *cohort.events) if column in rows.frame
-    ]
-    rows = max((own[starts_of_runs(len(own), [own.subject])] for own in parts), key=len)
+def _weights_by_first_value(column: str, cohort: Cohort) -> pd.Series:
+    """Returns the subjects' weights, indexed by their first values of a column in the part with the most subjects."""
+    parts = (*cohort.fixed_histories, *cohort.random_histories, *cohort.events)
+    rows = max((part[first_rows(part.subject)] for part in parts if column in part.frame), key=len)
     values = rows.frame[column]
     index = pd.Index(values.objects(), dtype=object) if isinstance(values, Labels) else pd.Index(values)
     return pd.Series(cohort.weights[rows.subject], index)
 
 
-def _typical(fit: FittedModel, column: str) -> Any:
-    """The median or the commonest level. Someone has this value, so it also serves where numbers code a factor."""
-    shards = fit.require_problem().design.shards.map(lambda shard: shard.cohort).collect(partial(_first_values, column))
-    weights = pd.concat([own for own in shards if len(own)])
+def _typical_value(fit: FittedModel, column: str) -> Any:
+    """Returns the weighted median of the subjects' first values, or the commonest level.
+
+    Some subject has this value, so it also serves where numbers code a factor.
+    """
+    cohorts = fit.require_problem().design.shards.map(lambda shard: shard.cohort)
+    by_shard = cohorts.collect(partial(_weights_by_first_value, column))
+    weights = pd.concat([of_shard for of_shard in by_shard if len(of_shard)])
     if weights.index.dtype == object:
         return weights.groupby(level=0, sort=False).sum().idxmax()
-    below = weights.groupby(level=0).sum().cumsum()
-    return below.index[below.searchsorted(below.iloc[-1] / 2)]
+    cumulative = weights.groupby(level=0).sum().cumsum()
+    return cumulative.index[cumulative.searchsorted(cumulative.iloc[-1] / 2)]
 
 
-def _given_table(given: Any, known: Sequence[str]) -> pd.DataFrame:
-    if given is None or (isinstance(given, Mapping) and not given):
+def _read_covariates(covariates: Any, allowed: Sequence[str]) -> pd.DataFrame:
+    """Checks the user's covariates=, and returns a row for each curve. In a dict, one value serves all the curves."""
+    if covariates is None or (isinstance(covariates, Mapping) and not covariates):
         return pd.DataFrame(index=range(1))
-    if isinstance(given, Mapping):
-        n_rows = max((len(own) for own in given.values() if np.ndim(own)), default=1)
-        given = {column: own if np.ndim(own) else [own] * n_rows for column, own in given.items()}
-    table = Table(given)
+    if isinstance(covariates, Mapping):
+        n_rows = max((len(values) for values in covariates.values() if np.ndim(values)), default=1)
+        covariates = {column: values if np.ndim(values) else [values] * n_rows for column, values in covariates.items()}
+
+    table = Table(covariates)
     for column in table.columns:
-        if column not in known:
+        if column not in allowed:
             raise DataError(
-                f"covariates= has {column!r}, which is not a covariate of the model.{did_you_mean(column, known)}"
+                f"covariates= has {column!r}, which is not a covariate of the model.{did_you_mean(column, allowed)}"
             )
     if not 0 < len(table) <= _MOST_CURVES:
         raise DataError(f"covariates= takes a row for each curve, from 1 to {_MOST_CURVES}; it has {len(table):,}.")
     return pd.DataFrame({column: table.series(column) for column in table.columns}).reset_index(drop=True)
 
 
-def covariate_table(fit: FittedModel, given: Any, needed: Sequence[str]) -> pd.DataFrame:
-    """A row for each curve. What the caller leaves out is typical of the fitted subjects."""
-    table = _given_table(given, model_columns(fit.specs))
+def covariate_table(fit: FittedModel, covariates: Any, needed: Sequence[str]) -> pd.DataFrame:
+    """Returns a row for each curve. A needed column that the user left out is typical of the fitted subjects."""
+    table = _read_covariates(covariates, model_columns(fit.specs))
     absent = [column for column in needed if column not in table]
     if absent and fit.problem is None:
         raise DataError(f"This fit was saved without its subjects, so covariates= must give {name_some(absent, 20)}.")
     for column in absent:
-        table[column] = _typical(fit, column)
+        table[column] = _typical_value(fit, column)
     return table
 
 
-def describe(table: pd.DataFrame, columns: Sequence[str]) -> tuple[dict[int, str], str]:
-    """A name for each row that differs from the earlier ones in these columns; and the values that all share."""
+def name_curves(table: pd.DataFrame, columns: Sequence[str]) -> tuple[dict[int, str], str]:
+    """Returns the legend's names for the rows that give distinct curves, and a text of the values that all share.
+
+    A row gives a distinct curve if it differs in ``columns`` from all the earlier rows.
+    """
     varying = [column for column in columns if table[column].nunique(dropna=False) > 1]
+    constant = [column for column in columns if column not in varying]
 
-    def written(row: int, own: Sequence[str]) -> str:
-        return fill(", ".join(f"{column}={short(table[column].iloc[row])}" for column in own), 36)
+    def written(row: int, shown: Sequence[str]) -> str:
+        return fill(", ".join(f"{column}={short_text(table[column].iloc[row])}" for column in shown), _LEGEND_WIDTH)
 
-    rows = table.drop_duplicates(varying).index if varying else [0]
-    return {row: written(row, varying) for row in rows}, written(0, [c for c in columns if c not in varying])
+    distinct_rows = table.drop_duplicates(varying).index if varying else [0]
+    return {row: written(row, varying) for row in distinct_rows}, written(0, constant)

@@ -1,10 +1,12 @@
-"""Curves for given covariates: the markers' means, and the spread of the hazards."""
+"""Plots of curves for given covariates: the markers' means, and the spread of the hazards."""
 
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from ..design.events import EventSpec
 from ..design.info import ModelSpec
@@ -14,135 +16,228 @@ from ..fitted.estimates import normal_quantile
 from ..fitted.model import FittedModel
 from ..prediction.extrapolation import check_hazard_curve
 from ..prediction.future_markers import MarkerTarget
+from ..prediction.intervals import plus_minus
 from ..prediction.landmark import covariates_only
 from ..prediction.subjects import open_new_data, read_times
-from ..prediction.tables import (
-    predict_hazard_quantiles,
-    predict_markers,
-)
+from ..prediction.tables import predict_hazard_quantiles, predict_markers
 from ..prediction.terms import WhitenedPredictors
 from .canvas import (
     N_POINTS,
-    band_key,
-    chosen,
-    curve,
-    key,
-    label,
-    legend,
-    limits_of,
-    literal,
-    panels,
+    AxesArgument,
+    AxesResult,
+    Band,
+    Names,
+    add_band_entry,
+    add_legend_entry,
+    band_of,
+    draw_curve,
+    draw_legend,
+    escaped,
+    get_panels,
+    has_legend_entries,
+    one_or_array,
     percent,
-    returned,
+    positions_of,
     round_log_ticks,
+    set_labels,
 )
-from .covariates import covariate_table, describe, marker_columns, model_columns, require_known_at_outset
+from .covariates import covariate_table, marker_columns, model_columns, name_curves, require_known_at_outset
 
 _LABEL_WIDTH = 28  # characters that fit beside a small panel
+_QUANTILE_DASHES = ("--", ":", "-.")  # from the median outwards
+
+
+class _MarkerCurves(NamedTuple):
+    """One marker's curves, with one for each row of covariates."""
+
+    marker: MarkerSpec
+    times: np.ndarray
+    means: list[np.ndarray]
+    bands: list[Band]
+
+
+class _HazardCurves(NamedTuple):
+    """The quantiles of one event's hazard."""
+
+    event: EventSpec
+    clock: np.ndarray  # the times, on the event's own clock
+    hazards: np.ndarray  # (rows of covariates, times, quantiles)
 
 
 def response_label(marker: MarkerSpec) -> str:
-    response = marker.reader.responses[0].label
-    kinds = {"binomial": f"Probability of {response}", "ordinal": f"{response} (category, from 0)"}
-    return textwrap.fill(kinds.get(marker.family, response), _LABEL_WIDTH, break_long_words=False)
+    """Returns the label of the axis that shows a marker's mean."""
+    label = marker.reader.responses[0].label
+    if marker.family == "binomial":
+        label = f"Probability of {label}"
+    elif marker.family == "ordinal":
+        label = f"{label} (category, from 0)"
+    return textwrap.fill(label, _LABEL_WIDTH, break_long_words=False)
 
 
-def _grid(given: Any, first: float, last: float) -> np.ndarray:
-    times = np.unique(np.linspace(first, last, N_POINTS)) if given is None else read_times("times", given)
-    if len(times) < 2:
-        raise FormulaError(f"A curve needs several times, and there is only {times[0]:g}. Pass more as times=.")
-    return times
+def _curve_times(times: ArrayLike | None, first: float, last: float) -> np.ndarray:
+    """Returns the user's times=, or by default an even grid from first to last."""
+    grid = np.unique(np.linspace(first, last, N_POINTS)) if times is None else read_times("times", times)
+    if len(grid) < 2:
+        raise FormulaError(f"A curve needs several times, and there is only {grid[0]:g}. Pass more as times=.")
+    return grid
 
 
-def _subjects_range(fit: FittedModel, table: pd.DataFrame, k: int, times: np.ndarray, alpha: float) -> np.ndarray:
-    """(curves, 2, times): quantiles of the subjects' own means, which rise with a normal linear predictor."""
+def _band_of_subjects(
+    fit: FittedModel, table: pd.DataFrame, marker: int, times: np.ndarray, alpha: float
+) -> np.ndarray:
+    """Returns the range that holds the middle 1 - alpha of the subjects' own means, as (curves, 2, times).
+
+    A subject's mean rises with the linear predictor, which is normal. So its quantiles are those of the predictor.
+    """
     specs = fit.specs
-    known = covariates_only(open_new_data(specs, table, None).cohort(measurements=False, events=False))
-    block = next(own for own in MarkerTarget(specs, times).future(known, 0)[0].blocks if own.part == k)
+    history = covariates_only(open_new_data(specs, table, None).cohort(measurements=False, events=False))
+    all_terms, _ = MarkerTarget(specs, times).future_terms(history, stage=0)
+    terms = next(block for block in all_terms.blocks if block.part == marker)
     predictors = WhitenedPredictors.of(specs, fit.layout, fit.maximum.theta)
-    rows = block.as_rows(predictors)
-    limits = rows[:, 0] + np.outer([-1, 1], normal_quantile(alpha) * np.linalg.norm(rows[:, 1:], axis=1))
-    if not specs.markers[k].reader.is_gaussian:
-        limits = specs.markers[k].reader.distribution.mean(limits, 1.0, predictors.parameters.kappa(k))
+    rows = terms.as_rows(predictors)
+    eta_mean = rows[:, 0]
+    eta_sd = np.linalg.norm(rows[:, 1:], axis=1)
+
+    limits = eta_mean + plus_minus(normal_quantile(alpha) * eta_sd)
+    reader = specs.markers[marker].reader
+    if not reader.is_gaussian:
+        limits = reader.distribution.mean(limits, 1.0, predictors.parameters.kappa(marker))
     return limits.reshape(2, len(table), len(times)).transpose(1, 0, 2)
 
 
+def _marker_curves(
+    fit: FittedModel, table: pd.DataFrame, marker: int, times: ArrayLike | None, band: str, alpha: float | None
+) -> _MarkerCurves:
+    """Predicts a marker's population mean, and its band, for each row of covariates in ``table``."""
+    spec = fit.specs.markers[marker]
+    summary = fit.design_info.data_summary.markers[marker]
+    grid = _curve_times(times, summary.first_time, summary.last_time)
+    confidence_alpha = alpha if band == "confidence" else None
+    predictions = predict_markers(fit, table, times=grid, level="population", alpha=confidence_alpha)
+    curves = [rows for _, rows in predictions[predictions["marker"] == spec.name].groupby("id")]
+
+    if band == "subjects" and alpha is not None:
+        bands = list(_band_of_subjects(fit, table, marker, grid, alpha))
+    else:
+        bands = [band_of(rows) for rows in curves]
+    return _MarkerCurves(spec, grid, [rows["mean"].to_numpy() for rows in curves], bands)
+
+
 def plot_markers(
-    fit: FittedModel, marker: Any, covariates: Any, times: Any, band: str, alpha: float | None, ax: Any
-) -> Any:
+    fit: FittedModel,
+    marker: Names,
+    covariates: Any,
+    times: ArrayLike | None,
+    band: str,
+    alpha: float | None,
+    ax: AxesArgument,
+) -> AxesResult:
+    """Draws a panel for each marker, with its mean curve for each row of covariates."""
     require_choice("band", band, ["confidence", "subjects"])
-    specs, data_summary = fit.specs, fit.design_info.data_summary
-    places = chosen("marker", marker, [own.name for own in specs.markers], "markers")
-    table, found = covariate_table(fit, covariates, marker_columns(specs)), []
-    for k in places:
-        grid = _grid(times, data_summary.markers[k].first_time, data_summary.markers[k].last_time)
-        means = predict_markers(
-            fit, table, times=grid, level="population", alpha=alpha if band == "confidence" else None
-        )
-        curves = [own for _, own in means[means["marker"] == specs.markers[k].name].groupby("id")]
-        limits = (
-            _subjects_range(fit, table, k, grid, alpha)
-            if band == "subjects" and alpha is not None
-            else list(map(limits_of, curves))
-        )
-        found.append((specs.markers[k], grid, curves, limits))
-    axes = panels(ax, len(places))
-    for panel, (spec, grid, curves, limits) in zip(axes, found, strict=True):
-        names, shared = describe(table, [c for c in spec.reader.covariates.columns if c != specs.options.time])
+    specs = fit.specs
+    time = specs.options.time
+    positions = positions_of("marker", marker, [spec.name for spec in specs.markers], "markers")
+    table = covariate_table(fit, covariates, marker_columns(specs))
+    by_marker = [_marker_curves(fit, table, position, times, band, alpha) for position in positions]
+
+    axes = get_panels(ax, len(positions))
+    for panel, (spec, grid, means, bands) in zip(axes, by_marker, strict=True):
+        columns = [column for column in spec.reader.covariates.columns if column != time]
+        names, shared_values = name_curves(table, columns)
         for row, name in names.items():
-            curve(panel, grid, curves[row]["mean"].to_numpy(), limits[row], row, name or "Mean")
+            draw_curve(panel, grid, means[row], bands[row], row, name or "Mean")
         if alpha is not None:
-            band_key(panel, alpha, "confidence band" if band == "confidence" else "of subjects")
-        label(panel, specs.options.time, response_label(spec))
-        # The subjects' band fills the panel, but an axis of probabilities should not pass one.
-        legend(panel, shared, over_data=band == "confidence" or spec.family in ("binomial", "beta"))
-    return returned(axes)
+            add_band_entry(panel, alpha, "confidence band" if band == "confidence" else "of subjects")
+        set_labels(panel, time, response_label(spec))
+        # The subjects' band fills the panel, so the axis grows for the legend. An axis of probabilities must not.
+        draw_legend(panel, shared_values, over_data=band == "confidence" or spec.family in ("binomial", "beta"))
+    return one_or_array(axes)
 
 
-def _hazard_columns(specs: ModelSpec, event: EventSpec) -> list[str]:
-    linked = [specs.markers[link.marker].reader for link in event.associations]
-    parts = [event.reader.covariates, *(own.random_covariates for own in linked)]
-    parts += [own.fixed_covariates for own in linked if specs.mean_association]
-    return list(dict.fromkeys(column for own in parts for column in own.columns))
+def _hazard_covariates(specs: ModelSpec, event: EventSpec) -> list[str]:
+    """Returns the names of the columns that a hazard depends on, directly or through its markers."""
+    linked = [specs.markers[association.marker].reader for association in event.associations]
+    covariates = [event.reader.covariates, *(reader.random_covariates for reader in linked)]
+    if specs.mean_association:
+        covariates += [reader.fixed_covariates for reader in linked]
+    return list(dict.fromkeys(column for group in covariates for column in group.columns))
 
 
-def plot_hazard(fit: FittedModel, event: Any, covariates: Any, times: Any, quantiles: Any, ax: Any) -> Any:
-    specs, data_summary = fit.specs, fit.design_info.data_summary
-    places = chosen("event", event, [own.name for own in specs.events], "events")
-    require_known_at_outset(specs)
-    table, quantiles = covariate_table(fit, covariates, model_columns(specs)), read_times("quantiles", quantiles)
-    found = []
-    for e in places:
-        spec, first, last = specs.events[e], data_summary.events[e].first_clock, data_summary.events[e].last_clock
-        grid = _grid(times, first + (last - first) / (2 * N_POINTS), last)  # a hazard may be infinite at its origin
-        rows = predict_hazard_quantiles(
-            fit, table, grid + specs.options.origin * spec.reader.options.gap_time, quantiles
-        )
-        check_hazard_curve(fit.design_info, e, grid)
-        hazards = rows.loc[rows["event"] == spec.name, "hazard"].to_numpy()
-        found.append((spec, grid, hazards.reshape(len(table), len(grid), len(quantiles))))
-    axes, dashes = panels(ax, len(places)), ["--", ":", "-."]
-    # Quantiles that mirror each other share a style.
+def _hazard_curves(
+    fit: FittedModel, table: pd.DataFrame, event: int, times: ArrayLike | None, quantiles: np.ndarray
+) -> _HazardCurves:
+    """Predicts the quantiles of an event's hazard for each row of covariates in ``table``."""
+    spec = fit.specs.events[event]
+    summary = fit.design_info.data_summary.events[event]
+    # The default grid starts half a step late, since a hazard may be infinite at its origin.
+    half_step = (summary.last_clock - summary.first_clock) / (2 * N_POINTS)
+    clock = _curve_times(times, summary.first_clock + half_step, summary.last_clock)
+    clock_zero = fit.specs.options.origin if spec.reader.options.gap_time else 0.0
+
+    predictions = predict_hazard_quantiles(fit, table, clock + clock_zero, quantiles)
+    check_hazard_curve(fit.design_info, event, clock)
+    hazards = predictions.loc[predictions["event"] == spec.name, "hazard"].to_numpy()
+    return _HazardCurves(spec, clock, hazards.reshape(len(table), len(clock), len(quantiles)))
+
+
+def _quantile_label(quantiles: np.ndarray) -> str:
+    """Names one quantile, or two that mirror each other, for the legend."""
+    levels = " and ".join(percent(quantile) for quantile in quantiles)
+    return f"{levels} quantiles" if len(quantiles) > 1 else f"{levels} quantile"
+
+
+def _draw_hazards(panel: Axes, curves: _HazardCurves, names: dict[int, str], quantiles: np.ndarray) -> None:
+    """Draws the named rows' hazards, with a colour for each row and a style for each quantile."""
+    # Quantiles that mirror each other share a style, so the styles go by the distance from the median.
     distances = np.abs(quantiles - 0.5).round(9)
-    styles = {own: dashes[place % 3] for place, own in enumerate(np.unique(distances[distances > 0]))} | {0.0: "-"}
-    for panel, (spec, grid, hazards) in zip(axes, found, strict=True):
-        names, shared = describe(table, _hazard_columns(specs, spec))
-        varies = bool(spec.associations) or spec.has_frailty
-        for row, name in names.items():
-            for values, distance in zip(hazards[row].T, distances if varies else [0.0], strict=False):
-                panel.plot(grid, values, color=f"C{row}", linestyle=styles[distance], linewidth=1 if distance else 1.8)
-            if name:
-                key(panel, name, color=f"C{row}")
-        for distance in np.unique(distances) if varies else ():
-            levels = " and ".join(map(percent, quantiles[distances == distance]))
-            text = f"{levels} quantile{'s' * ('and' in levels)}" if distance else "Median"
-            key(panel, text, color="0.3" if len(names) > 1 else "C0", linestyle=styles[distance], linewidth=1)
-        if shared and not panel.get_legend_handles_labels()[0]:
-            panel.lines[-1].set_label(literal(shared))
-            shared = ""
+    styles = {0.0: "-"}
+    for rank, distance in enumerate(np.unique(distances[distances > 0])):
+        styles[distance] = _QUANTILE_DASHES[rank % len(_QUANTILE_DASHES)]
+
+    # Without random effects all the quantiles are equal, and the first is drawn in the median's style.
+    has_random_effects = bool(curves.event.associations) or curves.event.has_frailty
+    drawn_distances = distances if has_random_effects else np.zeros(1)
+    for row, name in names.items():
+        for quantile, distance in enumerate(drawn_distances):
+            hazard = curves.hazards[row, :, quantile]
+            width = 1 if distance else 1.8
+            panel.plot(curves.clock, hazard, color=f"C{row}", linestyle=styles[distance], linewidth=width)
+        if name:
+            add_legend_entry(panel, name, color=f"C{row}")
+
+    if has_random_effects:
+        colour = "0.3" if len(names) > 1 else "C0"
+        for distance in np.unique(distances):
+            text = _quantile_label(quantiles[distances == distance]) if distance else "Median"
+            add_legend_entry(panel, text, color=colour, linestyle=styles[distance], linewidth=1)
+
+
+def plot_hazard(
+    fit: FittedModel, event: Names, covariates: Any, times: ArrayLike | None, quantiles: ArrayLike, ax: AxesArgument
+) -> AxesResult:
+    """Draws a panel for each event, with quantiles of its hazard over the random effects on a logarithmic axis."""
+    specs = fit.specs
+    positions = positions_of("event", event, [spec.name for spec in specs.events], "events")
+    require_known_at_outset(specs)
+    table = covariate_table(fit, covariates, model_columns(specs))
+    quantiles = read_times("quantiles", quantiles)
+    by_event = [_hazard_curves(fit, table, position, times, quantiles) for position in positions]
+
+    axes = get_panels(ax, len(positions))
+    for panel, curves in zip(axes, by_event, strict=True):
+        spec = curves.event
+        names, legend_title = name_curves(table, _hazard_covariates(specs, spec))
+        _draw_hazards(panel, curves, names, quantiles)
+        if legend_title and not has_legend_entries(panel):
+            # A legend without entries is not drawn, so the covariates label the one curve instead.
+            panel.lines[-1].set_label(escaped(legend_title))
+            legend_title = ""
+
         panel.set_yscale("log")
-        clock = specs.options.time + " since the last event" * spec.reader.options.gap_time
-        label(panel, clock, f"Hazard of {spec.name}")
-        legend(panel, shared, over_data=False)
+        x_label = specs.options.time
+        if spec.reader.options.gap_time:
+            x_label += " since the last event"
+        set_labels(panel, x_label, f"Hazard of {spec.name}")
+        draw_legend(panel, legend_title, over_data=False)
         round_log_ticks(panel.yaxis)
-    return returned(axes)
+    return one_or_array(axes)

@@ -1,4 +1,4 @@
-"""One subject's markers beside their risk."""
+"""The plot of one subject's markers beside their risk."""
 
 from operator import attrgetter
 from typing import Any
@@ -8,26 +8,37 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..data.cohort import Measurements
+from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
 from ..errors import DataError, FormulaError, count_of, name_some, require_number
 from ..fitted.model import FittedModel
-from ..prediction.subjects import PredictionSubjects
-from ..prediction.tables import (
-    open_given_data,
-    predictor_of,
-    read_event_times,
+from ..prediction.subjects import BySubject, PredictionSubjects
+from ..prediction.tables import fitted_subjects, open_given_data, predictor_of, read_event_times
+from .canvas import (
+    GUIDE_STYLE,
+    N_POINTS,
+    AxesArgument,
+    AxesResult,
+    Names,
+    add_band_entry,
+    band_of,
+    draw_curve,
+    draw_legend,
+    get_panels,
+    one_or_array,
+    positions_of,
+    set_labels,
 )
-from .canvas import GUIDE, N_POINTS, band_key, chosen, curve, label, legend, limits_of, panels, returned
 from .population import response_label
+
+# The symbol and the legend's note for each side of a detection limit, as `Measurements.n` codes it
+_SYMBOLS_BY_SIDE = {0: ("o", ""), 1: ("v", ", below limit"), -1: ("^", ", beyond limit")}
 
 
 def _one_subject(fit: FittedModel, data: Any, event_data: Any, id: Any) -> PredictionSubjects:
-    new = open_given_data(fit, data, event_data)
-    subjects = (
-        PredictionSubjects.fitted(fit.require_problem(), fit.checked_data)
-        if new is None
-        else PredictionSubjects.new(new, new.cohort())
-    )
+    """Returns the subject that id= picks from the user's tables or the fitted ones. A lone subject needs no id."""
+    new_data = open_given_data(fit, data, event_data)
+    subjects = fitted_subjects(fit) if new_data is None else PredictionSubjects.new(new_data, new_data.cohort())
     if id is None:
         if len(subjects.ids) > 1:
             raise DataError(
@@ -36,26 +47,61 @@ def _one_subject(fit: FittedModel, data: Any, event_data: Any, id: Any) -> Predi
         return subjects
     if np.ndim(id):
         raise FormulaError(f"id= takes one subject's id, not {id!r}.")
-    if not (wanted := subjects.ids.isin([id, str(id)])).any():
+    has_id = subjects.ids.isin([id, str(id)])
+    if not has_id.any():
         raise DataError(f"No subject has the id {id!r}. The ids are {name_some(subjects.ids)}.")
-    return subjects.only(wanted)
+    return subjects.only(has_id)
+
+
+def _read_horizon(fit: FittedModel, horizon: float | None, landmark: float) -> float:
+    """Checks the user's horizon=. The default is the end of the follow-up, or without events the last measurement."""
+    if horizon is None and fit.specs.events:
+        horizon = max(event.end for event in fit.specs.events)
+    elif horizon is None:
+        horizon = max(marker.last_time for marker in fit.design_info.data_summary.markers)
+    require_number("horizon", horizon)
+    if horizon <= landmark:
+        raise FormulaError(
+            f"horizon={horizon:g} must be after landmark={landmark:g}. It counts from the origin, and by default is "
+            "the end of the fitted follow-up."
+        )
+    return horizon
+
+
+def _events_by_quantity(specs: ModelSpec) -> dict[str, list[str]]:
+    """Returns the names of the events in each panel of risks. Recurrent events have a panel of their own."""
+    by_quantity = {
+        "Risk": [event.name for event in specs.events if not event.reader.options.recurrent],
+        "Expected number": [event.name for event in specs.events if event.reader.options.recurrent],
+    }
+    return {quantity: names for quantity, names in by_quantity.items() if names}
 
 
 def _draw_measurements(ax: Axes, marker: MarkerSpec, rows: Measurements, landmark: float) -> None:
-    y = rows.y / np.where(rows.n > 0, rows.n, np.nan) if marker.family == "binomial" else rows.y
-    beyond = rows.n if marker.reader.options.detection_limit is not None else np.zeros(len(rows))
-    for used, text, face in ((rows.t <= landmark, "Measured", "0.15"), (rows.t > landmark, "Later, not used", "none")):
-        for side, shape, note in ((0, "o", ""), (1, "v", ", below limit"), (-1, "^", ", beyond limit")):
-            if (own := used & (beyond == side)).any():
-                ax.plot(rows.t[own], y[own], shape, color="0.15", markerfacecolor=face, markersize=4, label=text + note)
+    """Draws the measurements: hollow after the landmark, and as triangles at a detection limit."""
+    y = rows.y
+    if marker.family == "binomial":
+        y = y / np.where(rows.n > 0, rows.n, np.nan)  # as a share of the trials
+    side_of_limit = rows.n if marker.reader.options.detection_limit is not None else np.zeros(len(rows))
+
+    periods = ((rows.t <= landmark, "Measured", "0.15"), (rows.t > landmark, "Later, not used", "none"))
+    for in_period, text, fill in periods:
+        for side, (symbol, note) in _SYMBOLS_BY_SIDE.items():
+            shown = in_period & (side_of_limit == side)
+            if shown.any():
+                label = text + note
+                ax.plot(rows.t[shown], y[shown], symbol, color="0.15", markerfacecolor=fill, markersize=4, label=label)
 
 
 def _draw_risks(ax: Axes, risks: pd.DataFrame, names: list[str], quantity: str, time: str) -> None:
-    for place, name in enumerate(names):
-        own = risks[risks["event"] == name]
-        curve(ax, own["time"].to_numpy(), own["risk"].to_numpy(), limits_of(own), place, name * (len(names) > 1))
+    """Draws the named events' curves from a table of risks. A lone event is named on the axis, not in the legend."""
+    is_alone = len(names) == 1
+    for series, name in enumerate(names):
+        rows = risks[risks["event"] == name]
+        label = "" if is_alone else name
+        draw_curve(ax, rows["time"].to_numpy(), rows["risk"].to_numpy(), band_of(rows), series, label)
     ax.set_ylim(bottom=0)
-    label(ax, time, f"{quantity} of {names[0]}" if len(names) == 1 else quantity)
+    set_labels(ax, time, f"{quantity} of {names[0]}" if is_alone else quantity)
 
 
 def plot_subject(
@@ -63,55 +109,54 @@ def plot_subject(
     data: Any,
     event_data: Any,
     id: Any,
-    landmark: Any,
+    landmark: float | BySubject,
     horizon: float | None,
-    marker: Any,
+    marker: Names,
     alpha: float | None,
-    ax: Any,
-) -> Any:
-    specs, data_summary = fit.specs, fit.design_info.data_summary
-    names = [own.name for own in specs.markers]
-    places = chosen("marker", marker, names, "markers") if names or marker is not None else []
-    subject, predictor = _one_subject(fit, data, event_data, id), predictor_of(fit, alpha)
+    ax: AxesArgument,
+) -> AxesResult:
+    """Draws a panel for each of a subject's markers and then their risks, all given the history up to the landmark."""
+    specs = fit.specs
+    positions = []
+    if specs.markers or marker is not None:
+        positions = positions_of("marker", marker, [spec.name for spec in specs.markers], "markers")
+    subject = _one_subject(fit, data, event_data, id)
+    predictor = predictor_of(fit, alpha)
     landmarks = subject.landmarks(landmark, specs.options.origin)
-    now = float(landmarks[0])
-    if horizon is None:
-        horizon = max([own.end for own in specs.events] or [own.last_time for own in data_summary.markers])
-    require_number("horizon", horizon)
-    if horizon <= now:
-        raise FormulaError(
-            f"horizon={horizon:g} must be after landmark={now:g}. It counts from the origin, and by default is the end "
-            "of the fitted follow-up."
-        )
-    measured = next(own for ids, own in subject.collect(attrgetter("ids", "markers")) if len(ids))
+    landmark_time = float(landmarks[0])
+    horizon = _read_horizon(fit, horizon, landmark_time)
+
+    # All the shards but the subject's are empty.
+    measurements = next(markers for ids, markers in subject.collect(attrgetter("ids", "markers")) if len(ids))
     if specs.events:
-        ahead = read_event_times(fit, "horizon", horizon)[0]
-        risks = predictor.event_table("risk", subject, landmarks, np.linspace(now, ahead, N_POINTS // 2))
-    if places:
-        first = min(measured[k].t.min(initial=now) for k in places)
-        times = np.union1d(np.linspace(first, horizon, N_POINTS), now)
+        (end,) = read_event_times(fit, "horizon", horizon)
+        risks = predictor.event_table("risk", subject, landmarks, np.linspace(landmark_time, end, N_POINTS // 2))
+    if positions:
+        start = min(measurements[position].t.min(initial=landmark_time) for position in positions)
+        times = np.union1d(np.linspace(start, horizon, N_POINTS), landmark_time)
         means = predictor.marker_table(subject, landmarks, times)
-    by_quantity = {
-        quantity: own
-        for quantity, recurs in (("Risk", False), ("Expected number", True))
-        if (own := [event.name for event in specs.events if event.reader.options.recurrent == recurs])
-    }
-    axes = panels(ax, len(places) + len(by_quantity))
-    for panel, k in zip(axes, places, strict=False):
-        rows = means[means["marker"] == names[k]]
-        curve(panel, times, rows["mean"].to_numpy(), limits_of(rows), 0)
-        _draw_measurements(panel, specs.markers[k], measured[k][measured[k].t <= horizon], now)
-        label(panel, specs.options.time, response_label(specs.markers[k]))
-        if alpha is not None and not by_quantity:
-            band_key(panel, alpha, "interval")
-        if k == places[0] or specs.markers[k].reader.options.detection_limit is not None:
-            legend(panel)
-    for panel, (quantity, events) in zip(axes[len(places) :], by_quantity.items(), strict=True):
-        _draw_risks(panel, risks, events, quantity, specs.options.time)
+
+    events_by_quantity = _events_by_quantity(specs)
+    axes = get_panels(ax, len(positions) + len(events_by_quantity))
+    for panel, position in zip(axes[: len(positions)], positions, strict=True):
+        spec = specs.markers[position]
+        curve = means[means["marker"] == spec.name]
+        rows = measurements[position]
+        draw_curve(panel, times, curve["mean"].to_numpy(), band_of(curve), series=0)
+        _draw_measurements(panel, spec, rows[rows.t <= horizon], landmark_time)
+        set_labels(panel, specs.options.time, response_label(spec))
+        if alpha is not None and not events_by_quantity:
+            add_band_entry(panel, alpha, "interval")
+        if position == positions[0] or spec.reader.options.detection_limit is not None:
+            draw_legend(panel)
+
+    for panel, (quantity, names) in zip(axes[len(positions) :], events_by_quantity.items(), strict=True):
+        _draw_risks(panel, risks, names, quantity, specs.options.time)
         if alpha is not None:
-            band_key(panel, alpha, "interval")
-        legend(panel)
+            add_band_entry(panel, alpha, "interval")
+        draw_legend(panel)
+
     for panel in axes:
-        panel.axvline(now, **GUIDE)
+        panel.axvline(landmark_time, **GUIDE_STYLE)
         panel.set_xlim(axes[0].get_xlim())
-    return returned(axes)
+    return one_or_array(axes)

@@ -1,1 +1,14 @@
-"""Dynamic prediction from a fit, and its accuracy."""
+"""Dynamic prediction from a fit, and its accuracy.
+
+A prediction is an expectation over a subject's random effects, given what is known of them at a landmark time. It goes
+through these modules in turn:
+
+    tables.py        reads the user's arguments, and subjects.py the subjects to predict for
+    predictor.py     runs the prediction on each shard of subjects, and makes the table with its intervals
+    landmark.py      cuts each subject's rows at the landmark, which gives the landmark history
+    terms.py         writes the history's likelihood as linear functions of the random effects
+    future_events.py and future_markers.py do the same for the prediction target
+    expectation.py   integrates over the random effects, and applies the delta method
+
+scores.py and cross_validation.py compare predicted risks with the outcomes.
+"""

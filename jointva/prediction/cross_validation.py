@@ -1,9 +1,10 @@
-"""Accuracy on subjects whom the fit has not seen."""
+"""The accuracy of predictions for subjects whom the fit has not seen."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..errors import ConvergenceWarning, FormulaError, count_of, warn
 from ..fitted.model import FittedModel
@@ -15,7 +16,10 @@ from .subjects import PredictionSubjects
 
 
 def assign_folds(ids: pd.Index, weights: np.ndarray, n_folds: int, generator: np.random.Generator) -> np.ndarray:
-    """Of nearly equal size, whatever the order of the subjects. One without weight is in none."""
+    """Returns each subject's fold, or -1 for a subject without weight.
+
+    The folds are of nearly equal size. They are drawn in order of id, so the order of the subjects does not matter.
+    """
     order = ids.argsort()
     order = order[weights[order] > 0]
     if n_folds > len(order):
@@ -28,29 +32,33 @@ def assign_folds(ids: pd.Index, weights: np.ndarray, n_folds: int, generator: np
 def cross_validated_accuracy(
     fit: FittedModel,
     landmark: float,
-    horizon: Any,
+    horizon: ArrayLike,
     folds: int,
     generator: np.random.Generator,
-    progress: Any,
+    progress: bool | str,
     client: Any,
 ) -> pd.DataFrame:
-    """The table of `cross_validate`. The fit is to all the subjects, and each fold's refit starts from it."""
+    """Returns the table of `cross_validate`. ``fit`` is to all the subjects, and each fold's refit starts from it."""
     problem = fit.require_problem()
     design_info = fit.design_info
     horizons = checked_horizons(design_info, landmark, horizon)
-    validation_set = ValidationSet(
-        design_info, PredictionSubjects.fitted(problem, fit.checked_data), landmark, horizons
-    )
-    fold = assign_folds(problem.design.ids, problem.design.weights, folds, generator)
-    copies, troubles = [(fold != own).astype(np.int32) for own in range(folds)], []
+    subjects = PredictionSubjects.fitted(problem, fit.checked_data)
+    validation_set = ValidationSet(design_info, subjects, landmark, horizons)
+
+    fold_of_subject = assign_folds(problem.design.ids, problem.design.weights, folds, generator)
+    # A refit takes the number of copies of each subject: none of those who are held out, and one of the others.
+    copies = [(fold_of_subject != fold).astype(np.int32) for fold in range(folds)]
+    failures = []
     with serial_blas(), Progress(progress, "Cross-validating", folds) as bar:
-        for own, (theta, trouble) in enumerate(problem.refit_each(fit.maximum, copies, client)):
-            validation_set.predict(Predictor(design_info, problem.layout, theta), fold == own, own)
-            troubles += [trouble] if trouble else []
+        for fold, (theta, failure) in enumerate(problem.refit_each(fit.maximum, copies, client)):
+            validation_set.predict(Predictor(design_info, problem.layout, theta), fold_of_subject == fold, fold)
+            if failure:
+                failures.append(failure)
             bar.advance()
-    if troubles:
+
+    if failures:
         warn(
-            f"The fits to {len(troubles)} of {count_of(folds, 'fold')} did not converge; in the first, {troubles[0]}. "
+            f"The fits to {len(failures)} of {count_of(folds, 'fold')} did not converge; in the first, {failures[0]}. "
             "Their predictions are scored with the rest.",
             ConvergenceWarning,
         )

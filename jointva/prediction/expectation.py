@@ -1,4 +1,8 @@
-"""Answers a question for some subjects: refines the quadratures until they agree, and applies the delta method."""
+"""Takes the expectation of a prediction target over each subject's random effects, given their landmark history.
+
+The integrals are refined in stages, each with more nodes both in time and over the random effects, until two stages in
+a row agree. Standard errors come from the delta method, with forward differences in the parameters.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
@@ -15,136 +19,216 @@ from ..quadrature.time_nodes import MAX_TIME_LEVEL, NODE_GROWTH
 from .future_events import EventTarget
 from .future_markers import MarkerTarget
 from .landmark import LandmarkHistory
-from .terms import Blocks, WhitenedPredictors, past_terms, visit_terms
+from .terms import StackedTerms, WhitenedPredictors, past_terms, visit_terms
 
-_STEP = 1e-4  # of a standard error
-_ROUGH = 10  # times the tolerance: a stage that is this close will do for derivatives
-_NODES_AT_ONCE = 200_000
+_DIFFERENCE_STEP = 1e-4  # in the parameters, as a share of a standard error
+_TOLERANCES_FOR_DERIVATIVES = 10  # a stage within this many tolerances of the last one will do for derivatives
+_NODES_AT_ONCE = 200_000  # in a batch of subjects, which bounds the memory
 
 
 class PredictionTarget(Protocol):
+    """What is to be predicted, at which times. It is an `EventTarget` or a `MarkerTarget`."""
+
     @property
     def specs(self) -> ModelSpec: ...
+
     @property
-    def n_results(self) -> int: ...
-    def rough_size(self, stage: int) -> float: ...
-    def future(self, known: LandmarkHistory, stage: int) -> tuple[Blocks, Mesh]: ...
-    def answer(self, results: np.ndarray) -> np.ndarray: ...
-    def tolerance(self, answer: np.ndarray) -> np.ndarray: ...
+    def n_results(self) -> int:
+        """The number of results that the kernel writes for each subject."""
+
+    def rough_node_count(self, stage: int) -> float:
+        """Returns about how many nodes one subject's future has, for sizing the batches."""
+
+    def future_terms(self, history: LandmarkHistory, stage: int) -> tuple[StackedTerms, Mesh]:
+        """Returns the linear predictors that the target depends on, and the mesh of time on which they lie."""
+
+    def predictions(self, results: np.ndarray) -> np.ndarray:
+        """Turns the kernel's results, (subjects, n_results), into predictions with a first axis of subjects."""
+
+    def tolerance(self, predictions: np.ndarray) -> np.ndarray:
+        """Returns how much each prediction may differ between two stages that count as agreeing."""
 
 
-class Answers(NamedTuple):
+class PosteriorExpectations(NamedTuple):
+    """A target's predictions for some subjects, in the shape that the target gives them."""
+
     values: np.ndarray
-    se: np.ndarray  # from the parameters' uncertainty
-    settled: np.ndarray  # by subject: whether the last two stages agreed
+    se: np.ndarray  # from the uncertainty of the parameters; zero if no intervals are wanted
+    converged: np.ndarray  # (subjects,): whether the last two stages agreed
 
 
-def nearby_settings(
+def perturbed_predictors(
     specs: ModelSpec, layout: ParameterLayout, theta: np.ndarray, covariance: np.ndarray
 ) -> list[WhitenedPredictors]:
-    """A small step along each principal axis of the covariance."""
+    """Returns the linear predictors after a small step from theta along each principal axis of its covariance.
+
+    Every step is the same share of its axis's standard deviation, so the delta method's variance is proportional to
+    the sum of the squared changes in a prediction. Axes without variance are left out.
+    """
     variances, axes = np.linalg.eigh(covariance)
-    steps = (axes * _STEP * np.sqrt(np.maximum(variances, 0.0))).T[variances > 1e-16 * variances.max()]
-    return [WhitenedPredictors.of(specs, layout, theta + step) for step in steps]
+    steps = (axes * _DIFFERENCE_STEP * np.sqrt(np.maximum(variances, 0.0))).T
+    has_variance = variances > 1e-16 * variances.max()
+    return [WhitenedPredictors.of(specs, layout, theta + step) for step in steps[has_variance]]
 
 
 def _with_64_bit_integers(mesh: Mesh) -> Mesh:
-    """numpy 1 counts in 32 bits on Windows, and each mixture of types would compile the kernel again."""
+    """Widens the mesh's integers. numpy 1 has 32 bits on Windows, and each mix of types would compile the kernel."""
     return Mesh._make(
         field.astype(np.int64, copy=False) if isinstance(field, np.ndarray) and field.dtype.kind == "i" else field
         for field in mesh
     )
 
 
-def _at_stage(
+def _proposal_of_subjects(proposal: Proposal, subjects: slice | np.ndarray) -> Proposal:
+    """Selects some subjects' Gaussian proposals. A slice gives views, and a mask gives copies."""
+    return Proposal(*(values[subjects] for values in proposal))
+
+
+def _kernel_results(
     target: PredictionTarget,
-    known: LandmarkHistory,
+    history: LandmarkHistory,
     proposal: Proposal,
     stage: int,
-    settings: Sequence[WhitenedPredictors],
+    predictors: WhitenedPredictors,
+    perturbed: Sequence[WhitenedPredictors],
 ) -> Iterator[np.ndarray]:
-    """The kernel's results under each setting. All use the first one's points, so that differences are smooth."""
-    visits, past = visit_terms(target.specs, known.past), past_terms(target.specs, known.past, stage)
-    future, mesh = target.future(known, stage)
+    """Yields the kernel's results at the estimates, and then at each perturbation of them.
+
+    All use the quadrature points of the estimates, so that their differences are smooth in the parameters.
+    """
+    visits = visit_terms(target.specs, history.past)
+    past = past_terms(target.specs, history.past, stage)
+    future, mesh = target.future_terms(history, stage)
     mesh = _with_64_bit_integers(mesh)
 
-    def expectations(nodes: tuple[LinearTerms, ...]) -> np.ndarray:
-        results = np.empty((len(known), target.n_results))
-        until_it_fits(lambda: call_kernel(take_expectations, *nodes, mesh, proposal, grids, results))
+    def terms_at(point: WhitenedPredictors) -> tuple[LinearTerms, ...]:
+        return visits(point), past(point), future.evaluate(point)
+
+    terms_at_estimates = terms_at(predictors)
+    # The second stage keeps the first one's proposal, which saves a third of the time where two stages suffice.
+    if stage != 1:
+        until_it_fits(lambda: call_kernel(find_proposals, *terms_at_estimates, proposal))
+    grids = choose_grids(proposal.importance, stage)
+
+    def integrate(terms: tuple[LinearTerms, ...]) -> np.ndarray:
+        results = np.empty((len(history), target.n_results))
+        until_it_fits(lambda: call_kernel(take_expectations, *terms, mesh, proposal, grids, results))
         return results
 
-    first = visits(settings[0]), past(settings[0]), future.nodes(settings[0])
-    if stage != 1:  # the second stage keeps the first's, which saves a third of the time where two stages suffice
-        until_it_fits(lambda: call_kernel(find_proposals, *first, proposal))
-    grids = choose_grids(proposal.importance, stage)
-    yield expectations(first)
-    for predictors in settings[1:]:
-        yield expectations((visits(predictors), past(predictors), future.nodes(predictors)))
+    yield integrate(terms_at_estimates)
+    for point in perturbed:
+        yield integrate(terms_at(point))
 
 
-def _in_batches(
+def _results_by_batch(
     target: PredictionTarget,
-    known: LandmarkHistory,
+    history: LandmarkHistory,
     proposal: Proposal,
-    chosen: np.ndarray,
+    is_included: np.ndarray,
     stage: int,
-    settings: Sequence[WhitenedPredictors],
+    predictors: WhitenedPredictors,
+    perturbed: Sequence[WhitenedPredictors] = (),
 ) -> Iterator[Iterator[np.ndarray]]:
-    """If everyone is chosen, the proposal is filled in."""
-    if not chosen.all():
-        known, proposal = known.of_subjects(chosen), Proposal(*(own[chosen] for own in proposal))
-    size = target.rough_size(stage) + known.past.n_rows / len(known) * NODE_GROWTH**stage
-    step = max(int(_NODES_AT_ONCE / size), 1)
-    for batch in (slice(start, start + step) for start in range(0, len(known), step)):
-        yield _at_stage(target, known.of_subjects(batch), Proposal(*(own[batch] for own in proposal)), stage, settings)
+    """Yields the `_kernel_results` of each batch of the included subjects.
+
+    If everyone is included, the kernel writes into the caller's ``proposal``; otherwise it writes into a copy.
+    """
+    if not is_included.all():
+        history = history.of_subjects(is_included)
+        proposal = _proposal_of_subjects(proposal, is_included)
+
+    n_past_nodes = history.past.n_rows / len(history) * NODE_GROWTH**stage
+    nodes_per_subject = target.rough_node_count(stage) + n_past_nodes
+    batch_size = max(int(_NODES_AT_ONCE / nodes_per_subject), 1)
+    for start in range(0, len(history), batch_size):
+        batch = slice(start, start + batch_size)
+        yield _kernel_results(
+            target, history.of_subjects(batch), _proposal_of_subjects(proposal, batch), stage, predictors, perturbed
+        )
 
 
-def _change(target: PredictionTarget, results: np.ndarray, moved_results: np.ndarray) -> np.ndarray:
+def _agree(target: PredictionTarget, coarse: np.ndarray, fine: np.ndarray, n_tolerances: float) -> np.ndarray:
+    """Says, for each subject, whether all the predictions of two stages are within so many tolerances."""
+    is_close = np.abs(coarse - fine) <= n_tolerances * target.tolerance(fine)
+    return is_close.reshape(len(coarse), -1).all(axis=1)
+
+
+def _refine(
+    target: PredictionTarget, history: LandmarkHistory, proposal: Proposal, predictors: WhitenedPredictors
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Returns everyone's predictions at each stage, and whose integrals converged.
+
+    A subject stops when two stages in a row agree, and keeps those predictions in the later stages.
+    """
+    by_stage: list[np.ndarray] = []
+    is_unconverged = np.ones(len(history), dtype=bool)
+    for stage in range(MAX_TIME_LEVEL + 1):
+        batches = _results_by_batch(target, history, proposal, is_unconverged, stage, predictors)
+        refined = np.concatenate([target.predictions(next(results)) for results in batches])
+        if stage == 0:
+            by_stage.append(refined)
+        else:
+            previous = by_stage[-1]
+            current = previous.copy()
+            current[is_unconverged] = refined
+            by_stage.append(current)
+            is_unconverged[is_unconverged] = ~_agree(target, previous[is_unconverged], refined, 1.0)
+        if not is_unconverged.any():
+            break
+    return by_stage, ~is_unconverged
+
+
+def _change_in_predictions(target: PredictionTarget, results: np.ndarray, perturbed_results: np.ndarray) -> np.ndarray:
+    """Returns how much the predictions change over one small step in the parameters."""
     if isinstance(target, MarkerTarget):
-        return target.change(results, moved_results)
-    return target.answer(moved_results) - target.answer(results)
+        return target.change(results, perturbed_results)
+    return target.predictions(perturbed_results) - target.predictions(results)
 
 
-def _standard_errors(target: PredictionTarget, results: Iterator[np.ndarray]) -> np.ndarray:
-    """By the delta method, from the results at the estimates and then at each nearby setting."""
-    centre = next(results)
-    return np.sqrt(sum(_change(target, centre, moved) ** 2 for moved in results)) / _STEP
+def _delta_method(target: PredictionTarget, results: Iterator[np.ndarray]) -> np.ndarray:
+    """Returns standard errors, from the kernel's results at the estimates and then at each perturbation."""
+    at_estimates = next(results)
+    sum_of_squares = sum(_change_in_predictions(target, at_estimates, perturbed) ** 2 for perturbed in results)
+    return np.sqrt(sum_of_squares) / _DIFFERENCE_STEP
 
 
-def _needs_the_last_stage(target: PredictionTarget) -> bool:
-    """Whether derivatives do. A hazard on gap time can be right on a coarse grid while its derivatives are not."""
+def _derivatives_need_last_stage(target: PredictionTarget) -> bool:
+    """Says whether the target has hazards on gap time, which can be right on a coarse grid while derivatives aren't."""
     return isinstance(target, EventTarget) and target.of_hazards and bool(target.on_gap_time.any())
 
 
-def solve(
+def posterior_expectations(
     target: PredictionTarget,
-    known: LandmarkHistory,
+    history: LandmarkHistory,
     predictors: WhitenedPredictors,
-    nearby: Sequence[WhitenedPredictors],
-) -> Answers:
-    """Each stage has more nodes both in time and over the random effects. A subject stops when two in a row agree."""
+    perturbed: Sequence[WhitenedPredictors],
+) -> PosteriorExpectations:
+    """Predicts the target for every subject of the history.
 
-    def agree(first: np.ndarray, second: np.ndarray, factor: float) -> np.ndarray:
-        return (np.abs(first - second) <= factor * target.tolerance(second)).reshape(len(first), -1).all(axis=1)
-
-    n, d = len(known), len(predictors.parameters.psi)
-    proposal, unsettled = Proposal(np.empty((n, d)), np.empty((n, d, d)), np.empty((n, d))), np.ones(n, dtype=bool)
-    stages: list[np.ndarray] = []
-    for stage in range(MAX_TIME_LEVEL + 1):
-        batches = _in_batches(target, known, proposal, unsettled, stage, [predictors])
-        found = np.concatenate([target.answer(next(batch)) for batch in batches])
-        stages.append(stages[-1].copy() if stage else found)
-        if stage:
-            stages[-1][unsettled] = found
-            unsettled[unsettled] = ~agree(stages[-2][unsettled], found, 1.0)
-        if not unsettled.any():
-            break
-    values, waiting = stages[-1], np.full(len(known), bool(nearby))
+    ``predictors`` are at the estimates. ``perturbed`` comes from `perturbed_predictors`, or is empty if no standard
+    errors are wanted.
+    """
+    n_subjects = len(history)
+    n_effects = len(predictors.parameters.psi)
+    proposal = Proposal(
+        np.empty((n_subjects, n_effects)),
+        np.empty((n_subjects, n_effects, n_effects)),
+        np.empty((n_subjects, n_effects)),
+    )
+    by_stage, converged = _refine(target, history, proposal, predictors)
+    values = by_stage[-1]
     se = np.zeros_like(values)
-    for stage, rough in enumerate(stages if nearby else []):
-        is_close_enough = agree(rough, values, 0.0 if _needs_the_last_stage(target) else _ROUGH)
-        if (chosen := waiting & (is_close_enough | (rough is values))).any():
-            batches = _in_batches(target, known, proposal, chosen, stage, [predictors, *nearby])
-            se[chosen] = np.concatenate([_standard_errors(target, batch) for batch in batches])
-            waiting &= ~chosen
-    return Answers(values, se, ~unsettled)
+    if not perturbed:
+        return PosteriorExpectations(values, se, converged)
+
+    # Derivatives cost an evaluation for each parameter, so a subject's are taken at the first stage that is close.
+    n_tolerances = 0.0 if _derivatives_need_last_stage(target) else _TOLERANCES_FOR_DERIVATIVES
+    lacks_se = np.ones(n_subjects, dtype=bool)
+    for stage, stage_values in enumerate(by_stage):
+        is_last_stage = stage == len(by_stage) - 1
+        is_due = lacks_se & (_agree(target, stage_values, values, n_tolerances) | is_last_stage)
+        if is_due.any():
+            batches = _results_by_batch(target, history, proposal, is_due, stage, predictors, perturbed)
+            se[is_due] = np.concatenate([_delta_method(target, results) for results in batches])
+            lacks_se &= ~is_due
+    return PosteriorExpectations(values, se, converged)

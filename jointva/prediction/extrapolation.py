@@ -1,4 +1,4 @@
-"""Warns of predictions that need a hazard at times when nobody in the fitted data was at risk of the event.
+"""Warns of predictions outside the fitted range, or that need a hazard at times when nobody was at risk of the event.
 
 There the hazard is only the formula's continuation of what was seen, and the intervals do not show it.
 Every tolerance is a share of the range of the follow-up, so none depends on the unit or zero of time.
@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.states import StateGraph
 from ..design.at_risk import Spans
 from ..design.data_summary import EventSummary
 from ..design.info import DesignInfo
@@ -17,66 +16,8 @@ from ..errors import DataWarning, name_some, warn
 
 _MARGIN = 0.01  # how far a prediction may reach past the times at risk
 _LATER_STATE_MARGIN = 0.1  # the same for a later state, which is often empty by chance, unless the subject is in it
-_SLIVER = 0.05  # the longest wait from the origin for the first entry that is ignored
-_LIKELY_ENOUGH = 0.05  # the chance of a gap that outlasts all the observed ones, above which it counts
-
-
-class Window(NamedTuple):
-    """The stretches of an event's clock over which its hazard is needed. Each may be a single time."""
-
-    start: np.ndarray
-    stop: np.ndarray
-
-
-def _spans(data_summary: EventSummary) -> Spans:
-    """A fit that has no record of the gaps in its follow-up still has the range."""
-    return data_summary.at_risk or ((data_summary.first_clock, data_summary.last_clock),)
-
-
-def _follow_up_range(design_info: DesignInfo, event: int) -> float:
-    """A later transition is measured against the whole study, as few may have reached it."""
-    data_summary = design_info.data_summary.events
-    sources = design_info.specs.states.sources
-    related = np.flatnonzero(sources >= 0) if sources[event] > 0 else [event]
-    return max(data_summary[e].last_clock for e in related) - min(data_summary[e].first_clock for e in related)
-
-
-def _empty_stretches(design_info: DesignInfo, event: int, window: Window, margin: float) -> list[str]:
-    """Descriptions of the stretches without anyone at risk that the window reaches into by more than the margin."""
-    spec = design_info.specs.events[event]
-    spans = _spans(design_info.data_summary.events[event])
-    follow_up_range = _follow_up_range(design_info, event)
-    reach = margin * follow_up_range
-    start, stop = window
-    found = []
-
-    first = spans[0][0]
-    is_early = start < first - reach
-    if first - spec.clock_range[0] <= _SLIVER * follow_up_range:
-        is_early &= first - start > 0.25 * (stop - start)  # unless it makes up much of the prediction
-    if is_early.any():
-        found.append(f"before {first:.6g}")
-    for (_, emptied), (resumed, _) in pairwise(spans):
-        if resumed - emptied > 2 * reach and ((start < resumed - reach) & (stop > emptied + reach)).any():
-            found.append(f"from {emptied:.6g} to {resumed:.6g}")
-    if (stop > spans[-1][1] + reach).any():
-        found.append(f"after {spans[-1][1]:.6g}")
-    return found
-
-
-def _warn_of_empty_stretches(design_info: DesignInfo, by_event: dict[int, list[str]], consequence: str) -> None:
-    """One warning for all the events. Those with the same stretches, as competing events have, are named together."""
-    names: dict[str, list[str]] = {}
-    for event, episodes in by_event.items():
-        if episodes:
-            spec = design_info.specs.events[event]
-            when = " or ".join(list(dict.fromkeys(episodes))[:4])
-            clock = ", in the time since the last event" if spec.reader.options.gap_time else ""
-            names.setdefault(when + clock, []).append(spec.name)
-    if names:
-        listed = "; or of ".join(f"{name_some(events)} {when}" for when, events in names.items())
-        warn(f"In the fitted data nobody was at risk of {listed}. {consequence}", DataWarning)
-
+_NEGLIGIBLE_WAIT = 0.05  # the longest wait from the origin for the first entry that is ignored
+_NEGLIGIBLE_CHANCE = 0.05  # of a gap that outlasts all the observed ones; below it, such gaps are ignored
 
 _EXTRAPOLATED = (
     "Those times are outside the fitted range, so predictions that span them are extrapolations, and their intervals "
@@ -84,20 +25,103 @@ _EXTRAPOLATED = (
 )
 
 
-def _first_arrival(design_info: DesignInfo, states: StateGraph, state: int) -> float:
-    """When somebody was first seen in a later state. Until then the data say that it is not reached."""
-    data_summary = design_info.data_summary.events
-    arrivals = [data_summary[e].first_event for e in np.flatnonzero(states.targets == state)]
-    return min(arrivals + [data_summary[e].first_clock for e in np.flatnonzero(states.sources == state)])
+class Window(NamedTuple):
+    """The intervals of an event's clock over which its hazard is needed. Each may be a single time."""
+
+    start: np.ndarray
+    stop: np.ndarray
 
 
-def _gap_window(data_summary: EventSummary, calendar: Window, last_event: np.ndarray) -> Window:
-    """The current gap's clock. If nearly all gaps end before the longest one seen, it will not run further either."""
+def check_range(times: np.ndarray, name: str, first: float, last: float) -> None:
+    """Warns if some times lie outside the range, first to last, that the part called ``name`` was fitted to."""
+    slack = 1e-9 * (last - first)
+    outside = times[(times < first - slack) | (times > last + slack)]
+    if len(outside):
+        warn(
+            f"Some times ({name_some(outside)}) lie outside the fitted range of {name!r}, {first:g} to {last:g}, so "
+            "the predictions there are extrapolations.",
+            DataWarning,
+        )
+
+
+def _spans_at_risk(summary: EventSummary) -> Spans:
+    """Returns the periods in which somebody was at risk. A fit that has no record of them gives its whole range."""
+    return summary.at_risk or ((summary.first_clock, summary.last_clock),)
+
+
+def _follow_up_range(design_info: DesignInfo, event: int) -> float:
+    """Returns the length of an event's follow-up. A later transition takes the whole study's, as few may reach it."""
+    summaries = design_info.data_summary.events
+    states = design_info.specs.states
+    related = states.terminal if states.sources[event] > 0 else [event]
+    first = min(summaries[other].first_clock for other in related)
+    last = max(summaries[other].last_clock for other in related)
+    return last - first
+
+
+def _empty_periods(design_info: DesignInfo, event: int, window: Window, margin: float) -> list[str]:
+    """Describes the periods without anyone at risk that the window reaches into by more than the margin."""
+    spec = design_info.specs.events[event]
+    spans = _spans_at_risk(design_info.data_summary.events[event])
+    follow_up_range = _follow_up_range(design_info, event)
+    slack = margin * follow_up_range
+    start, stop = window
+    periods = []
+
+    first_entry = spans[0][0]
+    is_early = start < first_entry - slack
+    if first_entry - spec.clock_range[0] <= _NEGLIGIBLE_WAIT * follow_up_range:
+        # A short wait for the first entry counts only if it makes up much of the prediction.
+        is_early &= first_entry - start > 0.25 * (stop - start)
+    if is_early.any():
+        periods.append(f"before {first_entry:.6g}")
+
+    for (_, emptied), (resumed, _) in pairwise(spans):
+        if resumed - emptied > 2 * slack and ((start < resumed - slack) & (stop > emptied + slack)).any():
+            periods.append(f"from {emptied:.6g} to {resumed:.6g}")
+
+    last_exit = spans[-1][1]
+    if (stop > last_exit + slack).any():
+        periods.append(f"after {last_exit:.6g}")
+    return periods
+
+
+def _warn_of_empty_periods(design_info: DesignInfo, by_event: dict[int, list[str]], consequence: str) -> None:
+    """Gives one warning for all events. Those with the same periods, as competing events have, are named together."""
+    names_by_periods: dict[str, list[str]] = {}
+    for event, periods in by_event.items():
+        if periods:
+            spec = design_info.specs.events[event]
+            distinct_periods = list(dict.fromkeys(periods))
+            when = " or ".join(distinct_periods[:4])
+            if spec.reader.options.gap_time:
+                when += ", in the time since the last event"
+            names_by_periods.setdefault(when, []).append(spec.name)
+    if names_by_periods:
+        listed = "; or of ".join(f"{name_some(names)} {when}" for when, names in names_by_periods.items())
+        warn(f"In the fitted data nobody was at risk of {listed}. {consequence}", DataWarning)
+
+
+def _first_arrival(design_info: DesignInfo, state: int) -> float:
+    """Returns when somebody was first seen in a later state. Until then the data say that it is not reached."""
+    summaries = design_info.data_summary.events
+    states = design_info.specs.states
+    arrivals = [summaries[event].first_event for event in np.flatnonzero(states.targets == state)]
+    entries = [summaries[event].first_clock for event in states.leaving(state)]
+    return min(arrivals + entries)
+
+
+def _gap_window(summary: EventSummary, calendar: Window, last_event: np.ndarray) -> Window:
+    """Moves a window to the clock of the current gap.
+
+    If nearly all gaps end before the longest one that was seen, this one is not taken to run any further either.
+    """
     start = calendar.start - last_event
     stop = calendar.stop - last_event
-    crude_rate = data_summary.n_events / data_summary.time_at_risk
-    if np.exp(-crude_rate * data_summary.last_clock) < _LIKELY_ENOUGH:
-        stop = np.maximum(start, np.minimum(stop, data_summary.last_clock))
+    crude_rate = summary.n_events / summary.time_at_risk
+    chance_of_longer_gap = np.exp(-crude_rate * summary.last_clock)
+    if chance_of_longer_gap < _NEGLIGIBLE_CHANCE:
+        stop = np.maximum(start, np.minimum(stop, summary.last_clock))
     return Window(start, stop)
 
 
@@ -109,67 +133,81 @@ def check_event_predictions(
     times: np.ndarray,
     of_hazards: bool,
 ) -> None:
-    """For subjects in ``state`` at their landmarks. ``last_events`` is (subjects, events), and is read on gap time.
+    """Warns if predictions for subjects in ``state`` at their landmarks need a hazard when nobody was at risk.
+
+    ``last_events`` is (subjects, events), and is read on gap time. Times past the end of all follow-up are left to
+    `check_range`.
+    """
+    specs = design_info.specs
+    states = specs.states
+    horizon = min(times[-1], max(spec.end for spec in specs.events))
+    has_future = landmark <= horizon
+    by_event = {}
+    for event, (columns, source) in enumerate(zip(specs.hazards, states.sources, strict=True)):
+        # Those who are at risk at their landmark need the hazard from then on.
+        is_at_risk = has_future & ((source < 0) | (state == source))
+        window = Window(landmark[is_at_risk], np.full(np.count_nonzero(is_at_risk), horizon))
+        if columns.event.reader.options.gap_time:
+            window = _gap_window(design_info.data_summary.events[event], window, last_events[is_at_risk, event])
+        elif of_hazards and not columns.n_random_columns:
+            # Without random effects, a predicted hazard owes nothing to earlier times.
+            needed = times[(times >= window.start.min(initial=np.inf)) & (times <= horizon)]
+            window = Window(needed, needed)
+        by_event[event] = _empty_periods(design_info, event, window, _MARGIN)
+
+        # Those in an earlier state need it from when they could arrive.
+        if source > 0:
+            may_arrive = has_future & (state != source) & states.reachable[state, source]
+            earliest = max(landmark[may_arrive].min(initial=np.inf), _first_arrival(design_info, source))
+            if earliest < horizon:
+                window = Window(np.array([earliest]), np.array([horizon]))
+                by_event[event] += _empty_periods(design_info, event, window, _LATER_STATE_MARGIN)
+    _warn_of_empty_periods(design_info, by_event, _EXTRAPOLATED)
+
+
+def check_hazard_curve(design_info: DesignInfo, event: int, clock: np.ndarray) -> None:
+    """Warns if a hazard is drawn at times, on its own clock, when nobody was at risk.
 
     Times past the end of all follow-up are left to `check_range`.
     """
     specs = design_info.specs
-    states = specs.states
-    horizon = min(times[-1], max(event.end for event in specs.events))
-    is_asked = landmark <= horizon
-    by_event = {}
-    for e, (columns, source) in enumerate(zip(specs.hazards, states.sources, strict=True)):
-        is_at_risk = is_asked & ((source < 0) | (state == source))
-        window = Window(landmark[is_at_risk], np.full(np.count_nonzero(is_at_risk), horizon))
-        if columns.event.reader.options.gap_time:
-            window = _gap_window(design_info.data_summary.events[e], window, last_events[is_at_risk, e])
-        elif of_hazards and not columns.n_random_columns:  # without random effects, it owes nothing to earlier times
-            needed = times[(times >= window.start.min(initial=np.inf)) & (times <= horizon)]
-            window = Window(needed, needed)
-        by_event[e] = _empty_stretches(design_info, e, window, _MARGIN)
-        if source > 0 and (may_arrive := is_asked & (state != source) & states.reachable[state, source]).any():
-            earliest = max(landmark[may_arrive].min(), _first_arrival(design_info, states, source))
-            if earliest < horizon:
-                window = Window(np.array([earliest]), np.array([horizon]))
-                by_event[e] += _empty_stretches(design_info, e, window, _LATER_STATE_MARGIN)
-    _warn_of_empty_stretches(design_info, by_event, _EXTRAPOLATED)
-
-
-def check_hazard_curve(design_info: DesignInfo, event: int, clock: np.ndarray) -> None:
-    """For a hazard drawn at these times on its own clock. Those past all follow-up are left to `check_range`."""
-    specs = design_info.specs
-    zero = specs.options.origin if specs.events[event].reader.options.gap_time else 0.0
-    clock = clock[zero + clock <= max(spec.end for spec in specs.events)]
-    margin = _LATER_STATE_MARGIN if design_info.specs.states.sources[event] > 0 else _MARGIN
-    episodes = _empty_stretches(design_info, event, Window(clock, clock), margin)
-    _warn_of_empty_stretches(design_info, {event: episodes}, "The hazard there is an extrapolation.")
+    clock_zero = specs.options.origin if specs.events[event].reader.options.gap_time else 0.0
+    clock = clock[clock_zero + clock <= max(spec.end for spec in specs.events)]
+    margin = _LATER_STATE_MARGIN if specs.states.sources[event] > 0 else _MARGIN
+    periods = _empty_periods(design_info, event, Window(clock, clock), margin)
+    _warn_of_empty_periods(design_info, {event: periods}, "The hazard there is an extrapolation.")
 
 
 def check_cohort_curves(design_info: DesignInfo, start: float, end: float) -> None:
-    """For curves that chain the rates among those at risk, and so stay level while there is nobody."""
-    window = Window(np.array([start]), np.array([end]))
+    """Warns if curves that chain the rates among those at risk cross a period with nobody, where they stay level."""
+    specs = design_info.specs
     by_event = {}
-    for e in np.flatnonzero(design_info.specs.states.sources <= 0).tolist():
-        if not design_info.specs.events[e].reader.options.gap_time:
-            spans = _spans(design_info.data_summary.events[e])
-            inside = Window(*np.clip(window, spans[0][0], spans[-1][1]))
-            by_event[e] = _empty_stretches(design_info, e, inside, _MARGIN)
+    for event, (spec, source) in enumerate(zip(specs.events, specs.states.sources, strict=True)):
+        if source > 0 or spec.reader.options.gap_time:
+            continue
+        spans = _spans_at_risk(design_info.data_summary.events[event])
+        first_entry = spans[0][0]
+        last_exit = spans[-1][1]
+        window = Window(np.clip([start], first_entry, last_exit), np.clip([end], first_entry, last_exit))
+        by_event[event] = _empty_periods(design_info, event, window, _MARGIN)
     consequence = "The curves count no events there, so they understate the later risk. Set start= or end= to avoid it."
-    _warn_of_empty_stretches(design_info, by_event, consequence)
+    _warn_of_empty_periods(design_info, by_event, consequence)
 
 
 def range_of_markers(design_info: DesignInfo) -> tuple[float, float]:
-    """The times at which the markers' curves were fitted: those of the measurements, and of the follow-up."""
+    """Returns the first and last time at which the markers' curves were fitted, by measurements or by follow-up."""
     specs = design_info.specs
+    origin = specs.options.origin
     data_summary = design_info.data_summary
     starts = [marker.first_time for marker in data_summary.markers]
-    for event, counts in zip(specs.events, data_summary.events, strict=True):
-        if not counts.n_late_entries:
-            starts.append(specs.options.origin)
-        elif not event.reader.options.gap_time:
-            starts.append(counts.first_clock)
+    for spec, summary in zip(specs.events, data_summary.events, strict=True):
+        if not summary.n_late_entries:
+            starts.append(origin)
+        elif not spec.reader.options.gap_time:
+            starts.append(summary.first_clock)
+
     first = min(starts)
-    last = max([marker.last_time for marker in data_summary.markers] + [event.end for event in specs.events])
-    if specs.events and first - specs.options.origin <= _SLIVER * (last - first):
-        first = min(first, specs.options.origin)
+    last = max([marker.last_time for marker in data_summary.markers] + [spec.end for spec in specs.events])
+    if specs.events and first - origin <= _NEGLIGIBLE_WAIT * (last - first):
+        first = min(first, origin)
     return first, last

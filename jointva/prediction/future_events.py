@@ -1,7 +1,10 @@
-"""The hazards after the landmark, on pieces of time that all events share."""
+"""The prediction target for events: their hazards after the landmark, on pieces of time that all events share.
+
+From these the kernel follows each subject through the states, piece by piece. Events on gap time need the further
+nodes of renewal.py.
+"""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,193 +16,228 @@ from ..design.hazards import Hazard, HazardPoints
 from ..design.info import ModelSpec
 from ..kernels.prediction.records import EXPONENTIAL, RENEWING, Mesh
 from ..quadrature.legendre import partial_integrals
-from ..quadrature.time_nodes import MAX_TIME_LEVEL, NODE_GROWTH, Subintervals, TimeRule, cut_at
+from ..quadrature.time_nodes import NODE_GROWTH, Subintervals, TimeRule, cut_at
 from .landmark import LandmarkHistory
-from .terms import Blocks, hazard_block
+from .renewal import (
+    CELL_GROWTH,
+    N_CELLS,
+    SlottedPoints,
+    cut_into_cells,
+    renewal_cumulative_points,
+    renewal_rate_points,
+)
+from .terms import AT_PREDICTION_TIME, StackedTerms, hazard_terms
 
-_CELLS, _MORE_CELLS = 8, 1.6  # over a subject's future, for the renewal equation; and their growth by stage
-_ABSOLUTE, _WHEN_SMALL, _RELATIVE = 5e-4, 5e-3, 1e-3  # the changes that a further stage may make
+# The changes from one stage to the next that count as agreement
+_ABSOLUTE_TOLERANCE = 5e-4
+_SMALL_RISK_TOLERANCE = 5e-3  # relative; it applies where it is stricter than the absolute one
+_COUNT_TOLERANCE = 1e-3  # relative, for an expected number; it applies where it is looser
+_HAZARD_TOLERANCE = 2e-3  # relative
 
 
-def _partial_sums(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    used = np.bincount(counts) > 0
-    sizes = used * np.arange(len(used)) ** 2
-    return np.concatenate([[], *(partial_integrals(int(n)).ravel() for n in np.flatnonzero(used))]), np.cumsum(
-        sizes
-    ) - sizes
-
-
-def hazards_ahead(specs: ModelSpec, known: LandmarkHistory, horizon: float) -> list[Hazard]:
-    hazards, stop = [], np.maximum(known.landmark, horizon)
-    for columns, rows in zip(specs.hazards, known.present, strict=True):
+def hazards_after_landmark(specs: ModelSpec, history: LandmarkHistory, horizon: float) -> list[Hazard]:
+    """Returns each event's hazard from the landmark to the horizon, with the covariates held at the landmark's."""
+    origin = specs.options.origin
+    stop = np.maximum(history.landmark, horizon)
+    hazards = []
+    for columns, rows in zip(specs.hazards, history.present, strict=True):
         with checks.in_part("event", columns.event.name):
-            rows = replace(rows, entry=np.full(len(rows), specs.options.origin), left=stop, stop=stop)
-            hazards.append(Hazard(columns, known.past, rows, specs.options.origin))
+            rows = replace(rows, entry=np.full(len(rows), origin), left=stop, stop=stop)
+            hazards.append(Hazard(columns, history.past, rows, origin))
     return hazards
 
 
+def _cut_at_subjects_breaks(pieces: Subintervals, subject: np.ndarray, t: np.ndarray) -> Subintervals:
+    """Cuts the pieces at times that differ between subjects. The breaks are in order of subject and time."""
+    piece, start, stop = cut_at(
+        subject_time_keys(pieces.owner, pieces.start),
+        subject_time_keys(pieces.owner, pieces.stop),
+        subject_time_keys(subject, t),
+    )
+    return Subintervals(pieces.owner[piece], start.imag, stop.imag)  # a key's imaginary part is its time
+
+
 def _shared_pieces(hazards: list[Hazard], landmark: np.ndarray, times: np.ndarray) -> tuple[TimeRule, Subintervals]:
-    """Cut at the times asked for, and wherever a hazard on calendar time is not smooth."""
-    calendar = [hazard for hazard in hazards if LAST_EVENT not in hazard.rows.frame]
-    origin = calendar[0].rule.origin if calendar else float(landmark.min()) - 1.0
+    """Returns a quadrature rule that suits all the hazards, and the pieces of each subject's future.
+
+    The future is cut at the times asked for, and wherever a hazard that is not on gap time is not smooth.
+    """
+    on_calendar_time = [hazard for hazard in hazards if LAST_EVENT not in hazard.rows.frame]
+    origin = on_calendar_time[0].rule.origin if on_calendar_time else float(landmark.min()) - 1.0
     end = max(times[-1], *(hazard.event.end for hazard in hazards))
-    knots = np.unique(np.concatenate([[], *(hazard.rule.knots for hazard in calendar)]))
+    knots = np.unique(np.concatenate([[], *(hazard.rule.knots for hazard in on_calendar_time)]))
+    is_singular = any(hazard.rule.singular for hazard in on_calendar_time)
+
     pieces = cut_at(landmark, np.maximum(landmark, times[-1]), np.union1d(times, knots))
-    for hazard in calendar:
-        own = hazard.segments
-        if len(breaks := np.flatnonzero((own.start > landmark[own.subject]) & ~np.isin(own.start, knots))):
-            points = subject_time_keys(own.subject[breaks], own.start[breaks])
-            piece, start, stop = cut_at(*(subject_time_keys(pieces.owner, t) for t in pieces[1:]), points)  # type: ignore[call-arg]
-            pieces = Subintervals(pieces.owner[piece], start.imag, stop.imag)
-    return TimeRule(origin, end, knots, any(hazard.rule.singular for hazard in calendar)), pieces
+    for hazard in on_calendar_time:
+        segments = hazard.segments
+        is_break = (segments.start > landmark[segments.subject]) & ~np.isin(segments.start, knots)
+        if is_break.any():
+            pieces = _cut_at_subjects_breaks(pieces, segments.subject[is_break], segments.start[is_break])
+    return TimeRule(origin, end, knots, is_singular), pieces
 
 
-def _in_cells(pieces: Subintervals, spans: np.ndarray, stage: int) -> Subintervals:
-    """Every piece gets more cells at each stage, or two stages could agree for no good reason."""
-    widths = pieces.stop - pieces.start
-    counts = np.ceil(np.maximum(_CELLS * widths / spans[pieces.owner], 0.7) * _MORE_CELLS**stage + 0.3 * stage)
-    piece, rank = ragged_ranges(counts.astype(np.intp))
-    start, stop = (pieces.start[piece] + widths[piece] * k / counts[piece] for k in (rank, rank + 1))
-    return Subintervals(pieces.owner[piece], start, np.where(rank + 1 == counts[piece], pieces.stop[piece], stop))
+def _partial_integral_tables(node_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the `partial_integrals` of each number of nodes in use, end to end, and where each number's starts."""
+    is_used = np.bincount(node_counts) > 0
+    matrices = [partial_integrals(int(n_nodes)).ravel() for n_nodes in np.flatnonzero(is_used)]
+    sizes = is_used * np.arange(len(is_used)) ** 2
+    return np.concatenate([[], *matrices]), np.cumsum(sizes) - sizes
 
 
-class _Terms(NamedTuple):
-    points: HazardPoints
-    slots: np.ndarray
-
-
-def _over_gaps(rule: TimeRule, low: np.ndarray, high: np.ndarray, stage: int) -> tuple[np.ndarray, ...]:
-    """Nodes on ranges of the gap: their range, gap and weight. Only near zero is a cell too wide for the coarsest."""
-    pieces = cut_at(low, high, rule.knots)
-    near, found = pieces.start < pieces.stop - pieces.start, []
-    for chosen, level in ((near, min(stage + 1, MAX_TIME_LEVEL)), (~near, 0)):
-        piece, gap, weight = rule.nodes(pieces.start[chosen], pieces.stop[chosen], level)
-        found.append((pieces.owner[chosen][piece], gap, weight))
-    owner, gap, weight = map(np.concatenate, zip(*found, strict=True))
-    order = np.argsort(owner, kind="stable")
-    return owner[order], gap[order], weight[order]
-
-
-def _renewal_masses(hazard: Hazard, cells: Subintervals, first: np.ndarray, stage: int) -> _Terms:
-    """Each cell's cumulative hazard after the last known event, and after one in the middle of each cell so far."""
-    rank = np.arange(len(cells.owner)) - first[cells.owner]
-    cell, since = ragged_ranges(rank + 2)
-    subject, middles = cells.owner[cell], 0.5 * (cells.start + cells.stop)
-    last = np.where(since == 0, hazard.rows.frame[LAST_EVENT][subject], middles[first[subject] + since - 1])
-    pair, gap, weight = _over_gaps(hazard.rule, np.maximum(cells.start[cell] - last, 0), cells.stop[cell] - last, stage)
-    slots = (rank * (rank + 3) // 2)[cell] + since
-    return _Terms(HazardPoints(subject[pair], subject[pair], last[pair] + gap, gap, weight), slots[pair])
-
-
-def _rates(hazard: Hazard, landmark: np.ndarray, times: np.ndarray) -> _Terms:
-    subject, time = np.nonzero(times >= landmark[:, None])
-    clock = times[time] - (hazard.rows.frame[LAST_EVENT][subject] if LAST_EVENT in hazard.rows.frame else 0.0)
-    return _Terms(HazardPoints(subject, subject, times[time], clock, np.ones(len(time))), time)
-
-
-def _renewal_rates(hazard: Hazard, own: _Terms, cells: Subintervals, mesh: Mesh, stage: int) -> _Terms:
-    """Adds the hazard at each time averaged over a last event in each earlier cell."""
-    subject, t = own.points.subject, own.points.t
-    slots = own.slots * (np.diff(mesh.first_piece)[subject] + 1)
-    moment, rank = ragged_ranges(mesh.pieces_before[subject, own.slots])
-    cell = mesh.first_piece[subject[moment]] + rank
-    pair, gap, weight = _over_gaps(hazard.rule, t[moment] - cells.stop[cell], t[moment] - cells.start[cell], stage)
-    at = moment[pair]
-    added = HazardPoints(subject[at], subject[at], t[at], gap, weight / (cells.stop - cells.start)[cell[pair]])
-    order = np.argsort(np.append(subject, added.subject), kind="stable")
-    points = HazardPoints(*(np.append(*both)[order] for both in zip(own.points, added, strict=True)))
-    return _Terms(points, np.append(slots, slots[at] + 1 + rank[pair])[order])
+def _rate_points(hazard: Hazard, landmark: np.ndarray, times: np.ndarray) -> SlottedPoints:
+    """Returns a point at each time asked for from a subject's landmark on. Its slot is the position of its time."""
+    subject, time_position = np.nonzero(times >= landmark[:, None])
+    t = times[time_position]
+    clock_zero = hazard.rows.frame[LAST_EVENT][subject] if LAST_EVENT in hazard.rows.frame else 0.0
+    return SlottedPoints(HazardPoints(subject, subject, t, t - clock_zero, np.ones(len(t))), time_position)
 
 
 @dataclass(frozen=True)
 class EventTarget:
-    """An answer is (subjects, rows, times). Its rows are the events' hazards, or else all of `rows_of`.
+    """The events' hazards, or else the states' probabilities, survival and the risks, at some times.
 
-    Risks, survival and states are refined together, so that they add up exactly even when asked for apart.
+    Predictions are (subjects, rows, times), and `rows_of` says which rows hold a quantity. Risks, survival and states
+    are refined together, so that they add up exactly even when they are asked for apart.
     """
 
     specs: ModelSpec
     states: StateGraph
     times: np.ndarray  # sorted and distinct
-    of_hazards: bool
+    of_hazards: bool  # whether the hazards are predicted, in place of the other quantities
 
     @property
     def on_gap_time(self) -> np.ndarray:
-        """By event, whether its clock restarts each time that it occurs."""
+        """For each event, whether its clock restarts each time that it occurs."""
         return np.array([event.reader.options.gap_time for event in self.specs.events], dtype=bool)
 
     def rows_of(self, quantity: str) -> slice:
-        n = len(self.states.names)
-        return {"state": slice(n), "survival": slice(n, n + 1), "risk": slice(n + 1, None), "hazard": slice(None)}[
-            quantity
-        ]
+        """Returns the rows of the predictions that hold "state", "survival", "risk" or "hazard"."""
+        n_states = len(self.states.names)
+        rows = {
+            "state": slice(n_states),
+            "survival": slice(n_states, n_states + 1),
+            "risk": slice(n_states + 1, None),
+            "hazard": slice(None),
+        }
+        return rows[quantity]
 
     @property
     def n_results(self) -> int:
+        """At each time, the kernel gives the states' probabilities, the events' expected numbers, and their rates."""
         return len(self.times) * (len(self.states.names) + 2 * self.states.n_events)
 
-    def rough_size(self, stage: int) -> float:
-        """A subject's nodes."""
+    def rough_node_count(self, stage: int) -> float:
+        """Returns about how many nodes one subject has. On gap time they grow as the square of the cells."""
         if not self.on_gap_time.any():
             return self.states.n_events * (15 + 3 * len(self.times)) * NODE_GROWTH**stage
-        n_cells = (_CELLS + len(self.times)) * _MORE_CELLS**stage
+        n_cells = (N_CELLS + len(self.times)) * CELL_GROWTH**stage
         return self.states.n_events * n_cells * (n_cells + len(self.times) + 20)
 
-    def future(self, known: LandmarkHistory, stage: int) -> tuple[Blocks, Mesh]:
-        times, landmark, n = self.times, known.landmark, len(known)
-        hazards, renews = hazards_ahead(self.specs, known, times[-1]), self.on_gap_time
-        rule, pieces = _shared_pieces(hazards, landmark, times)
-        if renewing := renews.any():
-            pieces = _in_cells(pieces, times[-1] - landmark, stage)
-        counts, first = rule.counts(pieces.start, pieces.stop, stage), np.searchsorted(pieces.owner, np.arange(n + 1))
-        ended = np.bincount(pieces.owner * len(times) + np.searchsorted(times, pieces.stop), minlength=n * len(times))
-        n_nodes, n_pieces = np.bincount(pieces.owner, counts, n).astype(np.int64), np.diff(first)
-        n_slots = np.maximum(n_nodes, (n_pieces + 1) * np.maximum(n_pieces + 2, len(times)) if renewing else len(times))
+    def _mesh(self, history: LandmarkHistory, pieces: Subintervals, node_counts: np.ndarray) -> tuple[Mesh, np.ndarray]:
+        """Describes the pieces and the states to the kernel. Also returns each subject's number of nodes."""
+        n_subjects = len(history)
+        n_times = len(self.times)
+        first_piece = np.searchsorted(pieces.owner, np.arange(n_subjects + 1))
+
+        # Each piece is counted under its subject and the first time asked for that is not before its end.
+        subject_and_time = pieces.owner * n_times + np.searchsorted(self.times, pieces.stop)
+        n_ending = np.bincount(subject_and_time, minlength=n_subjects * n_times).reshape(n_subjects, -1)
+        pieces_before = n_ending.cumsum(axis=1)
+
+        # A block has a slot for each node or for each time. On gap time it has one for each case of the latest event,
+        # in each cell or at each time.
+        nodes_by_subject = np.bincount(pieces.owner, node_counts, n_subjects).astype(np.int64)
+        if self.on_gap_time.any():
+            n_cells = np.diff(first_piece)
+            n_slots = np.maximum(nodes_by_subject, (n_cells + 1) * np.maximum(n_cells + 2, n_times))
+        else:
+            n_slots = np.maximum(nodes_by_subject, n_times)
+
+        sources_and_targets = np.column_stack([self.states.sources, self.states.targets])
+        partial_sums, table_start = _partial_integral_tables(node_counts)
         mesh = Mesh(
-            np.where(renews[:, None], RENEWING, np.column_stack([self.states.sources, self.states.targets])),
+            np.where(self.on_gap_time[:, None], RENEWING, sources_and_targets),
             len(self.states.names),
             self.states.n_transient,
-            known.state,
-            first,
-            counts,
-            ended.reshape(n, -1).cumsum(axis=1),
+            history.state,
+            first_piece,
+            node_counts,
+            pieces_before,
             n_slots,
-            *_partial_sums(counts),
+            partial_sums,
+            table_start,
         )
+        return mesh, nodes_by_subject
+
+    def future_terms(self, history: LandmarkHistory, stage: int) -> tuple[StackedTerms, Mesh]:
+        """Returns the log hazards after the landmark, and their mesh.
+
+        There is a block for each event's cumulative hazard. If hazards are predicted, a block follows for each event's
+        hazard at the times asked for.
+        """
+        landmark = history.landmark
+        horizon = self.times[-1]
+        on_gap_time = self.on_gap_time
+        hazards = hazards_after_landmark(self.specs, history, horizon)
+        rule, pieces = _shared_pieces(hazards, landmark, self.times)
+        if on_gap_time.any():
+            pieces = cut_into_cells(pieces, horizon - landmark, stage)
+        mesh, nodes_by_subject = self._mesh(history, pieces, rule.counts(pieces.start, pieces.stop, stage))
+
         piece, t, weight = rule.nodes(pieces.start, pieces.stop, stage)
         subject = pieces.owner[piece]
-        shared = _Terms(HazardPoints(subject, subject, t, t, weight), ragged_ranges(n_nodes)[1])
-        terms = [
-            _renewal_masses(hazard, pieces, first, stage) if gap else shared
-            for hazard, gap in zip(hazards, renews, strict=True)
-        ]
-        for hazard, gap in zip(hazards, renews, strict=True) if self.of_hazards else ():
-            own = _rates(hazard, landmark, times)
-            terms.append(_renewal_rates(hazard, own, pieces, mesh, stage) if gap else own)
-        blocks = [
-            hazard_block(EXPONENTIAL, e, hazards[e], own.points, " at a time to predict for")
-            for place, own in enumerate(terms)
-            for e in [place % len(hazards)]
-        ]
-        return Blocks(blocks, n, np.concatenate([own.slots for own in terms])), mesh
+        _, rank_in_subject = ragged_ranges(nodes_by_subject)
+        shared_points = SlottedPoints(HazardPoints(subject, subject, t, t, weight), rank_in_subject)
 
-    def answer(self, results: np.ndarray) -> np.ndarray:
-        """A hazard is zero here where nobody could be at risk."""
-        n_states, sources = len(self.states.names), self.states.sources
-        by_time = results.reshape(len(results), len(self.times), -1).transpose(0, 2, 1)
-        inside, (numbers, rates) = by_time[:, :n_states], np.split(by_time[:, n_states:], 2, axis=1)
-        alive = inside[:, : self.states.n_transient].sum(axis=1, keepdims=True)
+        events_and_points = []
+        for event, hazard in enumerate(hazards):
+            if on_gap_time[event]:
+                events_and_points.append((event, renewal_cumulative_points(hazard, pieces, mesh.first_piece, stage)))
+            else:
+                events_and_points.append((event, shared_points))
         if self.of_hazards:
-            at_risk = np.where(sources[:, None] < 0, alive, inside[:, np.maximum(sources, 0)])
+            for event, hazard in enumerate(hazards):
+                rate_points = _rate_points(hazard, landmark, self.times)
+                if on_gap_time[event]:
+                    rate_points = renewal_rate_points(hazard, rate_points, pieces, mesh, stage)
+                events_and_points.append((event, rate_points))
+
+        blocks = [
+            hazard_terms(EXPONENTIAL, event, hazards[event], slotted.points, AT_PREDICTION_TIME)
+            for event, slotted in events_and_points
+        ]
+        slots = np.concatenate([slotted.slots for _, slotted in events_and_points])
+        return StackedTerms(blocks, len(history), slots), mesh
+
+    def predictions(self, results: np.ndarray) -> np.ndarray:
+        """Turns the kernel's results into (subjects, rows, times).
+
+        A hazard is the event's rate divided by the probability of being at risk. It is zero where nobody could be.
+        """
+        n_states = len(self.states.names)
+        by_time = results.reshape(len(results), len(self.times), -1).transpose(0, 2, 1)
+        in_state = by_time[:, :n_states]
+        expected_numbers, rates = np.split(by_time[:, n_states:], 2, axis=1)
+        survival = in_state[:, : self.states.n_transient].sum(axis=1, keepdims=True)
+
+        if self.of_hazards:
+            sources = self.states.sources
+            is_recurrent = sources[:, None] < 0
+            at_risk = np.where(is_recurrent, survival, in_state[:, np.maximum(sources, 0)])
             return rates / np.where(at_risk > 0, at_risk, np.inf)
-        return np.minimum(np.concatenate([inside, alive, numbers], axis=1), np.where(self._is_count, np.inf, 1.0))
+        upper_bounds = np.where(self._is_count, np.inf, 1.0)
+        return np.minimum(np.concatenate([in_state, survival, expected_numbers], axis=1), upper_bounds)
 
     @property
     def _is_count(self) -> np.ndarray:
-        return np.append(np.zeros(len(self.states.names) + 1, dtype=bool), self.states.sources < 0)[:, None]
+        """Whether each row is a recurrent event's expected number rather than a probability, as (rows, 1)."""
+        states_and_survival = np.zeros(len(self.states.names) + 1, dtype=bool)
+        return np.append(states_and_survival, self.states.sources < 0)[:, None]
 
-    def tolerance(self, answer: np.ndarray) -> np.ndarray:
-        """Small risks are wanted to a few digits too."""
+    def tolerance(self, predictions: np.ndarray) -> np.ndarray:
+        """Returns how much each prediction may change between stages. Small risks are wanted to a few digits too."""
         if self.of_hazards:
-            return 2 * _RELATIVE * answer + 1e-200
-        return np.maximum(np.minimum(_ABSOLUTE, _WHEN_SMALL * answer + 1e-6), _RELATIVE * answer * self._is_count)
+            return _HAZARD_TOLERANCE * predictions + 1e-200
+        of_probabilities = np.minimum(_ABSOLUTE_TOLERANCE, _SMALL_RISK_TOLERANCE * predictions + 1e-6)
+        return np.maximum(of_probabilities, _COUNT_TOLERANCE * predictions * self._is_count)

@@ -1,4 +1,4 @@
-"""The markers' curves at the times asked for."""
+"""The prediction target for markers: their curves at the times asked for."""
 
 from dataclasses import dataclass
 
@@ -24,17 +24,21 @@ from ..kernels.prediction.records import (
     Mesh,
 )
 from .landmark import LandmarkHistory
-from .terms import Block, Blocks, WhitenedPredictors
+from .terms import AT_PREDICTION_TIME, PartTerms, StackedTerms, WhitenedPredictors
 
-_INTEGERS = np.empty(0, dtype=np.int64)
-_TABLE = _INTEGERS.reshape(0, 2)
-_NO_MESH = Mesh(_TABLE, 0, 0, _INTEGERS, _INTEGERS, _INTEGERS, _TABLE, _INTEGERS, np.empty(0), _INTEGERS)
+# Along the second axis of the predictions: the mean response, and the linear predictor's mean and variance
+MEAN, PREDICTOR, VARIANCE = range(3)
 
-MEAN, PREDICTOR, VARIANCE = range(3)  # along the second axis of an answer
+# A mesh without events tells the kernel that markers are wanted.
+_NO_INTEGERS = np.empty(0, dtype=np.int64)
+_NO_PAIRS = _NO_INTEGERS.reshape(0, 2)
+_EMPTY_MESH = Mesh(
+    _NO_PAIRS, 0, 0, _NO_INTEGERS, _NO_INTEGERS, _NO_INTEGERS, _NO_PAIRS, _NO_INTEGERS, np.empty(0), _NO_INTEGERS
+)
 
 
 def _inverse_link_kind(marker: MarkerSpec) -> int:
-    """The kernel's code for the inverse of the marker's link."""
+    """Returns the kernel's code for the inverse of the marker's link."""
     link = "identity" if marker.reader.is_gaussian else marker.reader.distribution.link
     if link not in INVERSE_LINKS:
         raise JointVAError(
@@ -44,110 +48,137 @@ def _inverse_link_kind(marker: MarkerSpec) -> int:
 
 
 def _n_thresholds(marker: MarkerSpec) -> int:
+    """Returns the number of an ordinal marker's thresholds, and zero for any other marker."""
     has_thresholds = not marker.reader.is_gaussian and marker.reader.distribution.has_thresholds
     return len(marker.family_terms) if has_thresholds else 0
 
 
-def _curve(
-    name: str, columns: Columns, history: History, cohort: Cohort, subject: np.ndarray, t: np.ndarray
+def _columns_at_times(
+    marker_name: str, columns: Columns, covariates: History, cohort: Cohort, subject: np.ndarray, t: np.ndarray
 ) -> np.ndarray:
-    """At a time when a covariate changes, the new value holds, as it does for a measurement there."""
+    """Evaluates some of a marker's columns at pairs of a subject and a time, as (columns, pairs).
+
+    At a time when a covariate changes, the new value holds, as it does for a measurement there.
+    """
     rows = np.zeros(len(t), dtype=np.intp)
-    if history.frame:
-        lacking = np.flatnonzero(np.bincount(history.subject, minlength=len(cohort)) == 0)
-        checks.curve_has_covariates(name, [*history.frame], cohort.row_labels(lacking))
-        rows = row_in_force(history.keys, subject, t)
-    values = columns.at_times(history.frame, rows, t)
-    checks.values_are_finite(columns.names, values, cohort.row_labels(subject), " at a time to predict for")
+    if covariates.frame:
+        without_rows = np.flatnonzero(np.bincount(covariates.subject, minlength=len(cohort)) == 0)
+        checks.curve_has_covariates(marker_name, list(covariates.frame), cohort.row_labels(without_rows))
+        rows = row_in_force(covariates.keys, subject, t)
+    values = columns.at_times(covariates.frame, rows, t)
+    checks.values_are_finite(columns.names, values, cohort.row_labels(subject), AT_PREDICTION_TIME)
     return values
 
 
-class _Curves(Blocks):
-    """An ordinal marker's block comes again for each threshold, whose inverse link is a tail's probability."""
+class _MarkerTerms(StackedTerms):
+    """The markers' linear predictors, where an ordinal marker's block is repeated for each of its thresholds.
 
-    def nodes(self, predictors: WhitenedPredictors, responses: np.ndarray | None = None) -> LinearTerms:
-        nodes = super().nodes(predictors)
-        seen: dict[int, int] = {}
-        for block, first in zip(self.blocks, nodes.first, strict=True):
-            seen[block.part] = repeat = seen.get(block.part, -1) + 1
+    Each repeat has its threshold subtracted, so that its inverse link is the probability of a category above it.
+    """
+
+    def evaluate(self, predictors: WhitenedPredictors, responses: np.ndarray | None = None) -> LinearTerms:
+        terms = super().evaluate(predictors)
+        n_earlier_blocks: dict[int, int] = {}  # by marker
+        for block, subject_bounds in zip(self.blocks, terms.first, strict=True):
+            repeat = n_earlier_blocks.get(block.part, 0)
             if repeat:
-                nodes.rows[first[0] : first[-1], 0] -= predictors.parameters.kappa(block.part)[repeat - 1]
-        return nodes
+                threshold = predictors.parameters.kappa(block.part)[repeat - 1]
+                terms.rows[subject_bounds[0] : subject_bounds[-1], 0] -= threshold
+            n_earlier_blocks[block.part] = repeat + 1
+        return terms
 
 
 @dataclass(frozen=True)
 class MarkerTarget:
-    """An answer is (subjects, 3, markers, times): the mean response, and the linear predictor's mean and variance."""
+    """The markers' curves at some times.
+
+    Predictions are (subjects, 3, markers, times). The second axis holds `MEAN`, `PREDICTOR` and `VARIANCE`.
+    """
 
     specs: ModelSpec
     times: np.ndarray
 
     @property
-    def _sizes(self) -> np.ndarray:
+    def _n_blocks(self) -> np.ndarray:
+        """Each marker has a block for its linear predictor, followed by one for each threshold."""
         return np.array([1 + _n_thresholds(marker) for marker in self.specs.markers])
 
     @property
-    def n_results(self) -> int:
-        return MARKER_RESULTS * len(self.times) * int(self._sizes.sum())
-
-    def rough_size(self, stage: int) -> float:
-        return self.n_results
-
-    def future(self, known: LandmarkHistory, stage: int) -> tuple[Blocks, Mesh]:
-        cohort, blocks = known.past, []
-        subject, t = np.repeat(np.arange(len(known)), len(self.times)), np.tile(self.times, len(known))
-        for k, marker in enumerate(self.specs.markers):
-            fixed, random = cohort.fixed_histories[k], cohort.random_histories[k]
-            with checks.in_part("marker", marker.name):
-                x, m, offsets = (
-                    _curve(marker.name, columns, history, cohort, subject, t)
-                    for columns, history in ((marker.fixed, fixed), (marker.random, random), (marker.offsets, fixed))
-                )
-            blocks += [
-                Block(_inverse_link_kind(marker), k, subject, PredictorColumns(x, m, offsets.sum(axis=0)))
-            ] * self._sizes[k]
-        return _Curves(blocks, len(known)), _NO_MESH
+    def _first_blocks(self) -> np.ndarray:
+        """The position of each marker's block for its linear predictor."""
+        return np.cumsum(self._n_blocks) - self._n_blocks
 
     @property
-    def _first_blocks(self) -> np.ndarray:
-        """Each marker's block for its linear predictor. Those for its thresholds follow it."""
-        return np.cumsum(self._sizes) - self._sizes
+    def n_results(self) -> int:
+        return MARKER_RESULTS * len(self.times) * int(self._n_blocks.sum())
+
+    def rough_node_count(self, stage: int) -> float:
+        return self.n_results
+
+    def future_terms(self, history: LandmarkHistory, stage: int) -> tuple[StackedTerms, Mesh]:
+        """Returns each marker's linear predictor for every subject and time. They are the same at every stage."""
+        cohort = history.past
+        subject = np.repeat(np.arange(len(cohort)), len(self.times))
+        t = np.tile(self.times, len(cohort))
+        blocks = []
+        for position, marker in enumerate(self.specs.markers):
+            fixed_covariates = cohort.fixed_histories[position]
+            random_covariates = cohort.random_histories[position]
+            with checks.in_part("marker", marker.name):
+                fixed = _columns_at_times(marker.name, marker.fixed, fixed_covariates, cohort, subject, t)
+                random = _columns_at_times(marker.name, marker.random, random_covariates, cohort, subject, t)
+                offsets = _columns_at_times(marker.name, marker.offsets, fixed_covariates, cohort, subject, t)
+            columns = PredictorColumns(fixed, random, offsets.sum(axis=0))
+            block = PartTerms(_inverse_link_kind(marker), position, subject, columns)
+            blocks += [block] * self._n_blocks[position]
+        return _MarkerTerms(blocks, len(cohort)), _EMPTY_MESH
 
     def _unpacked(self, results: np.ndarray) -> np.ndarray:
-        """The kernel's results as (kinds of result, subjects, blocks, times)."""
+        """Returns the kernel's results as (kinds of result, subjects, blocks, times)."""
         return np.moveaxis(results.reshape(len(results), -1, len(self.times), MARKER_RESULTS), -1, 0)
 
-    def answer(self, results: np.ndarray) -> np.ndarray:
-        predictor, variance, mean = self._unpacked(results)[[ETA_MEAN, ETA_VARIANCE, RESPONSE_MEAN]]
+    def predictions(self, results: np.ndarray) -> np.ndarray:
+        """Turns the kernel's results into (subjects, 3, markers, times)."""
+        eta_mean, eta_variance, response_mean = self._unpacked(results)[[ETA_MEAN, ETA_VARIANCE, RESPONSE_MEAN]]
         first = self._first_blocks
-        tails = np.add.reduceat(mean, first, axis=1) - mean[:, first]
-        means = np.where(self._sizes[:, None] > 1, tails, mean[:, first])
-        return np.stack([means, predictor[:, first], np.maximum(variance[:, first], 0.0)], axis=1)
 
-    def change(self, results: np.ndarray, moved_results: np.ndarray) -> np.ndarray:
-        """How the answer changes over a small step in the parameters, for the delta method.
+        # An ordinal marker's expected category is the sum of the probabilities of exceeding each threshold.
+        expected_category = np.add.reduceat(response_mean, first, axis=1) - response_mean[:, first]
+        is_ordinal = self._n_blocks[:, None] > 1
+        means = np.where(is_ordinal, expected_category, response_mean[:, first])
+        return np.stack([means, eta_mean[:, first], np.maximum(eta_variance[:, first], 0.0)], axis=1)
+
+    def change(self, results: np.ndarray, perturbed_results: np.ndarray) -> np.ndarray:
+        """Returns how the predictions change over a small step in the parameters, for the delta method.
 
         An ordinal marker's linear predictor matters only beside its thresholds, and they move with it: both depend on
         where the covariates' zeros are. So its change is the one that would, with the thresholds held, do as much to
         the expected category as the step does. That is a weighted mean of the changes in its distances from them.
         """
-        change = self.answer(moved_results) - self.answer(results)
-        centre = self._unpacked(results)
-        steps = self._unpacked(moved_results) - centre
-        eta_steps = steps[ETA_MEAN] + steps[ETA_SHIFT]
-        for k, (marker, first) in enumerate(zip(self.specs.markers, self._first_blocks, strict=True)):
-            if n_thresholds := _n_thresholds(marker):
-                distances = slice(first + 1, first + 1 + n_thresholds)
-                slopes = LINKS[marker.reader.distribution.link].slope(centre[ETA_MEAN][:, distances])
+        change = self.predictions(perturbed_results) - self.predictions(results)
+        at_estimates = self._unpacked(results)
+        differences = self._unpacked(perturbed_results) - at_estimates
+        eta_changes = differences[ETA_MEAN] + differences[ETA_SHIFT]
+
+        for position, (marker, first) in enumerate(zip(self.specs.markers, self._first_blocks, strict=True)):
+            n_thresholds = _n_thresholds(marker)
+            if n_thresholds:
+                threshold_blocks = slice(first + 1, first + 1 + n_thresholds)
+                slopes = LINKS[marker.reader.distribution.link].slope(at_estimates[ETA_MEAN][:, threshold_blocks])
                 weights = slopes + 1e-200  # far from every threshold, all the slopes underflow
-                change[:, PREDICTOR, k] = np.average(eta_steps[:, distances], axis=1, weights=weights)
+                change[:, PREDICTOR, position] = np.average(eta_changes[:, threshold_blocks], axis=1, weights=weights)
             else:
-                change[:, PREDICTOR, k] = eta_steps[:, first]
+                change[:, PREDICTOR, position] = eta_changes[:, first]
         return change
 
-    def tolerance(self, answer: np.ndarray) -> np.ndarray:
-        mean, predictor, variance = np.moveaxis(answer, 1, 0)
-        in_predictor = 3e-3 * np.sqrt(variance) + 1e-10 * np.abs(predictor) + 1e-200
+    def tolerance(self, predictions: np.ndarray) -> np.ndarray:
+        """Returns how much each prediction may change between stages.
+
+        A linear predictor, and so a Gaussian mean, is judged against its standard deviation. The others are relative.
+        """
+        mean, eta_mean, eta_variance = np.moveaxis(predictions, 1, 0)
+        of_predictor = 3e-3 * np.sqrt(eta_variance) + 1e-10 * np.abs(eta_mean) + 1e-200
         is_gaussian = np.array([[marker.reader.is_gaussian] for marker in self.specs.markers])
-        in_mean = np.where(is_gaussian, in_predictor, 1e-3 * np.abs(mean) + 1e-200)
-        return np.stack([in_mean, in_predictor, 1e-2 * variance + 1e-200], axis=1)
+        of_mean = np.where(is_gaussian, of_predictor, 1e-3 * np.abs(mean) + 1e-200)
+        of_variance = 1e-2 * eta_variance + 1e-200
+        return np.stack([of_mean, of_predictor, of_variance], axis=1)

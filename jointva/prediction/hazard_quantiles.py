@@ -10,33 +10,47 @@ from ..design.hazards import HazardPoints
 from ..design.info import ModelSpec
 from ..errors import DataError, FormulaError
 from ..kernels.prediction.records import EXPONENTIAL
-from .future_events import hazards_ahead
+from .future_events import hazards_after_landmark
 from .landmark import at_landmark
-from .terms import WhitenedPredictors, hazard_block
+from .terms import AT_PREDICTION_TIME, WhitenedPredictors, hazard_terms
 
 
 def hazard_quantiles(
     specs: ModelSpec, predictors: WhitenedPredictors, cohort: Cohort, times: np.ndarray, quantiles: np.ndarray
 ) -> pd.DataFrame:
-    """Over the random effects' own distribution, with the covariates of the origin. A gap starts at the origin."""
+    """Returns quantiles of each hazard over N(0, Psi), the distribution of the random effects in the population.
+
+    The covariates keep their values at the origin, where a gap-time clock also starts. The log hazard is normal, so
+    the quantiles have a closed form.
+    """
     origin = specs.options.origin
     if not ((quantiles > 0) & (quantiles < 1)).all():
         raise FormulaError("Quantiles must lie between 0 and 1.")
     if times[0] < origin:
         raise FormulaError(f"The time {times[0]:g} is before the model's origin, {origin:g}.")
-    known, complete = at_landmark(specs, cohort, np.full(len(cohort), origin))
-    if not complete.all():
-        raise DataError(
-            f"An event's covariates are missing for {RowLabels(cohort.ids, np.flatnonzero(~complete)).who}."
-        )
-    subject, t, tables = np.repeat(np.arange(len(cohort)), len(times)), np.tile(times, len(cohort)), []
-    for e, hazard in enumerate(hazards_ahead(specs, known, times[-1])):
+    history, has_covariates = at_landmark(specs, cohort, np.full(len(cohort), origin))
+    if not has_covariates.all():
+        who = RowLabels(cohort.ids, np.flatnonzero(~has_covariates)).who
+        raise DataError(f"An event's covariates are missing for {who}.")
+
+    subject = np.repeat(np.arange(len(cohort)), len(times))
+    t = np.tile(times, len(cohort))
+    tables = []
+    for event, hazard in enumerate(hazards_after_landmark(specs, history, times[-1])):
         clock = t - origin if hazard.event.reader.options.gap_time else t
         points = HazardPoints(subject, subject, t, clock, np.ones(len(t)))
-        block = hazard_block(EXPONENTIAL, e, hazard, points, " at a time to predict for")
-        rows = block.as_rows(predictors)
-        values = np.exp(rows[:, :1] + np.outer(np.linalg.norm(rows[:, 1:], axis=1), ndtri(quantiles)))
-        node, quantile = np.indices(values.shape).reshape(2, -1)
-        labels = {"id": cohort.ids.to_flat_index().take(subject[node]), "event": hazard.event.name, "time": t[node]}
-        tables.append(pd.DataFrame(labels | {"quantile": quantiles[quantile], "hazard": values.ravel()}))
+        rows = hazard_terms(EXPONENTIAL, event, hazard, points, AT_PREDICTION_TIME).as_rows(predictors)
+        log_median = rows[:, :1]
+        log_sd = np.linalg.norm(rows[:, 1:], axis=1)
+        values = np.exp(log_median + np.outer(log_sd, ndtri(quantiles)))
+
+        point, quantile = np.indices(values.shape).reshape(2, -1)
+        columns = {
+            "id": cohort.ids.to_flat_index().take(subject[point]),
+            "event": hazard.event.name,
+            "time": t[point],
+            "quantile": quantiles[quantile],
+            "hazard": values.ravel(),
+        }
+        tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)

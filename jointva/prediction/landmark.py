@@ -1,170 +1,273 @@
-"""Cuts a cohort at its landmarks, so that nothing later can be used."""
+"""Cuts a cohort at its landmarks, so that nothing later can be used in a prediction."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ..data.cohort import LAST_EVENT, Cohort, FollowUp, History
+from ..data.cohort import LAST_EVENT, Cohort, FollowUp, History, SubjectRows
 from ..data.histories import join_columns
 from ..data.new_data import lendable_columns
-from ..data.runs import sort_order, starts_of_runs
+from ..data.runs import first_rows, last_rows, sort_order
 from ..data.states import StateGraph
 from ..design.info import ModelSpec
 from ..formula.expressions import Frame
 from ..formula.functions import is_missing
+from ..formula.labels import Labels
 
 
 @dataclass(frozen=True)
 class LandmarkHistory:
     """What is known of some subjects at their landmarks."""
 
-    past: Cohort
+    past: Cohort  # the measurements and follow-up up to the landmark
     present: list[FollowUp]  # by event: one row for each subject, with the covariates that hold from the landmark on
-    landmark: np.ndarray
-    state: np.ndarray
+    landmark: np.ndarray  # (subjects,)
+    state: np.ndarray  # (subjects,): the state that each is in at the landmark
 
     def __len__(self) -> int:
         return len(self.past)
 
-    def of_subjects(self, chosen: slice | np.ndarray) -> "LandmarkHistory":
-        present = [rows.of_subjects(chosen) for rows in self.present]
-        return LandmarkHistory(self.past.of_subjects(chosen), present, self.landmark[chosen], self.state[chosen])
+    def of_subjects(self, subjects: slice | np.ndarray) -> "LandmarkHistory":
+        """Returns the history of a range or a mask of subjects, who are numbered anew."""
+        present = [rows.of_subjects(subjects) for rows in self.present]
+        return LandmarkHistory(self.past.of_subjects(subjects), present, self.landmark[subjects], self.state[subjects])
 
 
-def _firsts(subject: np.ndarray) -> np.ndarray:
-    return starts_of_runs(len(subject), [subject])
-
-
-def _lasts(subject: np.ndarray) -> np.ndarray:
-    return np.roll(_firsts(subject), -1)
-
-
-def _merged(first: FollowUp, second: FollowUp) -> FollowUp:
-    """Within a subject, the rows of the second come last."""
-    if not len(first) or not len(second):
-        return first if len(first) else second
-    arrays = {k: np.concatenate([own, getattr(second, k)]) for k, own in vars(first).items() if k != "frame"}
-    frame = {label: join_columns([first.frame[label], own]) for label, own in second.frame.items()}
+def _merge_rows(first: FollowUp, second: FollowUp) -> FollowUp:
+    """Joins two sets of rows in order of subject. Within a subject, the rows of the second come last."""
+    if not len(first):
+        return second
+    if not len(second):
+        return first
+    arrays = {
+        name: np.concatenate([values, getattr(second, name)]) for name, values in vars(first).items() if name != "frame"
+    }
+    frame = {label: join_columns([first.frame[label], values]) for label, values in second.frame.items()}
     return FollowUp(frame=frame, **arrays)[sort_order(arrays["subject"])]
 
 
-def _visits_to_states(states: StateGraph, events: list[FollowUp], landmark: np.ndarray) -> np.ndarray:
-    """(transient states, subjects): when each was entered, or infinity."""
+def _arrival_times(states: StateGraph, events: list[FollowUp], landmark: np.ndarray) -> np.ndarray:
+    """Returns (transient states, subjects): when each state was entered, or infinity if it was not by the landmark."""
     arrival = np.full((states.n_transient, len(landmark)), np.inf)
-    for e in states.terminal:
-        rows = events[e]
-        before = states.sources[e]
-        after = states.targets[e]
-        moved = rows.status & (rows.stop <= landmark[rows.subject]) & (after < states.n_transient)
-        inside = moved | ((rows.start <= landmark[rows.subject]) & (rows.start < rows.stop))
-        np.minimum.at(arrival[before], rows.subject[inside], rows.entry[inside])
-        if moved.any():
-            np.minimum.at(arrival[after], rows.subject[moved], rows.stop[moved])
+    for event in states.terminal:
+        rows = events[event]
+        source = states.sources[event]
+        target = states.targets[event]
+        has_moved = rows.status & (rows.stop <= landmark[rows.subject]) & (target < states.n_transient)
+        was_in_source = has_moved | ((rows.start <= landmark[rows.subject]) & (rows.start < rows.stop))
+        np.minimum.at(arrival[source], rows.subject[was_in_source], rows.entry[was_in_source])
+        if has_moved.any():
+            np.minimum.at(arrival[target], rows.subject[has_moved], rows.stop[has_moved])
     return arrival
 
 
-def _borrowed(lenders: list[Any], columns: tuple[str, ...], wanted: np.ndarray) -> tuple[np.ndarray, Frame]:
-    """The wanted subjects for whom other parts hold all the columns, and their latest values."""
-    found, complete = {}, wanted.copy()
-    for column in columns:
-        place = np.full(len(wanted), -1)
-        pieces: list[Any] = []
-        for rows in (rows for rows in lenders if column in rows.frame):
-            usable = np.flatnonzero(~is_missing(rows.frame[column]) & (wanted & (place < 0))[rows.subject])
-            if len(latest := usable[_lasts(rows.subject[usable])]):
-                place[rows.subject[latest]] = place.max() + 1 + np.arange(len(latest))
-                pieces.append(rows.frame[column][latest])
-        found[column], complete = (join_columns(pieces or [np.empty(0)]), place), complete & (place >= 0)
-    return np.flatnonzero(complete), {column: values[place[complete]] for column, (values, place) in found.items()}
+def _latest_values(
+    lenders: Sequence[SubjectRows], column: str, is_wanted: np.ndarray
+) -> tuple[np.ndarray | Labels, np.ndarray]:
+    """Finds each wanted subject's latest value of a column, in the first of the lenders that has one for them.
+
+    Returns the values, and each subject's position among them, which is -1 if no value was found.
+    """
+    position = np.full(len(is_wanted), -1)
+    values = []
+    for rows in lenders:
+        if column not in rows.frame:
+            continue
+        is_still_wanted = is_wanted & (position < 0)
+        usable = np.flatnonzero(~is_missing(rows.frame[column]) & is_still_wanted[rows.subject])
+        latest = usable[last_rows(rows.subject[usable])]
+        if len(latest):
+            position[rows.subject[latest]] = position.max() + 1 + np.arange(len(latest))
+            values.append(rows.frame[column][latest])
+    return join_columns(values or [np.empty(0)]), position
 
 
-def _with_everyone(
-    rows: FollowUp, columns: tuple[str, ...], lenders: list[Any], n_subjects: int, entry: float
+def _borrow_covariates(
+    lenders: Sequence[SubjectRows], columns: tuple[str, ...], is_wanted: np.ndarray
+) -> tuple[np.ndarray, Frame]:
+    """Returns the wanted subjects for whom the lenders' rows hold all the columns, and their latest values."""
+    latest = {column: _latest_values(lenders, column, is_wanted) for column in columns}
+    has_all = is_wanted.copy()
+    for _, position in latest.values():
+        has_all &= position >= 0
+    frame = {column: values[position[has_all]] for column, (values, position) in latest.items()}
+    return np.flatnonzero(has_all), frame
+
+
+def _add_absent_subjects(
+    rows: FollowUp, columns: tuple[str, ...], lenders: Sequence[SubjectRows], n_subjects: int, entry: float
 ) -> FollowUp:
-    """Gives a row without follow-up to those who have none, if another part has their covariates."""
-    rows = replace(rows, frame={k: own for k, own in rows.frame.items() if k in (*columns, LAST_EVENT)})
-    subject, frame = _borrowed(lenders, columns, np.bincount(rows.subject, minlength=n_subjects) == 0)
+    """Gives a row of no length, at ``entry``, to each subject who has no row but has the covariates in another part."""
+    needed = (*columns, LAST_EVENT)
+    rows = replace(rows, frame={label: values for label, values in rows.frame.items() if label in needed})
+    is_absent = np.bincount(rows.subject, minlength=n_subjects) == 0
+    subject, frame = _borrow_covariates(lenders, columns, is_absent)
+
     start = np.full(len(subject), entry)
-    frame |= {LAST_EVENT: start} if LAST_EVENT in rows.frame else {}
-    no_row, no_event = np.full(len(subject), -1), np.zeros(len(subject), dtype=bool)
-    return _merged(rows, FollowUp(subject, frame, no_row, start, start, start, start, no_event))
-
-
-def _stay(rows: FollowUp, start: np.ndarray, stop: np.ndarray, can_happen: bool) -> FollowUp:
-    """Rows that cover each subject's stay in a state without gaps, with the event if that is what ended the stay."""
-    moved = np.zeros(len(stop), dtype=bool)
-    moved[rows.subject[rows.status & (rows.stop == stop[rows.subject])]] = can_happen
-    rows = rows[(start <= stop)[rows.subject] & (_firsts(rows.subject) | (rows.start < stop[rows.subject]))]
-    last, entry, end = _lasts(rows.subject), start[rows.subject], stop[rows.subject]
-    begins = np.where(_firsts(rows.subject), entry, np.clip(rows.start, entry, end))
-    ends = np.where(last, end, np.roll(begins, -1))
-    return replace(rows, entry=entry, start=begins, left=ends, stop=ends, status=last & moved[rows.subject])
-
-
-def _recurrences(rows: FollowUp, landmark: np.ndarray) -> FollowUp:
-    """Follow-up is taken to last until the landmark. A gap's clock starts there if no earlier event is known."""
-    end = landmark[rows.subject]
-    unseen = rows.entry > end
-    start, stop = (np.where(unseen, end, np.minimum(t, end)) for t in (rows.start, rows.stop))
-    frame = {label: np.minimum(values, end) if label == LAST_EVENT else values for label, values in rows.frame.items()}
-    status = rows.status & (rows.stop <= end)
-    rows = replace(
-        rows, frame=frame, entry=np.minimum(rows.entry, end), start=start, left=stop, stop=stop, status=status
+    if LAST_EVENT in rows.frame:
+        frame[LAST_EVENT] = start
+    added = FollowUp(
+        subject,
+        frame,
+        table_rows=np.full(len(subject), -1),
+        entry=start,
+        start=start,
+        left=start,
+        stop=start,
+        status=np.zeros(len(subject), dtype=bool),
     )
-    last = rows[_lasts(rows.subject)]
-    frame = {k: np.where(last.status, last.stop, own) if k == LAST_EVENT else own for k, own in last.frame.items()}
+    return _merge_rows(rows, added)
+
+
+def _stay_in_state(
+    rows: FollowUp, source: int, arrival: np.ndarray, state: np.ndarray, landmark: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns when each subject's stay in ``source`` began and ended. ``rows`` are those of an event that leaves it.
+
+    A stay ends on arrival in a later state, or else at the landmark. The start is infinite if there was no stay.
+    """
+    start = arrival[source].copy()
+    stop = np.vstack([landmark, arrival[source + 1 :]]).min(axis=0)
+    if source == 0:
+        start[rows.subject] = np.minimum(rows.entry, stop[rows.subject])
+        entered_in_later_state = (state > 0) & (arrival[0] == np.inf)
+        start[entered_in_later_state] = np.inf
+    return start, stop
+
+
+def _terminal_follow_up(rows: FollowUp, start: np.ndarray, stop: np.ndarray, can_have_happened: bool) -> FollowUp:
+    """Returns rows that cover each subject's stay from start to stop without gaps.
+
+    The last has the event if that is what ended the stay. An absorbing event cannot have happened, since everyone is
+    taken to be free of those at the landmark.
+    """
+    ended_by_event = np.zeros(len(stop), dtype=bool)
+    ended_by_event[rows.subject[rows.status & (rows.stop == stop[rows.subject])]] = can_have_happened
+
+    has_stay = start <= stop
+    rows = rows[has_stay[rows.subject] & (first_rows(rows.subject) | (rows.start < stop[rows.subject]))]
+    is_last = last_rows(rows.subject)
+    entry = start[rows.subject]
+    end = stop[rows.subject]
+    row_start = np.where(first_rows(rows.subject), entry, np.clip(rows.start, entry, end))
+    row_stop = np.where(is_last, end, np.roll(row_start, -1))
+    status = is_last & ended_by_event[rows.subject]
+    return replace(rows, entry=entry, start=row_start, left=row_stop, stop=row_stop, status=status)
+
+
+def _recurrent_follow_up(rows: FollowUp, landmark: np.ndarray) -> FollowUp:
+    """Returns a recurrent event's rows, with the follow-up cut or extended so that it ends at the landmark.
+
+    A gap-time clock starts at the landmark if no earlier event is known.
+    """
+    end = landmark[rows.subject]
+    enters_later = rows.entry > end
+    start = np.where(enters_later, end, np.minimum(rows.start, end))
+    stop = np.where(enters_later, end, np.minimum(rows.stop, end))
+    status = rows.status & (rows.stop <= end)
+    frame = dict(rows.frame)
+    if LAST_EVENT in frame:
+        frame[LAST_EVENT] = np.minimum(frame[LAST_EVENT], end)
+    entry = np.minimum(rows.entry, end)
+    rows = replace(rows, frame=frame, entry=entry, start=start, left=stop, stop=stop, status=status)
+
+    # One more row, without an event, runs from the end of each subject's last row to the landmark.
+    last = rows[last_rows(rows.subject)]
+    frame = dict(last.frame)
+    if LAST_EVENT in frame:
+        frame[LAST_EVENT] = np.where(last.status, last.stop, frame[LAST_EVENT])
     end = landmark[last.subject]
-    return _merged(rows, replace(last, frame=frame, start=last.stop, left=end, stop=end, status=last.status & False))
+    extension = replace(last, frame=frame, start=last.stop, left=end, stop=end, status=np.zeros_like(last.status))
+    return _merge_rows(rows, extension)
 
 
-def _history_until(history: History, landmark: np.ndarray) -> History:
-    return history[_firsts(history.subject) | (history.since <= landmark[history.subject])]
+def _row_at_landmark(rows: FollowUp, landmark: np.ndarray) -> FollowUp:
+    """Returns a row of no length at each subject's landmark, with the covariates of their last row."""
+    last = rows[last_rows(rows.subject)]
+    t = landmark[last.subject]
+    return replace(last, entry=t, start=t, left=t, stop=t, status=np.zeros_like(last.status))
+
+
+def _covariates_until(covariates: History, landmark: np.ndarray) -> History:
+    """Drops the changes in a marker's covariates that come after the landmark."""
+    return covariates[first_rows(covariates.subject) | (covariates.since <= landmark[covariates.subject])]
+
+
+def _rows_known_at(rows: FollowUp, source: int, landmark: np.ndarray) -> FollowUp:
+    """Returns the rows whose covariates are known at the landmark, for an event that leaves the state ``source``.
+
+    A subject's first row also holds before its start. That of a later transition does not: it tells of the future.
+    """
+    has_begun = rows.start <= landmark[rows.subject]
+    return rows[has_begun | (first_rows(rows.subject) & (source <= 0))]
 
 
 def at_landmark(specs: ModelSpec, cohort: Cohort, landmark: np.ndarray) -> tuple[LandmarkHistory, np.ndarray]:
-    """Everyone is taken to be followed up to the landmark, and in no absorbing state there.
+    """Returns the landmark history, and a mask of the subjects who are in it.
 
-    Those for whom some event's covariates are unknown are left out. The mask says who remains.
+    Everyone is taken to be followed up to the landmark, and to be in no absorbing state there. Subjects for whom some
+    event's covariates are unknown are left out.
     """
-    states, origin, n = specs.states, specs.options.origin, len(cohort)
-    arrival = _visits_to_states(states, cohort.events, landmark)
+    states = specs.states
+    n_subjects = len(cohort)
+    arrival = _arrival_times(states, cohort.events, landmark)
+    # Each state comes after all that lead to it, so a subject is in the highest that they have entered.
     state = ((arrival < np.inf) * np.arange(len(arrival))[:, None]).max(axis=0)
-    histories = [
-        [_history_until(h, landmark) for h in own] for own in (cohort.random_histories, cohort.fixed_histories)
+
+    random_histories = [_covariates_until(covariates, landmark) for covariates in cohort.random_histories]
+    fixed_histories = [_covariates_until(covariates, landmark) for covariates in cohort.fixed_histories]
+    known_rows = [
+        _rows_known_at(rows, source, landmark) for rows, source in zip(cohort.events, states.sources, strict=True)
     ]
-    # A first row also holds before entry; but that of a later transition tells of the future.
-    seen = [
-        rows[(rows.start <= landmark[rows.subject]) | (_firsts(rows.subject) & (source <= 0))]
-        for rows, source in zip(cohort.events, states.sources, strict=True)
-    ]
-    lenders, past, present, complete = [*seen, *histories[0], *histories[1]], [], [], np.ones(n, dtype=bool)
-    for reader, rows, source, target in zip(specs.readers.events, seen, states.sources, states.targets, strict=True):
-        rows = _with_everyone(rows, reader.covariates.columns, lenders, n, np.inf if source < 0 else origin)
-        complete &= np.bincount(rows.subject, minlength=n) > 0
-        if not set(reader.covariates.columns) <= set(lendable_columns(specs.readers)):
-            complete &= state >= source  # such as the time of entering a state that is yet to be entered
-        if source < 0:
-            past.append(rows := _recurrences(rows, landmark))
+    lenders = [*known_rows, *random_histories, *fixed_histories]
+
+    past = []
+    present = []
+    has_covariates = np.ones(n_subjects, dtype=bool)
+    for event, reader in enumerate(specs.readers.events):
+        source = states.sources[event]
+        is_recurrent = source < 0
+        columns = reader.covariates.columns
+        entry_if_absent = np.inf if is_recurrent else specs.options.origin
+        rows = _add_absent_subjects(known_rows[event], columns, lenders, n_subjects, entry_if_absent)
+
+        has_covariates &= np.bincount(rows.subject, minlength=n_subjects) > 0
+        # A covariate that is an outcome, such as the time of entering a state, is unknown until that state is reached.
+        if not set(columns) <= set(lendable_columns(specs.readers)):
+            has_covariates &= state >= source
+
+        if is_recurrent:
+            rows = _recurrent_follow_up(rows, landmark)
+            past.append(rows)
         else:
-            start, stop = arrival[source].copy(), np.vstack([landmark, arrival[source + 1 :]]).min(axis=0)
-            if source == 0:
-                start[rows.subject] = np.minimum(rows.entry, stop[rows.subject])
-                start[(state > 0) & (arrival[0] == np.inf)] = np.inf
-            past.append(_stay(rows, start, stop, target < states.n_transient))
-        last = rows[_lasts(rows.subject)]
-        now = landmark[last.subject]
-        present.append(replace(last, entry=now, start=now, left=now, stop=now, status=last.status & False))
+            start, stop = _stay_in_state(rows, source, arrival, state, landmark)
+            past.append(_terminal_follow_up(rows, start, stop, not states.is_absorbing(states.targets[event])))
+        present.append(_row_at_landmark(rows, landmark))
+
     markers = [rows[rows.t <= landmark[rows.subject]] for rows in cohort.markers]
-    known = LandmarkHistory(Cohort(cohort.ids, cohort.weights, markers, past, *histories), present, landmark, state)
-    return known if complete.all() else known.of_subjects(complete), complete
+    past_cohort = Cohort(cohort.ids, cohort.weights, markers, past, random_histories, fixed_histories)
+    history = LandmarkHistory(past_cohort, present, landmark, state)
+    if not has_covariates.all():
+        history = history.of_subjects(has_covariates)
+    return history, has_covariates
 
 
-def in_full(cohort: Cohort) -> LandmarkHistory:
-    """All the measurements and outcomes, for the markers' curves."""
+def at_last_measurement(specs: ModelSpec, cohort: Cohort) -> tuple[LandmarkHistory, np.ndarray]:
+    """Calls `at_landmark` with each subject's last measurement as their landmark, or the origin if that is later."""
+    landmark = np.full(len(cohort), specs.options.origin)
+    for rows in cohort.markers:
+        np.maximum.at(landmark, rows.subject, rows.t)
+    return at_landmark(specs, cohort, landmark)
+
+
+def whole_history(cohort: Cohort) -> LandmarkHistory:
+    """Returns a history with all the measurements and outcomes. It serves only to predict the markers."""
     return LandmarkHistory(cohort, [], np.full(len(cohort), np.inf), np.zeros(len(cohort), dtype=np.int64))
 
 
 def covariates_only(cohort: Cohort) -> LandmarkHistory:
-    markers, events = ([rows[:0] for rows in parts] for parts in (cohort.markers, cohort.events))
-    return in_full(replace(cohort, markers=markers, events=events))  # type: ignore[arg-type]
+    """Returns a history without measurements or outcomes, for the markers' curves in the population."""
+    markers = [rows[:0] for rows in cohort.markers]
+    events = [rows[:0] for rows in cohort.events]
+    return whole_history(replace(cohort, markers=markers, events=events))

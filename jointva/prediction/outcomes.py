@@ -1,4 +1,4 @@
-"""What happened after the landmark, and the weights that make up for censoring."""
+"""What happened after the landmark, and the inverse probability weights that make up for censoring."""
 
 from typing import NamedTuple
 
@@ -6,58 +6,77 @@ import numpy as np
 
 from ..data.cohort import Cohort
 from ..design.info import ModelSpec
+from .product_limit import AtRiskRows, just_before, kaplan_meier_before
 
 
 class ObservedOutcomes(NamedTuple):
-    """By subject."""
+    """The follow-up for the terminal events, with one entry for each subject."""
 
     weight: np.ndarray
-    entry: np.ndarray
-    exit: np.ndarray
-    absorbed: np.ndarray  # whether an event ended the follow-up
-    event_time: np.ndarray  # (subjects, terminal events); infinite where it was not seen
+    entry: np.ndarray  # when the follow-up began
+    exit: np.ndarray  # when it ended
+    absorbed: np.ndarray  # whether it ended with an event, rather than by censoring
+    event_time: np.ndarray  # (subjects, terminal events); infinite where the event was not seen
 
-    def of_subjects(self, chosen: np.ndarray) -> "ObservedOutcomes":
-        return ObservedOutcomes(*(values[chosen] for values in self))
+    def of_subjects(self, mask: np.ndarray) -> "ObservedOutcomes":
+        return ObservedOutcomes(*(values[mask] for values in self))
 
 
 def read_outcomes(specs: ModelSpec, cohort: Cohort) -> ObservedOutcomes:
+    """Reduces the start-stop rows of all the terminal events to one period of follow-up for each subject."""
     states = specs.states
-    entry, last, event_time = np.full((3, len(states.terminal), len(cohort)), np.inf)
-    last[:] = -np.inf
-    for place, rows in enumerate(cohort.events[e] for e in states.terminal):
-        entry[place, rows.subject] = rows.entry
-        np.maximum.at(last[place], rows.subject, rows.stop)
-        event_time[place, rows.subject[rows.status]] = rows.stop[rows.status]
-    if states.n_transient == 1:  # the outcome is known only while every cause is watched for
-        start, end = entry.max(axis=0), last.min(axis=0)
+    shape = (len(states.terminal), len(cohort))
+    entries = np.full(shape, np.inf)
+    last_stops = np.full(shape, -np.inf)
+    event_time = np.full(shape, np.inf)
+    for position, event in enumerate(states.terminal):
+        rows = cohort.events[event]
+        entries[position, rows.subject] = rows.entry
+        np.maximum.at(last_stops[position], rows.subject, rows.stop)
+        event_time[position, rows.subject[rows.status]] = rows.stop[rows.status]
+
+    if states.n_transient == 1:
+        # With competing events, the outcome is known only while the subject is followed for every cause.
+        start = entries.max(axis=0)
+        end = last_stops.min(axis=0)
         event_time[event_time > end + 1e-9 * np.abs(end)] = np.inf
     else:
-        start, end = entry.min(axis=0), last.max(axis=0)
-    absorbed_at = event_time[states.targets[states.terminal] >= states.n_transient].min(axis=0)
+        start = entries.min(axis=0)
+        end = last_stops.max(axis=0)
+
+    is_absorbing = states.targets[states.terminal] >= states.n_transient
+    absorbed_at = event_time[is_absorbing].min(axis=0)
     absorbed = absorbed_at < np.inf
     return ObservedOutcomes(cohort.weights, start, np.where(absorbed, absorbed_at, end), absorbed, event_time.T)
 
 
-def _uncensored_until(outcomes: ObservedOutcomes, t: np.ndarray) -> np.ndarray:
-    """Kaplan-Meier's chance of not being censored before t. In a tie the event comes first."""
-    times, place = np.unique(outcomes.exit, return_inverse=True)
-    leaving, censored = (np.bincount(place, outcomes.weight * own) for own in (1.0, ~outcomes.absorbed))
-    later = np.append(np.cumsum(leaving[::-1])[::-1][1:], 0.0)
-    kept = np.divide(later, later + censored, out=np.ones(len(times)), where=censored > 0)
-    return np.append(1.0, np.cumprod(kept))[np.searchsorted(times, t)]
+def _probability_uncensored(outcomes: ObservedOutcomes, times: np.ndarray) -> np.ndarray:
+    """Returns Kaplan-Meier's probability of not being censored before each time, among those at risk at a landmark.
+
+    In a tie the event comes first, so whoever has it is not at risk of being censored at that time.
+    """
+    censoring = AtRiskRows(
+        subject=np.arange(len(outcomes.exit)),
+        start=outcomes.entry,
+        stop=np.where(outcomes.absorbed, just_before(outcomes.exit), outcomes.exit),
+        status=~outcomes.absorbed,
+        weight=outcomes.weight,
+    )
+    return kaplan_meier_before(censoring, times)
 
 
 def is_followed(outcomes: ObservedOutcomes, horizon: float) -> bool:
-    """Whether the risk by the horizon can be estimated."""
-    return bool(_uncensored_until(outcomes, np.array([horizon]))[0] > 0)
+    """Says whether the risk by the horizon can be estimated. It cannot if the last subjects are censored before it."""
+    return bool(_probability_uncensored(outcomes, np.array([horizon]))[0] > 0)
 
 
 def cases_and_weights(outcomes: ObservedOutcomes, event: int, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """Who has the event by the horizon; and weights, which are zero where censoring hides that."""
-    case = outcomes.event_time[:, event] <= horizon
-    known = case | outcomes.absorbed | (outcomes.exit >= horizon)
-    settled_at = np.where(case, outcomes.event_time[:, event], np.minimum(outcomes.exit, horizon))
-    return case, np.divide(
-        outcomes.weight, _uncensored_until(outcomes, settled_at), out=np.zeros(len(case)), where=known
-    )
+    """Returns who has the event by the horizon, and each subject's inverse probability of censoring weight.
+
+    ``event`` is a position among the terminal events. A weight is zero where censoring hides the outcome.
+    """
+    is_case = outcomes.event_time[:, event] <= horizon
+    is_known = is_case | outcomes.absorbed | (outcomes.exit >= horizon)
+    known_at = np.where(is_case, outcomes.event_time[:, event], np.minimum(outcomes.exit, horizon))
+    uncensored = _probability_uncensored(outcomes, known_at)
+    return is_case, np.divide(outcomes.weight, uncensored, out=np.zeros(len(is_case)), where=is_known)

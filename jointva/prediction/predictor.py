@@ -1,4 +1,4 @@
-"""Predictions for a set of subjects, as tidy tables."""
+"""Predicts for a set of subjects, shard by shard, and lays the predictions out as tidy tables."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,137 +7,172 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from ..data.checks import RowLabels
 from ..data.cohort import LAST_EVENT, Cohort
 from ..design.info import DesignInfo, ModelSpec
-from ..errors import ConvergenceWarning, DataError, DataWarning, FormulaError, JointVAError, count_of, name_some, warn
+from ..errors import ConvergenceWarning, DataError, DataWarning, FormulaError, count_of, name_some, warn
 from ..kernels.threads import serial_blas
 from ..parameters.layout import ParameterLayout
-from .expectation import Answers, PredictionTarget, nearby_settings, solve
+from .expectation import PosteriorExpectations, PredictionTarget, perturbed_predictors, posterior_expectations
 from .extrapolation import check_event_predictions
 from .future_events import EventTarget
 from .future_markers import MEAN, PREDICTOR, VARIANCE, MarkerTarget
-from .landmark import LandmarkHistory, at_landmark, covariates_only, in_full
+from .intervals import event_limits, plus_minus
+from .landmark import LandmarkHistory, at_landmark, at_last_measurement, covariates_only, whole_history
 from .states import require_states
 from .subjects import PredictionSubjects
 from .terms import WhitenedPredictors
 
-Cut = Callable[..., tuple[LandmarkHistory, np.ndarray]]  # from a cohort: what is known, and of whom
+# Takes a cohort and any arrays by subject. Returns the landmark history, and a mask of the subjects who are in it.
+HistoryMaker = Callable[..., tuple[LandmarkHistory, np.ndarray]]
 
 
-class Found(NamedTuple):
-    subject: np.ndarray  # those who could be predicted for
-    state: np.ndarray
-    values: np.ndarray
+class Predictions(NamedTuple):
+    """Predictions for the subjects whose covariates are known. Every field has a first axis of those subjects."""
+
+    subject: np.ndarray  # their positions among all the subjects who were asked about
+    state: np.ndarray  # at the landmark
+    values: np.ndarray  # in the shape that the prediction target gives them
     se: np.ndarray
-    last_events: np.ndarray  # (subjects, events): on gap time, when the clock last restarted
+    last_events: np.ndarray  # (subjects, events): on gap time, when the clock last restarted; otherwise NaN
 
 
-def _last_events(known: LandmarkHistory, n_events: int) -> np.ndarray:
-    last_events = np.full((len(known), n_events), np.nan)
-    for e, rows in enumerate(known.present):
+class _ShardPredictions(NamedTuple):
+    """What one shard sends back. All but the first field are for its subjects whose covariates are known."""
+
+    has_covariates: np.ndarray  # for each of the shard's subjects
+    state: np.ndarray
+    last_events: np.ndarray
+    expectations: PosteriorExpectations | None  # None if there is nobody to predict for
+
+
+def _last_events(history: LandmarkHistory, n_events: int) -> np.ndarray:
+    """Returns (subjects, events): when each gap-time clock last restarted, and NaN for the other events."""
+    last_events = np.full((len(history), n_events), np.nan)
+    for event, rows in enumerate(history.present):
         if LAST_EVENT in rows.frame:
-            last_events[:, e] = rows.frame[LAST_EVENT]
+            last_events[:, event] = rows.frame[LAST_EVENT]
     return last_events
 
 
-def _answer(
+def _predict_shard(
     target: PredictionTarget,
     predictors: WhitenedPredictors,
-    nearby: list[WhitenedPredictors],
-    cut: Cut,
+    perturbed: list[WhitenedPredictors],
+    make_history: HistoryMaker,
     cohort: Cohort,
-    *shares: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Answers | None]:
+    *by_subject: np.ndarray,
+) -> _ShardPredictions:
+    """Predicts for one shard of subjects. It runs where the shard is, which may be on a worker of a cluster."""
     n_events = len(cohort.events)
     if not len(cohort):
-        return np.empty(0, dtype=bool), np.empty(0, dtype=np.int64), np.empty((0, n_events)), None
+        return _ShardPredictions(np.empty(0, dtype=bool), np.empty(0, dtype=np.int64), np.empty((0, n_events)), None)
     with serial_blas():
-        known, complete = cut(cohort, *shares)
-        answers = solve(target, known, predictors, nearby) if len(known) else None
-        return complete, known.state, _last_events(known, n_events), answers
+        history, has_covariates = make_history(cohort, *by_subject)
+        expectations = posterior_expectations(target, history, predictors, perturbed) if len(history) else None
+        return _ShardPredictions(has_covariates, history.state, _last_events(history, n_events), expectations)
 
 
-def _everyone(known: Callable[[Cohort], LandmarkHistory], cohort: Cohort) -> tuple[LandmarkHistory, np.ndarray]:
-    return known(cohort), np.ones(len(cohort), dtype=bool)
+def _keeping_everyone(
+    history_of: Callable[[Cohort], LandmarkHistory], cohort: Cohort
+) -> tuple[LandmarkHistory, np.ndarray]:
+    """Lets a function that leaves nobody out serve as a `HistoryMaker`."""
+    return history_of(cohort), np.ones(len(cohort), dtype=bool)
 
 
-def _at_last_measurement(specs: ModelSpec, cohort: Cohort) -> tuple[LandmarkHistory, np.ndarray]:
-    landmark = np.full(len(cohort), specs.options.origin)
-    for rows in cohort.markers:
-        np.maximum.at(landmark, rows.subject, rows.t)
-    return at_landmark(specs, cohort, landmark)
+def _report_missing_covariates(specs: ModelSpec, ids: pd.Index, has_covariates: np.ndarray) -> None:
+    """Warns that some subjects are left out, or raises an error if all of them are."""
+    columns = list(dict.fromkeys(column for event in specs.events for column in event.reader.covariates.columns))
+    left_out = np.flatnonzero(~has_covariates)
+    message = (
+        f"Some of the events' covariates ({name_some(columns, 10)}) are missing, or not yet known at the landmark, "
+        f"for {count_of(len(left_out), 'subject')} ({RowLabels(ids, left_out).who})"
+    )
+    if not has_covariates.any():
+        raise DataError(f"{message}. Nobody is left to predict for.")
+    warn(f"{message}. They are left out.", DataWarning)
 
 
-def _probability_limits(p: np.ndarray, margin: np.ndarray) -> np.ndarray:
-    """Symmetric in the logarithm of the cumulative hazard, -log(1 - p)."""
-    with np.errstate(all="ignore"):
-        cumulative = -np.log1p(-p)
-        limits = -np.expm1(-cumulative * np.exp(np.multiply.outer([-1, 1], margin / ((1 - p) * cumulative))))
-    return np.where((p > 0) & (p < 1), limits, p)
+def _warn_of_unconverged(ids: pd.Index, unconverged: np.ndarray) -> None:
+    """Names the subjects, given by their positions, whose integrals missed the tolerance at the last stage."""
+    warn(
+        f"The integrals did not settle for {count_of(len(unconverged), 'subject')} "
+        f"({RowLabels(ids, unconverged).who}), whose predictions may be less accurate than usual, or "
+        "undefined. Look for extreme covariates or measurements, or ask for earlier times.",
+        ConvergenceWarning,
+    )
 
 
-def _positive_limits(x: np.ndarray, margin: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return x * np.exp(np.multiply.outer([-1, 1], margin / np.where(x > 0, x, np.inf)))
-
-
-def _share_limits(p: np.ndarray, margin: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return np.where((p > 0) & (p < 1), expit(logit(p) + np.multiply.outer([-1, 1], margin / (p * (1 - p)))), p)
-
-
-def _tidy(
-    ids: pd.Index, parts: dict[str, list[str]], times: np.ndarray, columns: dict[str, np.ndarray], shown: np.ndarray
+def _tidy_table(
+    ids: pd.Index,
+    row_names: dict[str, list[str]],
+    times: np.ndarray,
+    columns: dict[str, np.ndarray],
+    is_shown: np.ndarray,
 ) -> pd.DataFrame:
-    """The columns are (subjects, parts, times)."""
-    shown = np.broadcast_to(shown, next(iter(columns.values())).shape)
-    subject, part, time = np.nonzero(shown)
-    labels = {label: pd.Index(names).take(part) for label, names in parts.items()}
-    values = {label: own[shown] for label, own in columns.items()}
+    """Turns arrays of (subjects, rows, times) into a long table, with a line for each entry that is shown.
+
+    ``row_names`` has the heading and the names of the second axis, such as the events. It is empty for survival.
+    """
+    shape = next(iter(columns.values())).shape
+    is_shown = np.broadcast_to(is_shown, shape)
+    subject, row, time = np.nonzero(is_shown)
+    labels = {heading: pd.Index(names).take(row) for heading, names in row_names.items()}
+    values = {heading: array[is_shown] for heading, array in columns.items()}
     return pd.DataFrame({"id": ids.to_flat_index().take(subject), **labels, "time": times[time], **values}, copy=False)
 
 
 @dataclass(frozen=True)
 class Predictor:
+    """A model at one value of its parameters, from which events and markers are predicted."""
+
     design_info: DesignInfo
     layout: ParameterLayout
     theta: np.ndarray
-    covariance: np.ndarray | None = None  # of theta, where intervals are wanted
-    quantile: float = 0.0
+    covariance: np.ndarray | None = None  # of theta; None if no intervals are wanted
+    quantile: float = 0.0  # of the normal distribution, for the intervals' level
 
-    def _ask(self, target: PredictionTarget, subjects: PredictionSubjects, cut: Cut, *by_subject: np.ndarray) -> Found:
-        specs, covariance = self.design_info.specs, self.covariance
+    def predict(
+        self,
+        target: PredictionTarget,
+        subjects: PredictionSubjects,
+        make_history: HistoryMaker,
+        *by_subject: np.ndarray,
+    ) -> Predictions:
+        """Predicts a target for all the shards, and warns of subjects who are left out or did not converge.
+
+        ``make_history`` gets each shard's cohort, followed by that shard's entries of the arrays ``by_subject``.
+        """
+        specs = self.design_info.specs
         with serial_blas():
             predictors = WhitenedPredictors.of(specs, self.layout, self.theta)
-            nearby = [] if covariance is None else nearby_settings(specs, self.layout, self.theta, covariance)
-            masks, states, last_events, answers = zip(
-                *subjects.collect(partial(_answer, target, predictors, nearby, cut), *by_subject), strict=True
-            )
-        complete = np.concatenate(masks)
-        if not complete.all():
-            columns = list(dict.fromkeys(c for event in specs.events for c in event.reader.covariates.columns))
-            message = (
-                f"Some of the events' covariates ({name_some(columns, 10)}) are missing, or not yet known at the landmark, "
-                f"for {count_of(int((~complete).sum()), 'subject')} ({RowLabels(subjects.ids, np.flatnonzero(~complete)).who})"
-            )
-            if not complete.any():
-                raise DataError(f"{message}. Nobody is left to predict for.")
-            warn(f"{message}. They are left out.", DataWarning)
-        values, se, settled = map(np.concatenate, zip(*(own for own in answers if own is not None), strict=True))
-        subject = np.flatnonzero(complete)
-        if not settled.all():
-            warn(
-                f"The integrals did not settle for {count_of(int((~settled).sum()), 'subject')} "
-                f"({RowLabels(subjects.ids, subject[~settled]).who}), whose predictions may be less accurate than usual, or "
-                "undefined. Look for extreme covariates or measurements, or ask for earlier times.",
-                ConvergenceWarning,
-            )
-        return Found(subject, np.concatenate(states), values, se, np.concatenate(last_events))
+            perturbed = []
+            if self.covariance is not None:
+                perturbed = perturbed_predictors(specs, self.layout, self.theta, self.covariance)
+            shards = subjects.collect(partial(_predict_shard, target, predictors, perturbed, make_history), *by_subject)
 
-    def of_events(self, quantity: str, subjects: PredictionSubjects, landmark: np.ndarray, times: np.ndarray) -> Found:
+        has_covariates = np.concatenate([shard.has_covariates for shard in shards])
+        if not has_covariates.all():
+            _report_missing_covariates(specs, subjects.ids, has_covariates)
+        subject = np.flatnonzero(has_covariates)
+
+        expectations = [shard.expectations for shard in shards if shard.expectations is not None]
+        converged = np.concatenate([of_shard.converged for of_shard in expectations])
+        if not converged.all():
+            _warn_of_unconverged(subjects.ids, subject[~converged])
+        return Predictions(
+            subject,
+            state=np.concatenate([shard.state for shard in shards]),
+            values=np.concatenate([of_shard.values for of_shard in expectations]),
+            se=np.concatenate([of_shard.se for of_shard in expectations]),
+            last_events=np.concatenate([shard.last_events for shard in shards]),
+        )
+
+    def predict_events(
+        self, quantity: str, subjects: PredictionSubjects, landmark: np.ndarray, times: np.ndarray
+    ) -> Predictions:
+        """Predicts a "risk", "survival", "state" or "hazard" as (subjects, rows, times), and warns of extrapolation."""
         specs = self.design_info.specs
         require_states(self.design_info)
         if times[0] < landmark.min():
@@ -145,93 +180,103 @@ class Predictor:
                 f"The time {times[0]:g} is before the landmark, {landmark.min():g}. Times count from the origin, not "
                 "from the landmark."
             )
-        target = EventTarget(specs, specs.states, times, quantity == "hazard")
-        found, rows = self._ask(target, subjects, partial(at_landmark, specs), landmark), target.rows_of(quantity)
+        target = EventTarget(specs, specs.states, times, of_hazards=quantity == "hazard")
+        predictions = self.predict(target, subjects, partial(at_landmark, specs), landmark)
         check_event_predictions(
-            self.design_info, landmark[found.subject], found.state, found.last_events, times, target.of_hazards
+            self.design_info,
+            landmark[predictions.subject],
+            predictions.state,
+            predictions.last_events,
+            times,
+            target.of_hazards,
         )
-        return found._replace(values=found.values[:, rows], se=found.se[:, rows])
+        rows = target.rows_of(quantity)
+        return predictions._replace(values=predictions.values[:, rows], se=predictions.se[:, rows])
 
     def event_table(
         self, quantity: str, subjects: PredictionSubjects, landmark: np.ndarray, times: np.ndarray
     ) -> pd.DataFrame:
-        specs, found = self.design_info.specs, self.of_events(quantity, subjects, landmark, times)
-        states, values, margin = specs.states, found.values, self.quantile * found.se
-        shown, sources = times >= landmark[found.subject, None, None], states.sources[:, None]
-        parts = {"event": [event.name for event in specs.events]}
-        if quantity == "hazard":  # it is defined only where the subject could be in the state that the event leaves
-            state, later = found.state[:, None, None], times > landmark[found.subject, None, None]
-            shown = shown & ((sources < 0) | (sources == state) | (states.reachable[state, sources.clip(0)] & later))
-        elif quantity != "risk":
-            parts = {"state": states.names} if quantity == "state" else {}
-        columns = {"probability" if quantity == "state" else quantity: values}
-        if self.covariance is not None:
-            if quantity == "risk":
-                limits = np.where(sources < 0, _positive_limits(values, margin), _probability_limits(values, margin))
-            elif quantity == "survival":
-                limits = 1 - _probability_limits(1 - values, margin)[::-1]
-            else:
-                limits = (_share_limits if quantity == "state" else _positive_limits)(values, margin)
-            columns |= {"lower": limits[0], "upper": limits[1]}
-        return _tidy(subjects.ids[found.subject], parts, times, columns, shown)
+        """Returns `predict_events` as a table. A time before a subject's landmark has no row."""
+        specs = self.design_info.specs
+        states = specs.states
+        predictions = self.predict_events(quantity, subjects, landmark, times)
+        sources = states.sources[:, None]
+        is_recurrent = sources < 0
 
-    def _marker_limits(self, found: Found, population: bool) -> np.ndarray:
-        """(2, subjects, markers, times)"""
-        specs, limits = self.design_info.specs, []
+        subject_landmark = landmark[predictions.subject, None, None]
+        is_shown = times >= subject_landmark
+        if quantity == "hazard":
+            # A hazard is defined only where the subject could be in the state that the event leaves.
+            state = predictions.state[:, None, None]
+            may_have_arrived = states.reachable[state, sources.clip(0)] & (times > subject_landmark)
+            is_shown = is_shown & (is_recurrent | (sources == state) | may_have_arrived)
+
+        if quantity == "state":
+            row_names = {"state": states.names}
+        elif quantity == "survival":
+            row_names = {}
+        else:
+            row_names = {"event": [event.name for event in specs.events]}
+
+        heading = "probability" if quantity == "state" else quantity
+        columns = {heading: predictions.values}
+        if self.covariance is not None:
+            margin = self.quantile * predictions.se
+            columns["lower"], columns["upper"] = event_limits(quantity, predictions.values, margin, is_recurrent)
+        return _tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown)
+
+    def _marker_limits(self, predictions: Predictions, of_population: bool) -> np.ndarray:
+        """Returns the lower and upper limits of the markers' curves, as (2, subjects, markers, times).
+
+        A population's interval is for its mean. A subject's is made on the scale of the linear predictor, and includes
+        the uncertainty of their random effects.
+        """
+        specs = self.design_info.specs
         parameters = self.layout.model_parameters(specs, self.theta)
-        for k, marker in enumerate(specs.markers):
-            values, se, kappa = found.values[:, :, k], found.se[:, :, k], parameters.kappa(k)
-            if not population:
-                spread = self.quantile * np.sqrt(values[:, VARIANCE] + se[:, PREDICTOR] ** 2)
-                eta = values[:, PREDICTOR] + np.multiply.outer([-1, 1], spread)
-                limits.append(eta if marker.reader.is_gaussian else marker.reader.distribution.mean(eta, 1.0, kappa))
-            elif marker.reader.is_gaussian:
-                limits.append(values[:, MEAN] + np.multiply.outer([-1, 1], self.quantile * se[:, MEAN]))
+        limits = []
+        for position, marker in enumerate(specs.markers):
+            reader = marker.reader
+            values = predictions.values[:, :, position]
+            se = predictions.se[:, :, position]
+            kappa = parameters.kappa(position)
+            if not of_population:
+                margin = self.quantile * np.sqrt(values[:, VARIANCE] + se[:, PREDICTOR] ** 2)
+                eta = values[:, PREDICTOR] + plus_minus(margin)
+                limits.append(eta if reader.is_gaussian else reader.distribution.mean(eta, 1.0, kappa))
+            elif reader.is_gaussian:
+                limits.append(values[:, MEAN] + plus_minus(self.quantile * se[:, MEAN]))
             else:
-                limits.append(
-                    marker.reader.distribution.mean_limits(values[:, MEAN], self.quantile * se[:, MEAN], kappa)
-                )
+                limits.append(reader.distribution.mean_limits(values[:, MEAN], self.quantile * se[:, MEAN], kappa))
         return np.stack(limits, axis=2)
 
-    def marker_table(self, subjects: PredictionSubjects, given: str | np.ndarray, times: np.ndarray) -> pd.DataFrame:
-        """``given`` is the landmarks, or "covariates", "measurements" or "everything"."""
-        specs, target = self.design_info.specs, MarkerTarget(self.design_info.specs, times)
-        if isinstance(given, np.ndarray):
+    def marker_table(
+        self, subjects: PredictionSubjects, condition_on: str | np.ndarray, times: np.ndarray
+    ) -> pd.DataFrame:
+        """Returns the markers' curves as a table.
+
+        ``condition_on`` is an array of landmarks, or one of:
+
+        - "covariates", for the population's curves;
+        - "measurements", for all of them and being event-free at the last;
+        - "everything", for all the measurements and the outcomes.
+        """
+        specs = self.design_info.specs
+        target = MarkerTarget(specs, times)
+        of_population = False
+        if isinstance(condition_on, np.ndarray):
             require_states(self.design_info)
-            found = self._ask(target, subjects, partial(at_landmark, specs), given)
-        elif given == "measurements":
+            predictions = self.predict(target, subjects, partial(at_landmark, specs), condition_on)
+        elif condition_on == "measurements":
             require_states(self.design_info)
-            found = self._ask(target, subjects, partial(_at_last_measurement, specs))
+            predictions = self.predict(target, subjects, partial(at_last_measurement, specs))
+        elif condition_on == "everything":
+            predictions = self.predict(target, subjects, partial(_keeping_everyone, whole_history))
         else:
-            found = self._ask(
-                target, subjects, partial(_everyone, in_full if given == "everything" else covariates_only)
-            )
-        columns = {"mean": found.values[:, MEAN]}
+            of_population = True
+            predictions = self.predict(target, subjects, partial(_keeping_everyone, covariates_only))
+
+        columns = {"mean": predictions.values[:, MEAN]}
         if self.covariance is not None:
-            columns["lower"], columns["upper"] = self._marker_limits(
-                found, isinstance(given, str) and given == "covariates"
-            )
-        parts = {"marker": [marker.name for marker in specs.markers]}
-        return _tidy(subjects.ids[found.subject], parts, times, columns, np.array(True))
-
-
-def check_range(times: np.ndarray, ranges: dict[str, tuple[float, float]]) -> None:
-    """``ranges`` has the times that each part was fitted to."""
-    for name, (first, last) in ranges.items():
-        slack = 1e-9 * (last - first)
-        if len(outside := times[(times < first - slack) | (times > last + slack)]):
-            warn(
-                f"Some times ({name_some(outside)}) lie outside the fitted range of {name!r}, {first:g} to {last:g}, so the "
-                "predictions there are extrapolations.",
-                DataWarning,
-            )
-            return
-
-
-def require_covariance(covariance: np.ndarray | None) -> np.ndarray:
-    if covariance is None or not np.isfinite(covariance).all():
-        cause = "was made with hessian=None" if covariance is None else "did not converge"
-        raise JointVAError(
-            f"Intervals need standard errors, and this fit {cause}. For point predictions pass alpha=None."
-        )
-    return covariance
+            columns["lower"], columns["upper"] = self._marker_limits(predictions, of_population)
+        row_names = {"marker": [marker.name for marker in specs.markers]}
+        return _tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown=np.array(True))

@@ -6,11 +6,13 @@ from ..errors import JointVAError, count_of, name_some
 
 def require_states(design_info: DesignInfo) -> None:
     """Refuses terminal events that neither compete nor are declared as transitions."""
-    terminal = [own for own in design_info.specs.readers.events if not own.options.recurrent]
-    if design_info.data_summary.n_followed_after_terminal and not any(own.options.transition for own in terminal):
+    specs = design_info.specs
+    n_still_followed = design_info.data_summary.n_followed_after_terminal
+    if n_still_followed and not specs.states.is_multi_state:
+        names = [specs.events[event].name for event in specs.states.terminal]
         raise JointVAError(
-            f"The events {name_some([own.name for own in terminal])} do not compete: "
-            f"{count_of(design_info.data_summary.n_followed_after_terminal, 'subject')} had one and were still followed for another. To "
+            f"The events {name_some(names)} do not compete: "
+            f"{count_of(n_still_followed, 'subject')} had one and were still followed for another. To "
             "predict, say which states each leads between, as in Event(..., transition=('healthy', 'ill')), with one "
             "event for each transition; or end all follow-up at the first event."
         )

@@ -5,10 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..data.by_subject import SubjectValues, subject_weights, values_by_subject
 from ..data.cohort import Cohort
@@ -25,119 +26,140 @@ from ..formula.labels import Labels
 from ..kernels.threads import default_threads
 
 Result = TypeVar("Result")
+BySubject: TypeAlias = str | Mapping | pd.Series  # a value for each subject: a column's name, or a mapping by id
 
-_WORTH_SPLITTING = 64  # subjects
-
-
-def _local(cohort: Cohort, n_threads: int) -> Shards[Cohort]:
-    pieces = split_into_shards(cohort)
-    return Shards(cohort.split(n_threads) if len(pieces) == 1 and len(cohort) > _WORTH_SPLITTING else pieces, n_threads)
+_MOST_SUBJECTS_ON_ONE_THREAD = 64
 
 
-def _with_columns(cohort: Cohort, columns: Frame) -> Cohort:
+def _local_shards(cohort: Cohort, n_threads: int) -> Shards[Cohort]:
+    """Splits a cohort into shards. One that would fit in a single shard is split between the threads, unless small."""
+    shards = split_into_shards(cohort)
+    if len(shards) == 1 and len(cohort) > _MOST_SUBJECTS_ON_ONE_THREAD:
+        shards = cohort.split(n_threads)
+    return Shards(shards, n_threads)
+
+
+def _with_event_columns(cohort: Cohort, columns: Frame) -> Cohort:
+    """Adds columns that have one value for each subject to the rows of every event that lacks them."""
     events = [replace(rows, frame=take(columns, rows.subject) | rows.frame) for rows in cohort.events]
     return replace(cohort, events=events)
 
 
 def _constant_columns(checked_data: CheckedData, labels: list[str]) -> Frame:
-    """Those of the fitted tables' columns that have one value for each subject."""
+    """Returns those of the named columns of the fitted tables that have one value for each subject."""
+    tables = checked_data.by_subject.subject_index.of_rows
     columns = {}
     for label in labels:
-        with suppress(DataError):
+        with suppress(DataError):  # raised if the column varies within a subject, or is missing for one
             values = values_by_subject(checked_data.by_subject, label, label)
-            is_text = any(
-                isinstance(t[label], Labels)
-                for t in checked_data.by_subject.subject_index.of_rows
-                if label in t.columns
-            )
+            is_text = any(isinstance(table[label], Labels) for table in tables if label in table.columns)
             columns[label] = values if is_text else values.objects().astype(float)
     return columns
 
 
+def _call_with_arrays(function: Callable[..., Result], cohort: Cohort, arrays: list[np.ndarray]) -> Result:
+    """Spreads a shard's arrays over a function's arguments. It is not a closure, so that a cluster can pickle it."""
+    return function(cohort, *arrays)
+
+
 @dataclass(frozen=True)
 class PredictionSubjects:
+    """The subjects to predict for, in shards that may be on a cluster."""
+
     cohorts: Shards[Cohort]
-    ids: pd.Index
-    tables: SubjectValues
+    ids: pd.Index  # over all the shards, in their order
+    tables: SubjectValues  # where an argument such as landmark= looks up a value for each subject
 
     @classmethod
     def fitted(cls, problem: FitProblem, checked_data: CheckedData | None) -> "PredictionSubjects":
-        design, readers = problem.design, problem.design.info.specs.readers
+        """Returns the subjects of a fit. Without ``checked_data``, no column of their tables can be looked up."""
+        design = problem.design
+        specs = design.info.specs
         cohorts = design.shards.map(attrgetter("cohort"))
         if checked_data is None:
-            return cls(
-                cohorts, design.ids, SubjectValues(SubjectIndex(design.ids, {}), np.ones(len(design.ids), dtype=bool))
-            )
-        if any(event.options.transition for event in readers.events):
+            no_tables = SubjectValues(SubjectIndex(design.ids, {}), np.ones(len(design.ids), dtype=bool))
+            return cls(cohorts, design.ids, no_tables)
+
+        if specs.states.is_multi_state:
             # A later transition's covariates were read only for those who came to be at risk of it.
-            columns = _constant_columns(checked_data, lendable_columns(readers))
-            cohorts = cohorts.map(
-                _with_columns, [take(columns, own) for own in design.by_shard(np.arange(len(design.ids)))]
-            )
+            columns = _constant_columns(checked_data, lendable_columns(specs.readers))
+            subjects_by_shard = design.by_shard(np.arange(len(design.ids)))
+            cohorts = cohorts.map(_with_event_columns, [take(columns, subjects) for subjects in subjects_by_shard])
         if cohorts.is_local and len(cohorts) == 1:
-            cohorts = _local(cohorts.items[0], problem.n_threads or default_threads())
+            cohorts = _local_shards(cohorts.items[0], problem.n_threads or default_threads())
         return cls(cohorts, design.ids, checked_data.by_subject)
 
     @classmethod
-    def new(cls, data: NewData, cohort: Cohort, weights: Any = None) -> "PredictionSubjects":
+    def new(cls, data: NewData, cohort: Cohort, weights: BySubject | None = None) -> "PredictionSubjects":
+        """Returns the subjects of new tables. ``cohort`` holds the rows that were read from ``data``."""
         tables = SubjectValues(data.sources[0].subject_index, np.ones(len(cohort), dtype=bool))
-        cohort = cohort if weights is None else replace(cohort, weights=subject_weights(tables, weights))
-        return cls(_local(cohort, default_threads()), cohort.ids, tables)
-
-    def only(self, chosen: np.ndarray) -> "PredictionSubjects":
-        takes_part = self.tables.takes_part.copy()
-        takes_part[takes_part] = chosen
-        cohorts = self.cohorts.map(Cohort.of_subjects, np.split(chosen, self._ends[:-1]))
-        return PredictionSubjects(cohorts, self.ids[chosen], self.tables._replace(takes_part=takes_part))
+        if weights is not None:
+            cohort = replace(cohort, weights=subject_weights(tables, weights))
+        return cls(_local_shards(cohort, default_threads()), cohort.ids, tables)
 
     @cached_property
-    def _ends(self) -> np.ndarray:
+    def _shard_ends(self) -> np.ndarray:
         return np.cumsum(self.cohorts.collect(len))
 
-    def collect(self, function: Callable[..., Result], *by_subject: np.ndarray) -> list[Result]:
-        """The function gets each cohort and its share of the arrays."""
-        shares = [np.split(values, self._ends[:-1]) for values in by_subject]
-        each = [[own[place] for own in shares] for place in range(len(self._ends))]
-        return self.cohorts.collect(partial(_call, function), each)
+    def _by_shard(self, by_subject: np.ndarray) -> list[np.ndarray]:
+        return np.split(by_subject, self._shard_ends[:-1])
 
-    def landmarks(self, given: Any, origin: float) -> np.ndarray:
-        if isinstance(given, str | Mapping | pd.Series):
-            labels = values_by_subject(self.tables, "landmark", given)
-            if wrong := [t for t in labels.present() if not isinstance(t, int | float) or not np.isfinite(t)]:
-                raise DataError(f"landmark= must be finite numbers; found {name_some(wrong)}.")
-            landmark = labels.objects().astype(float)
-        elif np.ndim(given):
+    def only(self, mask: np.ndarray) -> "PredictionSubjects":
+        """Returns some of the subjects. They stay in their shards, so a shard may become empty."""
+        takes_part = self.tables.takes_part.copy()
+        takes_part[takes_part] = mask
+        cohorts = self.cohorts.map(Cohort.of_subjects, self._by_shard(mask))
+        return PredictionSubjects(cohorts, self.ids[mask], self.tables._replace(takes_part=takes_part))
+
+    def collect(self, function: Callable[..., Result], *by_subject: np.ndarray) -> list[Result]:
+        """Calls a function on each shard's cohort and that shard's entries of the arrays, and returns the results."""
+        split_arrays = [self._by_shard(values) for values in by_subject]
+        arrays_by_shard = [[split[shard] for split in split_arrays] for shard in range(len(self._shard_ends))]
+        return self.cohorts.collect(partial(_call_with_arrays, function), arrays_by_shard)
+
+    def landmarks(self, landmark: float | BySubject, origin: float) -> np.ndarray:
+        """Checks the user's landmark=, and returns each subject's."""
+        if isinstance(landmark, str | Mapping | pd.Series):
+            labels = values_by_subject(self.tables, "landmark", landmark)
+            invalid = [t for t in labels.present() if not isinstance(t, int | float) or not np.isfinite(t)]
+            if invalid:
+                raise DataError(f"landmark= must be finite numbers; found {name_some(invalid)}.")
+            landmarks = labels.objects().astype(float)
+        elif np.ndim(landmark):
             raise FormulaError(
                 "landmark= takes a number or, for one per subject, a column's name or a dict or Series by id. A list "
                 "does not say whose each is."
             )
         else:
-            require_number("landmark", given)
-            landmark = np.full(len(self.ids), float(given))
-        if landmark.min() < origin:
+            require_number("landmark", landmark)
+            landmarks = np.full(len(self.ids), float(landmark))
+
+        earliest = landmarks.min()
+        if earliest < origin:
             raise FormulaError(
-                f"landmark={landmark.min():g} is before the model's origin, {origin:g}, where the time at risk starts. "
+                f"landmark={earliest:g} is before the model's origin, {origin:g}, where the time at risk starts. "
                 f"landmark={origin:g} uses all the measurements up to then."
             )
-        return landmark
-
-
-def _call(function: Callable[..., Result], cohort: Cohort, shares: list[np.ndarray]) -> Result:
-    return function(cohort, *shares)
+        return landmarks
 
 
 def open_new_data(specs: ModelSpec, data: Any, event_data: Any) -> NewData:
-    designs = [(own.fixed, own.random, own.offsets) for own in specs.markers]
-    designs += [(own.fixed, own.multipliers, own.offsets) for own in specs.events]
-    plain = [[f.expression.column for columns in own for f in columns.factors if f.coding is None] for own in designs]
-    new = NewData(specs.readers, data, event_data)
-    new.require_numbers([[column for column in own if column and column != specs.options.time] for own in plain])
-    return new
+    """Opens the user's tables, and checks that each column that the fit took as plain numbers holds numbers."""
+    designs_by_part = [(marker.fixed, marker.random, marker.offsets) for marker in specs.markers]
+    designs_by_part += [(event.fixed, event.multipliers, event.offsets) for event in specs.events]
+    numeric_by_part = []
+    for designs in designs_by_part:
+        uncoded = [factor.expression.column for design in designs for factor in design.factors if factor.coding is None]
+        numeric_by_part.append([column for column in uncoded if column and column != specs.options.time])
+
+    new_data = NewData(specs.readers, data, event_data)
+    new_data.require_numbers(numeric_by_part)
+    return new_data
 
 
-def read_times(option: str, given: Any) -> np.ndarray:
-    """Sorted, and without repeats."""
-    values = np.asarray(given)
+def read_times(option: str, times: ArrayLike) -> np.ndarray:
+    """Checks the value of an argument such as times=, and returns its numbers sorted and without repeats."""
+    values = np.asarray(times)
     if values.ndim > 1 or not values.size or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-        raise FormulaError(f"{option}= must be a finite number or a list of them, not {given!r}.")
+        raise FormulaError(f"{option}= must be a finite number or a list of them, not {times!r}.")
     return np.unique(values.astype(float))

@@ -1,9 +1,13 @@
-"""The predictions that users ask a fit for: it reads their arguments and new tables, and chooses the subjects."""
+"""The predictions that users ask a fit for. These functions read the arguments and tables, and choose the subjects.
+
+``data`` and ``event_data`` are the user's tables, or dicts of them by part. With neither, the fitted subjects are used.
+"""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..data.cohort import Cohort
 from ..data.new_data import NewData
@@ -11,55 +15,82 @@ from ..data.reading import check_early_measurements
 from ..errors import FormulaError, JointVAError, require_choice
 from ..fitted.estimates import normal_quantile
 from ..fitted.model import FittedModel
-from .extrapolation import range_of_markers
+from .extrapolation import check_range, range_of_markers
 from .hazard_quantiles import hazard_quantiles
-from .predictor import Predictor, check_range, require_covariance
+from .predictor import Predictor
 from .scores import ValidationSet, checked_horizons
-from .subjects import PredictionSubjects, open_new_data, read_times
+from .subjects import BySubject, PredictionSubjects, open_new_data, read_times
 from .terms import WhitenedPredictors
 
 
 def predictor_of(fit: FittedModel, alpha: float | None) -> Predictor:
-    model = fit.design_info, fit.layout, fit.maximum.theta
+    """Returns a predictor at the estimates, with intervals at the level 1 - alpha unless alpha is None."""
     if alpha is None:
-        return Predictor(*model)
+        return Predictor(fit.design_info, fit.layout, fit.maximum.theta)
     quantile = normal_quantile(alpha)
-    return Predictor(*model, require_covariance(fit.covariance), quantile)
+    covariance = fit.covariance
+    if covariance is None or not np.isfinite(covariance).all():
+        cause = "was made with hessian=None" if covariance is None else "did not converge"
+        raise JointVAError(
+            f"Intervals need standard errors, and this fit {cause}. For point predictions pass alpha=None."
+        )
+    return Predictor(fit.design_info, fit.layout, fit.maximum.theta, covariance, quantile)
 
 
 def open_given_data(fit: FittedModel, data: Any, event_data: Any) -> NewData | None:
+    """Opens the user's tables, or returns None if none were passed."""
     if data is None and event_data is None:
         return None
     return open_new_data(fit.specs, data, event_data)
 
 
-def _new_subjects(fit: FittedModel, new: NewData, cohort: Cohort, weights: Any = None) -> PredictionSubjects:
-    """Measurements before the origin are used. They deserve a warning unless the fitted data had some too."""
-    design_info = fit.design_info
-    if all(marker.first_time >= design_info.specs.options.origin for marker in design_info.data_summary.markers):
-        check_early_measurements(new.readers, cohort.markers, cohort.ids)
-    return PredictionSubjects.new(new, cohort, weights)
+def fitted_subjects(fit: FittedModel) -> PredictionSubjects:
+    """Returns the subjects that were fitted, and refuses a fit that was saved without them."""
+    return PredictionSubjects.fitted(fit.require_problem(), fit.checked_data)
 
 
-def read_event_times(fit: FittedModel, option: str, given: Any) -> np.ndarray:
-    specs, times = fit.specs, read_times(option, given)
+def _new_subjects(
+    fit: FittedModel, new_data: NewData, cohort: Cohort, weights: BySubject | None = None
+) -> PredictionSubjects:
+    """Returns the subjects of new tables.
+
+    Their measurements before the origin are used, with a warning unless the fitted data had some too.
+    """
+    origin = fit.specs.options.origin
+    if all(marker.first_time >= origin for marker in fit.design_info.data_summary.markers):
+        check_early_measurements(new_data.readers, cohort.markers, cohort.ids)
+    return PredictionSubjects.new(new_data, cohort, weights)
+
+
+def read_event_times(fit: FittedModel, option: str, times: ArrayLike) -> np.ndarray:
+    """Reads the times to predict events for, and warns of any past the end of all follow-up.
+
+    Each event's own times at risk are checked later, once the landmarks are known.
+    """
+    specs = fit.specs
+    origin = specs.options.origin
+    times = read_times(option, times)
     if not specs.events:
         raise JointVAError("This model has no events to predict.")
-    # This is the end of all follow-up. Each event's own times at risk are checked once the landmarks are known.
-    last = max(specs.events, key=lambda event: event.end)
-    check_range(times[times >= specs.options.origin], {last.name: (specs.options.origin, last.end)})
+    longest_followed = max(specs.events, key=lambda event: event.end)
+    check_range(times[times >= origin], longest_followed.name, origin, longest_followed.end)
     return times
 
 
 def predict_events(
-    fit: FittedModel, quantity: str, data: Any, event_data: Any, landmark: Any, times: Any, alpha: float | None
+    fit: FittedModel,
+    quantity: str,
+    data: Any,
+    event_data: Any,
+    landmark: float | BySubject,
+    times: ArrayLike,
+    alpha: float | None,
 ) -> pd.DataFrame:
-    predictor, times = predictor_of(fit, alpha), read_event_times(fit, "times", times)
-    new = open_given_data(fit, data, event_data)
-    if new is None:
-        subjects = PredictionSubjects.fitted(fit.require_problem(), fit.checked_data)
-    else:
-        subjects = _new_subjects(fit, new, new.cohort())
+    """Returns the table of a "risk", "survival", "state" or "hazard", for the matching method of `JointResults`."""
+    predictor = predictor_of(fit, alpha)
+    times = read_event_times(fit, "times", times)
+    new_data = open_given_data(fit, data, event_data)
+    subjects = fitted_subjects(fit) if new_data is None else _new_subjects(fit, new_data, new_data.cohort())
     landmarks = subjects.landmarks(landmark, fit.specs.options.origin)
     return predictor.event_table(quantity, subjects, landmarks, times)
 
@@ -69,52 +100,62 @@ def predict_markers(
     data: Any = None,
     event_data: Any = None,
     *,
-    times: Any,
+    times: ArrayLike,
     level: str = "subject",
-    landmark: Any = None,
+    landmark: float | BySubject | None = None,
     alpha: float | None = 0.05,
 ) -> pd.DataFrame:
-    """The result of `JointResults.predict_markers`."""
+    """Returns the table of `JointResults.predict_markers`."""
     require_choice("level", level, ["subject", "population"])
-    design_info, predictor, times = fit.design_info, predictor_of(fit, alpha), read_times("times", times)
-    specs, origin = design_info.specs, design_info.specs.options.origin
+    specs = fit.specs
+    predictor = predictor_of(fit, alpha)
+    times = read_times("times", times)
     if not specs.markers:
         raise JointVAError("This model has no markers to predict.")
     if level == "population" and landmark is not None:
         raise FormulaError("A population curve uses no history, so it takes no landmark=.")
-    check_range(times, {", ".join(marker.name for marker in specs.markers): range_of_markers(design_info)})
-    new, given = open_given_data(fit, data, event_data), "covariates" if level == "population" else "everything"
-    if new is None:
-        subjects = PredictionSubjects.fitted(fit.require_problem(), fit.checked_data)
+    first, last = range_of_markers(fit.design_info)
+    check_range(times, ", ".join(marker.name for marker in specs.markers), first, last)
+
+    new_data = open_given_data(fit, data, event_data)
+    condition_on: str | np.ndarray = "covariates" if level == "population" else "everything"
+    if new_data is None:
+        subjects = fitted_subjects(fit)
     elif level == "population":
-        subjects = PredictionSubjects.new(new, new.cohort(measurements=False, events=False))
-    elif landmark is None and new.has_outcomes:
-        subjects = _new_subjects(fit, new, new.with_outcomes())
+        subjects = PredictionSubjects.new(new_data, new_data.cohort(measurements=False, events=False))
+    elif landmark is None and new_data.has_outcomes:
+        subjects = _new_subjects(fit, new_data, new_data.with_outcomes())
     else:
-        subjects, given = _new_subjects(fit, new, new.cohort()), "measurements"
-    return predictor.marker_table(subjects, given if landmark is None else subjects.landmarks(landmark, origin), times)
+        subjects = _new_subjects(fit, new_data, new_data.cohort())
+        condition_on = "measurements"
+    if landmark is not None:
+        condition_on = subjects.landmarks(landmark, specs.options.origin)
+    return predictor.marker_table(subjects, condition_on, times)
 
 
 def validation_set_of(
-    fit: FittedModel, data: Any, event_data: Any, landmark: Any, horizon: Any, weights: Any
+    fit: FittedModel, data: Any, event_data: Any, landmark: float, horizon: ArrayLike, weights: BySubject | None
 ) -> ValidationSet:
-    design_info, new = fit.design_info, open_given_data(fit, data, event_data)
-    horizons = checked_horizons(design_info, landmark, horizon)
-    if new is not None:
-        subjects = _new_subjects(fit, new, new.with_outcomes(), weights)
+    """Returns the subjects at risk at the landmark with their predicted risks, for accuracy or calibration."""
+    new_data = open_given_data(fit, data, event_data)
+    horizons = checked_horizons(fit.design_info, landmark, horizon)
+    if new_data is not None:
+        subjects = _new_subjects(fit, new_data, new_data.with_outcomes(), weights)
     elif weights is None:
-        subjects = PredictionSubjects.fitted(fit.require_problem(), fit.checked_data)
+        subjects = fitted_subjects(fit)
     else:
         raise FormulaError("weights= is for new data. The fitted subjects keep the weights of the model.")
-    validation_set = ValidationSet(design_info, subjects, landmark, horizons)
-    read_event_times(fit, "horizon", horizons)
+
+    validation_set = ValidationSet(fit.design_info, subjects, landmark, horizons)
+    read_event_times(fit, "horizon", horizons)  # only for its warning
     validation_set.predict(predictor_of(fit, None))
     return validation_set
 
 
-def predict_hazard_quantiles(fit: FittedModel, data: Any, times: Any, quantiles: Any) -> pd.DataFrame:
-    """For the covariates in ``data``. The columns are id, event, time, quantile and hazard."""
-    specs, times = fit.specs, read_event_times(fit, "times", times)
+def predict_hazard_quantiles(fit: FittedModel, data: Any, times: ArrayLike, quantiles: ArrayLike) -> pd.DataFrame:
+    """Returns quantiles of the hazards for the covariates in ``data``, as id, event, time, quantile and hazard."""
+    specs = fit.specs
+    times = read_event_times(fit, "times", times)
     cohort = open_new_data(specs, data, None).cohort(measurements=False)
     predictors = WhitenedPredictors.of(specs, fit.layout, fit.maximum.theta)
     return hazard_quantiles(specs, predictors, cohort, times, read_times("quantiles", quantiles))

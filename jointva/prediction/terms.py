@@ -1,4 +1,8 @@
-"""The terms that depend on a subject's random effects: their columns once, and their values at any parameters."""
+"""The terms that depend on a subject's random effects, in the form that the prediction kernel takes.
+
+A term is a linear predictor at one node: a measurement, an event, or a point of a quadrature in time. Its columns are
+built once. It is then evaluated at any value of the parameters, as the delta method needs.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,8 +23,12 @@ from ..kernels.records import CENSORING_INTERVALS, HAZARD, density_kind
 from ..parameters.layout import ParameterLayout
 from ..parameters.model_parameters import ModelParameters
 
-_FAR_BEYOND = 1e4  # from the outer thresholds to stand-ins for the infinite ones of the first and last category
-_NO_RESPONSES, _NO_SLOTS = np.empty((0, 4)), np.empty(0, dtype=np.int64)
+AT_PREDICTION_TIME = " at a time to predict for"  # says when, in the message about a column that is not finite
+
+# The first and last ordinal category each have an infinite threshold. Its stand-in is this far beyond the finite ones.
+_OUTER_THRESHOLD_DISTANCE = 1e4
+_NO_RESPONSES = np.empty((0, 4))
+_NO_SLOTS = np.empty(0, dtype=np.int64)
 
 
 @dataclass(frozen=True)
@@ -33,127 +41,181 @@ class WhitenedPredictors:
     @classmethod
     def of(cls, specs: ModelSpec, layout: ParameterLayout, theta: np.ndarray) -> "WhitenedPredictors":
         parameters = layout.model_parameters(specs, theta)
-        # The symmetric root moves smoothly with theta, as differences need.
-        values, vectors = np.linalg.eigh(layout.psi_entries.matrix(theta[layout.psi]) * layout.random_free)
-        root = layout.effect_transform @ (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-        parts = [marker_predictor(parameters, k) for k in range(len(specs.markers))]
-        parts += [hazard_predictor(parameters, e) for e in range(len(specs.events))]
+
+        # The symmetric square root of Psi moves smoothly with theta, as finite differences need.
+        eigenvalues, eigenvectors = np.linalg.eigh(layout.psi_entries.matrix(theta[layout.psi]) * layout.random_free)
+        root = layout.effect_transform @ (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0.0))) @ eigenvectors.T
+
+        parts = [marker_predictor(parameters, marker) for marker in range(len(specs.markers))]
+        parts += [hazard_predictor(parameters, event) for event in range(len(specs.events))]
         return cls(parameters, [predictor.in_standard_normals(root) for predictor in parts])
 
 
-class Block(NamedTuple):
-    """One part's columns at some nodes, which are in order of subject."""
+class PartTerms(NamedTuple):
+    """The terms of one kind from one marker or event, in order of subject. They make one block of `LinearTerms`."""
 
-    kind: int
-    part: int
-    subject: np.ndarray
+    kind: int  # the kernel's code for what to do with the linear predictor
+    part: int  # the position among the markers and then the events
+    subject: np.ndarray  # (nodes,)
     columns: PredictorColumns
 
     def as_rows(self, predictors: WhitenedPredictors, out: np.ndarray | None = None) -> np.ndarray:
-        """(nodes, 1 + random effects): the linear predictor's fixed part and its slopes."""
+        """Returns (nodes, 1 + random effects): the linear predictor's fixed part, and then its slopes."""
         return predictors.parts[self.part].as_rows(self.columns, out)
 
 
-def hazard_block(kind: int, event: int, hazard: Hazard, points: HazardPoints, when: str = " during follow-up") -> Block:
+def hazard_terms(
+    kind: int, event: int, hazard: Hazard, points: HazardPoints, when: str = " during follow-up"
+) -> PartTerms:
+    """Returns an event's log hazard at some points, with the logarithm of each point's weight added to its offset."""
     part = len(hazard.columns.markers) + event
     with checks.in_part("event", hazard.event.name):
         columns = hazard.columns_at(points, when)
     with np.errstate(divide="ignore"):
-        return Block(kind, part, points.subject, columns._replace(offset=columns.offset + np.log(points.weight)))
+        offset = columns.offset + np.log(points.weight)
+    return PartTerms(kind, part, points.subject, columns._replace(offset=offset))
 
 
-class Blocks:
-    def __init__(self, blocks: Sequence[Block], n_subjects: int, slots: np.ndarray = _NO_SLOTS) -> None:
-        self.blocks, self._slots = blocks, slots
-        self._ends = np.cumsum([0, *(len(block.subject) for block in blocks)])
-        self._first = np.zeros((len(blocks), n_subjects + 1), dtype=np.int64)
-        for first, block, start in zip(self._first, blocks, self._ends, strict=False):
-            np.cumsum(np.bincount(block.subject, minlength=n_subjects), out=first[1:])
-            first += start
+class StackedTerms:
+    """Several blocks of `PartTerms` end to end, which evaluate to one `LinearTerms` for the kernel.
 
-    def nodes(self, predictors: WhitenedPredictors, responses: np.ndarray = _NO_RESPONSES) -> LinearTerms:
-        rows = np.empty((self._ends[-1], 1 + len(predictors.parameters.psi)))
-        for block, start, stop in zip(self.blocks, self._ends, self._ends[1:], strict=False):
+    ``slots`` is for future hazards. It says which of its block's and subject's sums each node adds to.
+    """
+
+    def __init__(self, blocks: Sequence[PartTerms], n_subjects: int, slots: np.ndarray = _NO_SLOTS) -> None:
+        self.blocks = blocks
+        self._slots = slots
+        self._block_bounds = np.cumsum([0, *(len(block.subject) for block in blocks)])
+
+        # In each block, the row at which each subject's terms start; and lastly the block's end.
+        self._subject_bounds = np.zeros((len(blocks), n_subjects + 1), dtype=np.int64)
+        for block, bounds, start in zip(blocks, self._subject_bounds, self._block_bounds[:-1], strict=True):
+            np.cumsum(np.bincount(block.subject, minlength=n_subjects), out=bounds[1:])
+            bounds += start
+
+    def evaluate(self, predictors: WhitenedPredictors, responses: np.ndarray = _NO_RESPONSES) -> LinearTerms:
+        """Returns the terms at one value of the parameters. ``responses`` belong to the leading density terms."""
+        bounds = self._block_bounds
+        rows = np.empty((bounds[-1], 1 + len(predictors.parameters.psi)))
+        for block, start, stop in zip(self.blocks, bounds[:-1], bounds[1:], strict=True):
             block.as_rows(predictors, out=rows[start:stop])
         kinds = np.array([block.kind for block in self.blocks], dtype=np.int64)
-        return LinearTerms(rows, self._first, kinds, responses, self._slots)
+        return LinearTerms(rows, self._subject_bounds, kinds, responses, self._slots)
 
 
-def _measured(specs: ModelSpec, cohort: Cohort, marker: int, gaussian: bool) -> tuple[Block, np.ndarray, np.ndarray]:
-    """The block of the measurements that are Gaussian or of the others, with their y and n."""
-    spec, rows = specs.markers[marker], cohort.markers[marker]
-    rows = rows[(rows.visit >= 0) == gaussian] if spec.has_densities else rows
+class _MeasuredTerms(NamedTuple):
+    """Some of a marker's measurements, with their linear predictors."""
+
+    terms: PartTerms
+    y: np.ndarray
+    n: np.ndarray  # as in `Measurements`: the trials, or the side of a detection limit
+
+
+def _measured_terms(specs: ModelSpec, cohort: Cohort, marker: int, *, gaussian: bool) -> _MeasuredTerms:
+    """Returns either a marker's Gaussian measurements or its density terms. Under a detection limit it has both."""
+    spec = specs.markers[marker]
+    rows = cohort.markers[marker]
+    if spec.has_densities:
+        rows = rows[(rows.visit >= 0) == gaussian]
     with checks.in_part("marker", spec.name):
-        return (
-            Block(
-                density_kind(spec.family, spec.reader.options.link), marker, rows.subject, spec.at_rows(rows, cohort)
-            ),
-            rows.y,
-            rows.n,
-        )
+        kind = density_kind(spec.family, spec.reader.options.link)
+        terms = PartTerms(kind, marker, rows.subject, spec.at_rows(rows, cohort))
+    return _MeasuredTerms(terms, rows.y, rows.n)
 
 
 def visit_terms(specs: ModelSpec, cohort: Cohort) -> Callable[[WhitenedPredictors], LinearTerms]:
-    """The Gaussian measurements, whitened within each visit."""
-    schedule, gaussian = find_schedule(cohort), specs.gaussian
-    measured = [_measured(specs, cohort, k, True) for k in gaussian]
-    bit_of_marker = 1 << np.arange(len(gaussian), dtype=np.int64)  # the default integer may have only 32 bits
-    bits, pattern = np.unique(schedule.seen[:, gaussian] @ bit_of_marker, return_inverse=True)
-    seen = (bits[:, None] & bit_of_marker) != 0
-    first = len(gaussian) * np.searchsorted(schedule.subject, np.arange(len(cohort) + 1))[None]
+    """Returns a function of the parameters that gives the Gaussian measurements' residuals, whitened within visits.
 
-    def nodes(predictors: WhitenedPredictors) -> LinearTerms:
+    Every visit has a row for each Gaussian marker. The row is zero if that marker was not measured.
+    """
+    schedule = find_schedule(cohort)
+    gaussian = specs.gaussian
+    n_markers = len(gaussian)
+    measured = [_measured_terms(specs, cohort, marker, gaussian=True) for marker in gaussian]
+
+    # Visits that saw the same markers share a Cholesky factor. Each such pattern is coded in the bits of an integer.
+    bit_of_marker = 1 << np.arange(n_markers, dtype=np.int64)  # the default integer may have only 32 bits
+    pattern_bits, pattern_of_visit = np.unique(schedule.seen[:, gaussian] @ bit_of_marker, return_inverse=True)
+    is_seen = (pattern_bits[:, None] & bit_of_marker) != 0  # (patterns, markers)
+    subject_bounds = n_markers * np.searchsorted(schedule.subject, np.arange(len(cohort) + 1))[None]
+
+    def evaluate(predictors: WhitenedPredictors) -> LinearTerms:
         width = 1 + len(predictors.parameters.psi)
-        rows = np.zeros((len(pattern), len(gaussian), width))
-        for place, (block, y, _) in enumerate(measured):
-            own = block.as_rows(predictors)
-            own[:, 0] = y - own[:, 0]
-            rows[schedule.of_measurements[block.part], place] = own
-        sigma = np.where(seen[:, :, None] & seen[:, None], predictors.parameters.sigma, np.eye(len(gaussian)))
-        rows = np.linalg.inv(np.linalg.cholesky(sigma))[pattern] @ rows
-        return LinearTerms(rows.reshape(-1, width), first, np.zeros(1, dtype=np.int64), _NO_RESPONSES, _NO_SLOTS)
+        rows = np.zeros((len(pattern_of_visit), n_markers, width))
+        for position, (terms, y, _) in enumerate(measured):
+            marker_rows = terms.as_rows(predictors)
+            marker_rows[:, 0] = y - marker_rows[:, 0]
+            rows[schedule.of_measurements[terms.part], position] = marker_rows
 
-    return nodes
+        sigma = np.where(is_seen[:, :, None] & is_seen[:, None], predictors.parameters.sigma, np.eye(n_markers))
+        whitening = np.linalg.inv(np.linalg.cholesky(sigma))
+        rows = whitening[pattern_of_visit] @ rows
+        kinds = np.zeros(1, dtype=np.int64)
+        return LinearTerms(rows.reshape(-1, width), subject_bounds, kinds, _NO_RESPONSES, _NO_SLOTS)
+
+    return evaluate
 
 
-def _responses(specs: ModelSpec, parameters: ModelParameters, marker: int, y: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """As kernels/densities.py takes them."""
-    table, kappa = np.column_stack([y, n, np.zeros((len(y), 2))]), parameters.kappa(marker)
+def _density_arguments(specs: ModelSpec, parameters: ModelParameters, measured: _MeasuredTerms) -> np.ndarray:
+    """Returns (measurements, 4): the y, n, a and b that kernels/densities.py takes.
+
+    For an ordinal marker, a and b are the thresholds below and above the category. Under a detection limit, a is the
+    error variance. Otherwise a is the family's one parameter, or zero if it has none.
+    """
+    terms, y, n = measured
+    marker = terms.part
+    kappa = parameters.kappa(marker)
+    arguments = np.column_stack([y, n, np.zeros((len(y), 2))])
     if specs.markers[marker].family == "ordinal":
-        thresholds = np.array([kappa[0] - _FAR_BEYOND, *kappa, kappa[-1] + _FAR_BEYOND])
-        table[:, 2:] = thresholds[np.add.outer(y, [0, 1]).astype(np.intp)]
+        thresholds = np.array([kappa[0] - _OUTER_THRESHOLD_DISTANCE, *kappa, kappa[-1] + _OUTER_THRESHOLD_DISTANCE])
+        arguments[:, 2:] = thresholds[np.add.outer(y, [0, 1]).astype(np.intp)]
     elif specs.markers[marker].reader.is_gaussian:
-        table[:, 2] = np.diag(parameters.sigma)[np.searchsorted(specs.gaussian, marker)]
+        arguments[:, 2] = np.diag(parameters.sigma)[np.searchsorted(specs.gaussian, marker)]
     else:
-        table[:, 2] = kappa.sum()
-    return table
+        arguments[:, 2] = kappa.sum()
+    return arguments
+
+
+def _follow_up_terms(specs: ModelSpec, cohort: Cohort, event: int, level: int) -> list[PartTerms]:
+    """Returns one event's terms: its time at risk, its censoring intervals, and its events at known times."""
+    columns = specs.hazards[event]
+    rows = cohort.events[event]
+    if not columns.n_random_columns or not len(rows):  # then the follow-up says nothing about the random effects
+        return []
+    with checks.in_part("event", columns.event.name):
+        hazard = Hazard(columns, cohort, rows, specs.options.origin)
+
+    blocks = []
+    segments = hazard.segments
+    is_censoring_interval = segments.phase == CENSORING_INTERVAL
+    for kind, is_of_kind in ((HAZARD, ~is_censoring_interval), (CENSORING_INTERVALS, is_censoring_interval)):
+        if is_of_kind.any():
+            segment, clock, weight = hazard.rule.nodes(segments.start[is_of_kind], segments.stop[is_of_kind], level)
+            points = hazard.points(segments.row[is_of_kind][segment], clock, weight)
+            blocks.append(hazard_terms(kind, event, hazard, points))
+    if len(hazard.observed.t):
+        blocks.append(hazard_terms(EVENT, event, hazard, hazard.observed, " at the event time"))
+    return blocks
 
 
 def past_terms(specs: ModelSpec, cohort: Cohort, level: int) -> Callable[[WhitenedPredictors], LinearTerms]:
-    """The other measurements, the time at risk and the events."""
-    measured = [_measured(specs, cohort, k, False) for k, marker in enumerate(specs.markers) if marker.has_densities]
-    blocks = [block for block, _, _ in measured]
-    for e, (columns, rows) in enumerate(zip(specs.hazards, cohort.events, strict=True)):
-        if not columns.n_random_columns or not len(rows):
-            continue
-        with checks.in_part("event", columns.event.name):
-            hazard = Hazard(columns, cohort, rows, specs.options.origin)
-        segments = hazard.segments
-        for kind, chosen in (
-            (HAZARD, segments.phase != CENSORING_INTERVAL),
-            (CENSORING_INTERVALS, segments.phase == CENSORING_INTERVAL),
-        ):
-            if chosen.any():
-                segment, clock, weight = hazard.rule.nodes(segments.start[chosen], segments.stop[chosen], level)
-                blocks.append(
-                    hazard_block(kind, e, hazard, hazard.points(segments.row[chosen][segment], clock, weight))
-                )
-        if len(hazard.observed.t):
-            blocks.append(hazard_block(EVENT, e, hazard, hazard.observed, " at the event time"))
-    table = Blocks(blocks, len(cohort))
+    """Returns a function of the parameters that gives the rest of the history's terms.
 
-    def nodes(predictors: WhitenedPredictors) -> LinearTerms:
-        responses = (_responses(specs, predictors.parameters, block.part, y, n) for block, y, n in measured)
-        return table.nodes(predictors, np.vstack([_NO_RESPONSES, *responses]))
+    These are the measurements that are not Gaussian, the time at risk and the events. ``level`` is the refinement of
+    the quadrature in time.
+    """
+    measured = [
+        _measured_terms(specs, cohort, marker, gaussian=False)
+        for marker, spec in enumerate(specs.markers)
+        if spec.has_densities
+    ]
+    blocks = [measurements.terms for measurements in measured]
+    for event in range(len(specs.events)):
+        blocks += _follow_up_terms(specs, cohort, event, level)
+    stacked = StackedTerms(blocks, len(cohort))
 
-    return nodes
+    def evaluate(predictors: WhitenedPredictors) -> LinearTerms:
+        responses = (_density_arguments(specs, predictors.parameters, measurements) for measurements in measured)
+        return stacked.evaluate(predictors, np.vstack([_NO_RESPONSES, *responses]))
+
+    return evaluate

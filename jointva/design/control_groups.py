@@ -12,9 +12,9 @@ from typing import NamedTuple
 class _Mount(NamedTuple):
     """A folder that shows one group and those within it."""
 
-    version: int
-    group: str
-    folder: str
+    version: int  # of the cgroup interface: 1 or 2
+    group: str  # the path of the group that is shown, in the tree of groups
+    folder: str  # where it is shown, in the file system
 
 
 _USUAL_MOUNTS = (_Mount(2, "/", "/sys/fs/cgroup"), _Mount(1, "/", "/sys/fs/cgroup/memory"))
@@ -23,7 +23,7 @@ _GROUP_LINE = re.compile(r"^\d+:([^:\n]*):(/.*)$", re.MULTILINE)
 
 
 def _read(path: Path) -> str:
-    """A file's text. One that is absent or unreadable sets no limit, so it counts as empty."""
+    """Returns a file's text. One that is absent or unreadable sets no limit, so it counts as empty."""
     try:
         return path.read_text(errors="replace").strip()
     except OSError:
@@ -31,12 +31,12 @@ def _read(path: Path) -> str:
 
 
 def _unescaped(field: str) -> str:
-    """The table of mounts writes a space or a backslash in a path as an octal number."""
+    """Restores a path from the table of mounts, which writes a space or a backslash as an octal number."""
     return re.sub(r"\\([0-7]{3})", lambda escape: chr(int(escape[1], 8)), field)
 
 
 def _mounts(root: Path) -> Iterator[_Mount]:
-    """Where the groups that can limit memory are shown."""
+    """Yields the mounts of the groups that can limit memory, or the usual ones if the system lists none."""
     mounts = [
         _Mount(2 if filesystem == "cgroup2" else 1, _unescaped(group), _unescaped(folder))
         for group, folder, filesystem, options in _MOUNT_LINE.findall(_read(root / "proc/self/mountinfo"))
@@ -46,14 +46,19 @@ def _mounts(root: Path) -> Iterator[_Mount]:
 
 
 def _group_of_process(root: Path, version: int) -> PurePosixPath:
-    """Version 1 has a tree of groups for each controller. Version 2 has one tree, and names no controller."""
+    """Returns the path of this process's group in the tree that limits memory.
+
+    Version 1 has a tree of groups for each controller. Version 2 has one tree, and names no controller.
+    """
     wanted = "memory" if version == 1 else ""
-    lines = _GROUP_LINE.findall(_read(root / "proc/self/cgroup"))
-    return PurePosixPath(next((group for controllers, group in lines if wanted in controllers.split(",")), "/"))
+    for controllers, group in _GROUP_LINE.findall(_read(root / "proc/self/cgroup")):
+        if wanted in controllers.split(","):
+            return PurePosixPath(group)
+    return PurePosixPath("/")
 
 
 def _group_folders(root: Path, mount: _Mount) -> list[Path]:
-    """The folder of the process's group, and then those of its ancestors as far as the mount shows them."""
+    """Returns the folder of the process's group, and then those of its ancestors as far as the mount shows them."""
     top = root / mount.folder.lstrip("/")
     group = _group_of_process(root, mount.version)
     if ".." in group.parts or not group.is_relative_to(mount.group):
@@ -63,6 +68,7 @@ def _group_folders(root: Path, mount: _Mount) -> list[Path]:
 
 
 def _version_1_limits(folders: list[Path]) -> Iterator[str]:
+    """Yields, as text, the limits that version 1 sets on a group, from its folder and then its ancestors'."""
     # The kernel's summary includes the ancestors that a container cannot see.
     yield from re.findall(r"hierarchical_memory_limit (\d+)", _read(folders[0] / "memory.stat"))
     yield _read(folders[0] / "memory.limit_in_bytes")
@@ -72,7 +78,7 @@ def _version_1_limits(folders: list[Path]) -> Iterator[str]:
 
 
 def memory_limits(root: Path) -> Iterator[float]:
-    """In bytes, the limits of the process's group and of its ancestors. ``root`` is that of the file system."""
+    """Yields the limits in bytes of the process's group and its ancestors. ``root`` is that of the file system."""
     for mount in _mounts(root):
         folders = _group_folders(root, mount)
         if mount.version == 1:

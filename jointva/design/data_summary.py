@@ -1,36 +1,47 @@
-"""Counts and ranges of the data. Each shard takes its own, and they are added."""
+"""Counts and ranges of the data. Each shard summarises its own rows, and the summaries are added with ``+``."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from operator import add, or_
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from ..data.cohort import LAST_EVENT, Cohort, FollowUp, Measurements
-from ..data.runs import differs_from_previous, starts_of_runs, subject_time_keys
+from ..data.runs import differs_from_previous, first_rows, subject_time_keys
 from .at_risk import Spans, join_spans, spans_at_risk
 from .schedule import find_schedule
 
+_Summary = TypeVar("_Summary", bound="_Additive")
+
 
 class _Additive:
-    _COMBINE: ClassVar[dict[str, Any]] = {}  # for the fields that are not sums
+    """Lets two summaries be added, field by field."""
 
-    def __add__(self, other: Any) -> Any:
-        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
-        return type(self)(*(self._COMBINE.get(k, add)(getattr(self, k), getattr(other, k)) for k in names))
+    _COMBINE: ClassVar[dict[str, Callable[[Any, Any], Any]]] = {}  # by name, for the fields that are not sums
+
+    def __add__(self: _Summary, other: _Summary) -> _Summary:
+        combined = {}
+        for field in fields(self):  # type: ignore[arg-type]
+            combine = self._COMBINE.get(field.name, add)
+            combined[field.name] = combine(getattr(self, field.name), getattr(other, field.name))
+        return type(self)(**combined)
 
 
-def _add_each(first: list[Any], second: list[Any]) -> list[Any]:
+def _add_each(first: list[_Summary], second: list[_Summary]) -> list[_Summary]:
+    """Adds two shards' summaries of each part."""
     return list(map(add, first, second))
 
 
 @dataclass(frozen=True)
 class MarkerSummary(_Additive):
+    """The counts and the range of one marker's measurements."""
+
     n_rows: int
-    n_subjects: int
-    n_censored: int
-    weight: float  # of its measurements
-    gaussian_weight: float
+    n_subjects: int  # with a measurement
+    n_censored: int  # measurements beyond a detection limit
+    weight: float  # of all its measurements, each of which has its subject's
+    gaussian_weight: float  # of those that are not density terms
     first_time: float
     last_time: float
 
@@ -39,18 +50,20 @@ class MarkerSummary(_Additive):
 
 @dataclass(frozen=True)
 class EventSummary(_Additive):
+    """The counts and the range of one event's follow-up."""
+
     n_rows: int
-    n_subjects: int
+    n_subjects: int  # with follow-up
     n_events: int
     n_interval_censored: int  # events known only to lie in an interval
     n_late_entries: int  # subjects whose follow-up starts after the origin
-    weight: float  # of its events
+    weight: float  # of all its events, each of which has its subject's
     time_at_risk: float
-    first_clock: float
-    last_clock: float
-    end: float
-    changing: frozenset[str]
-    at_risk: Spans = ()  # on the event's clock; empty if not recorded
+    first_clock: float  # the earliest start, on the event's clock
+    last_clock: float  # the latest stop, on the event's clock
+    end: float  # the latest stop, in the model's time
+    changing: frozenset[str]  # the covariates that change within a subject
+    at_risk: Spans = ()  # when anyone was at risk, on the event's clock; empty if not recorded
     first_event: float = np.inf  # its time; infinite if not recorded
 
     _COMBINE: ClassVar = {
@@ -65,85 +78,95 @@ class EventSummary(_Additive):
 
 @dataclass(frozen=True)
 class DataSummary(_Additive):
+    """What the design, its checks and the reports need to know of all the subjects together."""
+
     n_subjects: int
-    n_weighted: int  # with a positive weight
+    n_weighted: int  # subjects with a positive weight
     total_weight: float
-    has_weights: bool
+    has_weights: bool  # whether any weight is other than one
     measured_together: np.ndarray  # (markers, markers): whether two share a visit
     n_followed_after_terminal: int  # subjects followed for one terminal event after they had another
     n_tied_terminal: int  # subjects with two terminal events at one time
     markers: list[MarkerSummary]
     events: list[EventSummary]
 
-    _COMBINE: ClassVar = {"has_weights": or_, "together": or_, "markers": _add_each, "events": _add_each}
+    _COMBINE: ClassVar = {"has_weights": or_, "measured_together": or_, "markers": _add_each, "events": _add_each}
 
 
-def _firsts(subject: np.ndarray) -> np.ndarray:
-    return starts_of_runs(len(subject), [subject])
-
-
-def _marker(rows: Measurements, weights: np.ndarray, is_gaussian: bool) -> MarkerSummary:
-    weight = weights[rows.subject]
+def _summarise_marker(rows: Measurements, subject_weights: np.ndarray, is_gaussian: bool) -> MarkerSummary:
+    """Summarises one shard's measurements of a marker. A density term has a visit of -1."""
+    weight = subject_weights[rows.subject]
     return MarkerSummary(
-        len(rows),
-        int(_firsts(rows.subject).sum()),
-        int(np.count_nonzero(rows.visit < 0)) * is_gaussian,
-        float(weight.sum()),
-        float(weight[rows.visit >= 0].sum()),
-        float(rows.t.min(initial=np.inf)),
-        float(rows.t.max(initial=-np.inf)),
+        n_rows=len(rows),
+        n_subjects=int(first_rows(rows.subject).sum()),
+        n_censored=int(np.count_nonzero(rows.visit < 0)) if is_gaussian else 0,
+        weight=float(weight.sum()),
+        gaussian_weight=float(weight[rows.visit >= 0].sum()),
+        first_time=float(rows.t.min(initial=np.inf)),
+        last_time=float(rows.t.max(initial=-np.inf)),
     )
 
 
-def _event(rows: FollowUp, weights: np.ndarray, origin: float) -> EventSummary:
-    first, zero = _firsts(rows.subject), rows.frame.get(LAST_EVENT, 0.0)
-    clock_start = rows.start - zero
-    clock_stop = rows.stop - zero
-    is_at_risk = (rows.start < rows.stop) & (weights[rows.subject] > 0)
+def _summarise_event(rows: FollowUp, subject_weights: np.ndarray, origin: float) -> EventSummary:
+    """Summarises one shard's follow-up for an event."""
+    is_first = first_rows(rows.subject)
+    last_event = rows.frame.get(LAST_EVENT, 0.0)
+    clock_start = rows.start - last_event
+    clock_stop = rows.stop - last_event
+    is_at_risk = (rows.start < rows.stop) & (subject_weights[rows.subject] > 0)
+    changing = [name for name, values in rows.frame.items() if (~is_first[1:] & differs_from_previous(values)).any()]
     return EventSummary(
         n_rows=len(rows),
-        n_subjects=int(first.sum()),
+        n_subjects=int(is_first.sum()),
         n_events=int(rows.status.sum()),
         n_interval_censored=int(np.count_nonzero(rows.left < rows.stop)),
-        n_late_entries=int(np.count_nonzero(rows.entry[first] > origin)),
-        weight=float(weights[rows.subject[rows.status]].sum()),
+        n_late_entries=int(np.count_nonzero(rows.entry[is_first] > origin)),
+        weight=float(subject_weights[rows.subject[rows.status]].sum()),
         time_at_risk=float((rows.stop - rows.start).sum()),
         first_clock=float(clock_start.min(initial=np.inf)),
         last_clock=float(clock_stop.max(initial=-np.inf)),
         end=float(rows.stop.max(initial=-np.inf)),
-        changing=frozenset(k for k, values in rows.frame.items() if (~first[1:] & differs_from_previous(values)).any()),
+        changing=frozenset(changing),
         at_risk=spans_at_risk(clock_start[is_at_risk], clock_stop[is_at_risk]),
         first_event=float(rows.stop[rows.status].min(initial=np.inf)),
     )
 
 
 def _n_followed_after_terminal(terminal: list[FollowUp], n_subjects: int) -> int:
-    ended, last = np.full(n_subjects, np.inf), np.full(n_subjects, -np.inf)
-    for rows in terminal if len(terminal) > 1 else ():
-        np.minimum.at(ended, rows.subject[rows.status], rows.stop[rows.status])
-        np.maximum.at(last, rows.subject, rows.stop)
-    return int(np.count_nonzero(last > ended + 1e-9 * np.abs(ended)))
+    """Counts the subjects whose follow-up for some terminal event goes on, beyond rounding, after they had another."""
+    if len(terminal) < 2:
+        return 0
+    first_event = np.full(n_subjects, np.inf)
+    last_stop = np.full(n_subjects, -np.inf)
+    for rows in terminal:
+        np.minimum.at(first_event, rows.subject[rows.status], rows.stop[rows.status])
+        np.maximum.at(last_stop, rows.subject, rows.stop)
+    return int(np.count_nonzero(last_stop > first_event + 1e-9 * np.abs(first_event)))
 
 
 def _n_tied_terminal(terminal: list[FollowUp]) -> int:
-    moments = [
-        subject_time_keys(rows.subject[rows.status], rows.stop[rows.status]) for rows in terminal if len(terminal) > 1
-    ]
-    distinct, counts = np.unique(np.concatenate([[], *moments]), return_counts=True)
-    return len(np.unique(distinct[counts > 1].real))
+    """Counts the subjects who have two terminal events at the same time."""
+    if len(terminal) < 2:
+        return 0
+    keys = [subject_time_keys(rows.subject[rows.status], rows.stop[rows.status]) for rows in terminal]
+    distinct_keys, n_events = np.unique(np.concatenate(keys), return_counts=True)
+    tied_subjects = distinct_keys[n_events > 1].real  # a key is subject + time j
+    return len(np.unique(tied_subjects))
 
 
-def summarise_data(cohort: Cohort, gaussian: list[bool], terminal: list[bool], origin: float) -> DataSummary:
-    weights, seen = cohort.weights, find_schedule(cohort).seen.astype(np.float32)
-    endings = [rows for rows, ends in zip(cohort.events, terminal, strict=True) if ends]
+def summarise_data(cohort: Cohort, is_gaussian: list[bool], is_terminal: list[bool], origin: float) -> DataSummary:
+    """Summarises one shard. ``is_gaussian`` has an entry for each marker, and ``is_terminal`` for each event."""
+    weights = cohort.weights
+    seen = find_schedule(cohort).seen.astype(np.float32)  # BLAS multiplies floats far faster than booleans
+    terminal = [rows for rows, ends_follow_up in zip(cohort.events, is_terminal, strict=True) if ends_follow_up]
     return DataSummary(
         n_subjects=len(cohort),
         n_weighted=int(np.count_nonzero(weights)),
         total_weight=float(weights.sum()),
         has_weights=bool((weights != 1).any()),
         measured_together=seen.T @ seen > 0,
-        n_followed_after_terminal=_n_followed_after_terminal(endings, len(cohort)),
-        n_tied_terminal=_n_tied_terminal(endings),
-        markers=[_marker(rows, weights, own) for rows, own in zip(cohort.markers, gaussian, strict=True)],
-        events=[_event(rows, weights, origin) for rows in cohort.events],
+        n_followed_after_terminal=_n_followed_after_terminal(terminal, len(cohort)),
+        n_tied_terminal=_n_tied_terminal(terminal),
+        markers=[_summarise_marker(rows, weights, is_gaussian[k]) for k, rows in enumerate(cohort.markers)],
+        events=[_summarise_event(rows, weights, origin) for rows in cohort.events],
     )

@@ -1,38 +1,52 @@
-"""Follow-up as stretches of constant covariates, each of which needs one integral."""
+"""Follow-up as episodes: intervals of time with constant covariates, each of which needs one integral of the hazard."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data.cohort import FollowUp
-from ..data.runs import starts_of_runs
+from ..data.runs import first_rows, starts_of_episodes
 
-BEFORE_ENTRY, AT_RISK, CENSORING_INTERVAL = range(3)  # a bracket is the interval that holds a censored event
+# The phases of follow-up:
+# from the origin to a late entry; known to be survived; the interval in which an interval-censored event lies.
+N_PHASES = 3
+BEFORE_ENTRY, AT_RISK, CENSORING_INTERVAL = range(N_PHASES)
 
 
 class Episodes(NamedTuple):
-    """In order of subject and time."""
+    """Intervals of follow-up, in order of subject and time. Every field has one entry an interval.
+
+    The same record holds segments, which are episodes cut wherever the hazard is not smooth.
+    """
 
     subject: np.ndarray
-    row: np.ndarray  # of the follow-up, for the covariates
+    row: np.ndarray  # the row of the follow-up whose covariates hold
     start: np.ndarray
     stop: np.ndarray
-    phase: np.ndarray
+    phase: np.ndarray  # BEFORE_ENTRY, AT_RISK or CENSORING_INTERVAL
 
-    def part(self, owner: np.ndarray, start: np.ndarray, stop: np.ndarray) -> "Episodes":
-        return Episodes(self.subject[owner], self.row[owner], start, stop, self.phase[owner])
+    def subintervals(self, episode: np.ndarray, start: np.ndarray, stop: np.ndarray) -> "Episodes":
+        """Returns the intervals from ``start`` to ``stop``, each with the subject, row and phase of its ``episode``."""
+        return Episodes(self.subject[episode], self.row[episode], start, stop, self.phase[episode])
 
 
 def find_episodes(rows: FollowUp, origin: float, from_origin: bool) -> Episodes:
-    """Joins rows that meet and agree. With ``from_origin``, the first row's covariates also hold before entry."""
-    opens = starts_of_runs(len(rows), [rows.subject, *rows.frame.values()])
-    opens[1:] |= rows.start[1:] > rows.stop[:-1]
-    first, last = np.flatnonzero(opens), np.flatnonzero(np.roll(opens, -1))
-    late = np.flatnonzero(starts_of_runs(len(rows), [rows.subject]) & (rows.entry > origin) & from_origin)
-    bracketed = np.flatnonzero(rows.left < rows.stop)
-    row = np.concatenate([late, first, bracketed])
-    start = np.concatenate([np.full(len(late), origin), rows.start[first], rows.left[bracketed]])
-    stop = np.concatenate([rows.entry[late], rows.left[last], rows.stop[bracketed]])
-    phase = np.repeat(np.arange(3, dtype=np.int8), [len(late), len(first), len(bracketed)])
-    order = np.argsort(row, kind="stable") if len(row) > len(first) else slice(None)
+    """Joins start-stop rows that meet and have the same covariates, even across a recurrent event.
+
+    With ``from_origin``, a subject who enters late also gets an episode before entry, with their first covariates.
+    """
+    starts_episode = starts_of_episodes(rows.subject, rows.start, rows.stop, rows.frame.values())
+    first = np.flatnonzero(starts_episode)
+    last = np.flatnonzero(np.roll(starts_episode, -1))
+    late = np.flatnonzero(first_rows(rows.subject) & (rows.entry > origin) & from_origin)
+    interval_censored = np.flatnonzero(rows.left < rows.stop)
+
+    # The episodes of each phase in turn
+    row = np.concatenate([late, first, interval_censored])
+    start = np.concatenate([np.full(len(late), origin), rows.start[first], rows.left[interval_censored]])
+    stop = np.concatenate([rows.entry[late], rows.left[last], rows.stop[interval_censored]])
+    phase = np.repeat(np.arange(N_PHASES, dtype=np.int8), [len(late), len(first), len(interval_censored)])
+
+    has_other_phases = len(row) > len(first)
+    order = np.argsort(row, kind="stable") if has_other_phases else slice(None)
     return Episodes(rows.subject[row[order]], row[order], start[order], stop[order], phase[order])

@@ -1,7 +1,8 @@
-"""One event's columns, bound to the fitted follow-up."""
+"""One event's formula, bound to the fitted follow-up."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,24 +23,26 @@ from .data_summary import EventSummary
 
 @dataclass(frozen=True)
 class Association:
-    name: str
-    marker: int
-    order: int  # of the derivative in time; -1 is the integral
+    """What one coefficient alpha multiplies: the value, slope or area of a marker, perhaps times a covariate."""
+
+    name: str  # such as value(bili), or value(bili):age
+    marker: int  # its index among the model's markers
+    order: int  # of the derivative in time, with -1 for the integral: VALUE, SLOPE or AREA of curves.py
 
 
 @dataclass(frozen=True, eq=False)
 class EventSpec:
-    """Its columns are functions of the event's clock: the time itself, or the gap since the last event."""
+    """An event's columns. They are functions of the event's clock: the time itself, or the gap since the last event."""
 
     reader: EventReader
     baseline: Baseline
-    fixed: Columns
+    fixed: Columns  # the baseline's columns and the covariates', in the formula's order
     offsets: Columns
-    multipliers: Columns  # one column for each association
+    multipliers: Columns  # one column for each association: one for value(bili), and age for value(bili):age
     associations: tuple[Association, ...]
     changing: frozenset[str]  # the covariates that change within a subject
-    end: float  # of all follow-up
-    clock_range: tuple[float, float]
+    end: float  # of all follow-up, in the model's time
+    clock_range: tuple[float, float]  # the clock's zero, and its highest reading in the follow-up
 
     @property
     def name(self) -> str:
@@ -55,42 +58,46 @@ class EventSpec:
 
 
 def on_event_clock(rows: FollowUp, t: np.ndarray) -> np.ndarray:
-    """One time for each row, on the event's clock."""
+    """Turns one time for each row of the follow-up into the event's clock."""
     return t - rows.frame[LAST_EVENT] if LAST_EVENT in rows.frame else t
 
 
-def _associations(terms: tuple[Term, ...], multipliers: Columns, markers: list[str]) -> tuple[Association, ...]:
-    calls: dict[str, Node] = {}
-    for node in (factor for term in terms for factor in term if is_association(factor)):
-        marker = node.arguments[0].label
-        if marker not in markers:
-            raise FormulaError(f"{node} names no marker.{did_you_mean(marker, markers)}")
-        calls[f"{node.function}({marker})"] = node
-    found = []
-    for factors, labels in zip(multipliers.products, multipliers.names_by_product, strict=True):
-        node = next(calls[factor.name] for factor in factors if factor.name in calls)
-        place, order = markers.index(node.arguments[0].label), ASSOCIATIONS[str(node.function)]
-        found += [Association(label, place, order) for label in labels]
-    return tuple(found)
+def _list_associations(terms: tuple[Term, ...], multipliers: Columns, markers: list[str]) -> tuple[Association, ...]:
+    """Returns an association for each column of the multipliers. Refuses a call that names none of the markers."""
+    calls: dict[str, Node] = {}  # by the name of the factor that stands for the call among the multipliers
+    for term in terms:
+        for call in filter(is_association, term):
+            marker_name = call.arguments[0].label
+            if marker_name not in markers:
+                raise FormulaError(f"{call} names no marker.{did_you_mean(marker_name, markers)}")
+            calls[f"{call.function}({marker_name})"] = call
+
+    associations = []
+    for factors, names in zip(multipliers.products, multipliers.names_by_product, strict=True):
+        call = next(calls[factor.name] for factor in factors if factor.name in calls)
+        marker = markers.index(call.arguments[0].label)
+        order = ASSOCIATIONS[str(call.function)]
+        associations += [Association(name, marker, order) for name in names]
+    return tuple(associations)
 
 
-def _binder(
-    sample: Callable[[Callable[[FollowUp], Frame]], Sample], scope: Mapping[str, Any], time: str, zero: float
-) -> Binder:
-    def covariates(rows: FollowUp) -> Frame:
-        """Rows that merely split the follow-up count once."""
-        own = {label: values for label, values in rows.frame.items() if label != LAST_EVENT}
-        return take(own | {time: rows.stop}, starts_of_runs(len(rows), [rows.subject, *own.values()]))
+def _covariate_rows(time: str, rows: FollowUp) -> Frame:
+    """Returns the rows from which terms in covariates learn. Rows that merely split the follow-up count once."""
+    covariates = {name: values for name, values in rows.frame.items() if name != LAST_EVENT}
+    has_new_covariates = starts_of_runs(len(rows), [rows.subject, *covariates.values()])
+    return take(covariates | {time: rows.stop}, has_new_covariates)
 
-    def at_events(rows: FollowUp) -> Frame:
-        middle = np.where(rows.left < rows.stop, 0.5 * (rows.left + rows.stop), rows.stop)
-        return take(rows.frame | {time: on_event_clock(rows, middle)}, rows.status)
 
-    def at_ends(rows: FollowUp) -> Frame:
-        ends = np.append(np.full(len(rows), zero), on_event_clock(rows, rows.stop))
-        return take(rows.frame, np.tile(np.arange(len(rows)), 2)) | {time: ends}
+def _rows_at_events(time: str, rows: FollowUp) -> Frame:
+    """Returns a row at each event, or in the middle of its interval. Terms in time learn their knots from these."""
+    event_time = np.where(rows.left < rows.stop, 0.5 * (rows.left + rows.stop), rows.stop)
+    return take(rows.frame | {time: on_event_clock(rows, event_time)}, rows.status)
 
-    return Binder(sample(covariates), scope, time, sample(at_events), sample(at_ends))
+
+def _rows_at_ends(time: str, clock_zero: float, rows: FollowUp) -> Frame:
+    """Returns each row twice, at the clock's zero and at its stop. Terms in time learn their boundaries from these."""
+    ends = np.append(np.full(len(rows), clock_zero), on_event_clock(rows, rows.stop))
+    return take(rows.frame, np.tile(np.arange(len(rows)), 2)) | {time: ends}
 
 
 def bind_event(
@@ -101,10 +108,19 @@ def bind_event(
     options: ModelOptions,
     data_summary: EventSummary,
 ) -> EventSpec:
-    """``sample`` turns a function of any shard's follow-up into a sample over all of it."""
-    time, zero = options.time, 0.0 if reader.options.gap_time else options.origin
-    binder = _binder(sample, scope, time, zero)
-    fixed, baseline = with_baseline(reader, binder, zero, (data_summary.first_clock, data_summary.last_clock))
+    """Fixes an event's columns, its baseline and its associations with the named markers.
+
+    ``sample`` turns a function of any shard's follow-up into a sample over all of it. ``scope`` holds the caller's
+    variables.
+    """
+    time = options.time
+    clock_zero = 0.0 if reader.options.gap_time else options.origin
+    covariates = sample(partial(_covariate_rows, time))
+    at_events = sample(partial(_rows_at_events, time))
+    at_ends = sample(partial(_rows_at_ends, time, clock_zero))
+    binder = Binder(covariates, scope, time, at_events, at_ends)
+
+    fixed, baseline = with_baseline(reader, binder, clock_zero, (data_summary.first_clock, data_summary.last_clock))
     multipliers = bind_columns(reader.associations, binder, time)
     return EventSpec(
         reader=reader,
@@ -112,8 +128,8 @@ def bind_event(
         fixed=fixed,
         offsets=bind_offsets(reader.formula.offsets, binder, time),
         multipliers=multipliers,
-        associations=_associations(reader.associations, multipliers, markers),
+        associations=_list_associations(reader.associations, multipliers, markers),
         changing=data_summary.changing,
         end=data_summary.end,
-        clock_range=(zero, data_summary.last_clock),
+        clock_range=(clock_zero, data_summary.last_clock),
     )

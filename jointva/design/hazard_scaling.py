@@ -1,4 +1,10 @@
-"""Whitens a hazard's columns: z over the time at risk, and phi over all nodes and events, as it must span them all."""
+"""Whitens a hazard's columns, so that the kernels see orthonormal functions of time.
+
+z is whitened over the time at risk. phi is the whitened version of the independent ones among the random columns. It
+must span them wherever the kernels use it, so its whitening also covers the time before entry and the event times.
+
+Each shard reduces its rows to a few small matrices with `hazard_moments`, and `scale_hazard` combines those.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,75 +19,120 @@ from .hazards import Hazard
 from .markers import MarkerScaling
 from .whitening import Whitening, merge_triangles, qr_triangle, whiten
 
-_SLIGHT = 1e-2  # the weight, in phi's whitening, of what is not time at risk
+_WEIGHT_WHEN_NOT_AT_RISK = 1e-2  # in phi's whitening, of the time before entry and of the event times
 
 
 class HazardMoments(NamedTuple):
-    """What one shard contributes."""
+    """What one shard contributes to a hazard's scaling. The lists have a `qr_triangle` for each batch of points."""
 
-    z: list[np.ndarray]  # triangles
-    phi: list[np.ndarray]
-    phi_at_events: list[np.ndarray]
-    products: np.ndarray  # of the formula's columns with a constant and with the markers' columns
-    exposure: float
-    offset_exposure: float
+    z: list[np.ndarray]  # of the formula's columns, over the time at risk
+    phi: list[np.ndarray]  # of the random columns, over the time at risk and, with a small weight, before entry
+    phi_at_events: list[np.ndarray]  # of the random columns at the event times
+    products: np.ndarray  # (formula's columns, 1 + means' columns): integrals of their products with 1 and the means'
+    exposure: float  # the time at risk
+    offset_exposure: float  # the integral of exp(offset) over the time at risk
 
 
 def hazard_moments(hazard: Hazard) -> HazardMoments:
-    segments, n_own = hazard.segments, len(hazard.columns.order)
-    segment, clock, weights = hazard.rule.nodes(segments.start, segments.stop, 0)
-    at_risk = (segments.phase != BEFORE_ENTRY)[segment]
+    """Integrates the products of a hazard's columns over one shard's follow-up, on the coarsest nodes in time."""
+    segments = hazard.segments
+    segment, clock, node_weights = hazard.rule.nodes(segments.start, segments.stop, 0)
+    is_at_risk = (segments.phase != BEFORE_ENTRY)[segment]
     when = " during follow-up"
-    if not at_risk.all():
+    if not is_at_risk.all():
         when += ", or between the origin and entry (which delayed_entry=False leaves out),"
-    z_parts, phi_parts, expected = [], [], 0.0
-    products = np.zeros((n_own, 1 + sum(len(own.names) for own in hazard.columns.means)))
-    for own, points in hazard.points(segments.row[segment], clock, weights).blocks():
-        z, candidates, offset = hazard.columns_at(points, when)
-        weight = np.where(at_risk[own], points.weight, 0.0)
-        z_parts.append(qr_triangle(z[:n_own] * np.sqrt(weight)))
-        phi_parts.append(qr_triangle(candidates * np.sqrt(np.where(at_risk[own], 1.0, _SLIGHT) * points.weight)))
-        products += z[:n_own] @ np.vstack([weight, weight * z[n_own:]]).T
-        expected += weight @ np.exp(offset)
-    at_events = [
-        qr_triangle(hazard.columns_at(points, " at the event time")[1]) for _, points in hazard.observed.blocks()
+
+    n_formula = len(hazard.columns.order)
+    n_mean_columns = sum(len(mean.names) for mean in hazard.columns.means)
+    z_triangles = []
+    phi_triangles = []
+    products = np.zeros((n_formula, 1 + n_mean_columns))
+    offset_exposure = 0.0
+    for batch, points in hazard.points(segments.row[segment], clock, node_weights).blocks():
+        z, random_columns, offset = hazard.columns_at(points, when)
+        z_weight = np.where(is_at_risk[batch], points.weight, 0.0)
+        phi_weight = np.where(is_at_risk[batch], 1.0, _WEIGHT_WHEN_NOT_AT_RISK) * points.weight
+        z_triangles.append(qr_triangle(z[:n_formula] * np.sqrt(z_weight)))
+        phi_triangles.append(qr_triangle(random_columns * np.sqrt(phi_weight)))
+        products += z[:n_formula] @ np.vstack([z_weight, z_weight * z[n_formula:]]).T
+        offset_exposure += z_weight @ np.exp(offset)
+
+    event_triangles = [
+        qr_triangle(hazard.columns_at(points, " at the event time").random) for _, points in hazard.observed.blocks()
     ]
-    return HazardMoments(z_parts, phi_parts, at_events, products, float(weights[at_risk].sum()), expected)
+    exposure = float(node_weights[is_at_risk].sum())
+    return HazardMoments(z_triangles, phi_triangles, event_triangles, products, exposure, offset_exposure)
 
 
 @dataclass(frozen=True)
 class HazardScaling:
-    z_transform: np.ndarray  # the kernel's z = z_transform' z; no constant column draws on a later one
-    phi: Whitening
-    log_rate: np.ndarray  # the whitened coefficients of a constant hazard
+    """The change from a hazard's columns in the user's units to those that the kernels see."""
+
+    # (columns of z, columns of the kernels' z): the kernels' z = z_transform' z.
+    # No constant column draws on a later one, so it stays constant.
+    z_transform: np.ndarray
+    phi: Whitening  # of the random columns: phi = phi.transform' random_columns[phi.kept]
+    log_rate: np.ndarray  # (formula's columns,): the whitened coefficients of a constant hazard, where a fit starts
 
 
-def _mean_transform(columns: HazardColumns, markers: Sequence[MarkerScaling]) -> list[np.ndarray]:
-    """From a linked marker's fixed columns and offsets to its least-squares mean and the kernel's columns."""
-    blocks = []
-    for link, own in zip(columns.event.associations, columns.means, strict=False):
-        marker = markers[link.marker]
-        block = np.zeros((len(own.names), 1 + len(marker.least_squares)))
-        block[:, 0] = 1.0
-        block[: len(marker.least_squares)] = np.column_stack([marker.least_squares, marker.scale * marker.x_transform])
-        blocks.append(block)
-    return blocks
+def _mean_transform(n_columns: int, marker: MarkerScaling) -> np.ndarray:
+    """Returns the matrix that takes a linked marker's fixed columns and offsets to the kernels' columns for its mean.
+
+    Its shape is (fixed columns + offsets, 1 + fixed columns). The first of the kernels' columns is the least-squares
+    mean, to which each offset adds itself. The others go with the marker's standardised coefficients.
+    """
+    n_fixed = len(marker.least_squares)
+    transform = np.zeros((n_columns, 1 + n_fixed))
+    transform[:n_fixed, 0] = marker.least_squares
+    transform[n_fixed:, 0] = 1.0
+    transform[:n_fixed, 1:] = marker.scale * marker.x_transform
+    return transform
+
+
+def _z_transform(
+    columns: HazardColumns, whitening: Whitening, projections: np.ndarray, markers: Sequence[MarkerScaling]
+) -> np.ndarray:
+    """Extends the whitening of the formula's columns to the linked markers' means, if the hazard has any.
+
+    ``projections`` is (formula's columns, means' columns): each of the latter regressed on the whitened former.
+    """
+    if not columns.means:
+        return whitening.transform
+    mean_transforms = [
+        _mean_transform(len(mean.names), markers[association.marker])
+        for association, mean in zip(columns.mean_associations, columns.means, strict=True)
+    ]
+    transform = block_diag(whitening.transform, *mean_transforms)
+
+    # Orthogonalise each least-squares mean against the formula's columns. Otherwise a change in alpha would move the
+    # whole log hazard, and gamma would have to follow it.
+    n_formula = len(columns.order)
+    least_squares_means = transform[n_formula:, columns.mean_starts]
+    transform[:n_formula, columns.mean_starts] = -whitening.transform @ projections @ least_squares_means
+    return transform
+
+
+def _whiten_random_columns(shards: Sequence[HazardMoments], exposure: float, n_events: int) -> Whitening:
+    """Returns the whitening that defines phi. All events together weigh a small share of the time at risk."""
+    event_factor = np.sqrt(_WEIGHT_WHEN_NOT_AT_RISK * exposure / n_events)
+    at_nodes = [triangle for shard in shards for triangle in shard.phi]
+    at_events = [triangle * event_factor for shard in shards for triangle in shard.phi_at_events]
+    return whiten(merge_triangles(at_nodes + at_events), exposure)
 
 
 def scale_hazard(
     columns: HazardColumns, shards: Sequence[HazardMoments], n_events: int, markers: Sequence[MarkerScaling]
 ) -> HazardScaling:
-    exposure, n_own = sum(own.exposure for own in shards), len(columns.order)
-    whitening = whiten(merge_triangles([r for own in shards for r in own.z]), exposure)
+    """Combines the shards' moments into one scaling. Refuses a formula whose columns are collinear."""
+    exposure = sum(shard.exposure for shard in shards)
+    whitening = whiten(merge_triangles([triangle for shard in shards for triangle in shard.z]), exposure)
     whitening.require_independent([columns.event.fixed.names[k] for k in columns.order], "hazard's terms")
-    projections = whitening.transform.T @ sum(own.products for own in shards) / exposure
-    means = _mean_transform(columns, markers)
-    transform = block_diag(whitening.transform, *means) if means else whitening.transform
-    if means:  # else alpha would drag gamma along
-        transform[:n_own, columns.mean_starts] = (
-            -whitening.transform @ projections[:, 1:] @ transform[n_own:, columns.mean_starts]
-        )
-    at_events = [r * np.sqrt(_SLIGHT * exposure / n_events) for own in shards for r in own.phi_at_events]
-    phi = whiten(merge_triangles([*(r for own in shards for r in own.phi), *at_events]), exposure)
-    log_rate = np.log(n_events / sum(own.offset_exposure for own in shards))
-    return HazardScaling(transform, phi, log_rate * projections[:, 0])
+
+    # The coefficients of a constant, and then of each of the means' columns, in a regression on the whitened columns.
+    projections = whitening.transform.T @ sum(shard.products for shard in shards) / exposure
+    log_crude_rate = np.log(n_events / sum(shard.offset_exposure for shard in shards))
+    return HazardScaling(
+        z_transform=_z_transform(columns, whitening, projections[:, 1:], markers),
+        phi=_whiten_random_columns(shards, exposure, n_events),
+        log_rate=log_crude_rate * projections[:, 0],
+    )

@@ -1,4 +1,8 @@
-"""One event's log hazard for a cohort: where it is smooth, and its columns at any time."""
+"""One event's log hazard for a cohort: where it is smooth, and the values of its columns at any time.
+
+There are two time scales. The markers run in the model's time, t. The event's own formula runs on the event's clock,
+which is t too, or with ``gap_time`` the time since the subject's last event.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -19,133 +23,184 @@ from .hazard_columns import HazardColumns
 from .predictor_columns import PredictorColumns
 from .smoothness import find_switches, roughness
 
-POINTS_IN_A_BLOCK = 1 << 15  # points evaluated at once, which bounds the temporary memory
+POINTS_IN_A_BLOCK = 1 << 15  # the points of a batch are evaluated at once, so this bounds the temporary memory
 
 
 class HazardPoints(NamedTuple):
+    """Times at which a hazard is to be evaluated. Every field has one entry a point."""
+
     subject: np.ndarray
-    row: np.ndarray  # of the follow-up
-    t: np.ndarray
-    clock: np.ndarray  # t itself, or the gap since the last event
-    weight: np.ndarray
+    row: np.ndarray  # the row of the follow-up whose covariates hold
+    t: np.ndarray  # in the model's time
+    clock: np.ndarray  # on the event's clock
+    weight: np.ndarray  # in a quadrature over time
 
     def blocks(self) -> Iterator[tuple[slice, "HazardPoints"]]:
+        """Yields the points in batches, each with its place among them all."""
         for start in range(0, len(self.t), POINTS_IN_A_BLOCK):
-            own = slice(start, start + POINTS_IN_A_BLOCK)
-            yield own, HazardPoints(*(values[own] for values in self))
+            batch = slice(start, start + POINTS_IN_A_BLOCK)
+            yield batch, HazardPoints(*(values[batch] for values in self))
 
 
 class Hazard:
-    def __init__(self, columns: HazardColumns, cohort: Cohort, rows: FollowUp, origin: float) -> None:
-        """The follow-up may reach past the fitted one."""
-        self.columns, self.event, self.cohort, self.rows = columns, columns.event, cohort, rows
-        event, end = self.event, max(self.event.end, float(rows.stop.max(initial=-np.inf)))
-        self.episodes = find_episodes(rows, origin, event.reader.conditions_on_entry)
-        self._random = {
-            trace.marker: Curve(
-                columns.markers[trace.marker].random, cohort.random_histories[trace.marker], origin, end
-            )
-            for trace in columns.association_bases
-        }
-        self._means = {
-            link.marker: Curve(own, cohort.fixed_histories[link.marker], origin, end)
-            for link, own in zip(event.associations, columns.means, strict=False)
-        }
-        for marker, curve in (*self._random.items(), *self._means.items()):
-            lacking = np.setdiff1d(rows.subject, curve.history.subject) if curve.history.frame else rows.subject[:0]
-            checks.curve_has_covariates(
-                columns.markers[marker].name, [*curve.history.frame], cohort.row_labels(lacking)
-            )
+    """One event's columns, together with the subjects and the follow-up for which they are evaluated.
 
-        zero, last = (
-            event.clock_range[0],
-            max(event.clock_range[1], float(on_event_clock(rows, rows.stop).max(initial=-np.inf))),
-        )
-        self._own = roughness([event.fixed, event.offsets, event.multipliers], zero, last)
-        of_curves = [curve.roughness for curve in self._curves]
-        self._curve_knots = np.unique(np.concatenate([[], *(own.knots for own in of_curves)]))
-        knots = self._own.knots if event.reader.options.gap_time else np.union1d(self._own.knots, self._curve_knots)
-        self.rule = TimeRule(zero, last, knots, any(own.singular for own in (self._own, *of_curves)))
+    Fitting, residuals, prediction and simulation all integrate a hazard in the same way: `cut` the episodes into
+    segments, put the nodes of `rule` on those, turn them into `points`, and take `columns_at` the points. The follow-up
+    in ``rows`` may reach past the fitted one.
+    """
+
+    def __init__(self, columns: HazardColumns, cohort: Cohort, rows: FollowUp, origin: float) -> None:
+        event = columns.event
+        self.columns = columns
+        self.event = event
+        self.cohort = cohort
+        self.rows = rows
+        self.episodes = find_episodes(rows, origin, event.reader.conditions_on_entry)
+
+        # The curves of the linked markers, by marker
+        end = max(event.end, float(rows.stop.max(initial=-np.inf)))
+        self._random_curves = {
+            basis.marker: Curve(
+                columns.markers[basis.marker].random, cohort.random_histories[basis.marker], origin, end
+            )
+            for basis in columns.association_bases
+        }
+        self._mean_curves = {
+            association.marker: Curve(mean, cohort.fixed_histories[association.marker], origin, end)
+            for association, mean in zip(columns.mean_associations, columns.means, strict=True)
+        }
+        self._require_covariates_of_curves()
+
+        # Where the event's formula and the markers' curves are not smooth
+        clock_zero, fitted_clock_end = event.clock_range
+        clock_end = max(fitted_clock_end, float(on_event_clock(rows, rows.stop).max(initial=-np.inf)))
+        self._formula_roughness = roughness([event.fixed, event.offsets, event.multipliers], clock_zero, clock_end)
+        self._curve_knots = np.unique(np.concatenate([[], *(curve.roughness.knots for curve in self._curves)]))
+
+        knots = self._formula_roughness.knots
+        if not event.reader.options.gap_time:  # only then are the curves' knots at the same clock for everyone
+            knots = np.union1d(knots, self._curve_knots)
+        singular = self._formula_roughness.singular or any(curve.roughness.singular for curve in self._curves)
+        self.rule = TimeRule(clock_zero, clock_end, knots, singular)
 
     @property
     def _curves(self) -> list[Curve]:
-        return [*self._random.values(), *self._means.values()]
+        return [*self._random_curves.values(), *self._mean_curves.values()]
 
-    def _shift(self, row: np.ndarray) -> np.ndarray | float:
-        """The time less the clock."""
+    def _require_covariates_of_curves(self) -> None:
+        """Refuses subjects who are followed for the event, but lack a covariate of a linked marker's curve."""
+        for marker, curve in (*self._random_curves.items(), *self._mean_curves.items()):
+            covariates = list(curve.history.frame)
+            lacking = np.setdiff1d(self.rows.subject, curve.history.subject) if covariates else self.rows.subject[:0]
+            checks.curve_has_covariates(self.columns.markers[marker].name, covariates, self.cohort.row_labels(lacking))
+
+    def _clock_start(self, row: np.ndarray) -> np.ndarray | float:
+        """Returns the model's time less the event's clock, for these rows of the follow-up."""
         return self.rows.frame[LAST_EVENT][row] if LAST_EVENT in self.rows.frame else 0.0
 
+    def _subject_breaks(self, episodes: Episodes) -> np.ndarray:
+        """Returns, as sorted `subject_time_keys`, the kinks and jumps whose times depend on a subject's covariates."""
+        breaks = [np.empty(0, dtype=complex), *(curve.breaks for curve in self._curves)]
+        clock_start = self._clock_start(episodes.row)
+        for switch in self._formula_roughness.switches:
+            frame = take(self.rows.frame, episodes.row)
+            episode, clock = find_switches(
+                switch, frame, self.event.fixed.time, episodes.start - clock_start, episodes.stop - clock_start
+            )
+            t = clock + self._clock_start(episodes.row[episode])
+            breaks.append(subject_time_keys(episodes.subject[episode], t))
+        return np.unique(np.concatenate(breaks))
+
     def cut(self, episodes: Episodes) -> Episodes:
-        """Cuts stretches wherever anything in the hazard is not smooth. The result is on the event's clock."""
-        if self.event.reader.options.gap_time:
-            episodes = episodes.part(*cut_at(episodes.start, episodes.stop, self._curve_knots))
-        breaks, shift = (
-            [np.empty(0, dtype=complex), *(curve.breaks for curve in self._curves)],
-            self._shift(episodes.row),
+        """Cuts episodes into segments, wherever anything in the hazard is not smooth.
+
+        The episodes are in the model's time, and the segments are on the event's clock.
+        """
+        if self.event.reader.options.gap_time:  # the curves' knots are in the model's time, so the rule lacks them
+            episodes = episodes.subintervals(*cut_at(episodes.start, episodes.stop, self._curve_knots))
+
+        breaks = self._subject_breaks(episodes)
+        if len(breaks):
+            episode, start_keys, stop_keys = cut_at(
+                subject_time_keys(episodes.subject, episodes.start),
+                subject_time_keys(episodes.subject, episodes.stop),
+                breaks,
+            )
+            episodes = episodes.subintervals(episode, start_keys.imag, stop_keys.imag)  # a key is subject + time j
+
+        clock_start = self._clock_start(episodes.row)
+        return episodes.subintervals(
+            *cut_at(episodes.start - clock_start, episodes.stop - clock_start, self.rule.knots)
         )
-        for switch in self._own.switches:
-            frame, time = take(self.rows.frame, episodes.row), self.event.fixed.time
-            own, t = find_switches(switch, frame, time, episodes.start - shift, episodes.stop - shift)
-            breaks.append(subject_time_keys(episodes.subject[own], t + self._shift(episodes.row[own])))
-        if len(points := np.unique(np.concatenate(breaks))):
-            ends = (subject_time_keys(episodes.subject, t) for t in (episodes.start, episodes.stop))
-            owner, start, stop = cut_at(next(ends), next(ends), points)
-            episodes = episodes.part(owner, start.imag, stop.imag)
-        shift = self._shift(episodes.row)
-        return episodes.part(*cut_at(episodes.start - shift, episodes.stop - shift, self.rule.knots))
 
     @cached_property
     def segments(self) -> Episodes:
+        """All the follow-up, as intervals on the event's clock within which the hazard is smooth."""
         return self.cut(self.episodes)
 
     def points(self, row: np.ndarray, clock: np.ndarray, weight: np.ndarray) -> HazardPoints:
-        t = clock + self._shift(row) if self.event.reader.options.gap_time else clock
+        """Returns the points at these times on the event's clock, under these rows of the follow-up."""
+        t = clock + self._clock_start(row) if self.event.reader.options.gap_time else clock
         return HazardPoints(self.rows.subject[row], row, t, clock, weight)
 
     def rough_node_count(self) -> float:
-        """At the first level of refinement. It makes no segments, which might not fit in memory."""
-        start, stop = (t - self._shift(self.episodes.row) for t in (self.episodes.start, self.episodes.stop))
-        n_pieces = len(start) + (np.searchsorted(self.rule.knots, stop) - np.searchsorted(self.rule.knots, start)).sum()
-        return float(4.5 * n_pieces + 6 * (stop - start).sum() / (self.rule.end - self.rule.origin))
+        """Estimates the number of nodes at level 1 of refinement, without making segments that might not fit in memory.
+
+        Like `TimeRule.counts`, it allows some nodes for each segment and some in proportion to its length.
+        """
+        start = self.episodes.start - self._clock_start(self.episodes.row)
+        stop = self.episodes.stop - self._clock_start(self.episodes.row)
+        n_cuts = (np.searchsorted(self.rule.knots, stop) - np.searchsorted(self.rule.knots, start)).sum()
+        n_segments = len(start) + n_cuts
+        return float(4.5 * n_segments + 6 * (stop - start).sum() / (self.rule.end - self.rule.origin))
 
     @cached_property
     def observed(self) -> HazardPoints:
-        """The events whose time is known."""
+        """The events whose time is known, which leaves out the interval-censored ones."""
         rows = self.rows
-        own = np.flatnonzero(rows.status & (rows.left == rows.stop))
-        return HazardPoints(
-            rows.subject[own], own, rows.stop[own], on_event_clock(rows, rows.stop)[own], np.ones(len(own))
-        )
+        row = np.flatnonzero(rows.status & (rows.left == rows.stop))
+        clock = on_event_clock(rows, rows.stop)[row]
+        return HazardPoints(rows.subject[row], row, rows.stop[row], clock, np.ones(len(row)))
 
     @cached_property
     def constant_z(self) -> np.ndarray:
-        """(constant columns, rows of the follow-up)"""
+        """The constant columns of z in the user's units, as (columns, rows of the follow-up)."""
         matrix = self.columns.constant.at_rows(self.rows.frame, len(self.rows))
         checks.values_are_finite(self.columns.constant.names, matrix, self.cohort.row_labels(self.rows.subject))
         return matrix
 
-    def _evaluate(self, columns: Columns, points: HazardPoints, when: str) -> np.ndarray:
+    def _formula_at(self, columns: Columns, points: HazardPoints, when: str) -> np.ndarray:
+        """Evaluates some columns of the event's formula, as (columns, points). They must be finite."""
         matrix = columns.at_times(self.rows.frame, points.row, points.clock)
         checks.values_are_finite(columns.names, matrix, self.cohort.row_labels(points.subject), when)
         return matrix
 
-    def _trace(self, curve: Curve, order: int, points: HazardPoints, when: str) -> np.ndarray:
-        values, names = curve(points.subject, points.t, order), [f"a marker's {label}" for label in curve.columns.names]
-        checks.values_are_finite(names, values, self.cohort.row_labels(points.subject), when)
-        return values
+    def _curve_at(self, curve: Curve, order: int, points: HazardPoints, when: str) -> np.ndarray:
+        """Evaluates the value, slope or area of a marker's columns, as (columns, points). They must be finite."""
+        matrix = curve(points.subject, points.t, order)
+        names = [f"a marker's {name}" for name in curve.columns.names]
+        checks.values_are_finite(names, matrix, self.cohort.row_labels(points.subject), when)
+        return matrix
 
     def columns_at(self, points: HazardPoints, when: str = " during follow-up") -> PredictorColumns:
-        """z, the candidates for phi, and the offset; as (columns, points) and in the user's units."""
+        """Returns z, the random columns and the offset, in the user's units and in the order of `HazardColumns`.
+
+        ``when`` says what the points are, in the message about a value that is not finite.
+        """
         columns = self.columns
-        z = [self.constant_z.take(points.row, axis=1), self._evaluate(columns.varying, points, when)]
-        candidates = np.ones((columns.n_random_columns, len(points.t)))
-        multipliers = self._evaluate(self.event.multipliers, points, when) if columns.interacts else None
-        for trace, own in columns.association_bases.items():
-            candidates[own] = self._trace(self._random[trace.marker], trace.order, points, when)
-            if trace.multiplier is not None and multipliers is not None:
-                candidates[own] *= multipliers[trace.multiplier]
-        for place, link in enumerate(self.event.associations[: len(columns.means)]):
-            means = self._trace(self._means[link.marker], link.order, points, when)
-            z.append(means if multipliers is None else means * multipliers[place])
-        offset = self._evaluate(self.event.offsets, points, when).sum(axis=0)
-        return PredictorColumns(np.concatenate(z), candidates, offset)
+        z = [self.constant_z.take(points.row, axis=1), self._formula_at(columns.varying, points, when)]
+        multipliers = self._formula_at(self.event.multipliers, points, when) if columns.has_interactions else None
+
+        random_columns = np.ones((columns.n_random_columns, len(points.t)))  # a frailty's column stays one
+        for basis, of_basis in columns.association_bases.items():
+            random_columns[of_basis] = self._curve_at(self._random_curves[basis.marker], basis.order, points, when)
+            if basis.multiplier is not None and multipliers is not None:
+                random_columns[of_basis] *= multipliers[basis.multiplier]
+
+        for index, association in enumerate(columns.mean_associations):
+            mean = self._curve_at(self._mean_curves[association.marker], association.order, points, when)
+            z.append(mean if multipliers is None else mean * multipliers[index])
+
+        offset = self._formula_at(self.event.offsets, points, when).sum(axis=0)
+        return PredictorColumns(np.concatenate(z), random_columns, offset)

@@ -1,4 +1,4 @@
-"""All that is agreed over the subjects: the parts' columns and their scaling. It holds nothing of any one subject."""
+"""All that the shards agree on: the parts' columns and their scaling. It holds nothing of any one subject."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ from .structure import AssociationLoadings, free_random_covariances
 
 @dataclass(frozen=True, eq=False)
 class ModelSpec:
-    """The model in the user's units."""
+    """The model in the user's units, with its formulas bound to the fitted data's knots and levels."""
 
     options: ModelOptions
     markers: list[MarkerSpec]
@@ -27,69 +27,84 @@ class ModelSpec:
 
     @property
     def readers(self) -> Readers:
-        return Readers(self.options, [own.reader for own in self.markers], [own.reader for own in self.events])
+        """What reads each part's rows from a table."""
+        return Readers(
+            self.options, [marker.reader for marker in self.markers], [event.reader for event in self.events]
+        )
 
     @cached_property
     def states(self) -> StateGraph:
+        """The states between which the events move a subject."""
         return StateGraph.of(self.readers.events)
 
     @property
     def names(self) -> list[str]:
+        """The names of the parts: the markers, and then the events."""
         return [marker.name for marker in self.markers] + [event.name for event in self.events]
 
     @property
     def mean_association(self) -> bool:
+        """Whether the markers' means enter any hazard, and not only the subjects' deviations from them."""
         return self.options.association == "mean" and any(event.associations for event in self.events)
 
     @cached_property
     def hazards(self) -> list[HazardColumns]:
+        """The columns of each event's log hazard."""
         return [HazardColumns(event, self.markers, self.mean_association) for event in self.events]
 
     @cached_property
     def random_free(self) -> np.ndarray:
+        """Which entries of the random effects' covariance Psi are estimated, as (d, d) booleans."""
         return free_random_covariances(self.markers, self.events, self.options.cov_re)
 
     @cached_property
     def gaussian(self) -> np.ndarray:
-        """The markers that have an error variance."""
+        """The indices of the Gaussian markers. Only they have an error variance, and so a row in Sigma."""
         return np.flatnonzero([marker.reader.is_gaussian for marker in self.markers])
 
     @cached_property
     def may_correlate(self) -> np.ndarray:
-        """Which entries of the Gaussian markers' error covariance are free, where the data allow."""
-        plain = np.array([not self.markers[k].has_densities for k in self.gaussian], dtype=bool)
-        return np.eye(len(plain), dtype=bool) | (plain[:, None] & plain & (self.options.cov_resid == "full"))
+        """Which entries of the error covariance Sigma are free if the data allow it, as a square of booleans.
+
+        The errors of a marker with a detection limit are independent of the others'.
+        """
+        has_no_limit = np.array([not self.markers[k].has_densities for k in self.gaussian], dtype=bool)
+        covariances = has_no_limit[:, None] & has_no_limit & (self.options.cov_resid == "full")
+        return np.eye(len(has_no_limit), dtype=bool) | covariances
 
     @property
     def has_densities(self) -> bool:
-        """Whether the integrand has any term besides the hazards' own."""
-        return any(marker.has_densities for marker in self.markers) or any(
-            event.is_interval_censored for event in self.events
-        )
+        """Whether the integrand has density terms besides the hazards, from a marker or from censoring intervals."""
+        has_intervals = any(event.is_interval_censored for event in self.events)
+        return has_intervals or any(marker.has_densities for marker in self.markers)
 
     def resid_free(self, data_summary: DataSummary) -> np.ndarray:
+        """Returns which entries of Sigma are estimated. A covariance needs a visit that has both of its markers."""
         return self.may_correlate & data_summary.measured_together[np.ix_(self.gaussian, self.gaussian)]
 
 
 @dataclass(frozen=True, eq=False)
 class DesignInfo:
+    """The model with all that it learnt from the data, which is enough to make the design of any other subjects."""
+
     specs: ModelSpec
     data_summary: DataSummary
-    markers: list[MarkerScaling]
-    hazards: list[HazardScaling]
-    links: AssociationLoadings
+    markers: list[MarkerScaling]  # one for each marker
+    hazards: list[HazardScaling]  # one for each event
+    links: AssociationLoadings  # from the random effects to x
     memory_estimate: MemoryEstimate
 
     @cached_property
     def resid_free(self) -> np.ndarray:
+        """Which entries of the error covariance Sigma are estimated, as a square of booleans."""
         return self.specs.resid_free(self.data_summary)
 
     @cached_property
     def conditioned(self) -> list[int]:
-        """The events in the entry term."""
+        """The indices of the events in the entry term: those that condition on entry, and that someone enters late."""
         events = zip(self.specs.events, self.data_summary.events, strict=True)
         return [
             e
-            for e, (event, data_summary) in enumerate(events)
-            if event.reader.conditions_on_entry and data_summary.n_late_entries
+            for e, (event, summary) in enumerate(events)
+            if event.reader.conditions_on_entry and summary.n_late_entries
         ]

@@ -1,7 +1,12 @@
-"""One marker's columns, and the scaling under which the kernels see them."""
+"""One marker's columns, and the scaling under which the kernels see them.
+
+X holds the fixed-effect columns and M the random-effect columns. Each shard reduces its measurements to a few small
+matrices with `marker_moments`, and `scale_marker` combines those.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,11 +24,13 @@ from .whitening import merge_triangles, qr_triangle, whiten
 
 @dataclass(frozen=True, eq=False)
 class MarkerSpec:
+    """A marker's formula, bound to the fitted measurements."""
+
     reader: MarkerReader
-    fixed: Columns
+    fixed: Columns  # X
     offsets: Columns
-    random: Columns
-    random_block: np.ndarray  # each random effect's bar term
+    random: Columns  # M
+    random_block: np.ndarray  # for each random effect, the index of its bar term, such as (year | id)
 
     @property
     def name(self) -> str:
@@ -35,103 +42,160 @@ class MarkerSpec:
 
     @property
     def has_densities(self) -> bool:
-        """Whether any of its measurements can be other than Gaussian."""
+        """Whether any of its measurements can be a density term: it is not Gaussian, or has a detection limit."""
         return not self.reader.is_gaussian or self.reader.options.detection_limit is not None
 
     @property
     def family_terms(self) -> list[str]:
-        """The names of the family's own parameters."""
+        """The names of the family's own parameters: an ordinal marker's thresholds, or a dispersion."""
         if self.family == "ordinal":
-            return [f"{low}|{high}" for low, high in zip(self.reader.levels, self.reader.levels[1:], strict=False)]
-        dispersion = None if self.reader.is_gaussian else self.reader.distribution.dispersion
-        return [] if dispersion is None else [dispersion]
+            return [f"{low}|{high}" for low, high in pairwise(self.reader.levels)]
+        if self.reader.is_gaussian or self.reader.distribution.dispersion is None:
+            return []
+        return [self.reader.distribution.dispersion]
 
     def at_rows(self, rows: Measurements, cohort: Cohort) -> PredictorColumns:
-        """X and M as (columns, measurements), and the offset."""
-        x, m, offsets = (own.at_rows(rows.frame, len(rows)) for own in (self.fixed, self.random, self.offsets))
-        for columns, matrix in ((self.fixed, x), (self.random, m), (self.offsets, offsets)):
+        """Returns X and M, as (columns, measurements), and the offset. Refuses values that are not finite."""
+        fixed = self.fixed.at_rows(rows.frame, len(rows))
+        random = self.random.at_rows(rows.frame, len(rows))
+        offsets = self.offsets.at_rows(rows.frame, len(rows))
+        for columns, matrix in ((self.fixed, fixed), (self.random, random), (self.offsets, offsets)):
             checks.values_are_finite(columns.names, matrix, cohort.row_labels(rows.subject))
-        return PredictorColumns(x, m, offsets.sum(axis=0))
+        return PredictorColumns(fixed, random, offsets.sum(axis=0))
 
 
 def bind_marker(reader: MarkerReader, rows: Sample, scope: Mapping[str, Any], time: str) -> MarkerSpec:
-    formula, binder = reader.formula, Binder(rows, scope)
-    blocks = [bind_columns(terms, binder, time) for terms in formula.random_blocks]
-    random = Columns(tuple(factors for block in blocks for factors in block.products), time)
-    if repeated := {label for label in random.names if random.names.count(label) > 1}:
+    """Fixes a marker's columns, with knots and levels from ``rows``. ``scope`` holds the caller's variables."""
+    formula = reader.formula
+    binder = Binder(rows, scope)
+
+    bar_terms = [bind_columns(terms, binder, time) for terms in formula.random_blocks]
+    random = Columns(tuple(factors for columns in bar_terms for factors in columns.products), time)
+    random_block = np.repeat(np.arange(len(bar_terms)), [len(columns.names) for columns in bar_terms])
+    repeated = {name for name in random.names if random.names.count(name) > 1}
+    if repeated:
         raise FormulaError(f"{min(repeated)} is a random effect twice. Write further bar terms as (0 + x | id).")
-    if reader.options.family == "ordinal":  # the thresholds stand for the intercept
-        fixed = bind_columns(tuple(dict.fromkeys([(), *formula.terms])), binder, time).select(bool)
+
+    if reader.options.family == "ordinal":
+        # The thresholds stand for the intercept, which is the term without factors. So the columns are coded as if
+        # there were one, and it is then left out.
+        with_intercept = tuple(dict.fromkeys([(), *formula.terms]))
+        fixed = bind_columns(with_intercept, binder, time).select(lambda factors: len(factors) > 0)
     else:
         fixed = bind_columns(formula.terms, binder, time)
-    block = np.repeat(np.arange(len(blocks)), [len(block.names) for block in blocks])
-    return MarkerSpec(reader, fixed, bind_offsets(formula.offsets, binder, time), random, block)
+    return MarkerSpec(reader, fixed, bind_offsets(formula.offsets, binder, time), random, random_block)
 
 
 class MarkerMoments(NamedTuple):
-    """What one shard contributes to a marker's scaling."""
+    """What one shard contributes to a marker's scaling. The response is on the link's scale, less the offset."""
 
-    n: int
-    fixed: np.ndarray  # the triangle of X, with the response as a last column
-    random: np.ndarray
-    size: float  # of the largest response
-    categories: np.ndarray  # an ordinal response's counts
+    n_rows: int
+    fixed: np.ndarray  # the `qr_triangle` of X and then the response; an ordinal marker's starts with an intercept
+    random: np.ndarray  # the `qr_triangle` of M
+    largest_response: float  # in absolute value
+    category_counts: np.ndarray  # of an ordinal response; meaningless for any other
 
 
 def marker_moments(marker: MarkerSpec, rows: Measurements, cohort: Cohort) -> MarkerMoments:
-    x, m, offset = marker.at_rows(rows, cohort)
-    y = (rows.y if marker.reader.is_gaussian else marker.reader.distribution.linearised(rows.y, rows.n)) - offset
-    is_ordinal = marker.family == "ordinal"
-    counts = np.bincount(rows.y.astype(np.intp) if is_ordinal else [0], minlength=len(marker.reader.levels))
-    columns = np.vstack([np.ones((int(is_ordinal), len(rows))), x, y])
-    return MarkerMoments(len(rows), qr_triangle(columns), qr_triangle(m), float(np.abs(y).max(initial=0)), counts)
+    """Reduces one shard's measurements to what a least-squares fit of the marker needs."""
+    fixed, random, offset = marker.at_rows(rows, cohort)
+    if marker.reader.is_gaussian:
+        response = rows.y - offset
+    else:
+        response = marker.reader.distribution.linearised(rows.y, rows.n) - offset
+
+    if marker.family == "ordinal":
+        category_counts = np.bincount(rows.y.astype(np.intp), minlength=len(marker.reader.levels))
+        columns = np.vstack([np.ones(len(rows)), fixed, response])
+    else:
+        category_counts = np.zeros(0, dtype=np.intp)
+        columns = np.vstack([fixed, response])
+    largest_response = float(np.abs(response).max(initial=0))
+    return MarkerMoments(len(rows), qr_triangle(columns), qr_triangle(random), largest_response, category_counts)
 
 
 @dataclass(frozen=True)
 class MarkerScaling:
-    """beta = least_squares + scale x_transform b, for the kernel's b. The random effects are scaled likewise."""
+    """The change from a marker's coefficients as the kernels see them to those in the user's units.
 
-    least_squares: np.ndarray
-    scale: float  # one unless the marker is Gaussian
-    x_centre: np.ndarray  # zero unless it is ordinal
-    x_transform: np.ndarray
-    m_transform: np.ndarray
-    family_start: np.ndarray  # the kernel's first values for the family's own parameters
+    For the kernels' fixed effects b and random effects u, the user's are
+
+        beta = least_squares + scale x_transform b        U = scale m_transform u
+    """
+
+    least_squares: np.ndarray  # (fixed effects,): the least-squares coefficients; zero for an ordinal marker
+    scale: float  # the root mean square of a Gaussian marker's least-squares residuals; one for any other family
+    x_centre: np.ndarray  # (fixed effects,): the means that are taken from an ordinal marker's X; zero for any other
+    x_transform: np.ndarray  # (fixed effects, fixed effects): whitens X
+    m_transform: np.ndarray  # (random effects, random effects): whitens M within each bar term
+    family_start: np.ndarray  # the kernels' starting values for the family's own parameters
 
 
-def _random_transform(r: np.ndarray, n: int, marker: MarkerSpec) -> np.ndarray:
-    """Whitens within bar terms only, which keeps the zeros between them."""
-    block, transform = marker.random_block, np.zeros((r.shape[1],) * 2)
-    for own in (np.flatnonzero(block == label) for label in np.unique(block)):
-        whitening = whiten(r if not block.any() else qr_triangle(r[:, own].T), n)
-        whitening.require_independent([marker.random.names[k] for k in own], "random effects")
-        transform[np.ix_(own, own)] = whitening.transform
+def _random_transform(triangle: np.ndarray, n_rows: int, marker: MarkerSpec) -> np.ndarray:
+    """Whitens M, from its triangle, within each bar term only. That keeps the covariances between bar terms zero."""
+    bar_term = marker.random_block
+    has_one_bar_term = not bar_term.any()
+    n_effects = triangle.shape[1]
+    transform = np.zeros((n_effects, n_effects))
+    for index in np.unique(bar_term):
+        effects = np.flatnonzero(bar_term == index)
+        whitening = whiten(triangle if has_one_bar_term else qr_triangle(triangle[:, effects].T), n_rows)
+        whitening.require_independent([marker.random.names[k] for k in effects], "random effects")
+        transform[np.ix_(effects, effects)] = whitening.transform
     return transform
 
 
 def scale_marker(marker: MarkerSpec, shards: Sequence[MarkerMoments]) -> MarkerScaling:
-    n, is_ordinal = sum(own.n for own in shards), marker.family == "ordinal"
-    names = ["Intercept"] * is_ordinal + marker.fixed.names
-    r = merge_triangles([own.fixed for own in shards])
-    whitening = whiten(r[: len(names), :-1], n)
+    """Combines the shards' moments into one scaling. Refuses collinear columns, and a response without variance."""
+    n_rows = sum(shard.n_rows for shard in shards)
+    is_ordinal = marker.family == "ordinal"
+    names = ["Intercept", *marker.fixed.names] if is_ordinal else marker.fixed.names
+    n_columns = len(names)
+
+    # The triangle's last column is the response: first its projection on the columns, and then its residual.
+    triangle = merge_triangles([shard.fixed for shard in shards])
+    whitening = whiten(triangle[:n_columns, :-1], n_rows)
     whitening.require_independent(names, "fixed effects")
-    transform, least_squares = whitening.transform, whitening.transform @ r[: len(names), -1] / np.sqrt(n)
-    spread = float(np.linalg.norm(r[len(names) :, -1]) / np.sqrt(n))
-    checks.response_varies(str(marker.reader.formula.response), spread, max(own.size for own in shards))
-    m_transform = _random_transform(merge_triangles([own.random for own in shards]), n, marker)
+    least_squares = whitening.transform @ triangle[:n_columns, -1] / np.sqrt(n_rows)
+    residual_sd = float(np.linalg.norm(triangle[n_columns:, -1]) / np.sqrt(n_rows))
+    largest_response = max(shard.largest_response for shard in shards)
+    checks.response_varies(str(marker.reader.formula.response), residual_sd, largest_response)
+
+    m_transform = _random_transform(merge_triangles([shard.random for shard in shards]), n_rows, marker)
+
     if is_ordinal:
-        below = np.cumsum(sum(own.categories for own in shards))[:-1] / n
-        centre = r[0, 1:-1] / r[0, 0]
-        return MarkerScaling(0 * centre, 1.0, centre, transform[1:, 1:], m_transform, np.log(below / (1 - below)))
-    start = np.full(len(marker.family_terms), -np.log(min(0.5 * spread**2, 1.0)))
-    scale = spread if marker.reader.is_gaussian else 1.0
-    return MarkerScaling(least_squares, scale, np.zeros(len(names)), transform, m_transform, start)
+        cumulative_shares = np.cumsum(sum(shard.category_counts for shard in shards))[:-1] / n_rows
+        column_means = triangle[0, 1:-1] / triangle[0, 0]  # their projections on the intercept
+        return MarkerScaling(
+            least_squares=0 * column_means,
+            scale=1.0,
+            x_centre=column_means,
+            x_transform=whitening.transform[1:, 1:],
+            m_transform=m_transform,
+            family_start=np.log(cumulative_shares / (1 - cumulative_shares)),
+        )
+
+    # A family's dispersion parameter starts where it explains half of the residual variance, but at most one.
+    log_precision = -np.log(min(0.5 * residual_sd**2, 1.0))
+    return MarkerScaling(
+        least_squares=least_squares,
+        scale=residual_sd if marker.reader.is_gaussian else 1.0,
+        x_centre=np.zeros(n_columns),
+        x_transform=whitening.transform,
+        m_transform=m_transform,
+        family_start=np.full(len(marker.family_terms), log_precision),
+    )
 
 
-def standardised(marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements, cohort: Cohort) -> np.ndarray:
-    """The rows y, X and M as the kernels see them. Unless the marker is Gaussian, the first is its offset instead."""
-    x, m, offset = marker.at_rows(rows, cohort)
-    known = offset + scaling.least_squares @ x
-    first = (rows.y - known) / scaling.scale if marker.reader.is_gaussian else known
-    x = x - scaling.x_centre[:, None] if scaling.x_centre.any() else x
-    return np.vstack([first, scaling.x_transform.T @ x, scaling.m_transform.T @ m])
+def standardised_rows(marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements, cohort: Cohort) -> np.ndarray:
+    """Returns y, X and M as the kernels see them, stacked as (1 + fixed effects + random effects, measurements).
+
+    A Gaussian marker's y is its scaled least-squares residual. Another family's response cannot be rescaled, so the
+    first row then holds the least-squares fit, which the kernels take as an offset.
+    """
+    fixed, random, offset = marker.at_rows(rows, cohort)
+    least_squares_fit = offset + scaling.least_squares @ fixed
+    first_row = (rows.y - least_squares_fit) / scaling.scale if marker.reader.is_gaussian else least_squares_fit
+    if scaling.x_centre.any():
+        fixed = fixed - scaling.x_centre[:, None]
+    return np.vstack([first_row, scaling.x_transform.T @ fixed, scaling.m_transform.T @ random])

@@ -1,5 +1,6 @@
-"""One shard's design: first in the user's units, and then packed for the kernels."""
+"""One shard's design: first in the user's units, and then scaled and packed for the kernels."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,82 +9,118 @@ import numpy as np
 from ..data import checks
 from ..data.cohort import Cohort
 from ..kernels.records import LANES, zero_packs
+from .episodes import N_PHASES
 from .hazard_scaling import HazardMoments, hazard_moments
 from .hazards import Hazard
 from .info import DesignInfo, ModelSpec
-from .markers import MarkerMoments, marker_moments, standardised
-from .packing.hazards import PackedHazards, nodes_by_subject, pack_hazards, pack_observed
-from .packing.responses import pack_responses
+from .markers import MarkerMoments, marker_moments, standardised_rows
+from .packing.densities import pack_densities
+from .packing.hazards import PackedHazards, nodes_by_subject, pack_hazards
+from .packing.observed import pack_observed
 from .packing.visits import pack_visits
 from .schedule import find_schedule
 
+_NODES_IN_A_SIZE_CLASS = 3  # numbers of nodes are rounded down to a multiple of this, when subjects are sorted by size
+
 
 class ShardMoments(NamedTuple):
+    """All that one shard contributes to the scaling of the columns."""
+
     markers: list[MarkerMoments]
     hazards: list[HazardMoments]
-    most_nodes: int  # of any subject
+    most_nodes: int  # of any one subject, at the coarsest level
 
 
 class ShardDesign:
+    """A shard of subjects under a model's formulas, in the user's units."""
+
     def __init__(self, specs: ModelSpec, cohort: Cohort) -> None:
-        self.specs, self.cohort, self.hazards = specs, cohort, []
-        for columns, rows in zip(specs.hazards, cohort.events, strict=True):
+        self.specs = specs
+        self.cohort = cohort
+        self.hazards: list[Hazard] = []  # one for each event
+        for columns, follow_up in zip(specs.hazards, cohort.events, strict=True):
             with checks.in_part("event", columns.event.name):
-                self.hazards.append(Hazard(columns, cohort, rows, specs.options.origin))
+                self.hazards.append(Hazard(columns, cohort, follow_up, specs.options.origin))
 
     @cached_property
     def node_counts(self) -> np.ndarray:
-        """(phases, subjects), at the coarsest level."""
-        return sum((nodes_by_subject(hazard, 0) for hazard in self.hazards), np.zeros((3, len(self.cohort)), dtype=int))
+        """The numbers of nodes in time at the coarsest level, summed over the events, as (phases, subjects)."""
+        counts = np.zeros((N_PHASES, len(self.cohort)), dtype=int)
+        for hazard in self.hazards:
+            counts += nodes_by_subject(hazard, level=0)
+        return counts
 
     def moments(self) -> ShardMoments:
-        markers, hazards = [], []
-        for marker, rows in zip(self.specs.markers, self.cohort.markers, strict=True):
+        """Reduces the shard's rows to the small matrices from which the scaling is worked out."""
+        markers = []
+        for marker, measurements in zip(self.specs.markers, self.cohort.markers, strict=True):
             with checks.in_part("marker", marker.name):
-                markers.append(marker_moments(marker, rows, self.cohort))
+                markers.append(marker_moments(marker, measurements, self.cohort))
+        hazards = []
         for hazard in self.hazards:
             with checks.in_part("event", hazard.event.name):
                 hazards.append(hazard_moments(hazard))
         return ShardMoments(markers, hazards, int(self.node_counts.sum(axis=0).max(initial=0)))
 
 
-class PackedShard:
-    def __init__(self, design_info: DesignInfo, shard: ShardDesign) -> None:
-        self.design_info, self.shard, self.cohort = design_info, shard, shard.cohort
-        specs, cohort, schedule = design_info.specs, shard.cohort, find_schedule(shard.cohort)
-        # Subjects of like size share a group, so that little of it is padding.
-        sizes = sum(
-            (np.bincount(rows.subject, minlength=len(cohort)) for rows in cohort.markers), np.zeros(len(cohort))
-        )
-        self.position = np.argsort(np.lexsort([sizes, *(shard.node_counts[::-1] // 3)]))
-        self.n_groups = -(-len(cohort) // LANES)
+def _positions_by_size(shard: ShardDesign) -> np.ndarray:
+    """Returns each subject's position, so that subjects of like size share a group and little of it is padding.
 
-        values = []
-        for marker, scaling, rows in zip(specs.markers, design_info.markers, cohort.markers, strict=True):
+    They are sorted by their rough number of nodes in each phase in turn, and then by their number of measurements.
+    """
+    n_subjects = len(shard.cohort)
+    n_measurements = np.zeros(n_subjects)
+    for measurements in shard.cohort.markers:
+        n_measurements += np.bincount(measurements.subject, minlength=n_subjects)
+    size_classes = shard.node_counts // _NODES_IN_A_SIZE_CLASS
+    order = np.lexsort([n_measurements, *size_classes[::-1]])  # the last key comes first
+    return np.argsort(order)
+
+
+class PackedShard:
+    """A shard's design as the kernels read it. packing/__init__.py explains the layout."""
+
+    def __init__(self, design_info: DesignInfo, shard: ShardDesign) -> None:
+        markers = design_info.specs.markers
+        cohort = shard.cohort
+        self.design_info = design_info
+        self.shard = shard
+        self.cohort = cohort
+        self.position = _positions_by_size(shard)  # (subjects,): group * LANES + lane
+        self.n_groups = math.ceil(len(cohort) / LANES)
+
+        schedule = find_schedule(cohort)
+        standardised = []
+        for marker, scaling, measurements in zip(markers, design_info.markers, cohort.markers, strict=True):
             with checks.in_part("marker", marker.name):
-                values.append(standardised(marker, scaling, rows, cohort))
-        self.visits = pack_visits(design_info, cohort, values, schedule, self.position, self.n_groups)
-        self._responses = pack_responses(specs.markers, cohort, values, self.position, self.n_groups)
+                standardised.append(standardised_rows(marker, scaling, measurements, cohort))
+        self.visits = pack_visits(design_info, cohort, standardised, schedule, self.position, self.n_groups)
+        self._densities = pack_densities(markers, cohort, standardised, self.position, self.n_groups)
         self.observed = pack_observed(design_info, shard.hazards, self.position, self.n_groups)
-        self._last: tuple[int, PackedHazards] | None = None
+        self._latest: tuple[int, PackedHazards] | None = None  # the level last asked for, and its nodes
 
     def hazards(self, level: int) -> PackedHazards:
-        last = self._last
-        if last is None or last[0] != level:
-            self._last = last = None  # frees the memory first
-            packed = pack_hazards(
-                self.design_info, self.shard.hazards, self.observed, self._responses, self.position, level
-            )
-            self._last = last = level, packed
-        return last[1]
+        """Returns the nodes at a level of refinement in time. They are large, so only the latest level is kept."""
+        latest = self._latest  # read once, as another thread's fit may replace it
+        if latest is not None and latest[0] == level:
+            return latest[1]
+
+        # Free the other level's memory first.
+        del latest
+        self._latest = None
+        packed = pack_hazards(
+            self.design_info, self.shard.hazards, self.observed, self._densities, self.position, level
+        )
+        self._latest = (level, packed)
+        return packed
 
     def in_lanes(self, by_subject: np.ndarray) -> np.ndarray:
-        """One number for each subject, as packs."""
+        """Turns one number for each subject into (groups, lanes) packs. Lanes that hold nobody get zero."""
         packs = zero_packs(self.n_groups)
         packs.reshape(-1)[self.position] = by_subject
         return packs
 
     def by_subject(self, packs: np.ndarray) -> np.ndarray:
-        """(groups, ..., lanes) as (subjects, ...)."""
+        """Turns (groups, ..., lanes) packs into a (subjects, ...) array, in the cohort's order."""
         group, lane = np.divmod(self.position, LANES)
         return packs[group, ..., lane]

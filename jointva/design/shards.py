@@ -1,4 +1,4 @@
-"""A collection of subjects in pieces. Code that goes through this class runs as it is on a cluster."""
+"""A collection of subjects, split into shards. Code that reaches them through `Shards` runs unchanged on a cluster."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
@@ -10,38 +10,47 @@ from ..kernels.threads import default_threads, map_in_order
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SHARDS_FOR_A_THREAD = 4  # with fewer, threads are used within a shard and not across the shards
+
 
 class Shards(Generic[Item]):
-    """``each``, where given, holds a further argument for every shard."""
+    """One item for each shard, such as its cohort or its design, with ways to apply a function to them all.
+
+    This class holds the items in this process, and by default uses a thread for each core. Its subclass in
+    cluster/shards.py holds them on Dask workers. Where a method takes ``each``, that holds a second argument of the
+    function for every shard.
+    """
 
     is_local = True
 
     def __init__(self, items: Sequence[Item], n_threads: int | None = None) -> None:
-        """By default they use all the cores."""
-        self.items, self.n_threads = items, n_threads or default_threads()
+        self.items = items
+        self.n_threads = n_threads or default_threads()
 
     def __len__(self) -> int:
         return len(self.items)
 
     def with_threads(self, n_threads: int | None) -> "Shards[Item]":
+        """Returns the same items, to be worked on by another number of threads."""
         return Shards(self.items, n_threads)
 
     def collect(self, function: Callable[..., Result], each: Sequence[Any] | None = None) -> list[Result]:
-        """The results, brought to the caller."""
+        """Applies the function to every item, and brings the results to the caller in the shards' order."""
         arguments = [(item,) for item in self.items] if each is None else list(zip(self.items, each, strict=True))
         if len(arguments) == 1:
             return [function(*arguments[0])]
-        return map_in_order(lambda place: function(*arguments[place]), len(arguments), self.n_threads)
+        return map_in_order(lambda index: function(*arguments[index]), len(arguments), self.n_threads)
 
     def map(self, function: Callable[..., Result], each: Sequence[Any] | None = None) -> "Shards[Result]":
-        """The results, left where their shards are."""
+        """Applies the function to every item, and leaves the results where their shards are."""
         return Shards(self.collect(function, each), self.n_threads)
 
     def split(self, function: Callable[[Item], Iterable[Result]]) -> "Shards[Result]":
-        return Shards([piece for pieces in self.collect(function) for piece in pieces], self.n_threads)
+        """Makes several shards of each one. The function returns their items."""
+        return Shards([item for items in self.collect(function) for item in items], self.n_threads)
 
     def total(self, function: Callable[[Item, int], Any]) -> Any:
-        """The sum of the results, in the shards' order. The function is told how many threads it may use."""
-        if len(self) == 1 or len(self) < 4 * self.n_threads:
+        """Adds up the function's results in the shards' order. Its second argument is how many threads it may use."""
+        if len(self) == 1 or len(self) < _SHARDS_FOR_A_THREAD * self.n_threads:
             return reduce(add, (function(item, self.n_threads) for item in self.items))
         return reduce(add, self.collect(lambda item: function(item, 1)))

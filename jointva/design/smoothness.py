@@ -1,8 +1,12 @@
-"""Where functions of time have knots, kinks or jumps, so that quadrature can stop there."""
+"""Finds where functions of time have knots, kinks or jumps, so that a quadrature can stop there.
 
-from collections.abc import Iterable
+A switch is a piece of an expression that is smooth except where it changes from one branch to another, such as
+``year > 2``, ``abs(year - onset)`` or a spline of ``age + year``. Its branch is found at any time by evaluating it, and
+the times at which that changes by bisection.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,95 +14,139 @@ from ..formula.bases import Basis
 from ..formula.columns import Columns
 from ..formula.expressions import Expression, Frame, UserFunction, take
 
-_STEPS = ("<", "<=", ">", ">=", "floor", "ceiling", "round", "as.integer", "%/%", "sign")
-_SINGULAR = ("log", "log2", "log10", "log1p", "sqrt", "qlogis", "asin")
-_PROBES = 64  # a stretch is searched for switches at this many points
-_HALVINGS = 52
-
-
-def _has_switches(expression: Expression) -> bool:
-    if isinstance(expression.function, Basis):
-        return len(expression.function.breaks) > 0
-    return expression.function in (*_STEPS, "cut", "abs", "pmin", "pmax", "%%")
-
-
-def _state(expression: Expression, frame: Frame) -> Any:
-    """Something that is constant between the points where the expression is not smooth."""
-    function, arguments = expression.function, expression.arguments
-    if isinstance(function, Basis):
-        return np.searchsorted(function.breaks, arguments[0](frame))
-    if function == "cut":
-        return expression(frame).codes
-    if function == "abs":
-        return arguments[0](frame) > 0
-    if function in ("pmin", "pmax"):
-        return np.argmax([argument(frame) == expression(frame) for argument in arguments], axis=0)
-    return arguments[0](frame) // arguments[1](frame) if function == "%%" else expression(frame)
-
-
-def _may_be_singular(expression: Expression, time: str) -> bool:
-    function, last = expression.function, expression.arguments[-1:]
-    if function == "^":
-        return not (isinstance(last[0].constant, int) and last[0].constant >= 0)
-    return (
-        function in _SINGULAR or isinstance(function, UserFunction) or (function == "/" and time in last[0].variables)
-    )
+_STEP_FUNCTIONS = ("<", "<=", ">", ">=", "floor", "ceiling", "round", "as.integer", "%/%", "sign")
+_OTHER_SWITCHES = ("cut", "abs", "pmin", "pmax", "%%")
+_SINGULAR_FUNCTIONS = ("log", "log2", "log10", "log1p", "sqrt", "qlogis", "asin")
+_N_PROBES = 64  # the points of an interval at which a switch is tried; squared if it has no covariates
+_N_ROUNDS = 64  # the most changes that are found between two neighbouring probes
+_N_HALVINGS = 52  # as many as a float has bits
 
 
 @dataclass(frozen=True)
 class Roughness:
-    knots: np.ndarray  # shared by all subjects
-    switches: tuple[Expression, ...]  # what is rough at times that depend on covariates
-    singular: bool  # something like log(t) may blow up at the origin
+    """Where some columns are not smooth in time."""
+
+    knots: np.ndarray  # the sorted times at which they are not smooth for any subject
+    switches: tuple[Expression, ...]  # the switches whose times depend on covariates
+    singular: bool  # whether something like log(t) may blow up at the origin
+
+
+def timed_subexpressions(columns: Columns) -> Iterator[Expression]:
+    """Yields every piece of every factor that depends on time, even the pieces that do not depend on it."""
+    for factor in columns.timed_factors:
+        yield from factor.expression.walk()
+
+
+def _is_switch(expression: Expression) -> bool:
+    """Returns whether the expression's outermost function has kinks or jumps."""
+    if isinstance(expression.function, Basis):
+        return len(expression.function.breaks) > 0
+    return expression.function in _STEP_FUNCTIONS or expression.function in _OTHER_SWITCHES
+
+
+def _branch(switch: Expression, frame: Frame) -> np.ndarray:
+    """Returns, for each row, something that is constant between the points where the switch is not smooth."""
+    function = switch.function
+    arguments = switch.arguments
+    if isinstance(function, Basis):
+        return np.searchsorted(function.breaks, arguments[0](frame))
+    if function == "cut":
+        return switch(frame).codes
+    if function == "abs":
+        return arguments[0](frame) > 0
+    if function in ("pmin", "pmax"):
+        return np.argmax([argument(frame) == switch(frame) for argument in arguments], axis=0)
+    if function == "%%":
+        return arguments[0](frame) // arguments[1](frame)
+    return switch(frame)  # a step function
+
+
+def _may_be_singular(expression: Expression, time: str) -> bool:
+    """Returns whether the expression's outermost function, or a derivative of it, can be infinite at a finite time."""
+    function = expression.function
+    if function == "^":
+        exponent = expression.arguments[-1].constant
+        return not (isinstance(exponent, int) and exponent >= 0)
+    if function == "/":
+        divisor = expression.arguments[-1]
+        return time in divisor.variables
+    return function in _SINGULAR_FUNCTIONS or isinstance(function, UserFunction)
 
 
 def find_switches(
     switch: Expression, frame: Frame, time: str, start: np.ndarray, stop: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The stretches (rows of ``frame``) and times at which a switch changes, by bisection."""
-    frame = {label: frame[label] for label in switch.variables - {time}}
+    """Finds where a switch changes its branch, within intervals whose covariates are the rows of ``frame``.
 
-    def state(rows: np.ndarray, t: np.ndarray) -> np.ndarray:
+    Returns each change's interval and time.
+    """
+    covariates = {name: frame[name] for name in switch.variables - {time}}
+
+    def branch_at(interval: np.ndarray, t: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.nan_to_num(np.asarray(_state(switch, {**take(frame, rows), time: t}), dtype=float))
+            branch = _branch(switch, {**take(covariates, interval), time: t})
+            return np.nan_to_num(np.asarray(branch, dtype=float))
 
-    probes = np.linspace(start, stop, _PROBES if frame else _PROBES**2, axis=1)
-    rows, low, high = (
-        np.repeat(np.arange(len(start)), probes.shape[1] - 1),
-        probes[:, :-1].ravel(),
-        probes[:, 1:].ravel(),
-    )
-    found_rows, found_times = [rows[:0]], [low[:0]]
-    for _ in range(_PROBES):  # each round finds the first switch left between two probes
-        first = state(rows, low)
-        changes = first != state(rows, high)
-        if not changes.any():
+    # Each pair of neighbouring probes is a range to search, from low to high.
+    n_probes = _N_PROBES if covariates else _N_PROBES**2
+    probes = np.linspace(start, stop, n_probes, axis=1)
+    interval = np.repeat(np.arange(len(start)), n_probes - 1)
+    low = probes[:, :-1].ravel()
+    high = probes[:, 1:].ravel()
+
+    intervals_of_changes = [interval[:0]]
+    times_of_changes = [low[:0]]
+    for _ in range(_N_ROUNDS):  # each round finds the first change that is left in each range
+        first_branch = branch_at(interval, low)
+        has_change = first_branch != branch_at(interval, high)
+        if not has_change.any():
             break
-        rows, low, high, first = rows[changes], low[changes], high[changes], first[changes]
-        upper = high
-        for _ in range(_HALVINGS):
-            middle = 0.5 * (low + upper)
-            same = state(rows, middle) == first
-            low, upper = np.where(same, middle, low), np.where(same, upper, middle)
-        found_rows.append(rows)
-        found_times.append(upper)
-        low = upper
-    return np.concatenate(found_rows), np.concatenate(found_times)
+        interval = interval[has_change]
+        first_branch = first_branch[has_change]
+        low = low[has_change]
+        high = high[has_change]
+
+        after_change = high
+        for _ in range(_N_HALVINGS):
+            middle = 0.5 * (low + after_change)
+            is_before_change = branch_at(interval, middle) == first_branch
+            low = np.where(is_before_change, middle, low)
+            after_change = np.where(is_before_change, after_change, middle)
+        intervals_of_changes.append(interval)
+        times_of_changes.append(after_change)
+        low = after_change
+    return np.concatenate(intervals_of_changes), np.concatenate(times_of_changes)
 
 
-def roughness(designs: Iterable[Columns], origin: float, end: float) -> Roughness:
-    knots, switches, singular = [np.empty(0)], [], False
-    for columns in designs:
+def shared_switch_times(switch: Expression, time: str, start: float, stop: float) -> np.ndarray:
+    """Returns the times at which a switch that depends on time alone changes its branch."""
+    _, times = find_switches(switch, {}, time, np.array([start]), np.array([stop]))
+    return times
+
+
+def _distinct_inner_knots(knots: np.ndarray, origin: float, end: float) -> np.ndarray:
+    """Sorts the knots, and drops those that are outside the range or within rounding of its ends or of each other."""
+    margin = 1e-12 * (end - origin)
+    knots = np.unique(knots)
+    knots = knots[(knots > origin + margin) & (knots < end - margin)]
+    return knots[np.diff(knots, prepend=-np.inf) > margin]
+
+
+def roughness(column_sets: Iterable[Columns], origin: float, end: float) -> Roughness:
+    """Finds where any of the columns is not smooth between the origin and the end."""
+    knots = [np.empty(0)]
+    switches = []
+    singular = False
+    for columns in column_sets:
         time = columns.time
-        parts = (part for factor in columns.timed_factors for part in factor.expression.walk())
-        for part in (part for part in parts if part.function is not None and time in part.variables):
-            singular |= _may_be_singular(part, time)
-            if isinstance(part.function, Basis) and part.arguments[0].column == time:
-                knots.append(part.function.breaks)
-            elif _has_switches(part) and part.variables == {time}:
-                knots.append(find_switches(part, {}, time, np.array([origin]), np.array([end]))[1])
-            elif _has_switches(part):
-                switches.append(part)
-    inside, margin = np.unique(np.concatenate(knots)), 1e-12 * (end - origin)
-    inside = inside[(inside > origin + margin) & (inside < end - margin)]
-    return Roughness(inside[np.diff(inside, prepend=-np.inf) > margin], tuple(switches), singular)
+        for expression in timed_subexpressions(columns):
+            if expression.function is None or time not in expression.variables:
+                continue
+            singular |= _may_be_singular(expression, time)
+            if isinstance(expression.function, Basis) and expression.arguments[0].column == time:
+                knots.append(expression.function.breaks)
+            elif _is_switch(expression) and expression.variables == {time}:
+                knots.append(shared_switch_times(expression, time, origin, end))
+            elif _is_switch(expression):
+                switches.append(expression)
+    return Roughness(_distinct_inner_knots(np.concatenate(knots), origin, end), tuple(switches), singular)

@@ -17,7 +17,7 @@ from jointva.formula import samples
 @pytest.mark.parametrize("name", ["pbc2_competing", "sim_delayed", "exact_mean_association", "interval_censored"])
 def test_pieces_give_the_same_fit(name, monkeypatch):
     whole = case_model(name).fit(cov_type="robust")
-    monkeypatch.setattr(build, "_ROWS_IN_A_PIECE", whole.nobs // 12)
+    monkeypatch.setattr(build, "_ROWS_IN_A_SHARD", whole.nobs // 12)
     one, two = (case_model(name).fit(cov_type="robust", n_threads=n) for n in (1, 2))
     assert len(fitted_model_of(one).problem.design.shards) >= 12
     assert_same_fit(one, whole)

@@ -217,7 +217,7 @@ def test_rows_keep_their_labels_and_order(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_cohort_in_many_pieces_gives_the_same(kind, monkeypatch):
     expected = joint_fit().residuals(kind, seed=1)
-    monkeypatch.setattr(build, "_ROWS_IN_A_PIECE", 70)
+    monkeypatch.setattr(build, "_ROWS_IN_A_SHARD", 70)
     np.testing.assert_allclose(joint().fit().residuals(kind, seed=1), expected, atol=1e-4)
 
 

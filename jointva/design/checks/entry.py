@@ -3,6 +3,8 @@
 The checks speak for the whole cohort, however it is sharded. Those that need rows look at a bounded number of subjects.
 """
 
+import math
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +14,7 @@ from ...data import checks
 from ...data.cohort import Cohort, Measurements
 from ...data.histories import join_columns
 from ...data.states import later_state_entries
+from ..curves import AREA
 from ..events import EventSpec
 from ..info import DesignInfo, ModelSpec
 from ..shards import Shards
@@ -26,55 +29,67 @@ _LEAD_WITH_LEVELS = 1.5  # if it is constant, and only the baseline is extrapola
 
 
 def _spaced_sample(step: int, cohort: Cohort) -> Cohort:
-    """Every so many subjects."""
+    """Returns one subject in every ``step``."""
     return cohort if step == 1 else cohort.of_subjects(np.arange(len(cohort)) % step == 0)
 
 
 def _samples(design_info: DesignInfo, cohorts: Shards[Cohort]) -> list[Cohort]:
-    return cohorts.collect(partial(_spaced_sample, -(-design_info.data_summary.n_subjects // _MOST_SUBJECTS)))
+    """Returns a sample of each shard, with no more than about `_MOST_SUBJECTS` in all."""
+    step = math.ceil(design_info.data_summary.n_subjects / _MOST_SUBJECTS)
+    return cohorts.collect(partial(_spaced_sample, step))
 
 
-def _entries(events: list[int], cohort: Cohort) -> np.ndarray:
-    """By subject, when their follow-up for these events starts; infinity without any."""
-    entry = np.full(len(cohort), np.inf)
-    for rows in (cohort.events[e] for e in events):
-        np.minimum.at(entry, rows.subject, rows.entry)
-    return entry
-
-
-def _earliest_entry(cohort: Cohort) -> float:
-    """To any event, since no origin may come after it."""
-    return min(float(rows.entry.min(initial=np.inf)) for rows in cohort.events)
+def _pooled_entries(samples: list[Cohort], events: list[int]) -> np.ndarray:
+    """Returns when each sampled subject's follow-up for these events starts, or infinity if they have none."""
+    entries = []
+    for cohort in samples:
+        entry = np.full(len(cohort), np.inf)
+        for e in events:
+            np.minimum.at(entry, cohort.events[e].subject, cohort.events[e].entry)
+        entries.append(entry)
+    return np.concatenate(entries)
 
 
 def _pooled_measurements(samples: list[Cohort], marker: int) -> Measurements:
-    """With the subjects numbered through all the samples."""
+    """Joins the samples' measurements of a marker, with the subjects numbered through all the samples."""
     sizes = [len(cohort) for cohort in samples]
-    parts = [
-        replace(cohort.markers[marker], subject=cohort.markers[marker].subject + first)
-        for cohort, first in zip(samples, np.cumsum(sizes) - sizes, strict=True)
-    ]
-    parts = [rows for rows in parts if len(rows)] or parts[:1]
-    frame = {column: join_columns([rows.frame[column] for rows in parts]) for column in parts[0].frame}
-    arrays = {name: np.concatenate([vars(rows)[name] for rows in parts]) for name in vars(parts[0]).keys() - {"frame"}}
+    by_sample = []
+    for cohort, first_subject in zip(samples, np.cumsum(sizes) - sizes, strict=True):
+        rows = cohort.markers[marker]
+        by_sample.append(replace(rows, subject=rows.subject + first_subject))
+    by_sample = [rows for rows in by_sample if len(rows)] or by_sample[:1]
+
+    frame = {name: join_columns([rows.frame[name] for rows in by_sample]) for name in by_sample[0].frame}
+    array_fields = vars(by_sample[0]).keys() - {"frame"}
+    arrays = {name: np.concatenate([getattr(rows, name) for rows in by_sample]) for name in array_fields}
     return Measurements(frame=frame, **arrays)
 
 
-def _term_from_entry(specs: ModelSpec, place: int, rows: Measurements, entry: np.ndarray) -> str | None:
-    """A term that counts from entry, in the part of a marker's curve that the hazards see."""
-    marker = specs.markers[place]
-    parts = (marker.random, marker.fixed) if specs.mean_association else (marker.random,)
-    return next(filter(None, (term_tied_to_entry(columns, rows, entry) for columns in parts)), None)
+def _earliest_entry(cohort: Cohort) -> float:
+    """Returns the earliest entry to any event, since no origin may come after it."""
+    return min(float(rows.entry.min(initial=np.inf)) for rows in cohort.events)
 
 
-def _sign_of_time_on_study(design_info: DesignInfo, place: int, rows: Measurements, entry: np.ndarray) -> str | None:
-    """Why a marker's curve seems to run from each subject's entry, if it does."""
+def _term_from_entry(specs: ModelSpec, marker_index: int, rows: Measurements, entry: np.ndarray) -> str | None:
+    """Returns a term that counts from entry, in the part of a marker's curve that the hazards see."""
+    marker = specs.markers[marker_index]
+    term = term_tied_to_entry(marker.random, rows, entry)
+    if not term and specs.mean_association:
+        term = term_tied_to_entry(marker.fixed, rows, entry)
+    return term
+
+
+def _sign_of_time_on_study(
+    design_info: DesignInfo, marker_index: int, rows: Measurements, entry: np.ndarray
+) -> str | None:
+    """Returns, in words, why a marker's curve seems to run from each subject's entry, if it does."""
     specs = design_info.specs
-    marker = specs.markers[place]
-    if term := _term_from_entry(specs, place, rows, entry):
+    marker = specs.markers[marker_index]
+    term = _term_from_entry(specs, marker_index, rows, entry)
+    if term:
         return f"its formula has {term}, which counts from entry"
-    has_slopes = marker.reader.is_gaussian and specs.options.time in marker.random.variables and len(rows)
-    if has_slopes and slopes_start_at_entry(marker, design_info.markers[place], rows):
+    has_slopes = marker.reader.is_gaussian and specs.options.time in marker.random.variables and len(rows) > 0
+    if has_slopes and slopes_start_at_entry(marker, design_info.markers[marker_index], rows):
         return (
             "subjects differ far less at their first visits than they would if their slopes had lasted since before "
             f"entry. To model that, write the curve in I({specs.options.time} - entry), with a column for the entry"
@@ -83,94 +98,124 @@ def _sign_of_time_on_study(design_info: DesignInfo, place: int, rows: Measuremen
 
 
 def _random_part_moves(specs: ModelSpec, event: EventSpec) -> bool:
-    """Whether the random part of the log hazard changes with time."""
+    """Returns whether the random part of the log hazard changes with time."""
     time = specs.options.time
-    return time in event.multipliers.variables or any(
-        link.order < 0 or time in specs.markers[link.marker].random.variables for link in event.associations
+    if time in event.multipliers.variables:
+        return True
+    return any(
+        association.order == AREA or time in specs.markers[association.marker].random.variables
+        for association in event.associations
     )
 
 
-def _check_conditioning(design_info: DesignInfo, cohorts: Shards[Cohort]) -> None:
-    """Conditioning on entry needs the hazards from the origin on. Without random effects it cancels."""
+def _check_distance_from_origin(
+    design_info: DesignInfo, events: list[EventSpec], entry_times: np.ndarray, earliest_entry: float, end: float
+) -> None:
+    """Warns if the events' hazards must be extrapolated far back, from the times with data to the origin."""
     specs = design_info.specs
-    data_summary = design_info.data_summary
+    origin = specs.options.origin
+    names = [event.name for event in events]
+    has_slopes = any(_random_part_moves(specs, event) for event in events)
+    longest_lead = (_LEAD_WITH_SLOPES if has_slopes else _LEAD_WITH_LEVELS) * (end - earliest_entry)
+
+    start_of_most = float(np.quantile(entry_times, _FEW_ENTRANTS, method="higher"))  # all but a few enter from then on
+    if start_of_most - earliest_entry > end - start_of_most:
+        checks.origin_is_near_most_entries(names, origin, start_of_most, end)
+    elif earliest_entry - origin > longest_lead:
+        first_seen = min([earliest_entry, *(marker.first_time for marker in design_info.data_summary.markers)])
+        is_near = earliest_entry - first_seen < 0.2 * longest_lead  # then the origin can precede the measurements too
+        better_origin = first_seen if is_near else earliest_entry
+        checks.origin_is_near_first_entry(names, origin, earliest_entry, better_origin, end)
+
+
+def _check_conditioning(design_info: DesignInfo, cohorts: Shards[Cohort]) -> None:
+    """Warns if the model is doubtful before entry, where conditioning on entry needs the hazards.
+
+    The conditioning cancels for an event without random effects, so such events are left out.
+    """
+    specs = design_info.specs
     origin = specs.options.origin
     conditioned = [e for e in design_info.conditioned if specs.hazards[e].n_random_columns]
     if not conditioned:
         return
-    events = [specs.events[e] for e in conditioned]
-    names = [event.name for event in events]
     samples = _samples(design_info, cohorts)
-    entry = np.concatenate([_entries(conditioned, cohort) for cohort in samples])
-    entered = entry[np.isfinite(entry)]
-    if not len(entered):
+    entry = _pooled_entries(samples, conditioned)
+    entry_times = entry[np.isfinite(entry)]
+    if not len(entry_times):
         return
-    earliest = min(cohorts.collect(_earliest_entry))
+
+    events = [specs.events[e] for e in conditioned]
+    summaries = [design_info.data_summary.events[e] for e in conditioned]
+    earliest_entry = min(cohorts.collect(_earliest_entry))
     end = max(event.end for event in events)
+    mean_follow_up = max(summary.time_at_risk / summary.n_subjects for summary in summaries)
 
-    mean_follow_up = max(data_summary.events[e].time_at_risk / data_summary.events[e].n_subjects for e in conditioned)
-    if entered.mean() - origin > _SHORT_DELAY * mean_follow_up:
-        for place in sorted({link.marker for event in events for link in event.associations}):
-            if sign := _sign_of_time_on_study(design_info, place, _pooled_measurements(samples, place), entry):
-                checks.marker_reaches_back_to_origin(names, specs.markers[place].name, sign, origin, earliest, end)
+    if entry_times.mean() - origin > _SHORT_DELAY * mean_follow_up:
+        linked_markers = {association.marker for event in events for association in event.associations}
+        for k in sorted(linked_markers):
+            sign = _sign_of_time_on_study(design_info, k, _pooled_measurements(samples, k), entry)
+            if sign:
+                names = [event.name for event in events]
+                checks.marker_reaches_back_to_origin(names, specs.markers[k].name, sign, origin, earliest_entry, end)
                 return
-
-    has_slopes = any(_random_part_moves(specs, event) for event in events)
-    longest_lead = (_LEAD_WITH_SLOPES if has_slopes else _LEAD_WITH_LEVELS) * (end - earliest)
-    most_enter = float(np.quantile(entered, _FEW_ENTRANTS, method="higher"))
-    if most_enter - earliest > end - most_enter:
-        checks.origin_is_near_most_entries(names, origin, most_enter, end)
-    elif earliest - origin > longest_lead:
-        first_seen = min([earliest, *(marker.first_time for marker in data_summary.markers)])
-        is_near = earliest - first_seen < 0.2 * longest_lead  # then the origin can precede the measurements too
-        checks.origin_is_near_first_entry(names, origin, earliest, first_seen if is_near else earliest, end)
+    _check_distance_from_origin(design_info, events, entry_times, earliest_entry, end)
 
 
 def _warn_of_area_before_entry(design_info: DesignInfo, cohorts: Shards[Cohort]) -> bool:
-    """An area runs from the origin, whether or not entry is conditioned on. Returns whether that deserved a warning."""
+    """Warns of the area under a curve that counts from a late entry, and returns whether it did.
+
+    An area runs from the origin, whether or not entry is conditioned on.
+    """
     specs = design_info.specs
-    for e, (event, data_summary) in enumerate(zip(specs.events, design_info.data_summary.events, strict=True)):
-        areas = [link for link in event.associations if link.order < 0 and data_summary.n_late_entries]
-        if not areas:
+    for e, (event, summary) in enumerate(zip(specs.events, design_info.data_summary.events, strict=True)):
+        areas = [association for association in event.associations if association.order == AREA]
+        if not areas or not summary.n_late_entries:
             continue
         samples = _samples(design_info, cohorts)
-        entry = np.concatenate([_entries([e], cohort) for cohort in samples])
-        for link in areas:
-            if term := _term_from_entry(specs, link.marker, _pooled_measurements(samples, link.marker), entry):
-                checks.area_reaches_back_to_origin(event.name, link.name, term, specs.options.origin)
+        entry = _pooled_entries(samples, [e])
+        for area in areas:
+            term = _term_from_entry(specs, area.marker, _pooled_measurements(samples, area.marker), entry)
+            if term:
+                checks.area_reaches_back_to_origin(event.name, area.name, term, specs.options.origin)
                 return True
     return False
 
 
 def _check_first_gaps(design_info: DesignInfo) -> None:
-    """The clock's start matters unless nothing in the hazard depends on the clock, or hardly anyone enters late."""
+    """Warns of an event in gap time where the time of a late entrant's previous event is not given.
+
+    The clock's start matters unless nothing in the hazard depends on the clock, or hardly anyone enters late.
+    """
     specs = design_info.specs
-    for event, data_summary in zip(specs.events, design_info.data_summary.events, strict=True):
-        options = event.reader.options
-        many_are_late = data_summary.n_late_entries > _FEW_ENTRANTS * data_summary.n_subjects
-        if options.gap_time and options.previous is None and many_are_late and event.reader.start is not None:
-            parts = (event.fixed, event.offsets, event.multipliers)
-            if any(specs.options.time in columns.variables for columns in parts):
-                checks.first_gap_is_known(
-                    event.name, data_summary.n_late_entries, specs.options.origin, event.reader.start.label
-                )
+    for event, summary in zip(specs.events, design_info.data_summary.events, strict=True):
+        reader = event.reader
+        if not reader.options.gap_time or reader.options.previous is not None or reader.start is None:
+            continue
+        many_are_late = summary.n_late_entries > _FEW_ENTRANTS * summary.n_subjects
+        variables = event.fixed.variables | event.offsets.variables | event.multipliers.variables
+        if many_are_late and specs.options.time in variables:
+            checks.first_gap_is_known(event.name, summary.n_late_entries, specs.options.origin, reader.start.label)
 
 
-def _late_entrants_in_later_states(specs: ModelSpec, cohort: Cohort) -> list:
+def _late_entrants_in_later_states(specs: ModelSpec, cohort: Cohort) -> list[Hashable]:
+    """Returns the ids of the subjects, of positive weight, who enter after the origin and not in the first state."""
     entry = later_state_entries(specs.readers.events, cohort.events, len(cohort))
     return cohort.ids[np.isfinite(entry) & (entry > specs.options.origin) & (cohort.weights > 0)].tolist()
 
 
 def _check_later_states(design_info: DesignInfo, cohorts: Shards[Cohort]) -> None:
-    """The entry term is the chance of staying in the first state, so it cannot serve those who have left it."""
+    """Warns of subjects who enter in a later state. The entry term is the chance of staying in the first one."""
     specs = design_info.specs
     if any(columns.n_random_columns and columns.event.reader.options.transition for columns in specs.hazards):
         by_shard = cohorts.collect(partial(_late_entrants_in_later_states, specs))
-        checks.subjects_enter_in_first_state(specs.options.id or "row", [who for ids in by_shard for who in ids])
+        ids = [subject_id for shard_ids in by_shard for subject_id in shard_ids]
+        checks.subjects_enter_in_first_state(specs.options.id or "row", ids)
 
 
 def check_entry(design_info: DesignInfo, cohorts: Shards[Cohort]) -> None:
-    if not _warn_of_area_before_entry(design_info, cohorts):  # whose remedy also removes the conditioning
+    """Runs all the checks of delayed entry."""
+    warned_of_area = _warn_of_area_before_entry(design_info, cohorts)
+    if not warned_of_area:  # the remedy for that also removes the conditioning
         _check_conditioning(design_info, cohorts)
     _check_first_gaps(design_info)
     _check_later_states(design_info, cohorts)

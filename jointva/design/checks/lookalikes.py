@@ -14,9 +14,9 @@ from ..build import Design
 from ..shard_design import ShardDesign
 
 
-def _distinct_values(place: int, factor: Factor, shard: ShardDesign) -> np.ndarray:
-    """At most three of a factor's values. ``place`` counts the markers and then the events."""
-    rows = [*shard.cohort.markers, *shard.cohort.events][place]
+def _distinct_values(part: int, factor: Factor, shard: ShardDesign) -> np.ndarray:
+    """Returns at most three of a factor's values in a shard. ``part`` counts the markers and then the events."""
+    rows = [*shard.cohort.markers, *shard.cohort.events][part]
     return np.unique(factor(rows.frame))[:3] if len(rows) else np.empty(0)
 
 
@@ -25,11 +25,14 @@ class _Part:
     """A marker or an event, with the factors of all its columns."""
 
     design: Design
-    place: int
+    index: int  # among the markers and then the events
     factors: list[Factor]
 
     def is_quantity(self, node: Node) -> bool:
-        """Whether arithmetic on it makes sense. A category or a 0/1 column is its own square, and can be nested in."""
+        """Returns whether arithmetic on a factor makes sense.
+
+        It does not on a category or a 0/1 column, which is its own square, and in which another can be nested.
+        """
         if is_association(node):
             return True
         factor = next((factor for factor in self.factors if factor.name == str(node)), None)
@@ -37,24 +40,27 @@ class _Part:
             return False
         if self.design.info.specs.options.time in factor.expression.variables or len(factor.suffixes) > 1:
             return True
-        values = self.design.shards.collect(partial(_distinct_values, self.place, factor))
+        values = self.design.shards.collect(partial(_distinct_values, self.index, factor))
         return len(np.unique(np.concatenate(values))) > 2
 
     def message(self, lookalike: Lookalike) -> str | None:
-        """What the piece is taken for and what to write; None if it can only have been meant as it is taken."""
-        node, first = lookalike.node, lookalike.factors[0]
+        """Says what the lookalike is taken for, and what to write. Returns None if it can only have been meant so."""
+        node = lookalike.node
+        first = lookalike.factors[0]
         if lookalike.kind == "comparison":
             return (
                 f"all of {node} is taken for one comparison, since + binds first. Put the comparison in I(), as in "
                 "x + I(age > 50). If one comparison is meant, put all of it in I()."
             )
         if lookalike.kind == "difference":
-            advice = (
-                f"To let the hazard depend on a difference of markers, add {node} with +, which estimates its sign."
-                if is_association(first)
-                else f"To subtract it, put the difference in I(), as in I(x - {node}). Otherwise leave it out."
-            )
+            if is_association(first):
+                advice = (
+                    f"To let the hazard depend on a difference of markers, add {node} with +, which estimates its sign."
+                )
+            else:
+                advice = f"To subtract it, put the difference in I(), as in I(x - {node}). Otherwise leave it out."
             return f"'- {node}' removes a term that is not there, and subtracts nothing. {advice}"
+
         quantities = [factor for factor in lookalike.factors if self.is_quantity(factor)]
         if lookalike.kind == "ratio":
             second = lookalike.factors[1]
@@ -69,6 +75,7 @@ class _Part:
 
 
 def _square_message(lookalike: Lookalike, quantities: list[Node]) -> str:
+    """Says that a power or a repeated factor gives no square. It speaks of an association, if one is among them."""
     factor = next(filter(is_association, quantities), quantities[0])
     if lookalike.kind == "power":
         cause = f"the power in {lookalike.node} adds no term, so the model has no {factor}^2."
@@ -82,12 +89,16 @@ def _square_message(lookalike: Lookalike, quantities: list[Node]) -> str:
 
 
 def warn_of_lookalikes(design: Design) -> None:
-    """Formulas are accepted with R's meaning, so these are warnings and no errors."""
+    """Warns of each lookalike in each formula. Formulas are accepted with R's meaning, so none is an error."""
     specs = design.info.specs
-    parts = [(marker.reader, marker.fixed, marker.random) for marker in specs.markers]
+    markers = [(marker.reader, marker.fixed, marker.random) for marker in specs.markers]
     events = [(event.reader, event.fixed, event.multipliers) for event in specs.events]
-    for place, (reader, fixed, others) in enumerate(parts + events):
-        if lookalikes := lookalikes_in(reader.formula.text):
-            part = _Part(design, place, [*fixed.factors, *others.factors])
-            for message in dict.fromkeys(filter(None, map(part.message, lookalikes))):
+    for index, (reader, fixed, other_columns) in enumerate(markers + events):
+        lookalikes = lookalikes_in(reader.formula.text)
+        if not lookalikes:
+            continue
+        part = _Part(design, index, [*fixed.factors, *other_columns.factors])
+        messages = [part.message(lookalike) for lookalike in lookalikes]
+        for message in dict.fromkeys(messages):  # each once, in order
+            if message is not None:
                 warn(f"In {reader.name!r}, {message}", DataWarning)

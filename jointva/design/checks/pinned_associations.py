@@ -6,83 +6,112 @@ whatever the data say. The remedy is the main effect, ``value(bili)``.
 
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import DataError, DataWarning, warn
 from ...formula.bases import Basis
 from ...formula.columns import Columns, Factor
+from ...formula.terms import ASSOCIATIONS
 from ..build import Design
 from ..events import EventSpec
+from ..hazard_columns import factors_by_column
 from ..shard_design import ShardDesign
 from ..whitening import qr_triangle
-from .spans import are_spanned, sample_rows
+from .collinearity import are_spanned, sample_rows
 
-_POINTS = 400  # at least so many, in a piece of the cohort
+_FEWEST_POINTS = 400  # at which the multipliers are evaluated in a shard
+_CALL_PREFIXES = tuple(f"{kind}(" for kind in ASSOCIATIONS)
 
 
-def _products_by_link(event: EventSpec) -> list[Columns]:
-    """What multiplies each link, such as ``value(bili)``."""
-    products: dict[str, list[tuple[Factor, ...]]] = {}
+def _is_association_call(factor: Factor) -> bool:
+    """Returns whether a factor of the multipliers is the constant that stands for a call such as ``value(bili)``."""
+    return not factor.expression.variables and factor.name.startswith(_CALL_PREFIXES)
+
+
+def _multipliers_by_call(event: EventSpec) -> list[Columns]:
+    """Splits an event's multipliers into those of each call, such as ``value(bili)``."""
+    products_by_call: dict[str, list[tuple[Factor, ...]]] = {}
     for factors in event.multipliers.products:
-        link = next(factor for factor in factors if _is_link(factor))
-        products.setdefault(link.name, []).append(factors)
-    return [Columns(tuple(found), event.multipliers.time) for found in products.values()]
-
-
-def _is_link(factor: Factor) -> bool:
-    return not factor.expression.variables and factor.name.startswith(("value(", "slope(", "area("))
+        call = next(factor for factor in factors if _is_association_call(factor))
+        products_by_call.setdefault(call.name, []).append(factors)
+    return [Columns(tuple(products), event.multipliers.time) for products in products_by_call.values()]
 
 
 def _has_a_zero(factor: Factor) -> bool:
-    """A covariate as it stands and a basis have a zero, even if no subject is there."""
-    return factor.expression.column is not None or isinstance(factor.expression.function, Basis)
+    """Returns whether a factor is a number as it stands or a basis. Those have a zero, even if no subject is there."""
+    is_column_or_basis = factor.expression.column is not None or isinstance(factor.expression.function, Basis)
+    return is_column_or_basis and factor.coding is None
 
 
-def _evaluate(place: int, multipliers: Columns, shard: ShardDesign) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The triangle of the multipliers and a constant, and each multiplier's least and greatest value."""
-    event, follow_up = shard.specs.events[place], shard.cohort.events[place]
+class _MultiplierSummary(NamedTuple):
+    """What some multipliers are like over one shard's follow-up."""
+
+    triangle: np.ndarray  # the `qr_triangle` of the multipliers, and then a constant
+    least: np.ndarray  # each multiplier's least value
+    greatest: np.ndarray
+
+
+def _summarise_multipliers(event_index: int, multipliers: Columns, shard: ShardDesign) -> _MultiplierSummary:
+    """Evaluates the multipliers at the origin, and at random times in a sample of the follow-up."""
+    event = shard.specs.events[event_index]
+    follow_up = shard.cohort.events[event_index]
     rows = sample_rows(np.flatnonzero(follow_up.start < follow_up.stop))
-    rows = np.repeat(rows, 1 + _POINTS // max(len(rows), 1))
-    first_time = follow_up.start[rows] if not event.reader.options.gap_time else np.zeros(len(rows))
-    times = first_time + np.random.default_rng(0).random(len(rows)) * (follow_up.stop - follow_up.start)[rows]
-    values = multipliers.at_times(follow_up.frame, rows, times)
+    rows = np.repeat(rows, 1 + _FEWEST_POINTS // max(len(rows), 1))
+    clock_start = np.zeros(len(rows)) if event.reader.options.gap_time else follow_up.start[rows]
+    clock = clock_start + np.random.default_rng(0).random(len(rows)) * (follow_up.stop - follow_up.start)[rows]
+    values = multipliers.at_times(follow_up.frame, rows, clock)
+
     # Many functions of time are zero at the origin. Others are undefined there, as log() and cut() may be.
     with np.errstate(all="ignore"), suppress(DataError):
-        at_origin = multipliers.at_times(follow_up.frame, rows[:1], np.full(len(rows[:1]), event.clock_range[0]))
+        first_row = rows[:1]
+        at_origin = multipliers.at_times(follow_up.frame, first_row, np.full(len(first_row), event.clock_range[0]))
         values = np.hstack([values, at_origin])
+
     values = values[:, np.isfinite(values).all(axis=0)]
     with_constant = np.vstack([values, np.ones(values.shape[1])])
-    return qr_triangle(with_constant), values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)
-
-
-def _is_pinned(design: Design, place: int, multipliers: Columns) -> bool:
-    triangles, least, greatest = zip(*design.shards.collect(partial(_evaluate, place, multipliers)), strict=True)
-    if are_spanned(triangles, len(multipliers.names))[0]:
-        return False
-    # A function that keeps its sign, such as exp(-year), shapes the association without making it vanish.
-    keeps_sign = (np.min(least, axis=0) > 0) | (np.max(greatest, axis=0) < 0)
-    has_a_zero = np.repeat(
-        [any(_has_a_zero(factor) and factor.coding is None for factor in factors) for factors in multipliers.products],
-        [len(names) for names in multipliers.names_by_product],
+    return _MultiplierSummary(
+        qr_triangle(with_constant), values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)
     )
+
+
+def _is_pinned(design: Design, event_index: int, multipliers: Columns) -> bool:
+    """Returns whether one call's multipliers force its association to zero somewhere."""
+    has_main_effect = any(len(factors) == 1 for factors in multipliers.products)
+    if has_main_effect or not multipliers.timed_factors:
+        return False
+
+    # Products that add up to a constant, as all the levels of a factor do, stand in for the main effect.
+    shards = design.shards.collect(partial(_summarise_multipliers, event_index, multipliers))
+    (spans_constant,) = are_spanned([shard.triangle for shard in shards], len(multipliers.names))
+    if spans_constant:
+        return False
+
+    # A function that keeps its sign, such as exp(-year), shapes the association without making it vanish.
+    least = np.min([shard.least for shard in shards], axis=0)
+    greatest = np.max([shard.greatest for shard in shards], axis=0)
+    keeps_sign = (least > 0) | (greatest < 0)
+    has_a_zero = np.array([any(map(_has_a_zero, factors)) for factors in factors_by_column(multipliers)])
     return not (keeps_sign & ~has_a_zero).any()
 
 
+def _message(event: EventSpec, multipliers: Columns) -> str:
+    """Says where the association vanishes and what to add, by the example of its first product with time."""
+    product = next(factors for factors in multipliers.products if set(factors) & set(multipliers.timed_factors))
+    numeric = [factor for factor in product if factor.coding is None and not _is_association_call(factor)]
+    term = ":".join(factor.name for factor in product)
+    main_effect = ":".join(factor.name for factor in product if factor not in numeric)
+    vanishing = ":".join(factor.name for factor in numeric)
+    return (
+        f"In {event.name!r}, {term} has no main effect beside it, so the association is forced to zero where "
+        f"{vanishing} is zero, whatever the data say. Add {main_effect} to the formula."
+    )
+
+
 def warn_of_pinned_associations(design: Design) -> None:
-    """Products that add up to a constant, as all the levels of a factor do, stand in for the main effect."""
-    for place, event in enumerate(design.info.specs.events):
-        for multipliers in _products_by_link(event):
-            has_main_effect = any(len(factors) == 1 for factors in multipliers.products)
-            if has_main_effect or not multipliers.timed_factors or not _is_pinned(design, place, multipliers):
-                continue
-            first = next(factors for factors in multipliers.products if set(factors) & set(multipliers.timed_factors))
-            term = ":".join(factor.name for factor in first)
-            numeric = [factor for factor in first if factor.coding is None and not _is_link(factor)]
-            main_effect = ":".join(factor.name for factor in first if factor not in numeric)
-            vanishing = ":".join(factor.name for factor in numeric)
-            warn(
-                f"In {event.name!r}, {term} has no main effect beside it, so the association is forced to zero where "
-                f"{vanishing} is zero, whatever the data say. Add {main_effect} to the formula.",
-                DataWarning,
-            )
+    """Gives one warning for each call, such as ``value(bili)``, whose association is forced to zero somewhere."""
+    for event_index, event in enumerate(design.info.specs.events):
+        for multipliers in _multipliers_by_call(event):
+            if _is_pinned(design, event_index, multipliers):
+                warn(_message(event, multipliers), DataWarning)

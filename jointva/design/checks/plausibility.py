@@ -6,17 +6,21 @@ from ..data_summary import DataSummary
 
 
 def warn_of_implausible_times(readers: Readers, data_summary: DataSummary) -> bool:
-    """Returns whether the tables seem to share a time scale."""
+    """Checks for ties between terminal events, and that markers and events seem to share a time scale.
+
+    Returns whether they do. An event in gap time says nothing on that, so it is left out.
+    """
     if not any(event.options.transition for event in readers.events):
         checks.events_exclude_each_other(data_summary.n_tied_terminal)
-    calendar = [
-        own for own, event in zip(data_summary.events, readers.events, strict=True) if not event.options.gap_time
+
+    markers = data_summary.markers
+    events = [
+        summary
+        for summary, event in zip(data_summary.events, readers.events, strict=True)
+        if not event.options.gap_time
     ]
-    if data_summary.markers and calendar:
-        measured = (
-            min(own.first_time for own in data_summary.markers),
-            max(own.last_time for own in data_summary.markers),
-        )
-        at_risk = min(own.first_clock for own in calendar), max(own.end for own in calendar)
-        return checks.time_scales_agree(readers.options.origin, measured, at_risk)
-    return True
+    if not markers or not events:
+        return True
+    measured = (min(marker.first_time for marker in markers), max(marker.last_time for marker in markers))
+    at_risk = (min(event.first_clock for event in events), max(event.end for event in events))
+    return checks.time_scales_agree(readers.options.origin, measured, at_risk)

@@ -11,61 +11,83 @@ from scipy.linalg import eigvalsh
 
 from ...data.cohort import Measurements
 from ...data.in_step import Trajectories
-from ...data.runs import rank_in_runs, starts_of_runs
+from ...data.runs import first_rows, rank_in_runs
 from ...formula.columns import Columns
-from ...formula.expressions import take
+from ...formula.expressions import Frame, take
 from ..markers import MarkerScaling, MarkerSpec
 
-_ALIKE = 0.25  # a term is tied to entry if it keeps less than this share of its variance there
+_VARIANCE_LEFT_AT_ENTRY = 0.25  # a term is tied to entry if it keeps less than this share of its variance there
 # The mean squared slope, as a multiple of the most that the model allows:
 _TOO_STEEP = 3.0  # over all of a subject's visits, where serial correlation adds to it
 _TOO_STEEP_THROUGHOUT = 1.25  # in both halves of their visits
 _FEWEST_SUBJECTS = 30
 
 
-def term_tied_to_entry(columns: Columns, rows: Measurements, entry: np.ndarray) -> str | None:
-    """A term that moves with time, but is much the same for all subjects at entry, whenever that is.
+def _factor_tied_to_entry(columns: Columns, frame: Frame, entry: np.ndarray) -> str | None:
+    """Returns a function of time and covariates, such as ``I(age - entry)``, that hardly varies at the entry times.
 
-    ``entry`` is by subject, and is infinite for those without follow-up.
+    It is compared with its variance at one common time. ``frame`` and ``entry`` have one row a subject.
     """
-    first = np.flatnonzero(starts_of_runs(len(rows), [rows.subject]) & np.isfinite(entry[rows.subject]))
-    if len(first) < 2 or not np.ptp(entered := entry[rows.subject[first]]):
-        return None
+    time = columns.time
     for factor in columns.timed_factors:
-        if factor.expression.variables != {columns.time}:
-            frame = take(rows.frame, first)
-            at_entry = factor(frame | {columns.time: entered})
-            at_common_time = factor(frame | {columns.time: np.full(len(first), entered.mean())})
-            is_finite = np.isfinite(at_entry).all() and np.isfinite(at_common_time).all()
-            if is_finite and at_entry.var(axis=1).sum() < _ALIKE * at_common_time.var(axis=1).sum():
-                return factor.name
-    for column in sorted(columns.variables - {columns.time}):
-        values = rows.frame[column]
-        if isinstance(values, np.ndarray) and values.dtype.kind == "f":
-            trajectories = Trajectories.of(rows.subject, rows.t, values)
-            if trajectories.move_with_time():
-                speed = np.abs(trajectories.changes(trajectories.values)).sum()
-                speed /= trajectories.changes(trajectories.t).sum()
-                if values[first].var() < _ALIKE * speed**2 * entered.var():
-                    return column
+        if factor.expression.variables == {time}:
+            continue
+        at_entry = factor(frame | {time: entry})
+        at_common_time = factor(frame | {time: np.full(len(entry), entry.mean())})
+        is_finite = np.isfinite(at_entry).all() and np.isfinite(at_common_time).all()
+        if is_finite and at_entry.var(axis=1).sum() < _VARIANCE_LEFT_AT_ENTRY * at_common_time.var(axis=1).sum():
+            return factor.name
     return None
 
 
-class _Lines(NamedTuple):
-    """Least-squares lines in time, one for each run of rows. A run at a single time has slopes of zero."""
+def _covariate_tied_to_entry(columns: Columns, rows: Measurements, first: np.ndarray, entry: np.ndarray) -> str | None:
+    """Returns a covariate that moves with time, but varies less at the first visits than the entry times would make it.
 
-    time_squares: np.ndarray  # the sum of squares of its times, about their mean
+    ``first`` and ``entry`` hold each subject's first row and entry time.
+    """
+    for name in sorted(columns.variables - {columns.time}):
+        values = rows.frame[name]
+        if not (isinstance(values, np.ndarray) and values.dtype.kind == "f"):
+            continue
+        trajectories = Trajectories.of(rows.subject, rows.t, values)
+        if trajectories.move_with_time():
+            total_change = np.abs(trajectories.changes(trajectories.values)).sum()
+            speed = total_change / trajectories.changes(trajectories.t).sum()
+            if values[first].var() < _VARIANCE_LEFT_AT_ENTRY * speed**2 * entry.var():
+                return name
+    return None
+
+
+def term_tied_to_entry(columns: Columns, rows: Measurements, entry: np.ndarray) -> str | None:
+    """Returns a term that moves with time, but is much the same for all subjects at entry, whenever that is.
+
+    ``entry`` is by subject, and is infinite for those without follow-up.
+    """
+    first = np.flatnonzero(first_rows(rows.subject) & np.isfinite(entry[rows.subject]))
+    entry_times = entry[rows.subject[first]]
+    if len(first) < 2 or np.ptp(entry_times) == 0:
+        return None
+    factor = _factor_tied_to_entry(columns, take(rows.frame, first), entry_times)
+    return factor or _covariate_tied_to_entry(columns, rows, first, entry_times)
+
+
+class _Lines(NamedTuple):
+    """Least-squares lines in time, one for each set of consecutive rows. Rows at a single time have slopes of zero."""
+
+    time_squares: np.ndarray  # the sum of squares of the line's times, about their mean
     slope: np.ndarray  # of the residuals
-    basis_slope: np.ndarray  # (runs, random effects)
-    error_squares: np.ndarray  # of the residuals, about the line
+    basis_slope: np.ndarray  # (lines, random effects): the slopes of the random-effect columns
+    error_squares: np.ndarray  # the sum of squares of the residuals, about the line
     n_rows: np.ndarray
 
-    def of_runs(self, chosen: np.ndarray) -> "_Lines":
-        return _Lines(*(values[chosen] for values in self))
+    def select(self, lines: np.ndarray) -> "_Lines":
+        """Returns the lines that a mask or some indices pick."""
+        return _Lines(*(values[lines] for values in self))
 
 
-def _fit_lines(is_first: np.ndarray, t: np.ndarray, residual: np.ndarray, basis: np.ndarray) -> _Lines:
-    first = np.flatnonzero(is_first)
+def _fit_lines(starts_line: np.ndarray, t: np.ndarray, residual: np.ndarray, basis: np.ndarray) -> _Lines:
+    """Regresses the residuals and the (rows, random effects) basis on time, anew from each row that starts a line."""
+    first = np.flatnonzero(starts_line)
     n_rows = np.diff(first, append=len(t))
 
     def centred(values: np.ndarray) -> np.ndarray:
@@ -82,27 +104,30 @@ def _fit_lines(is_first: np.ndarray, t: np.ndarray, residual: np.ndarray, basis:
 
 
 class _SlopeMoment(NamedTuple):
-    """An estimate of the subjects' mean squared slope, and the matrix E dd' that goes with it."""
+    """An estimate of the subjects' mean squared slope."""
 
     estimate: float
     standard_error: float
-    of_basis: np.ndarray
+    of_basis: np.ndarray  # E dd' under the same weights, where d holds the slopes of the random-effect columns
 
 
 def _weighted_moment(products: np.ndarray, weights: np.ndarray, first: _Lines, second: _Lines) -> _SlopeMoment:
+    """Averages products of two lines' slopes, one for each subject, and likewise the products of their basis slopes."""
     weights = weights / weights.sum()
     estimate = float(weights @ products)
+    standard_error = float(np.linalg.norm(weights * (products - estimate)))
     of_basis = (first.basis_slope.T * weights) @ second.basis_slope
-    return _SlopeMoment(estimate, float(np.linalg.norm(weights * (products - estimate))), (of_basis + of_basis.T) / 2)
+    return _SlopeMoment(estimate, standard_error, (of_basis + of_basis.T) / 2)
 
 
-def _from_whole_lines(lines: _Lines) -> _SlopeMoment | None:
-    """Each subject's squared slope, less what independent errors add to it."""
-    lines = lines.of_runs(lines.time_squares > 0)
+def _moment_from_whole_lines(lines: _Lines) -> _SlopeMoment | None:
+    """Averages each subject's squared slope, less what independent errors add to it. Too few subjects give None."""
+    lines = lines.select(lines.time_squares > 0)
     degrees_of_freedom = (lines.n_rows - 2).sum()
     if min(len(lines.slope), degrees_of_freedom) < _FEWEST_SUBJECTS:
         return None
-    noise = max(lines.error_squares.sum() / degrees_of_freedom, 1e-12) / lines.time_squares
+    error_variance = max(lines.error_squares.sum() / degrees_of_freedom, 1e-12)
+    noise = error_variance / lines.time_squares  # the sampling variance of each slope
     squares = lines.slope**2 - noise
     weights = lines.time_squares
     for _ in range(5):  # towards the inverse variances of the squares
@@ -110,41 +135,53 @@ def _from_whole_lines(lines: _Lines) -> _SlopeMoment | None:
     return _weighted_moment(squares, weights, lines, lines)
 
 
-def _from_halves(halves: _Lines, subject: np.ndarray) -> _SlopeMoment | None:
-    """The product of the slopes in each half of a subject's visits, to which passing swings add nothing."""
+def _moment_from_halves(halves: _Lines, subject: np.ndarray) -> _SlopeMoment | None:
+    """Averages the product of the slopes in the two halves of a subject's visits, to which passing swings add nothing.
+
+    ``subject`` has an entry for each line. Too few subjects give None.
+    """
     has_slope = halves.time_squares > 0
-    pairs = np.flatnonzero((subject[1:] == subject[:-1]) & has_slope[1:] & has_slope[:-1])
-    if len(pairs) < _FEWEST_SUBJECTS:
+    first_half = np.flatnonzero((subject[1:] == subject[:-1]) & has_slope[1:] & has_slope[:-1])
+    if len(first_half) < _FEWEST_SUBJECTS:
         return None
-    early = halves.of_runs(pairs)
-    late = halves.of_runs(pairs + 1)
+    early = halves.select(first_half)
+    late = halves.select(first_half + 1)
     return _weighted_moment(early.slope * late.slope, np.sqrt(early.time_squares * late.time_squares), early, late)
 
 
 def slopes_start_at_entry(marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements) -> bool:
-    """Whether the subjects' slopes of a Gaussian marker are too steep to have lasted since before entry.
+    """Returns whether the subjects' slopes of a Gaussian marker are too steep to have lasted since before entry.
 
     Slopes that had would have spread the subjects apart by their first visits. For random effects u with any
     covariance, a subject's slope is d'u and their first level is m'u. So the mean squared slope is at most the mean
     squared level times the largest eigenvalue of E dd' against E mm'. For a random intercept and slope, that
     eigenvalue is one over the variance of the first visits' times.
     """
-    x, basis, offsets = (part.at_rows(rows.frame, len(rows)) for part in (marker.fixed, marker.random, marker.offsets))
-    basis = basis.T @ scaling.m_transform
-    residual = (rows.y - offsets.sum(axis=0) - scaling.least_squares @ x) / scaling.scale
-    is_first = starts_of_runs(len(rows), [rows.subject])
-    of_levels = basis[is_first].T @ basis[is_first] / is_first.sum()
+    fixed = marker.fixed.at_rows(rows.frame, len(rows))
+    basis = marker.random.at_rows(rows.frame, len(rows)).T @ scaling.m_transform
+    offset = marker.offsets.at_rows(rows.frame, len(rows)).sum(axis=0)
+    residual = (rows.y - offset - scaling.least_squares @ fixed) / scaling.scale
+
+    is_first = first_rows(rows.subject)
+    of_levels = basis[is_first].T @ basis[is_first] / is_first.sum()  # E mm'
     of_levels += 1e-9 * np.eye(len(of_levels))  # the columns are whitened; first visits at one time set no limit
     mean_squared_level = np.mean(residual[is_first] ** 2)
 
-    def exceeds(moment: _SlopeMoment | None, multiple: float, n_errors: float) -> bool:
-        if moment is None or (eigenvalue := eigvalsh(moment.of_basis, of_levels)[-1]) <= 0:
+    def exceeds_limit(moment: _SlopeMoment | None, multiple: float, n_standard_errors: float) -> bool:
+        if moment is None:
             return False
-        return bool(moment.estimate - n_errors * moment.standard_error > multiple * eigenvalue * mean_squared_level)
+        eigenvalue = eigvalsh(moment.of_basis, of_levels)[-1]
+        if eigenvalue <= 0:
+            return False
+        lower_limit = moment.estimate - n_standard_errors * moment.standard_error
+        return bool(lower_limit > multiple * eigenvalue * mean_squared_level)
 
     lines = _fit_lines(is_first, rows.t, residual, basis)
-    if exceeds(_from_whole_lines(lines), _TOO_STEEP, n_errors=2):
+    if exceeds_limit(_moment_from_whole_lines(lines), _TOO_STEEP, n_standard_errors=2):
         return True
-    opens_half = is_first | (rank_in_runs(is_first) == np.repeat(lines.n_rows // 2, lines.n_rows))
-    halves = _fit_lines(opens_half, rows.t, residual, basis)
-    return exceeds(_from_halves(halves, rows.subject[opens_half]), _TOO_STEEP_THROUGHOUT, n_errors=3)
+
+    is_middle = rank_in_runs(is_first) == np.repeat(lines.n_rows // 2, lines.n_rows)
+    starts_half = is_first | is_middle
+    halves = _fit_lines(starts_half, rows.t, residual, basis)
+    moment = _moment_from_halves(halves, rows.subject[starts_half])
+    return exceeds_limit(moment, _TOO_STEEP_THROUGHOUT, n_standard_errors=3)

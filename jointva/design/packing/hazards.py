@@ -1,177 +1,191 @@
 """Lays out the integrand's nodes for the kernels, at any level of refinement in time.
 
-They come in blocks: each event, each marker that has densities, and the brackets of an interval-censored event.
-The kernel's gamma has each event's z, each such marker's beta, and then the families' own parameters.
+One array of packs holds the block of each event, and then that of each marker with density terms. An event's block is a
+matrix whose rows are the nodes' weights, the functions phi, and the varying columns of z. Each group reads its own span
+of every row. Within that, the nodes before entry come first, then those at risk, and then those in censoring intervals.
+
+So the same numbers serve three sums, which differ only in their spans:
+
+- the cumulative hazard takes the nodes before entry and those at risk;
+- the block of an event's censoring intervals takes the last phase of that event's rows;
+- the entry term takes the first phase.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ...data import checks
-from ...data.runs import starts_of_runs
-from ...kernels.records import CENSORING_INTERVALS, HAZARD, LANES, Hazards, density_kind, zero_packs
-from ..episodes import AT_RISK, BEFORE_ENTRY, CENSORING_INTERVAL
+from ...kernels.records import Hazards, zero_packs
+from ..episodes import AT_RISK, BEFORE_ENTRY, CENSORING_INTERVAL, N_PHASES
 from ..hazard_scaling import HazardScaling
 from ..hazards import Hazard
 from ..info import DesignInfo
-from .responses import Responses
+from .blocks import N_PHI, N_VARYING, X_START, starts_of
+from .densities import DensityBlock
+from .observed import Observed
 from .slots import Slots, find_slots
-
-
-def nodes_by_subject(hazard: Hazard, level: int) -> np.ndarray:
-    """(phases, subjects)"""
-    segments, n_subjects = hazard.segments, len(hazard.cohort)
-    counts = hazard.rule.counts(segments.start, segments.stop, level)
-    places = segments.subject + n_subjects * segments.phase.astype(np.intp)
-    return np.bincount(places, counts, 3 * n_subjects).reshape(3, -1).astype(np.int64)
-
-
-@dataclass(frozen=True)
-class Observed:
-    """What does not depend on the nodes."""
-
-    blocks: np.ndarray  # the kernels' table of events
-    kinds: np.ndarray
-    constant_z: np.ndarray
-    z: np.ndarray
-    phi: np.ndarray
-    offset: np.ndarray  # by subject: summed over observed events
-
-
-def _block_tables(design_info: DesignInfo) -> tuple[np.ndarray, np.ndarray]:
-    specs = design_info.specs
-    markers = [marker for marker in specs.markers if marker.has_densities]
-    sizes = [
-        (len(scaling.phi.kept), len(columns.constant.names), columns.n_varying, HAZARD, 0)
-        for columns, scaling in zip(specs.hazards, design_info.hazards, strict=True)
-    ]
-    for marker in markers:
-        n_own = 1 if marker.reader.is_gaussian else len(marker.family_terms)
-        sizes.append(
-            (
-                len(marker.random.names),
-                0,
-                len(marker.fixed.names),
-                density_kind(marker.family, marker.reader.options.link),
-                n_own,
-            )
-        )
-    n_phi, n_constant, n_varying, kind, n_kappa = np.array(sizes, dtype=np.int64).reshape(-1, 5).T
-    n_z = n_constant + n_varying
-    blocks = np.column_stack([np.cumsum(n_phi) - n_phi, n_phi, np.cumsum(n_z) - n_z, n_constant, n_varying])
-    kinds = np.column_stack([kind, np.cumsum(n_kappa) - n_kappa, n_kappa])
-    bracketed = [e for e, event in enumerate(specs.events) if event.is_interval_censored]
-    return np.vstack([blocks, blocks[bracketed]]), np.vstack([kinds, *([[CENSORING_INTERVALS, 0, 0]] * len(bracketed))])
-
-
-def _in_lanes(by_position: np.ndarray) -> np.ndarray:
-    """(columns, positions) as (groups, columns, lanes)."""
-    n_columns, n_groups = len(by_position), by_position.shape[1] // LANES
-    packs = zero_packs(n_groups, n_columns)
-    packs[:] = by_position.reshape(n_columns, n_groups, LANES).transpose(1, 0, 2)
-    return packs
-
-
-def pack_observed(design_info: DesignInfo, hazards: Sequence[Hazard], position: np.ndarray, n_groups: int) -> Observed:
-    blocks, kinds = _block_tables(design_info)
-    n_gamma = blocks[:, 2:].sum(axis=1).max(initial=0) + kinds[:, 2].sum()
-    constant_z, z = np.zeros((2, n_gamma, n_groups * LANES))
-    phi, offset = np.zeros((len(design_info.links.constant), n_groups * LANES)), np.zeros(len(position))
-    for hazard, scaling, (x_start, _, z_start, n_constant, _) in zip(
-        hazards, design_info.hazards, blocks, strict=False
-    ):
-        transform = scaling.z_transform.T
-        white = transform[:n_constant, :n_constant] @ hazard.constant_z
-        constant_z[z_start : z_start + n_constant, position[hazard.rows.subject]] = white
-        for _, points in hazard.observed.blocks():
-            with checks.in_part("event", hazard.event.name):
-                raw_z, candidates, own_offset = hazard.columns_at(points, " at the event time")
-            first = np.flatnonzero(starts_of_runs(len(points.t), [points.subject]))
-            subject = points.subject[first]
-            z[z_start : z_start + len(transform), position[subject]] += transform @ np.add.reduceat(
-                raw_z, first, axis=1
-            )
-            white = scaling.phi.transform.T @ np.add.reduceat(candidates[scaling.phi.kept], first, axis=1)
-            phi[x_start : x_start + len(white), position[subject]] += white
-            offset[subject] += np.add.reduceat(own_offset, first)
-    return Observed(blocks, kinds, _in_lanes(constant_z), _in_lanes(z), _in_lanes(phi), offset)
 
 
 @dataclass(frozen=True)
 class PackedHazards:
-    follow_up: Hazards
-    before_entry: Hazards | None  # the same nodes, seen as the events of the entry term
+    """A shard's nodes, as the main integral and the entry term see them. The two share their array of nodes."""
+
+    follow_up: Hazards  # all blocks, with the observed events
+    before_entry: Hazards | None  # the events in the entry term, up to entry; None if there is no such term
     entry_x: np.ndarray  # the entries of x that those events have
 
 
-def _fill(rows: np.ndarray, hazard: Hazard, scaling: HazardScaling, slots: Slots, level: int) -> None:
-    """The weights, phi and the varying z. Padding repeats a node, with no weight."""
-    segments, n_phi = hazard.segments, len(scaling.phi.kept)
+class _BlockSpans(NamedTuple):
+    """The spans of all groups in one block, in packs."""
+
+    start: np.ndarray  # (groups,): where the span starts in the block's first row, counted in the array of all nodes
+    row_length: int  # the distance from there to the span in the next row
+    n_packs: np.ndarray  # (groups,): the span's length
+
+
+def nodes_by_subject(hazard: Hazard, level: int) -> np.ndarray:
+    """Counts each subject's nodes in each phase, as (phases, subjects)."""
+    segments = hazard.segments
+    n_subjects = len(hazard.cohort)
+    n_nodes = hazard.rule.counts(segments.start, segments.stop, level)
+    cell = segments.subject + n_subjects * segments.phase.astype(np.intp)
+    return np.bincount(cell, n_nodes, N_PHASES * n_subjects).reshape(N_PHASES, -1).astype(np.int64)
+
+
+def _event_slots(hazard: Hazard, position: np.ndarray, n_groups: int, level: int) -> Slots:
+    """Returns the slots of an event's nodes."""
+    segments = hazard.segments
+    n_nodes = hazard.rule.counts(segments.start, segments.stop, level)
+    return find_slots(position[segments.subject], segments.phase, n_nodes, n_groups)
+
+
+def _allocate_blocks(
+    n_rows: Sequence[int], packs_by_group: Sequence[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray], list[_BlockSpans]]:
+    """Makes room for blocks with these numbers of rows, and these numbers of packs in a row for each group.
+
+    Returns the (packs, lanes) array of all nodes, a (rows, slots) view of it for each block, and each block's spans,
+    which cover all phases.
+    """
+    row_lengths = [int(n_packs.sum()) for n_packs in packs_by_group]
+    bounds = np.cumsum([0, *np.multiply(n_rows, row_lengths)]).astype(np.int64)
+    # A kernel views whole rows from the start of its group's span, so the view overhangs the block by up to one row.
+    nodes = zero_packs(int(bounds[-1]) + max(row_lengths, default=0))
+
+    matrices = []
+    spans = []
+    for block, (start, stop) in enumerate(pairwise(bounds)):
+        matrices.append(nodes[start:stop].reshape(n_rows[block], -1))
+        n_packs = packs_by_group[block]
+        spans.append(_BlockSpans(start + starts_of(n_packs), row_lengths[block], n_packs))
+    return nodes, matrices, spans
+
+
+def _fill_event_block(matrix: np.ndarray, hazard: Hazard, scaling: HazardScaling, slots: Slots, level: int) -> None:
+    """Writes the weights times exp(offset), phi and the varying z into an event's (rows, slots) matrix."""
+    segments = hazard.segments
     segment, clock, weight = hazard.rule.nodes(segments.start, segments.stop, level)
-    node, padded_weight = np.zeros(rows.shape[1], dtype=np.intp), np.zeros(rows.shape[1])
-    node[slots.of_nodes], padded_weight[slots.of_nodes] = np.arange(len(clock)), weight
-    for own, points in hazard.points(segments.row[segment[node]], clock[node], padded_weight).blocks():
-        z, candidates, offset = hazard.columns_at(points)
-        rows[0, own] = points.weight * np.exp(offset) if hazard.event.offsets.names else points.weight
-        np.matmul(scaling.phi.transform.T, candidates[scaling.phi.kept], out=rows[1 : 1 + n_phi, own])
-        np.matmul(scaling.z_transform.T[len(hazard.columns.constant.names) :], z, out=rows[1 + n_phi :, own])
+
+    # Padding repeats the first node, where the columns are known to be finite, with a weight of zero.
+    n_slots = matrix.shape[1]
+    node_in_slot = np.zeros(n_slots, dtype=np.intp)
+    node_in_slot[slots.of_nodes] = np.arange(len(clock))
+    weight_in_slot = np.zeros(n_slots)
+    weight_in_slot[slots.of_nodes] = weight
+    all_points = hazard.points(segments.row[segment[node_in_slot]], clock[node_in_slot], weight_in_slot)
+
+    n_phi = len(scaling.phi.kept)
+    whiten_phi = scaling.phi.transform.T
+    whiten_varying_z = scaling.z_transform.T[len(hazard.columns.constant.names) :]
+    for batch, points in all_points.blocks():
+        z, random_columns, offset = hazard.columns_at(points)
+        matrix[0, batch] = points.weight * np.exp(offset) if hazard.event.offsets.names else points.weight
+        np.matmul(whiten_phi, random_columns[scaling.phi.kept], out=matrix[1 : 1 + n_phi, batch])
+        np.matmul(whiten_varying_z, z, out=matrix[1 + n_phi :, batch])
 
 
-def _spans(
-    starts: Sequence[np.ndarray], lengths: Sequence[int], in_use: Sequence[np.ndarray], n_groups: int
-) -> np.ndarray:
-    spans = np.zeros((n_groups, len(starts), 4), dtype=np.int64)
-    for block, own in enumerate(zip(starts, lengths, in_use, strict=True)):
-        spans[:, block, 0], spans[:, block, 1], spans[:, block, 2] = own
-    spans[..., 3] = np.cumsum(spans[..., 2], axis=1) - spans[..., 2]
-    return spans
+def _span_table(blocks: Sequence[_BlockSpans], n_groups: int) -> np.ndarray:
+    """Returns the kernels' (groups, blocks, 4) table: the start, row length and length of each span.
+
+    The fourth number is the length of the group's spans in earlier blocks. It locates the block in the vectors, with
+    one entry a node, that the kernels make for a group.
+    """
+    table = np.zeros((n_groups, len(blocks), 4), dtype=np.int64)
+    for block, spans in enumerate(blocks):
+        table[:, block, 0] = spans.start
+        table[:, block, 1] = spans.row_length
+        table[:, block, 2] = spans.n_packs
+    table[..., 3] = np.cumsum(table[..., 2], axis=1) - table[..., 2]
+    return table
+
+
+def _follow_up_spans(
+    hazards: Sequence[Hazard], slots: Sequence[Slots], whole_spans: Sequence[_BlockSpans]
+) -> list[_BlockSpans]:
+    """Returns the spans of the main integral, in the order of blocks.py, from those that cover all phases."""
+    of_events = []
+    of_intervals = []
+    for e, hazard in enumerate(hazards):
+        start, row_length, _ = whole_spans[e]
+        n_packs = slots[e].n_packs
+        n_survived = n_packs[BEFORE_ENTRY] + n_packs[AT_RISK]
+        of_events.append(_BlockSpans(start, row_length, n_survived))
+        if hazard.event.is_interval_censored:
+            of_intervals.append(_BlockSpans(start + n_survived, row_length, n_packs[CENSORING_INTERVAL]))
+    of_densities = whole_spans[len(hazards) :]
+    return [*of_events, *of_densities, *of_intervals]
+
+
+def _entry_term(
+    nodes: np.ndarray, observed: Observed, events: list[int], slots: Sequence[Slots], whole_spans: Sequence[_BlockSpans]
+) -> tuple[Hazards, np.ndarray]:
+    """Returns these events' hazards before entry, where no event is observed, and the entries of x that they use."""
+    n_groups, n_gamma, _ = observed.z.shape
+    spans = [whole_spans[e]._replace(n_packs=slots[e].n_packs[BEFORE_ENTRY]) for e in events]
+
+    # The entry term integrates over these events' entries of x alone, so they are numbered anew.
+    blocks = observed.blocks[events]  # a copy
+    entry_x = np.concatenate([np.arange(block[X_START], block[X_START] + block[N_PHI]) for block in blocks])
+    blocks[:, X_START] = starts_of(blocks[:, N_PHI])
+
+    no_observed_z = zero_packs(n_groups, n_gamma)
+    no_observed_phi = zero_packs(n_groups, len(entry_x))
+    hazards = Hazards(nodes, _span_table(spans, n_groups), blocks, observed.constant_z, no_observed_z, no_observed_phi)
+    return hazards, entry_x
 
 
 def pack_hazards(
     design_info: DesignInfo,
     hazards: Sequence[Hazard],
     observed: Observed,
-    responses: Sequence[Responses],
+    densities: Sequence[DensityBlock],
     position: np.ndarray,
     level: int,
 ) -> PackedHazards:
-    """Each block has one long row for the weights and for each column; a group reads a stretch of every row."""
-    blocks, n_groups = observed.blocks, len(observed.z)
-    slots = [
-        find_slots(position[own.subject], own.phase, hazard.rule.counts(own.start, own.stop, level), n_groups)
-        for hazard in hazards
-        for own in [hazard.segments]
-    ]
-    totals = [*(own.by_phase.sum(axis=0) for own in slots), *(own.counts for own in responses)]
-    lengths = [int(total.sum()) for total in totals]
-    heights = [*(1 + blocks[: len(hazards), [1, 4]].sum(axis=1)).tolist(), *(len(own.rows) for own in responses)]
-    ends = np.cumsum([0, *np.multiply(heights, lengths)]).astype(np.int64)
-    nodes = zero_packs(int(ends[-1]) + max(lengths, default=0))  # the last group's view of the rows overhangs
-    rows = [nodes[a:b].reshape(height, -1) for a, b, height in zip(ends, ends[1:], heights, strict=False)]
-    for own_rows, hazard, scaling, own in zip(rows, hazards, design_info.hazards, slots, strict=False):
+    """Evaluates a shard's hazards at the nodes of one level of refinement, and lays them out with the density terms."""
+    n_groups = len(observed.z)
+    n_events = len(hazards)
+    slots = [_event_slots(hazard, position, n_groups, level) for hazard in hazards]
+
+    n_rows = [int(1 + block[N_PHI] + block[N_VARYING]) for block in observed.blocks[:n_events]]
+    n_rows += [len(density.rows) for density in densities]
+    packs_by_group = [event_slots.n_packs.sum(axis=0) for event_slots in slots]
+    packs_by_group += [density.n_packs for density in densities]
+    nodes, matrices, whole_spans = _allocate_blocks(n_rows, packs_by_group)
+
+    for e, hazard in enumerate(hazards):
         with checks.in_part("event", hazard.event.name):
-            _fill(own_rows, hazard, scaling, own, level)
-    for own_rows, response in zip(rows[len(hazards) :], responses, strict=True):
-        own_rows[:] = response.rows
+            _fill_event_block(matrices[e], hazard, design_info.hazards[e], slots[e], level)
+    for matrix, density in zip(matrices[n_events:], densities, strict=True):
+        matrix[:] = density.rows
 
-    starts = [end + np.cumsum(total) - total for end, total in zip(ends, totals, strict=False)]
-    in_use = [*(own.by_phase[BEFORE_ENTRY] + own.by_phase[AT_RISK] for own in slots), *totals[len(slots) :]]
-    for e in (e for e, hazard in enumerate(hazards) if hazard.event.is_interval_censored):
-        starts, lengths, in_use = (
-            [*starts, starts[e] + in_use[e]],
-            [*lengths, lengths[e]],
-            [*in_use, slots[e].by_phase[CENSORING_INTERVAL]],
-        )
-    spans = _spans(starts, lengths, in_use, n_groups)
-    follow_up = Hazards(nodes, spans, blocks, observed.constant_z, observed.z, observed.phi)
-    if not (chosen := design_info.conditioned):
+    spans = _span_table(_follow_up_spans(hazards, slots, whole_spans), n_groups)
+    follow_up = Hazards(nodes, spans, observed.blocks, observed.constant_z, observed.z, observed.phi)
+    if not design_info.conditioned:
         return PackedHazards(follow_up, None, np.empty(0, dtype=np.intp))
-
-    early = [slots[e].by_phase[BEFORE_ENTRY] for e in chosen]
-    spans, events = _spans([starts[e] for e in chosen], [lengths[e] for e in chosen], early, n_groups), blocks[chosen]
-    entry_x = np.concatenate([np.arange(start, start + size) for start, size in events[:, :2]])
-    events[:, 0] = np.cumsum(events[:, 1]) - events[:, 1]
-    no_z, no_phi = zero_packs(*observed.z.shape[:2]), zero_packs(n_groups, len(entry_x))
-    return PackedHazards(follow_up, Hazards(nodes, spans, events, observed.constant_z, no_z, no_phi), entry_x)
+    before_entry, entry_x = _entry_term(nodes, observed, design_info.conditioned, slots, whole_spans)
+    return PackedHazards(follow_up, before_entry, entry_x)

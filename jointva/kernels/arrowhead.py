@@ -1,4 +1,4 @@
-"""Compiled passes over the elements of a partially separable function.
+"""Compiled passes over the elements of a partially separable function, for psqn. They use plain arrays, not packs.
 
 An element's block, minus its Hessian, is [[A, C'], [C, D]]: the p shared parameters, then the q private ones.
 Its lower triangle is stored row after row, since these passes are limited by memory traffic.
@@ -13,8 +13,8 @@ from .compiling import entry_point
 
 _SHRUNK = 0.9  # the least factor on a whole block that overstated the curvature along a move
 _DAMPED = 0.5  # the least share of that curvature which the update then leaves
-_LOST_PIVOT = 1e-13  # relative to its diagonal entry
-_SMALLEST = 1e-150
+_LOST_PIVOT = 1e-13  # a pivot below this share of its diagonal entry is lost to rounding
+_SMALLEST = 1e-150  # the least curvature that is kept
 
 # Reassociation lets sums vectorise. Their order is fixed at compile time, so results still repeat exactly.
 _vectorised = numba.njit(
@@ -29,6 +29,7 @@ _vectorised = numba.njit(
 
 @_vectorised
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Returns a'b over the length of a; b may be longer."""
     total = 0.0
     for k in range(len(a)):
         total += a[k] * b[k]
@@ -37,43 +38,51 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 
 @_vectorised
 def _add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    """Adds ``factor * source`` to the target. The source may be longer."""
     for k in range(len(target)):
         target[k] += factor * source[k]
 
 
 @_vectorised
 def _add_rows(target: np.ndarray, factor: float, weights: np.ndarray, rows: np.ndarray) -> None:
-    """Four at a time, which spares most loads and stores of the target."""
-    whole = len(weights) // 4 * 4
-    for j in range(0, whole, 4):
-        a, b, c, d = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+    """Adds ``factor`` times a weighted sum of rows. Four at a time spares most loads and stores of the target."""
+    n_in_fours = len(weights) // 4 * 4
+    for j in range(0, n_in_fours, 4):
+        a = weights[j]
+        b = weights[j + 1]
+        c = weights[j + 2]
+        d = weights[j + 3]
         for k in range(len(target)):
             target[k] += factor * (a * rows[j, k] + b * rows[j + 1, k] + c * rows[j + 2, k] + d * rows[j + 3, k])
-    for j in range(whole, len(weights)):
+    for j in range(n_in_fours, len(weights)):
         _add(target, factor * weights[j], rows[j])
 
 
 @_vectorised
 def _combine(target: np.ndarray, kept: float, a: float, first: np.ndarray, b: float, second: np.ndarray) -> None:
+    """Sets the target to ``kept * target + a * first + b * second``."""
     for k in range(len(target)):
         target[k] = kept * target[k] + a * first[k] + b * second[k]
 
 
 @_vectorised
 def _assign(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    """Sets the target to ``factor * source``."""
     for k in range(len(target)):
         target[k] = factor * source[k]
 
 
 @_vectorised
-def _start(row: int) -> int:
+def _row_start(row: int) -> int:
+    """Returns where a row starts in a stored lower triangle."""
     return row * (row + 1) // 2
 
 
 @_vectorised
 def _keep_diagonal(block: np.ndarray, size: int) -> None:
+    """Makes a block positive definite again, by keeping only the sizes of its diagonal entries."""
     for j in range(size):
-        row = block[_start(j) : _start(j + 1)]
+        row = block[_row_start(j) : _row_start(j + 1)]
         for k in range(j):
             row[k] = 0.0
         row[j] = max(abs(row[j]), _SMALLEST)
@@ -81,42 +90,53 @@ def _keep_diagonal(block: np.ndarray, size: int) -> None:
 
 @entry_point
 def update_blocks(blocks: np.ndarray, moves: np.ndarray, falls: np.ndarray, image: np.ndarray) -> None:
-    """BFGS with Powell's damping, from each element's move and the fall in its gradient. ``falls`` is overwritten.
+    """Updates each block by BFGS with Powell's damping, from its element's move and the fall in its gradient.
+
+    ``moves`` and ``falls`` are (elements, p + q), and ``falls`` is overwritten. ``image`` is scratch memory, for the
+    product of a block and its move.
 
     BFGS is slow to unlearn a curvature that is too large, and damping adds to it wherever an element is not concave.
     Shrinking such blocks first halves the steps that a mixed model takes.
     """
     size = len(image)
     for i in range(len(blocks)):
-        block, move, fall = blocks[i], moves[i], falls[i]
+        block = blocks[i]
+        move = moves[i]
+        fall = falls[i]
+
+        # The curvature along the move: as the block expects it, and as the gradient showed it
         for j in range(size):
-            row = block[_start(j) : _start(j + 1)]
+            row = block[_row_start(j) : _row_start(j + 1)]
             image[j] = _dot(row, move)
             _add(image[:j], move[j], row)
-        expected, found = _dot(move, image), _dot(move, fall)
+        expected = _dot(move, image)
+        observed = _dot(move, fall)
         if expected < 0:
             _keep_diagonal(block, size)
         if not expected > _SMALLEST:
             continue
-        factor = min(max(found / expected, _SHRUNK), 1.0)
+
+        # Shrink the block, damp the fall, and update.
+        factor = min(max(observed / expected, _SHRUNK), 1.0)
         _assign(image, factor, image)
         expected *= factor
-        if found < _DAMPED * expected:
-            share = (1 - _DAMPED) * expected / (expected - found)
+        if observed < _DAMPED * expected:
+            share = (1 - _DAMPED) * expected / (expected - observed)
             for j in range(size):
                 fall[j] = share * fall[j] + (1 - share) * image[j]
-            found = _DAMPED * expected
+            observed = _DAMPED * expected
         for j in range(size):
-            row = block[_start(j) : _start(j + 1)]
-            _combine(row, factor, fall[j] / found, fall, -image[j] / expected, image)
+            row = block[_row_start(j) : _row_start(j + 1)]
+            _combine(row, factor, fall[j] / observed, fall, -image[j] / expected, image)
             row[j] = max(row[j], _SMALLEST)  # that of a parameter which never moves would shrink to zero
 
 
 @_vectorised
-def _factor(block: np.ndarray, p: int, root: np.ndarray) -> bool:
-    """D = LL'. The diagonal of ``root`` holds reciprocals."""
+def _factor_private(block: np.ndarray, p: int, root: np.ndarray) -> bool:
+    """Fills ``root`` with the L of D = LL', with reciprocals on its diagonal. Returns False if a pivot is lost."""
     for j in range(len(root)):
-        row, lower = block[_start(p + j) :], root[j]
+        row = block[_row_start(p + j) :]
+        lower = root[j]
         for k in range(j):
             lower[k] = (row[p + k] - _dot(lower[:k], root[k])) * root[k, k]
         pivot = row[p + j] - _dot(lower[:j], lower)
@@ -139,14 +159,18 @@ def eliminate(
     """Fills L, W = L^-1 C and u = L^-1 g for each element. Adds A to ``shared_sum`` and W'u to ``explained``."""
     _, q, p = couplings.shape
     for i in range(len(blocks)):
-        block, root, coupling, u = blocks[i], roots[i], couplings[i], whitened[i]
-        if not _factor(block, p, root):  # rounding has cost this block its definiteness
+        block = blocks[i]
+        root = roots[i]
+        coupling = couplings[i]
+        u = whitened[i]
+        if not _factor_private(block, p, root):  # rounding has cost this block its definiteness
             _keep_diagonal(block, p + q)
-            _factor(block, p, root)
+            _factor_private(block, p, root)
         _add(shared_sum, 1.0, block)
         for j in range(q):
-            scale, row = root[j, j], coupling[j]
-            _assign(row, scale, block[_start(p + j) :])
+            scale = root[j, j]
+            row = coupling[j]
+            _assign(row, scale, block[_row_start(p + j) :])
             _add_rows(row, -scale, root[j, :j], coupling)
             u[j] = scale * (gradients[i, p + j] - _dot(u[:j], root[j]))
             _add(explained, u[j], row)
@@ -165,9 +189,10 @@ def add_coupled(couplings: np.ndarray, shared: np.ndarray, total: np.ndarray) ->
 def substitute(
     roots: np.ndarray, couplings: np.ndarray, whitened: np.ndarray, shared: np.ndarray, private: np.ndarray
 ) -> None:
-    """Fills ``private`` with each element's best answer to the shared step, L'^-1 (u - W ``shared``)."""
+    """Fills ``private`` with each element's best step given the shared one, L'^-1 (u - W ``shared``)."""
     for i in range(len(roots)):
-        root, step = roots[i], private[i]
+        root = roots[i]
+        step = private[i]
         for j in range(len(step)):
             step[j] = whitened[i, j] - _dot(couplings[i, j], shared)
         for j in range(len(step) - 1, -1, -1):

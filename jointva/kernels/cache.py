@@ -27,13 +27,13 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def notify(message: str) -> None:
-    """Prints to standard error, which may itself be a file on a full disk."""
+    """Prints to standard error, and ignores a failure: that may itself be a file on a full disk."""
     with suppress(OSError):
         print(f"jointva: {message}", file=sys.stderr, flush=True)
 
 
 def _source_stamp(function: Callable[..., Any]) -> str:
-    """A digest of the source that a kernel can use, and of the compiler's versions and settings."""
+    """Returns a digest of the source that a kernel can use, and of the compiler's versions and settings."""
     sources = imported_sources(function.__module__, Path(function.__code__.co_filename))
     digests = sorted((module, hashlib.sha256(source).hexdigest()) for module, source in sources.items())
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
@@ -42,7 +42,7 @@ def _source_stamp(function: Callable[..., Any]) -> str:
 
 
 def _describe(argument_type: Any) -> Any:
-    """numba's name for a type, with a record's class and fields, whose order the machine code relies on."""
+    """Returns numba's name for a type, with a record's class and fields, whose order the machine code relies on."""
     if isinstance(argument_type, BaseNamedTuple):
         return argument_type.instance_class, argument_type.fields, [_describe(item) for item in argument_type]
     if isinstance(argument_type, BaseTuple):
@@ -51,12 +51,15 @@ def _describe(argument_type: Any) -> Any:
 
 
 def _checksum(key: bytes, content: bytes) -> bytes:
-    """It covers the key too, so that a sound file under another's name fails as well."""
+    """Returns a file's checksum. It covers the key too, so that a sound file under another's name fails as well."""
     return hashlib.sha256(key + content).digest()
 
 
 def _write_whole(path: Path, content: bytes) -> None:
-    """Readers see the whole file or none. files.py would do this, but would then be part of every kernel's stamp."""
+    """Writes a file so that readers see all of it or none.
+
+    files.py could do this, but would then be part of every kernel's stamp.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
     try:
@@ -67,7 +70,7 @@ def _write_whole(path: Path, content: bytes) -> None:
 
 
 class KernelCache(caching.NullCache):
-    """One kernel's files, one for each signature. numba calls the public methods."""
+    """The cache of one kernel, with a file for each signature. numba calls the public methods."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._format = caching.CompileResultCacheImpl(function)
@@ -79,7 +82,7 @@ class KernelCache(caching.NullCache):
         return self._format.locator.get_cache_path()
 
     def _key(self, signature: Any, codegen: Any) -> bytes:
-        """A digest of the source, the arguments' types and the processor."""
+        """Returns a digest of the source, the arguments' types and the processor."""
         arguments = [_describe(argument) for argument in sigutils.normalize_signature(signature)[0]]
         identity = (self._format.filename_base, self._stamp, arguments, codegen.magic_tuple())
         return hashlib.sha256(repr(identity).encode()).digest()
@@ -88,7 +91,7 @@ class KernelCache(caching.NullCache):
         return Path(self.cache_path, f"{self._format.filename_base}.{key.hex()[:16]}.nbc")
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
-        """The compiled kernel, or None if it has to be compiled."""
+        """Returns the compiled kernel, or None if it has to be compiled."""
         target_context.refresh()
         key = self._key(signature, target_context.codegen())
         try:

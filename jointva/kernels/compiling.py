@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached."""
+"""The two decorators that compile the kernels with numba, and the notice that explains the wait."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,7 +14,7 @@ _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wra
 
 
 def routine(function: Callable[..., Any]) -> Any:
-    """A function that only other kernels call."""
+    """Compiles a function that only other kernels call."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
@@ -22,7 +22,7 @@ _entry_points: list[Any] = []
 
 
 def entry_point(function: Callable[..., Any]) -> Any:
-    """A kernel that Python calls. It releases the GIL and is cached on disk where that is possible."""
+    """Compiles a kernel that Python calls. It releases the GIL, and is cached on disk where that is possible."""
     kernel = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # no folder can be written to, or the source cannot be read
         kernel._cache = KernelCache(function)  # numba has no public way to give a function another cache
@@ -35,12 +35,14 @@ class _Announcer(event.Listener):
 
     announced = False
 
-    def on_start(self, happening: Any) -> None:
-        if not self.announced and any(happening.data["dispatcher"] is kernel for kernel in _entry_points):
+    def on_start(self, compilation: event.Event) -> None:
+        if self.announced:
+            return
+        if any(compilation.data["dispatcher"] is kernel for kernel in _entry_points):
             self.announced = True
             notify("compiling its kernels; later runs load them from a cache.")
 
-    def on_end(self, happening: Any) -> None:
+    def on_end(self, compilation: event.Event) -> None:
         pass
 
 

@@ -1,78 +1,164 @@
 """Each family's log density of y, in the linear predictor eta and the family's own parameters a and b.
 
 It comes in two parts, each with its derivatives: the terms with eta, which are integrated, and the level without it.
+
+A family's plain kind has its default link built in. Under another link the kind also holds that link's code (see
+`density_kind` in records.py), and the terms come from the link's `log_tails`.
 """
 
 import math
-from typing import TypeAlias
+from typing import NamedTuple
 
 from .compiling import routine
-from .lanes import Pack, exp, log, splat, sqrt
-from .records import BETA, BINOMIAL, CENSORED, CENSORING_INTERVALS, GAMMA, NEGBINOMIAL, ORDINAL, POISSON
+from .lanes import Pack, exp, log, splat, sqrt, where
+from .links import log_tails
+from .records import BETA, BINOMIAL, CENSORED, CENSORING_INTERVALS, GAMMA, LINK_STRIDE, NEGBINOMIAL, ORDINAL, POISSON
 from .special import log_gamma, log_normal_cdf, log_of_complement, softplus
 
-Terms: TypeAlias = tuple[Pack, Pack, Pack, Pack]  # the value, and its derivatives in eta, a and b
+# The first and last categories of an ordinal marker have about this distance to a stand-in for an infinite threshold.
+FAR_THRESHOLD = 1e4
+
+
+class Terms(NamedTuple):
+    """A part of a log density, and its derivatives."""
+
+    value: Pack
+    by_eta: Pack
+    by_a: Pack
+    by_b: Pack
+
+
+@routine
+def _ordinal_under_link(link: int, y: Pack, eta: Pack, a: Pack, b: Pack) -> Terms:
+    """Returns log(F(b - eta) - F(a - eta)), for the thresholds a and b on either side of the category y.
+
+    The difference is also one of upper tails, and whichever tails are smaller lose fewer digits. For the larger of
+    these two, T, and the smaller, t, the value is log T + log(1 - exp(-gap)), where the gap is log T - log t.
+
+    A stand-in for an infinite threshold is ignored, since a heavy tail would still have some probability beyond it.
+    """
+    at_a = log_tails(link, a - eta)
+    at_b = log_tails(link, b - eta)
+    is_first = y < 0.5
+    is_first_or_last = b - a > 0.5 * FAR_THRESHOLD
+    uses_lower = where(is_first_or_last, is_first, at_b.lower < at_a.upper)
+
+    log_larger = where(uses_lower, at_b.lower, at_a.upper)
+    gap = log_larger - where(uses_lower, at_a.lower, at_b.upper)
+    correction, by_gap = log_of_complement(gap)
+    larger_suffices = where(is_first_or_last, 1.0, gap > 250.0)  # the exponential saturates
+    value = log_larger + where(larger_suffices, 0.0, correction)
+
+    by_larger = where(uses_lower, at_b.lower_slope, at_a.upper_slope) * where(larger_suffices, 1.0, 1.0 + by_gap)
+    by_smaller = where(larger_suffices, 0.0, -1.0 * by_gap * where(uses_lower, at_a.lower_slope, at_b.upper_slope))
+    by_a = where(uses_lower, by_smaller, by_larger)
+    by_b = where(uses_lower, by_larger, by_smaller)
+    return Terms(value, -1.0 * (by_a + by_b), by_a, by_b)
 
 
 @routine
 def log_density(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Terms:
+    """Returns the terms of a log density that depend on eta. Below, p is a probability and q is 1 - p."""
     zero = splat(0.0)
     if kind == BINOMIAL:
-        soft, share, mirrored, rest = softplus(eta)
-        return (y - n) * soft - y * mirrored, y * rest - (n - y) * share, zero, zero
+        minus_log_q, p, minus_log_p, q = softplus(eta)
+        return Terms((y - n) * minus_log_q - y * minus_log_p, y * q - (n - y) * p, zero, zero)
+
     if kind == POISSON:
         mean = exp(eta)
-        return y * eta - mean, y - mean, zero, zero
-    if kind == NEGBINOMIAL:  # a = log(theta)
-        size, (soft, share, mirrored, rest) = exp(a), softplus(eta - a)
-        slope = y * rest - size * share
-        return -1.0 * (y * mirrored + size * soft), slope, -1.0 * (slope + size * soft), zero
+        return Terms(y * eta - mean, y - mean, zero, zero)
+
+    if kind == NEGBINOMIAL:  # a = log(theta), and p = mean / (mean + theta)
+        size = exp(a)
+        minus_log_q, p, minus_log_p, q = softplus(eta - a)
+        slope = y * q - size * p
+        return Terms(-1.0 * (y * minus_log_p + size * minus_log_q), slope, -1.0 * (slope + size * minus_log_q), zero)
+
     if kind == GAMMA:  # a = log(shape)
-        shape, ratio = exp(a), y * exp(-1.0 * eta)
+        shape = exp(a)
+        ratio = y * exp(-1.0 * eta)
         value = -1.0 * shape * (eta + ratio)
-        return value, shape * (ratio - 1.0), value, zero
-    if kind == BETA:  # a = log(precision)
-        _, mean, _, rest = softplus(eta)
-        first, second = exp(a) * mean, exp(a) * rest
-        (g_first, d_first), (g_second, d_second), log_y, log_rest = (
-            log_gamma(first),
-            log_gamma(second),
-            log(y),
-            log(1.0 - y),
-        )
-        by_first, by_second = first * (log_y - d_first), second * (log_rest - d_second)
-        value = first * log_y + second * log_rest - g_first - g_second
-        return value, by_first * rest - by_second * mean, by_first + by_second, zero
+        return Terms(value, shape * (ratio - 1.0), value, zero)
+
     if kind == ORDINAL:  # a and b are the thresholds on either side
-        (under, below, _, _), (over, above, _, _) = softplus(a - eta), softplus(eta - b)
-        return -1.0 * (under + over), below - above, -1.0 * below, above
-    if kind == CENSORED:  # a is the error variance, and n the side
+        # For the logit alone, the probability factorises as P(Y >= y) P(Y <= y) (1 - exp(a - b)).
+        # The last factor is the level.
+        minus_log_at_least, p_below, _, _ = softplus(a - eta)
+        minus_log_at_most, p_above, _, _ = softplus(eta - b)
+        return Terms(-1.0 * (minus_log_at_least + minus_log_at_most), p_below - p_above, -1.0 * p_below, p_above)
+
+    if kind == CENSORED:  # a is the error variance, and the sign of n says on which side of y the value lies
         scale = n / sqrt(a)
         value, slope = log_normal_cdf((y - eta) * scale)
-        return value, -1.0 * slope * scale, -0.5 * slope * (y - eta) * scale / a, zero
+        return Terms(value, -1.0 * slope * scale, -0.5 * slope * (y - eta) * scale / a, zero)
+
     if kind == CENSORING_INTERVALS:  # an event within an interval whose cumulative hazard is exp(eta)
         value, slope = log_of_complement(exp(eta))
-        return value, slope * exp(eta), zero, zero
-    return splat(math.nan), splat(math.nan), zero, zero
+        return Terms(value, slope * exp(eta), zero, zero)
+
+    link, family = divmod(kind, LINK_STRIDE)
+    if family == BETA:  # a = log(precision), and p is the mean
+        if kind == BETA:
+            _, p, _, q = softplus(eta)
+            rise_of_log_p = q
+            fall_of_log_q = p
+        else:
+            tails = log_tails(link, eta)
+            p = exp(tails.lower)
+            q = exp(tails.upper)
+            rise_of_log_p = tails.lower_slope
+            fall_of_log_q = -1.0 * tails.upper_slope
+        shape1 = exp(a) * p
+        shape2 = exp(a) * q
+        log_gamma1, digamma1 = log_gamma(shape1)
+        log_gamma2, digamma2 = log_gamma(shape2)
+        log_y = log(y)
+        log_rest = log(1.0 - y)
+        by_log_shape1 = shape1 * (log_y - digamma1)
+        by_log_shape2 = shape2 * (log_rest - digamma2)
+        value = shape1 * log_y + shape2 * log_rest - log_gamma1 - log_gamma2
+        slope = by_log_shape1 * rise_of_log_p - by_log_shape2 * fall_of_log_q
+        return Terms(value, slope, by_log_shape1 + by_log_shape2, zero)
+
+    if family == BINOMIAL:  # under any link
+        tails = log_tails(link, eta)
+        value = y * tails.lower + (n - y) * tails.upper
+        return Terms(value, y * tails.lower_slope + (n - y) * tails.upper_slope, zero, zero)
+
+    if family == ORDINAL:
+        return _ordinal_under_link(link, y, eta, a, b)
+
+    return Terms(splat(math.nan), splat(math.nan), zero, zero)
 
 
 @routine
 def density_level(kind: int, y: Pack, n: Pack, a: Pack, b: Pack) -> Terms:
+    """Returns the terms of a log density that do not depend on eta, which are zero for a kind without a branch."""
     zero = splat(0.0)
-    if kind == BINOMIAL:
-        return log_gamma(n + 1.0)[0] - log_gamma(y + 1.0)[0] - log_gamma(n - y + 1.0)[0], zero, zero, zero
-    if kind == POISSON:
-        return -1.0 * log_gamma(y + 1.0)[0], zero, zero, zero
-    if kind == ORDINAL:
+    family = kind % LINK_STRIDE
+    if family == BINOMIAL:
+        log_choices = log_gamma(n + 1.0)[0] - log_gamma(y + 1.0)[0] - log_gamma(n - y + 1.0)[0]
+        return Terms(log_choices, zero, zero, zero)
+
+    if family == POISSON:
+        return Terms(-1.0 * log_gamma(y + 1.0)[0], zero, zero, zero)
+
+    if kind == ORDINAL:  # under another link, `log_density` has the whole probability
         value, slope = log_of_complement(b - a)
-        return value, zero, -1.0 * slope, slope
-    size = exp(a)
-    g_size, d_size = log_gamma(size)
-    if kind == NEGBINOMIAL:
-        g_sum, d_sum = log_gamma(y + size)
-        return g_sum - g_size - log_gamma(y + 1.0)[0], zero, size * (d_sum - d_size), zero
-    if kind == GAMMA:
-        return size * (a + log(y)) - log(y) - g_size, zero, size * (a + log(y) + 1.0 - d_size), zero
-    if kind == BETA:
-        return g_size - log(y * (1.0 - y)), zero, size * d_size, zero
-    return zero, zero, zero, zero
+        return Terms(value, zero, -1.0 * slope, slope)
+
+    size = exp(a)  # theta, the shape or the precision
+    log_gamma_size, digamma_size = log_gamma(size)
+    if family == NEGBINOMIAL:
+        log_gamma_sum, digamma_sum = log_gamma(y + size)
+        value = log_gamma_sum - log_gamma_size - log_gamma(y + 1.0)[0]
+        return Terms(value, zero, size * (digamma_sum - digamma_size), zero)
+
+    if family == GAMMA:
+        value = size * (a + log(y)) - log(y) - log_gamma_size
+        return Terms(value, zero, size * (a + log(y) + 1.0 - digamma_size), zero)
+
+    if family == BETA:
+        return Terms(log_gamma_size - log(y * (1.0 - y)), zero, size * digamma_size, zero)
+
+    return Terms(zero, zero, zero, zero)

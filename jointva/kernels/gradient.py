@@ -1,4 +1,4 @@
-"""Each subject's log-likelihood or bound, and its gradient."""
+"""The kernel for each subject's log-likelihood or bound, and its gradient."""
 
 import math
 
@@ -18,7 +18,7 @@ from .linalg import (
     dot,
     gram,
     identity,
-    shrink,
+    posterior_root,
     times_transposed,
     transposed,
 )
@@ -30,6 +30,7 @@ from .terms import add_levels
 
 @routine
 def _starting_site(arena: Arena, stored: Matrix, m: Vector) -> Matrix:
+    """Returns a stored site, which is written around x = 0, as one around x = m."""
     site = new_matrix(arena, len(stored), len(m))
     assign(as_vector(site), as_vector(stored))
     add_scaled(site[0], splat(-1.0), apply(arena, stored[1 : len(stored)], m))
@@ -37,48 +38,56 @@ def _starting_site(arena: Arena, stored: Matrix, m: Vector) -> Matrix:
 
 
 @routine
-def _store_site(stored: Matrix, q: Gaussian) -> None:
-    for k in range(len(q.mean)):
-        assign(stored[k + 1], q.curvature[k])
-        add_scaled(stored[k + 1], splat(1.0), q.excess_curvature[k])
-        stored[0, k] = q.slope[k] + q.excess_slope[k] + dot(stored[k + 1], q.mean)
+def _store_site(stored: Matrix, gaussian: Gaussian) -> None:
+    """Stores the site after one more full step, written around x = 0, for the next evaluation to start from."""
+    for k in range(len(gaussian.mean)):
+        assign(stored[k + 1], gaussian.curvature[k])
+        add_scaled(stored[k + 1], splat(1.0), gaussian.excess_curvature[k])
+        stored[0, k] = gaussian.slope[k] + gaussian.excess_slope[k] + dot(stored[k + 1], gaussian.mean)
 
 
 @routine
-def _integral_derivatives(arena: Arena, q: Gaussian) -> tuple[Vector, Matrix]:
-    """nu and Omega: the site's own, plus the excess seen through Z = I - W Gamma.
+def _integral_derivatives(arena: Arena, gaussian: Gaussian) -> tuple[Vector, Matrix]:
+    """Returns nu and Omega: those of the site, plus the excess seen through Z = I - W Gamma.
 
     Where V is singular the bound is blind to the site, and the excess carries the whole derivative.
     """
-    z = identity(arena, len(q.mean))
-    add_scaled(as_vector(z), splat(-1.0), as_vector(times_transposed(arena, q.curvature, q.covariance)))
-    nu = apply(arena, z, q.excess_slope)
-    add_scaled(nu, splat(1.0), q.slope)
-    omega = times_transposed(arena, z, q.curvature)
-    add_symmetric(omega, 1.0, times_transposed(arena, z, q.excess_curvature), z)
+    z = identity(arena, len(gaussian.mean))
+    add_scaled(as_vector(z), splat(-1.0), as_vector(times_transposed(arena, gaussian.curvature, gaussian.covariance)))
+    nu = apply(arena, z, gaussian.excess_slope)
+    add_scaled(nu, splat(1.0), gaussian.slope)
+    omega = times_transposed(arena, z, gaussian.curvature)
+    add_symmetric(omega, 1.0, times_transposed(arena, z, gaussian.excess_curvature), z)
     return nu, omega
 
 
 @routine
-def _posterior(
-    arena: Arena, links: Matrix, information: Matrix, b: Vector, root: Matrix, nu: Vector, omega: Matrix
+def _posterior_moments(
+    arena: Arena, c_t: Matrix, information: Matrix, b: Vector, root: Matrix, nu: Vector, omega: Matrix
 ) -> tuple[Matrix, Matrix]:
-    """The rows lambda, g, Lambda and P = A - ASA + J Omega J', for S = root root'; and S C Omega."""
+    """Returns the rows lambda, g, Lambda and P as (2 d + 2, d); and S C Omega. S = root root', and ``c_t`` is C'."""
     d = len(b)
     moments = new_matrix(arena, 2 * d + 2, d)
-    mean, g, covariance, p = moments[0], moments[1], moments[2 : d + 2], moments[d + 2 : 2 * d + 2]
+    mean = moments[0]
+    g = moments[1]
+    covariance = moments[2 : d + 2]
+    p = moments[d + 2 : 2 * d + 2]
     s = gram(arena, root)
-    s_c = times_transposed(arena, s, links)
+    s_c = times_transposed(arena, s, c_t)
     s_c_omega = times_transposed(arena, s_c, omega)
 
-    assign(g, apply_transposed(arena, links, nu))
+    # lambda = S (b + C nu), and g = b + C nu - A lambda
+    assign(g, apply_transposed(arena, c_t, nu))
     add_scaled(g, splat(1.0), b)
     assign(mean, apply(arena, s, g))
     add_scaled(g, splat(-1.0), apply(arena, information, mean))
+
+    # Lambda = S - S C Omega C'S
     assign(as_vector(covariance), as_vector(s))
     add_symmetric(covariance, -1.0, s_c_omega, s_c)
 
-    j = transposed(arena, links)
+    # P = A - ASA + J Omega J', for J = (I - AS) C
+    j = transposed(arena, c_t)
     add_scaled(as_vector(j), splat(-1.0), as_vector(times_transposed(arena, information, transposed(arena, s_c))))
     assign(as_vector(p), as_vector(information))
     add_symmetric(p, -1.0, times_transposed(arena, information, s), information)
@@ -88,21 +97,27 @@ def _posterior(
 
 
 @routine
-def set_link_score(arena: Arena, score: Vector, theta: Parameters, nu: Vector, mean: Vector, bend: Matrix) -> None:
-    """The derivatives in alpha, where that in C is mean nu' - bend."""
-    by_links = new_matrix(arena, len(nu), len(mean))
+def set_association_score(
+    arena: Arena, score: Vector, theta: Parameters, nu: Vector, mean: Vector, correction: Matrix
+) -> None:
+    """Sets the derivatives in alpha by the chain rule, given that the derivative in C is mean nu' - correction."""
+    by_c_t = new_matrix(arena, len(nu), len(mean))
     for k in range(len(nu)):
         for i in range(len(mean)):
-            by_links[k, i] = nu[k] * mean[i] - bend[i, k]
-    for a in range(len(theta.loadings)):
-        score[theta.offsets[1] + a] = dot(as_vector(theta.loadings[a]), as_vector(by_links))
+            by_c_t[k, i] = nu[k] * mean[i] - correction[i, k]
+    alpha_start = theta.offsets[1]
+    for association in range(len(theta.loadings)):
+        score[alpha_start + association] = dot(as_vector(theta.loadings[association]), as_vector(by_c_t))
 
 
 @routine
-def _set_prior_score(score: Vector, theta: Parameters, g: Vector, p: Matrix) -> None:
-    for place in range(len(theta.psi_pairs)):
-        i, j = theta.psi_pairs[place, 0], theta.psi_pairs[place, 1]
-        score[theta.offsets[2] + place] = (0.5 if i == j else 1.0) * (g[i] * g[j] - p[i, j])
+def _set_psi_score(score: Vector, theta: Parameters, g: Vector, p: Matrix) -> None:
+    """Sets the derivatives in the free entries of Psi, from (g g' - P) / 2. One off the diagonal counts twice."""
+    psi_start = theta.offsets[2]
+    for entry in range(len(theta.psi_pairs)):
+        i = theta.psi_pairs[entry, 0]
+        j = theta.psi_pairs[entry, 1]
+        score[psi_start + entry] = (0.5 if i == j else 1.0) * (g[i] * g[j] - p[i, j])
 
 
 @entry_point
@@ -120,49 +135,68 @@ def evaluate_groups(
     tickets: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Adds groups ``first`` to ``last`` into the chunks of the output. Threads claim chunks by ticket."""
-    visits, hazards, theta, rule = blocks(visit_arrays), blocks(hazard_arrays), blocks(parameters), blocks(rule_arrays)
-    subjects, output, arena = blocks(subject_arrays), blocks(output_arrays), numbers(scratch)
+    """Adds the values and gradients of the groups from ``first`` up to ``last`` into the chunks of the output.
+
+    Threads claim chunks by ticket. Each chunk has fixed groups, so the number of threads cannot change a sum.
+    """
+    visits = blocks(visit_arrays)
+    hazards = blocks(hazard_arrays)
     families = blocks(family_arrays)
-    d, n_chunks, n_scores = len(theta.root), len(output.sums), theta.offsets[4]
+    theta = blocks(parameters)
+    rule = blocks(rule_arrays)
+    subjects = blocks(subject_arrays)
+    output = blocks(output_arrays)
+    arena = numbers(scratch)
+
+    d = len(theta.root)
+    n_chunks = len(output.sums)
+    gamma_start = theta.offsets[3]
+    n_scores = theta.offsets[4]
     prior_root = transposed(arena, theta.root)
     mark = arena[0]
     for _ in range(n_chunks):
         chunk = take_ticket(numbers(tickets))
         if chunk >= n_chunks:
             break
-        begin, end = (last - first) * chunk // n_chunks, (last - first) * (chunk + 1) // n_chunks
-        for group in range(first + begin, first + end):
+        chunk_start = first + (last - first) * chunk // n_chunks
+        chunk_end = first + (last - first) * (chunk + 1) // n_chunks
+        for group in range(chunk_start, chunk_end):
             arena[0] = mark
-            # The markers leave O ~ N(mu, S), and so x ~ N(m, V).
+
+            # The Gaussian markers leave O ~ N(mu, S), and so x ~ N(m, V).
             information, b, deviance = marker_statistics(arena, visits, group, theta)
-            root, log_determinant = shrink(arena, prior_root, theta.root, information)
+            root, log_determinant = posterior_root(arena, prior_root, theta.root, information)
             whitened_b = apply_transposed(arena, root, b)
             value = -0.5 * (deviance + log_determinant - dot(whitened_b, whitened_b))
             x_root = times_transposed(arena, theta.links, transposed(arena, root))
-            m, v = apply(arena, x_root, whitened_b), gram(arena, x_root)
+            m = apply(arena, x_root, whitened_b)
+            v = gram(arena, x_root)
 
+            # The integral over x is the bound, plus what quadrature adds if the rule has grids.
             predictor = fixed_predictor(arena, hazards, group, theta.gamma)
             start = _starting_site(arena, subjects.sites_in[group], m)
-            q, failure = fit_gaussian(arena, hazards, families, group, predictor, m, v, start, tolerance)
-            _store_site(subjects.sites_out[group], q)
-            value += q.bound + dot(theta.gamma, hazards.observed_z[group]) + failure
+            gaussian, failure = fit_gaussian(arena, hazards, families, group, predictor, m, v, start, tolerance)
+            _store_site(subjects.sites_out[group], gaussian)
+            value += gaussian.bound + dot(theta.gamma, hazards.observed_z[group]) + failure
             if len(rule.grids) > 0:
-                value += integrate_excess(arena, hazards, families, group, predictor, q, rule)
+                value += integrate_excess(arena, hazards, families, group, predictor, gaussian, rule)
 
-            nu, omega = _integral_derivatives(arena, q)
-            moments, s_c_omega = _posterior(arena, theta.links, information, b, root, nu, omega)
+            # The derivatives follow from the random effects' conditional moments.
+            nu, omega = _integral_derivatives(arena, gaussian)
+            moments, s_c_omega = _posterior_moments(arena, theta.links, information, b, root, nu, omega)
             score = zero_vector(arena, n_scores)
             add_marker_score(arena, score, visits, group, theta, moments[0], moments[2 : d + 2])
-            set_link_score(arena, score, theta, nu, moments[0], s_c_omega)
-            _set_prior_score(score, theta, moments[1], moments[d + 2 : 2 * d + 2])
-            set_hazard_score(score[theta.offsets[3] : n_scores], hazards, group, q.mass)
-            value += add_levels(score, hazards, families, group, q.mass)
+            set_association_score(arena, score, theta, nu, moments[0], s_c_omega)
+            _set_psi_score(score, theta, moments[1], moments[d + 2 : 2 * d + 2])
+            set_hazard_score(score[gamma_start:n_scores], hazards, group, gaussian.mass)
+            value += add_levels(score, hazards, families, group, gaussian.mass)
 
-            weight, sums = subjects.weights[group], output.sums[chunk]
+            # A lane without weight adds nothing, even if its numbers are NaN.
+            weight = subjects.weights[group]
+            sums = output.sums[chunk]
             sums[0] += where(weight, weight * value, 0.0)
-            for place in range(n_scores):
-                sums[1 + place] += where(weight, weight * score[place], 0.0)
+            for position in range(n_scores):
+                sums[1 + position] += where(weight, weight * score[position], 0.0)
             if len(output.moments) > 0:
                 assign(as_vector(output.moments[group - first]), as_vector(moments))
             elif math.isnan(lane_sum(sums[0])):  # the point is outside the domain, whatever the other subjects say

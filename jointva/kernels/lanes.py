@@ -2,6 +2,18 @@
 
 A subject's matrices are too small to vectorise, so the kernels vectorise across subjects. They
 read as scalar code, with ``where`` in place of a branch. LLVM splits a pack on narrower machines.
+
+Kernels can use these on packs, and a plain number may stand for a pack in all of them:
+
+    + - * /             but no unary minus or power: write -1.0 * x and x * x
+    < <= > >=           which give one or zero in each lane, so that a product means "and"
+    where(c, yes, no)   yes in the lanes where c is not zero, and no in the others
+    splat(x)            the number x in every lane
+    exp, log, sqrt, erfc, magnitude (the absolute value), at_most(x, limit), at_least(x, limit)
+    lane_sum(x)         the sum over the lanes, as a plain number
+
+The rest of this file teaches them to numba. A function that takes a ``builder`` emits LLVM instructions at compile
+time. Arguments of numba's callbacks have no annotations where numba reads their signatures.
 """
 
 import math
@@ -14,16 +26,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
-from .records import LANES
+LANES = 8
 
 Pack: TypeAlias = Any
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
-_FUSE = ("contract",)
+_FUSE = ("contract",)  # lets LLVM fuse a multiplication with an addition
 
 
 class PackType(types.Type):
+    """numba's type for a pack."""
+
     def __init__(self) -> None:
         super().__init__(name="pack")
 
@@ -33,29 +47,37 @@ pack = PackType()
 
 @register_model(PackType)
 class _PackModel(models.PrimitiveModel):
+    """Tells numba to hold a pack as an LLVM vector of doubles."""
+
     def __init__(self, manager: Any, front_type: PackType) -> None:
         super().__init__(manager, front_type, _DOUBLES)
 
 
 def _doubles(value: float) -> ir.Constant:
+    """Returns a constant with this float in every lane."""
     return ir.Constant(_DOUBLES, [value] * LANES)
 
 
 def _integers(value: int) -> ir.Constant:
+    """Returns a constant with this integer in every lane."""
     return ir.Constant(_INTEGERS, [value] * LANES)
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    """Emits the vector whose lane i is lane ``order[i]`` of the one given."""
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
 
 
 @lower_cast(types.Number, PackType)
 def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    """Emits the cast from a number to a pack that has it in every lane."""
     number = context.cast(builder, value, source, types.float64)
     return _shuffle(builder, builder.insert_element(_doubles(0.0), number, ir.IntType(32)(0)), [0] * LANES)
 
 
 def _define_operator(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Defines a binary operator for two packs, and for a pack and a number in either order."""
+
     @type_callable(function)
     def typing(context: Any) -> Any:
         def typer(a, b):  # type: ignore[no-untyped-def]  # numba folds arguments by this signature
@@ -66,18 +88,21 @@ def _define_operator(function: Callable[..., Any], emit: Callable[..., Any]) -> 
         return typer
 
     def lowering(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return emit(builder, *(context.cast(builder, *pair, pack) for pair in zip(args, signature.args, strict=True)))
+        left = context.cast(builder, args[0], signature.args[0], pack)
+        right = context.cast(builder, args[1], signature.args[1], pack)
+        return emit(builder, left, right)
 
     for operands in ((PackType, PackType), (PackType, types.Number), (types.Number, PackType)):
         lower_builtin(function, *operands)(lowering)
 
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:
+    """Returns the emitter of one of LLVM's arithmetic instructions."""
     return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSE)
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
-    """Comparisons give one or zero in each lane, and zero for NaN."""
+    """Returns the emitter of a comparison, which gives one or zero in each lane, and zero for NaN."""
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), _doubles(1.0), _doubles(0.0))
 
 
@@ -89,6 +114,8 @@ for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
 
 
 def _unary(emit: Callable[..., Any], returns: Any = pack) -> Any:
+    """Turns an emitter into a function of one pack that kernels can call."""
+
     def typing(context, x):  # type: ignore[no-untyped-def]
         return returns(pack), lambda context, builder, signature, args: emit(builder, *args)
 
@@ -97,6 +124,8 @@ def _unary(emit: Callable[..., Any], returns: Any = pack) -> Any:
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
+    """Turns an emitter into a function of two packs that kernels can call."""
+
     def typing(context, x, y):  # type: ignore[no-untyped-def]
         return pack(pack, pack), lambda context, builder, signature, args: emit(builder, *args)
 
@@ -104,16 +133,19 @@ def _binary(emit: Callable[..., Any]) -> Any:
     return intrinsic(typing)
 
 
-def _llvm(builder: Any, name: str, x: Any) -> Any:
+def _call_llvm(builder: Any, name: str, x: Any) -> Any:
+    """Emits a call to one of LLVM's built-in functions of a vector."""
     kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), [x])
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """Emits a b + c, as one instruction where the processor has it."""
     return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    """Emits a polynomial by Horner's rule. The constant is the first coefficient."""
     total = _doubles(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = _multiply_add(builder, total, x, _doubles(coefficient))
@@ -121,19 +153,25 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 
 def _at_most(builder: Any, x: Any, limit: Any) -> Any:
+    """Emits the smaller of x and the limit. An x that is NaN stays so."""
     return builder.select(builder.fcmp_ordered(">", x, limit), limit, x)
 
 
 def _at_least(builder: Any, x: Any, limit: Any) -> Any:
+    """Emits the larger of x and the limit. An x that is NaN stays so."""
     return builder.select(builder.fcmp_ordered("<", x, limit), limit, x)
 
 
 def _exp(builder: Any, x: Any) -> Any:
-    """2^n exp(r) with |r| <= log(2) / 2. It saturates early, so that squares stay finite and normal."""
+    """Emits exp(x) as 2^n exp(r), with |r| <= log(2) / 2.
+
+    It saturates at x = -300 and 300, so that squares stay finite and normal.
+    """
     x = _at_least(builder, _at_most(builder, x, _doubles(300.0)), _doubles(-300.0))
     rounder = _doubles(1.5 * 2.0**52 + 1023)  # leaves n's biased exponent in the low bits
     shifted = _multiply_add(builder, x, _doubles(1 / math.log(2)), rounder)
     n = builder.fsub(shifted, rounder)
+    # log(2) comes in two parts, so that r keeps its digits.
     r = _multiply_add(builder, n, _doubles(-6.93147180369123816490e-01), x)
     r = _multiply_add(builder, n, _doubles(-1.90821492927058770002e-10), r)
     power = builder.bitcast(builder.shl(builder.bitcast(shifted, _INTEGERS), _integers(52)), _DOUBLES)
@@ -141,7 +179,10 @@ def _exp(builder: Any, x: Any) -> Any:
 
 
 def _log(builder: Any, x: Any) -> Any:
-    """n log(2) + 2 artanh((f - 1) / (f + 1)) with f near one; NaN unless x is positive and finite."""
+    """Emits log(x) as n log(2) + 2 artanh((f - 1) / (f + 1)), for x = 2^n f with f near one.
+
+    The result is NaN unless x is positive and finite.
+    """
     bits = builder.bitcast(x, _INTEGERS)
     n = builder.ashr(builder.sub(bits, _integers(0x3FE6A09E667F3BCD)), _integers(52))  # the bits of sqrt(1/2)
     f = builder.bitcast(builder.sub(bits, builder.shl(n, _integers(52))), _DOUBLES)
@@ -153,21 +194,25 @@ def _log(builder: Any, x: Any) -> Any:
 
 
 def _lane_sum(builder: Any, x: Any) -> Any:
+    """Emits the sum over the lanes, added pairwise in a fixed order."""
     for distance in (4, 2, 1):
         x = builder.fadd(x, _shuffle(builder, x, [lane ^ distance for lane in range(LANES)]))
     return builder.extract_element(x, ir.IntType(32)(0))
 
 
 def _splat(builder: Any, x: Any) -> Any:
-    return x  # the cast to a pack does the work
+    """Emits nothing, since the cast of the argument to a pack does the work."""
+    return x
 
 
 def _sqrt(builder: Any, x: Any) -> Any:
-    return _llvm(builder, "sqrt", x)
+    """Emits the square root in each lane."""
+    return _call_llvm(builder, "sqrt", x)
 
 
 def _magnitude(builder: Any, x: Any) -> Any:
-    return _llvm(builder, "fabs", x)
+    """Emits the absolute value in each lane."""
+    return _call_llvm(builder, "fabs", x)
 
 
 splat = _unary(_splat)
@@ -182,12 +227,14 @@ at_least = _binary(_at_least)
 
 @intrinsic
 def erfc(context, x):  # type: ignore[no-untyped-def]
-    """Lane by lane, from the C library."""
+    """Returns the complementary error function, lane by lane from the C library."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        scalar, result = context.get_function(math.erfc, types.float64(types.float64)), args[0]
+        scalar_erfc = context.get_function(math.erfc, types.float64(types.float64))
+        result = args[0]
         for lane in map(ir.IntType(32), range(LANES)):
-            result = builder.insert_element(result, scalar(builder, [builder.extract_element(result, lane)]), lane)
+            value = scalar_erfc(builder, [builder.extract_element(result, lane)])
+            result = builder.insert_element(result, value, lane)
         return result
 
     return pack(pack), emit
@@ -195,6 +242,11 @@ def erfc(context, x):  # type: ignore[no-untyped-def]
 
 @intrinsic
 def where(context, condition, yes, no):  # type: ignore[no-untyped-def]
+    """Returns ``yes`` in the lanes where the condition is neither zero nor NaN, and ``no`` in the others.
+
+    Both are computed, but a NaN in the one that is not chosen does no harm.
+    """
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("!=", args[0], _doubles(0.0)), args[1], args[2])
 

@@ -1,4 +1,4 @@
-"""Linear algebra on small matrices of packs. Results are taken from the arena."""
+"""Linear algebra on small matrices of packs. The memory for results comes from the arena."""
 
 from .blocks import Arena, Matrix, Vector, new_matrix, new_vector, zero_matrix
 from .compiling import routine
@@ -7,7 +7,7 @@ from .lanes import Pack, log, splat, sqrt, where
 
 @routine
 def dot(u: Vector, v: Vector) -> Pack:
-    """Over the length of u; v may be longer."""
+    """Returns u'v over the length of u; v may be longer."""
     total = splat(0.0)
     for i in range(len(u)):
         total += u[i] * v[i]
@@ -16,6 +16,7 @@ def dot(u: Vector, v: Vector) -> Pack:
 
 @routine
 def triple_dot(u: Vector, v: Vector, w: Vector) -> Pack:
+    """Returns the sum of u_i v_i w_i over the length of u."""
     total = splat(0.0)
     for i in range(len(u)):
         total += u[i] * v[i] * w[i]
@@ -24,6 +25,7 @@ def triple_dot(u: Vector, v: Vector, w: Vector) -> Pack:
 
 @routine
 def total_of(u: Vector) -> Pack:
+    """Returns the sum of a vector's entries, lane by lane."""
     total = splat(0.0)
     for i in range(len(u)):
         total += u[i]
@@ -32,25 +34,28 @@ def total_of(u: Vector) -> Pack:
 
 @routine
 def add_scaled(target: Vector, scale: Pack, source: Vector) -> None:
+    """Adds ``scale * source`` to the target. The source may be longer."""
     for i in range(len(target)):
         target[i] += scale * source[i]
 
 
 @routine
 def set_scaled(target: Vector, scale: Pack, source: Vector) -> None:
+    """Sets the target to ``scale * source``. The source may be longer, or be the target."""
     for i in range(len(target)):
         target[i] = scale * source[i]
 
 
 @routine
 def assign(target: Vector, source: Vector) -> None:
+    """Copies the source into the target. The source may be longer."""
     for i in range(len(target)):
         target[i] = source[i]
 
 
 @routine
 def apply(arena: Arena, a: Matrix, x: Vector) -> Vector:
-    """A x"""
+    """Returns A x."""
     result = new_vector(arena, len(a))
     for i in range(len(a)):
         result[i] = dot(x, a[i])
@@ -59,7 +64,7 @@ def apply(arena: Arena, a: Matrix, x: Vector) -> Vector:
 
 @routine
 def apply_transposed(arena: Arena, a: Matrix, x: Vector) -> Vector:
-    """A' x"""
+    """Returns A'x."""
     result = new_vector(arena, a.shape[1])
     for j in range(a.shape[1]):
         total = splat(0.0)
@@ -71,7 +76,7 @@ def apply_transposed(arena: Arena, a: Matrix, x: Vector) -> Vector:
 
 @routine
 def times_transposed(arena: Arena, a: Matrix, b: Matrix) -> Matrix:
-    """A B'"""
+    """Returns A B', the product that reads both matrices along their rows."""
     result = new_matrix(arena, len(a), len(b))
     for i in range(len(a)):
         for j in range(len(b)):
@@ -81,6 +86,7 @@ def times_transposed(arena: Arena, a: Matrix, b: Matrix) -> Matrix:
 
 @routine
 def transposed(arena: Arena, a: Matrix) -> Matrix:
+    """Returns A' as a new matrix."""
     result = new_matrix(arena, a.shape[1], len(a))
     for i in range(len(a)):
         for j in range(a.shape[1]):
@@ -90,7 +96,7 @@ def transposed(arena: Arena, a: Matrix) -> Matrix:
 
 @routine
 def add_symmetric(target: Matrix, sign: float, a: Matrix, b: Matrix) -> None:
-    """Adds sign A B', which is known to be symmetric."""
+    """Adds sign A B', which is known to be symmetric, to a symmetric target."""
     for i in range(len(a)):
         for j in range(i + 1):
             target[i, j] += sign * dot(a[i], b[j])
@@ -99,7 +105,7 @@ def add_symmetric(target: Matrix, sign: float, a: Matrix, b: Matrix) -> None:
 
 @routine
 def gram(arena: Arena, a: Matrix) -> Matrix:
-    """A A'"""
+    """Returns A A'."""
     result = zero_matrix(arena, len(a), len(a))
     add_symmetric(result, 1.0, a, a)
     return result
@@ -107,6 +113,7 @@ def gram(arena: Arena, a: Matrix) -> Matrix:
 
 @routine
 def identity(arena: Arena, size: int) -> Matrix:
+    """Returns a new identity matrix."""
     result = zero_matrix(arena, size, size)
     for i in range(size):
         result[i, i] = 1.0
@@ -115,7 +122,7 @@ def identity(arena: Arena, size: int) -> Matrix:
 
 @routine
 def cholesky(arena: Arena, a: Matrix) -> Matrix:
-    """Lower L with L L' = A. A direction without variance gets a column of zeros."""
+    """Returns the lower triangular L with L L' = A. A direction without variance gets a column of zeros."""
     size = len(a)
     factor = zero_matrix(arena, size, size)
     for j in range(size):
@@ -129,13 +136,14 @@ def cholesky(arena: Arena, a: Matrix) -> Matrix:
 
 
 @routine
-def divide(arena: Arena, a: Matrix, b: Matrix) -> tuple[Matrix, Pack]:
-    """T with T T' = A B^-1 A', and log |B|, which is NaN unless B is positive definite."""
+def divide_by_root(arena: Arena, a: Matrix, b: Matrix) -> tuple[Matrix, Pack]:
+    """Returns T with T T' = A B^-1 A', and log |B|, which is NaN unless B is positive definite."""
     factor = cholesky(arena, b)
     result = new_matrix(arena, len(a), len(b))
     log_determinant = splat(0.0)
     for j in range(len(b)):
-        head, scale = factor[j][0:j], 1.0 / factor[j, j]
+        head = factor[j][0:j]
+        scale = 1.0 / factor[j, j]
         log_determinant += 2.0 * log(factor[j, j])
         for i in range(len(a)):
             result[i, j] = (a[i, j] - dot(head, result[i])) * scale
@@ -143,8 +151,11 @@ def divide(arena: Arena, a: Matrix, b: Matrix) -> tuple[Matrix, Pack]:
 
 
 @routine
-def shrink(arena: Arena, root: Matrix, root_t: Matrix, information: Matrix) -> tuple[Matrix, Pack]:
-    """A prior covariance R R' after information A: a root of R (I + R'AR)^-1 R', and log |I + R'AR|."""
+def posterior_root(arena: Arena, root: Matrix, root_t: Matrix, information: Matrix) -> tuple[Matrix, Pack]:
+    """Returns a root of the covariance that is left when a prior covariance R R' meets the information A.
+
+    That covariance is R (I + R'AR)^-1 R'. The second result is log |I + R'AR|. ``root_t`` is R'.
+    """
     inner = identity(arena, len(root_t))
     add_symmetric(inner, 1.0, times_transposed(arena, root_t, information), root_t)
-    return divide(arena, root, inner)
+    return divide_by_root(arena, root, inner)

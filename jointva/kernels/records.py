@@ -1,110 +1,162 @@
-"""What the kernels take and give. A group is eight subjects; float arrays end in an axis of lanes.
+"""The records that the kernels take and fill, and the codes for the kinds of terms in them.
 
-The shapes below leave that axis out. Inside a kernel the same records hold blocks.
+A group is eight subjects, and every float array ends in an axis of their eight lanes. The shapes below leave that axis
+out. From Python the records hold numpy arrays; inside a kernel the same records hold blocks (see blocks.py).
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-LANES = 8
+from ..errors import JointVAError
+from .lanes import LANES
+from .links import LINK_CODES
+
+Packs: TypeAlias = Any  # a float array with a last axis of lanes, or its block
+Integers: TypeAlias = Any  # an array of 64-bit integers, or its block
 
 # The kinds of blocks of nodes
-HAZARD, CENSORING_INTERVALS, CENSORED, BINOMIAL, POISSON, NEGBINOMIAL, GAMMA, BETA, ORDINAL = range(9)
-DENSITIES = {"gaussian": CENSORED, "binomial": BINOMIAL, "poisson": POISSON, "negbinomial": NEGBINOMIAL}
-DENSITIES |= {"gamma": GAMMA, "beta": BETA, "ordinal": ORDINAL}
+HAZARD = 0
+CENSORING_INTERVALS = 1
+CENSORED = 2  # Gaussian measurements beyond a detection limit
+BINOMIAL = 3
+POISSON = 4
+NEGBINOMIAL = 5
+GAMMA = 6
+BETA = 7
+ORDINAL = 8
+
+# Under a link that is not built into its formulas, a family's kind is the one above plus this times the link's code.
+LINK_STRIDE = 64
+
+
+class Density(NamedTuple):
+    """What densities.py has for a family."""
+
+    kind: int
+    link: str  # the link that is built into its formulas, which is its default in jointva/families.py
+    takes_other_links: bool = False  # whether it also has formulas for any link of links.py
+
+
+DENSITIES = {
+    "gaussian": Density(CENSORED, "identity"),
+    "binomial": Density(BINOMIAL, "logit", takes_other_links=True),
+    "poisson": Density(POISSON, "log"),
+    "negbinomial": Density(NEGBINOMIAL, "log"),
+    "gamma": Density(GAMMA, "log"),
+    "beta": Density(BETA, "logit", takes_other_links=True),
+    "ordinal": Density(ORDINAL, "logit", takes_other_links=True),
+}
 
 
 def density_kind(family: str, link: str | None) -> int:
-    """The kernels' code for a family under a link; None is the family's default."""
-    return DENSITIES[family]
+    """Returns the kernels' code for a family under a link; None stands for the family's default."""
+    density = DENSITIES[family]
+    if link is None or link == density.link:
+        return density.kind
+    if not density.takes_other_links:
+        raise JointVAError(
+            f"The kernels have the {family} family under the {density.link} link alone, not the {link} link. "
+            "Add its formulas to jointva/kernels/densities.py."
+        )
+    if link not in LINK_CODES:
+        raise JointVAError(f"The kernels have no {link} link. Give it a code and a branch in jointva/kernels/links.py.")
+    return density.kind + LINK_STRIDE * LINK_CODES[link]
 
 
 class PackedVisits(NamedTuple):
-    """Marker data in runs. Within a run, each subject has one pattern of seen markers."""
+    """The Gaussian measurements, in runs of visits. Within a run, each subject has one pattern of seen markers."""
 
-    data: Any  # per run: each marker's number of visits, then the rows y, X and M, one entry a visit
-    first_run: Any  # (groups + 1,)
-    runs: Any  # (runs, 3): start in data, visits, layout
-    layouts: Any  # (layouts, 4): start in rows, and the numbers of rows of y, X and M
-    rows: Any  # (any, 2): a row's marker, fixed effect or random effect; and its marker's place in the run
-    resid_index: Any  # (L, L): an entry's place among the free ones of Sigma, or -1
+    data: Packs  # per run: each marker's number of visits, then the rows y, X and M, with one entry a visit
+    first_run: Integers  # (groups + 1,): where each group's runs start
+    runs: Integers  # (runs, 3): the start in data, the number of visits, and the layout
+    layouts: Integers  # (layouts, 4): the start in rows, and the numbers of rows of y, X and M
+    rows: Integers  # (any, 2): a row's marker, fixed effect or random effect; and its marker's position in the run
+    resid_index: Integers  # (markers, markers): an entry's position among the free ones of Sigma, or -1
 
 
 class Hazards(NamedTuple):
-    """Nodes in blocks: the events, then any that `Families` describes. Constant columns of z come first."""
+    """The nodes of f, in blocks: the events, then any that `Families` describes. Constant columns of z come first."""
 
-    nodes: Any  # per group and event: the rows w, phi and varying z, one entry a node
-    spans: Any  # (groups, events, 4): start in nodes, row length, nodes in use, nodes of earlier events
-    events: Any  # (events, 5): start in x, K_e, start in gamma, constant columns, varying columns
-    constant_z: Any  # (groups, len(gamma))
-    observed_z: Any  # (groups, len(gamma)): z summed over observed events
-    observed_phi: Any  # (groups, K): s
+    nodes: Packs  # per group and block: the rows w, phi and varying z, with one entry a node
+    spans: Integers  # (groups, blocks, 4): the start in nodes, row length, nodes in use, and nodes of earlier blocks
+    events: Integers  # (blocks, 5): the start in x, rows of phi, start in gamma, constant and varying columns of z
+    constant_z: Packs  # (groups, len(gamma))
+    observed_z: Packs  # (groups, len(gamma)): z summed over observed events
+    observed_phi: Packs  # (groups, K): s, which is phi summed over observed events
 
 
 class Families(NamedTuple):
     """What the blocks of nodes are, where not all are hazards. A density's rows end in the offset, y and n."""
 
-    kinds: Any  # (blocks, 3): the kind, and the start and length of its part of kappa
-    kappa: Any  # the families' own parameters, which are the last entries of gamma
-    rule: Any  # (points, 2): nodes and weights for a standard normal
-    pair: Any  # the same with two points
+    kinds: Integers  # (blocks, 3): the kind, and the start and length of its part of kappa
+    kappa: Packs  # the families' own parameters, which are the last entries of gamma
+    rule: Packs  # (points, 2): Gauss-Hermite nodes and weights for a standard normal
+    pair: Packs  # the same with two points
 
 
 class Parameters(NamedTuple):
-    """Derivatives come in the order beta, free entries of Sigma, alpha, free entries of Psi, gamma."""
+    """The model's parameters. Derivatives come in the order beta, Sigma's free entries, alpha, Psi's, and gamma."""
 
-    beta: Any
-    sigma: Any  # (L, L)
-    root: Any  # (d, d): Psi = root' root
-    links: Any  # (K, d): C'
-    gamma: Any
-    loadings: Any  # (len(alpha), K, d): the derivatives of C'
-    psi_pairs: Any  # (free entries, 2)
-    offsets: Any  # (5,): where Sigma, alpha, Psi and gamma start among the derivatives, and their end
+    beta: Packs  # the Gaussian markers' fixed effects
+    sigma: Packs  # (markers, markers): their error covariance
+    root: Packs  # (d, d): Psi = root' root
+    links: Packs  # (K, d): C', which takes the random effects to x; it has nothing to do with link functions
+    gamma: Packs  # the coefficients of z in every block of nodes, and then kappa
+    loadings: Packs  # (len(alpha), K, d): the derivatives of C' in alpha
+    psi_pairs: Integers  # (free entries, 2): the row and column of each free entry of Psi
+    offsets: Integers  # (5,): where Sigma, alpha, Psi and gamma start among the derivatives, and their end
 
 
 class Rule(NamedTuple):
     """Grids of points for a standard normal expectation, whose logarithms are combined. With none, it is the bound."""
 
-    points: Any  # (points, axes)
-    log_weights: Any
-    grids: Any  # (grids, 3 + axes): the first point, the end, the coefficient, and whether each axis has nodes
+    points: Packs  # (points, axes)
+    log_weights: Packs  # (points,)
+    grids: Integers  # (grids, 3 + axes): the first point, the end, the coefficient, and whether each axis has nodes
 
 
 class SubjectStates(NamedTuple):
-    weights: Any  # (groups,): zero in lanes that hold nobody
-    sites_in: Any  # (groups, K + 1, K): a and W of the Gaussian factor exp(a'x - x'Wx / 2) to start from
-    sites_out: Any
+    """The subjects' weights, and their sites before and after an evaluation."""
+
+    weights: Packs  # (groups,): zero in lanes that hold nobody
+    sites_in: Packs  # (groups, K + 1, K): a and W of the site exp(a'x - x'Wx / 2) to start from
+    sites_out: Packs  # likewise, for the solution
 
 
 class Output(NamedTuple):
-    sums: Any  # (chunks, 1 + derivatives): the weighted value and gradient
-    moments: Any  # (groups or none, 2 d + 2, d): lambda, g, Lambda and P
+    """What an evaluation fills."""
+
+    sums: Packs  # (chunks, 1 + derivatives): the weighted value and gradient
+    moments: Packs  # (groups or none, 2 d + 2, d): the rows lambda, g, Lambda and P = A - ASA + J Omega J'
 
 
 class Factors(NamedTuple):
     """Rows whose products over subjects, left to BLAS, complete the Hessian."""
 
-    linear: Any  # (beta + Sigma + alpha, groups, d)
-    quadratic: Any  # (Sigma + alpha, groups, d (d + 1) / 2)
-    moment_shift: Any  # (all but gamma, groups, site parameters)
-    site_shift: Any  # (all, groups, site parameters)
+    linear: Packs  # (beta + Sigma + alpha, groups, d): the scores' whitened gradients
+    quadratic: Packs  # (Sigma + alpha, groups, d (d + 1) / 2): their whitened Hessians
+    moment_shift: Packs  # (all but gamma, groups, site parameters): how the means of the site's statistics move
+    site_shift: Packs  # (all, groups, site parameters): how the site falls
 
 
 class Indices(NamedTuple):
-    pairs: Any  # (any, 2): the lower triangle of a d by d matrix, then psi_pairs + d
-    site_pairs: Any  # (site parameters, 2): (k, -1) for x_k and (k, l) for x_k x_l, event by event
+    """The pairs of indices over which the Hessian's kernel loops."""
+
+    pairs: Integers  # (any, 2): the lower triangle of a d by d matrix, then psi_pairs + d
+    site_pairs: Integers  # (site parameters, 2): (k, -1) for x_k and (k, l) for x_k x_l, event by event
 
 
 def zero_packs(*shape: int) -> np.ndarray:
-    """Zeros with a last axis of lanes, aligned so that no pack straddles two cache lines."""
+    """Returns zeros with a last axis of lanes, aligned so that no pack straddles two cache lines."""
     size = LANES * math.prod(shape)
     buffer = np.zeros(size + LANES)
-    skip = -buffer.ctypes.data % (8 * LANES) // 8
-    return buffer[skip : skip + size].reshape(*shape, LANES)
+    bytes_to_boundary = -buffer.ctypes.data % (8 * LANES)
+    start = bytes_to_boundary // 8
+    return buffer[start : start + size].reshape(*shape, LANES)
 
 
 def in_every_lane(values: np.ndarray) -> np.ndarray:
+    """Returns the values repeated along a new last axis of lanes."""
     return values[..., None].repeat(LANES, axis=-1)

@@ -18,16 +18,18 @@ _IMPORT = re.compile(r"\n[ \t]*(?:from[ \t]+([.\w]+)[ \t]+)?import[ \t]+(?:\(([^
 
 @cache
 def _import_statements(source: bytes) -> list[tuple[str, list[str]]]:
-    """For each statement, what follows ``from`` (or an empty string), and the names that follow ``import``."""
+    """Returns, for each import, what follows ``from`` (or an empty string) and the names that follow ``import``."""
     text = "\n" + _COMMENT_OR_LINE_JOIN.sub(" ", source.decode(errors="replace"))
-    return [
-        (parent, [item.split()[0] for item in (in_brackets or on_line).split(",") if item.strip()])
-        for parent, in_brackets, on_line in _IMPORT.findall(text)
-    ]
+    statements = []
+    for parent, in_parentheses, on_line in _IMPORT.findall(text):
+        items = (in_parentheses or on_line).split(",")
+        names = [item.split()[0] for item in items if item.strip()]  # without any "as"
+        statements.append((parent, names))
+    return statements
 
 
 def _imported_names(source: bytes, package: str) -> Iterator[str]:
-    """The full name of each module, function or constant that a source file in ``package`` imports."""
+    """Yields the full name of each module, function or constant that a source file in ``package`` imports."""
     for parent, names in _import_statements(source):
         prefix = resolve_name(parent, package) + "." if parent else ""
         yield from (prefix + name for name in names)
@@ -35,7 +37,7 @@ def _imported_names(source: bytes, package: str) -> Iterator[str]:
 
 @cache
 def _home_of(name: str, root: Path) -> tuple[str, Path] | None:
-    """The module that has this full name, or else the one that holds it, with its file under ``root``."""
+    """Returns the module that has this full name, or else the one that holds it, with its file under ``root``."""
     for module in (name, name.rpartition(".")[0]):
         stem = os.path.join(root, *module.split("."))
         for path in (os.path.join(stem, "__init__.py"), stem + ".py"):
@@ -45,9 +47,13 @@ def _home_of(name: str, root: Path) -> tuple[str, Path] | None:
 
 
 def imported_sources(module: str, path: Path) -> dict[str, bytes]:
-    """The source of a module and of all in its top-level package that it imports, directly or not, by module name."""
+    """Returns, by name, the source of a module and of all in its top-level package that it imports, directly or not."""
     top_level = module.partition(".")[0]
-    root = path.absolute().parents[module.count(".") + (path.name == "__init__.py")]
+    depth = module.count(".")
+    if path.name == "__init__.py":
+        depth += 1
+    root = path.absolute().parents[depth]
+
     sources: dict[str, bytes] = {}
     waiting = {module: path}
     while waiting:
@@ -55,7 +61,12 @@ def imported_sources(module: str, path: Path) -> dict[str, bytes]:
         sources[module] = path.read_bytes()
         package = module if path.name == "__init__.py" else module.rpartition(".")[0]
         for name in _imported_names(sources[module], package):
-            home = _home_of(name, root) if name.partition(".")[0] == top_level else None
-            if home is not None and home[0] not in sources:
-                waiting[home[0]] = home[1]
+            if name.partition(".")[0] != top_level:
+                continue
+            home = _home_of(name, root)
+            if home is None:
+                continue
+            imported_module, imported_path = home
+            if imported_module not in sources:
+                waiting[imported_module] = imported_path
     return sources

@@ -1,112 +1,139 @@
-"""The integrand's terms at all nodes, where there are densities or brackets besides the hazards.
+"""The terms of f at all nodes, where there are density terms besides the hazards.
 
 ``mass`` is minus the derivative in each node's linear predictor, and then in each of the families' own parameters.
-Models without such terms pass None for the families, and never compile this code.
+Models without density terms pass None for the families, and never compile the code for them.
 """
 
 from typing import NamedTuple
 
 from .blocks import Arena, Matrix, Vector, as_matrix, new_vector, zero_vector
 from .compiling import routine
-from .densities import Terms, density_level, log_density
+from .densities import FAR_THRESHOLD, Terms, density_level, log_density
 from .hazards import TimeNodes, event_nodes, expected_mass, mass_curvature
 from .lanes import Pack, at_least, at_most, exp, lane_sum, log, magnitude, splat, sqrt, where
 from .linalg import add_scaled, assign, dot, set_scaled, total_of, triple_dot
-from .records import CENSORING_INTERVALS, HAZARD, ORDINAL, POISSON, Families, Hazards
+from .records import CENSORING_INTERVALS, HAZARD, LINK_STRIDE, ORDINAL, POISSON, Families, Hazards
 from .special import log_of_complement
 
-_LEAST_VARIANCE = 1e-8
-_NO_THRESHOLD = 1e4
-_MAX_PASSES = 200
+_LEAST_VARIANCE = 1e-8  # of a linear predictor; below it, a density's mean is extrapolated linearly
+_MAX_PASSES = 200  # of the fixed-point steps for a censoring interval's bound
 
 
 class Sums(NamedTuple):
+    """The sum of the nodes' terms, and its derivatives."""
+
     value: Pack
-    mass: Vector
+    mass: Vector  # (nodes + len(kappa),)
     curvature: Matrix  # minus the Hessian in x
 
 
 @routine
-def _smooth(
+def _expected_density(
     kind: int, y: Pack, n: Pack, a: Pack, b: Pack, eta: Pack, variance: Pack, rule: Matrix
 ) -> tuple[Terms, Pack]:
-    """A density's terms averaged over a normal linear predictor, and minus its second derivative.
+    """Returns a density's terms averaged over a normal linear predictor, and minus their second derivative in eta.
 
     The latter is the rule's own derivative in the variance, so the fixed point maximises exactly this value.
     """
     if kind == POISSON:
         mean = exp(eta + 0.5 * variance)
-        return (y * eta - mean, y - mean, splat(0.0), splat(0.0)), mean
-    used = at_least(variance, _LEAST_VARIANCE)
-    sd, value, slope, by_a, by_b, bend = sqrt(used), splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+        return Terms(y * eta - mean, y - mean, splat(0.0), splat(0.0)), mean
+
+    floored_variance = at_least(variance, _LEAST_VARIANCE)
+    sd = sqrt(floored_variance)
+    value = by_eta = by_sd = by_a = by_b = splat(0.0)
     for point in range(len(rule)):
-        z, weight = rule[point, 0], rule[point, 1]
-        own = log_density(kind, y, n, eta + sd * z, a, b)
-        value, slope, bend = value + weight * own[0], slope + weight * own[1], bend + weight * z * own[1]
-        by_a, by_b = by_a + weight * own[2], by_b + weight * own[3]
-    return (value + 0.5 * (variance - used) * bend / sd, slope, by_a, by_b), -1.0 * bend / sd
+        z = rule[point, 0]
+        weight = rule[point, 1]
+        terms = log_density(kind, y, n, eta + sd * z, a, b)
+        value += weight * terms.value
+        by_eta += weight * terms.by_eta
+        by_sd += weight * z * terms.by_eta
+        by_a += weight * terms.by_a
+        by_b += weight * terms.by_b
+    value += 0.5 * (variance - floored_variance) * by_sd / sd
+    return Terms(value, by_eta, by_a, by_b), -1.0 * by_sd / sd
 
 
 @routine
 def _response_rows(hazards: Hazards, group: int, block: int) -> Matrix:
-    """The offset, y and n."""
-    span, first = hazards.spans[group, block], 1 + hazards.events[block, 1] + hazards.events[block, 4]
-    return as_matrix(hazards.nodes[span[0] : len(hazards.nodes)], first + 3, span[1])[first : first + 3]
+    """Returns the last three rows of a marker's block, which are the offset, y and n."""
+    span = hazards.spans[group, block]
+    first = 1 + hazards.events[block, 1] + hazards.events[block, 4]  # after the weights, phi and the varying z
+    rows = as_matrix(hazards.nodes[span[0] : len(hazards.nodes)], first + 3, span[1])
+    return rows[first : first + 3]
 
 
 @routine
-def _own_parameters(kind: int, y: Pack, kappa: Vector) -> tuple[Pack, Pack]:
-    if kind != ORDINAL:
+def _density_parameters(is_ordinal: bool, y: Pack, kappa: Vector) -> tuple[Pack, Pack]:
+    """Returns a density's a and b: the thresholds around an ordinal y, or else the one parameter (if any) and zero."""
+    if not is_ordinal:
         return total_of(kappa), splat(0.0)
-    a, b = splat(-_NO_THRESHOLD), splat(_NO_THRESHOLD)
+    a = splat(-FAR_THRESHOLD)
+    b = splat(FAR_THRESHOLD)
     for j in range(len(kappa)):
-        a, b = where(y > j, kappa[j], a), where(y <= len(kappa) - 1 - j, kappa[len(kappa) - 1 - j], b)
+        from_top = len(kappa) - 1 - j
+        a = where(y > j, kappa[j], a)
+        b = where(y <= from_top, kappa[from_top], b)
     return a, b
 
 
 @routine
-def _take_from(by_kappa: Vector, kind: int, y: Pack, used: Pack, terms: Terms) -> None:
-    for j in range(len(by_kappa)):
-        own = where(magnitude(y - j - 1) < 0.5, terms[2], where(magnitude(y - j) < 0.5, terms[3], 0.0))
-        by_kappa[j] -= where(used, own if kind == ORDINAL else terms[2], 0.0)
+def _subtract_kappa_score(kappa_mass: Vector, is_ordinal: bool, y: Pack, used: Pack, terms: Terms) -> None:
+    """Subtracts the derivatives in a and b from the entries of kappa for which they stand, in the lanes in use."""
+    for j in range(len(kappa_mass)):
+        is_below = magnitude(y - j - 1) < 0.5
+        is_above = magnitude(y - j) < 0.5
+        by_threshold = where(is_below, terms.by_a, where(is_above, terms.by_b, 0.0))
+        kappa_mass[j] -= where(used, by_threshold if is_ordinal else terms.by_a, 0.0)
 
 
 @routine
 def _node_sums(
     arena: Arena, hazards: Hazards, families: Families, group: int, eta: Vector, variance: Vector, rule: Matrix
 ) -> Sums:
-    """Without the brackets' terms."""
-    mass, stiffness, value = (
-        zero_vector(arena, len(eta) + len(families.kappa)),
-        zero_vector(arena, len(eta)),
-        splat(0.0),
-    )
+    """Returns the expected terms of the hazards and the measurements, without those of censoring intervals."""
+    n_nodes = len(eta)
+    mass = zero_vector(arena, n_nodes + len(families.kappa))
+    node_curvatures = zero_vector(arena, n_nodes)
+    value = splat(0.0)
     for block in range(len(families.kinds)):
-        nodes, kind, first = event_nodes(hazards, group, block), families.kinds[block, 0], families.kinds[block, 1]
+        nodes = event_nodes(hazards, group, block)
+        kind = families.kinds[block, 0]
         if kind == HAZARD:
             for q in range(nodes.first, nodes.last):
                 mass[q] = nodes.weights[q - nodes.first] * exp(eta[q] + 0.5 * variance[q])
-                stiffness[q] = mass[q]
+                node_curvatures[q] = mass[q]
                 value -= mass[q]
         elif kind != CENSORING_INTERVALS:
-            last, rows = first + families.kinds[block, 2], _response_rows(hazards, group, block)
+            is_ordinal = kind % LINK_STRIDE == ORDINAL
+            kappa_start = families.kinds[block, 1]
+            kappa_end = kappa_start + families.kinds[block, 2]
+            kappa = families.kappa[kappa_start:kappa_end]
+            kappa_mass = mass[n_nodes + kappa_start : n_nodes + kappa_end]
+            responses = _response_rows(hazards, group, block)
             for q in range(nodes.first, nodes.last):
-                own = q - nodes.first
-                used, y = nodes.weights[own], rows[1, own]
-                a, b = _own_parameters(kind, y, families.kappa[first:last])
-                terms, bend = _smooth(kind, y, rows[2, own], a, b, eta[q] + rows[0, own], variance[q], rule)
-                mass[q], stiffness[q] = where(used, -1.0 * terms[1], 0.0), where(used, bend, 0.0)
-                value += where(used, terms[0], 0.0)
-                _take_from(mass[len(eta) + first : len(eta) + last], kind, y, used, terms)
-    return Sums(value, mass, mass_curvature(arena, hazards, group, stiffness))
+                measurement = q - nodes.first
+                used = nodes.weights[measurement]
+                offset = responses[0, measurement]
+                y = responses[1, measurement]
+                n = responses[2, measurement]
+                a, b = _density_parameters(is_ordinal, y, kappa)
+                terms, curvature = _expected_density(kind, y, n, a, b, eta[q] + offset, variance[q], rule)
+                mass[q] = where(used, -1.0 * terms.by_eta, 0.0)
+                node_curvatures[q] = where(used, curvature, 0.0)
+                value += where(used, terms.value, 0.0)
+                _subtract_kappa_score(kappa_mass, is_ordinal, y, used, terms)
+    return Sums(value, mass, mass_curvature(arena, hazards, group, node_curvatures))
 
 
 @routine
 def node_moments(
     arena: Arena, hazards: Hazards, group: int, predictor: Vector, mean: Vector, covariance: Matrix
 ) -> tuple[Vector, Vector]:
-    """The mean and variance of each node's linear predictor."""
-    eta, variance = new_vector(arena, len(predictor)), zero_vector(arena, len(predictor))
+    """Returns the mean and variance of each node's linear predictor, for x with this mean and covariance."""
+    eta = new_vector(arena, len(predictor))
+    variance = zero_vector(arena, len(predictor))
     assign(eta, predictor)
     for block in range(len(hazards.events)):
         nodes = event_nodes(hazards, group, block)
@@ -120,69 +147,84 @@ def node_moments(
 
 
 @routine
-def _bound_bracket(arena: Arena, sums: Sums, nodes: TimeNodes, eta: Vector, covariance: Matrix, rule: Matrix) -> Pack:
-    """A lower bound on E log(1 - exp(-H)), for H the hazard within the bracket.
+def _interval_bound(arena: Arena, sums: Sums, nodes: TimeNodes, eta: Vector, covariance: Matrix, rule: Matrix) -> Pack:
+    """Returns a lower bound on E log(1 - exp(-H)), for H the hazard within the censoring interval.
 
     By Jensen's inequality, log H is at least a linear function of x for any shares of the nodes. The best shares are
-    those of the hazard at the mean of x plus a shift, which is found by damped fixed-point steps.
+    those of the hazard at the mean of x plus a shift, which is found by damped fixed-point steps. The bound's mass and
+    curvature go into ``sums``.
     """
-    size, start, zero = len(nodes.phi), nodes.x_start, splat(0.0)
-    shares, shift = sums.mass[nodes.first : nodes.last], zero_vector(arena, size)
-    mean_phi, pull, used = (
-        new_vector(arena, size),
-        new_vector(arena, size),
-        total_of(nodes.weights[0 : len(shares)]) > 0.0,
-    )
+    size = len(nodes.phi)
+    start = nodes.x_start
+    zero = splat(0.0)
+    shares = sums.mass[nodes.first : nodes.last]
+    shift = zero_vector(arena, size)
+    mean_phi = new_vector(arena, size)  # under the shares; it is the linear function's slope
+    with_x = new_vector(arena, size)  # the linear function's covariance with x
+    has_interval = total_of(nodes.weights[0 : len(shares)]) > 0.0
     passes = 0
     while True:
+        # The nodes' shares of the hazard at the shifted mean
         assign(shares, eta[nodes.first : nodes.last])
         for k in range(size):
             add_scaled(shares, shift[k], nodes.phi[k])
         for q in range(len(shares)):
             shares[q] = nodes.weights[q] * exp(shares[q])
-        total = where(used, total_of(shares), 1.0)
+        total = where(has_interval, total_of(shares), 1.0)
         set_scaled(shares, 1.0 / total, shares)
+
+        # The linear function for these shares, and the bound that it gives
         for k in range(size):
             mean_phi[k] = dot(shares, nodes.phi[k])
-        spread = zero
+        spread = zero  # the trace of the covariance of x times that of phi under the shares
         for k in range(size):
-            pull[k] = dot(mean_phi, covariance[start + k][start : start + size])
+            with_x[k] = dot(mean_phi, covariance[start + k][start : start + size])
             for other in range(size):
-                product = triple_dot(shares, nodes.phi[k], nodes.phi[other]) - mean_phi[k] * mean_phi[other]
-                spread += covariance[start + k, start + other] * product
-        terms, bend = _smooth(
-            CENSORING_INTERVALS, zero, zero, zero, zero, log(total) - dot(shift, mean_phi), dot(pull, mean_phi), rule
+                phi_covariance = triple_dot(shares, nodes.phi[k], nodes.phi[other]) - mean_phi[k] * mean_phi[other]
+                spread += covariance[start + k, start + other] * phi_covariance
+        linear_mean = log(total) - dot(shift, mean_phi)
+        linear_variance = dot(with_x, mean_phi)
+        terms, curvature = _expected_density(
+            CENSORING_INTERVALS, zero, zero, zero, zero, linear_mean, linear_variance, rule
         )
-        ratio, moved = at_most(bend / at_least(terms[1], 1e-100), 50.0), zero
+
+        # A damped step towards shift = -ratio with_x
+        ratio = at_most(curvature / at_least(terms.by_eta, 1e-100), 50.0)
+        moved = zero
         for k in range(size):
-            step = (ratio * pull[k] + shift[k]) / (1.0 + 0.5 * ratio * spread)
+            step = (ratio * with_x[k] + shift[k]) / (1.0 + 0.5 * ratio * spread)
             shift[k] -= step
             moved += magnitude(step)
         passes += 1
         if lane_sum(moved > 1e-10) == 0.0 or passes == _MAX_PASSES:
             break
-    set_scaled(shares, -1.0 * terms[1], shares)
+
+    set_scaled(shares, -1.0 * terms.by_eta, shares)
     for k in range(size):
-        add_scaled(sums.curvature[start + k][start : start + size], bend * mean_phi[k], mean_phi)
-    return where(used, terms[0], 0.0)
+        add_scaled(sums.curvature[start + k][start : start + size], curvature * mean_phi[k], mean_phi)
+    return where(has_interval, terms.value, 0.0)
 
 
 @routine
-def _exact_bracket(arena: Arena, sums: Sums, nodes: TimeNodes, eta: Vector, variance: Vector) -> Pack:
-    """log(1 - exp(-H))"""
-    own, size, start = sums.mass[nodes.first : nodes.last], len(nodes.phi), nodes.x_start
-    for q in range(len(own)):
-        own[q] = nodes.weights[q] * exp(eta[nodes.first + q] + 0.5 * variance[nodes.first + q])
-    total, gradient = total_of(own), new_vector(arena, size)
+def _interval_at_point(arena: Arena, sums: Sums, nodes: TimeNodes, eta: Vector, variance: Vector) -> Pack:
+    """Returns log(1 - exp(-H)) for the hazard H within the censoring interval; its derivatives go into ``sums``."""
+    mass = sums.mass[nodes.first : nodes.last]
+    size = len(nodes.phi)
+    start = nodes.x_start
+    for q in range(len(mass)):
+        mass[q] = nodes.weights[q] * exp(eta[nodes.first + q] + 0.5 * variance[nodes.first + q])
+    total = total_of(mass)
     value, slope = log_of_complement(where(total > 0.0, total, 1.0))
     slope = where(total < 250.0, slope, 0.0)  # the exponential saturates
+
+    gradient = new_vector(arena, size)  # of H in x
     for k in range(size):
-        gradient[k] = dot(own, nodes.phi[k])
+        gradient[k] = dot(mass, nodes.phi[k])
     for k in range(size):
         for other in range(size):
-            term = (1.0 + slope) * gradient[k] * gradient[other] - triple_dot(own, nodes.phi[k], nodes.phi[other])
+            term = (1.0 + slope) * gradient[k] * gradient[other] - triple_dot(mass, nodes.phi[k], nodes.phi[other])
             sums.curvature[start + k, start + other] += slope * term
-    set_scaled(own, -1.0 * slope, own)
+    set_scaled(mass, -1.0 * slope, mass)
     return where(total > 0.0, value, 0.0)
 
 
@@ -190,15 +232,17 @@ def _exact_bracket(arena: Arena, sums: Sums, nodes: TimeNodes, eta: Vector, vari
 def expected_sums(
     arena: Arena, hazards: Hazards, families: Families, group: int, predictor: Vector, mean: Vector, covariance: Matrix
 ) -> Sums:
-    """Under a Gaussian x."""
+    """Returns the nodes' terms averaged over a Gaussian x. A censoring interval's term is bounded from below."""
     if families is None:
         mass = expected_mass(arena, hazards, group, predictor, mean, covariance)
         return Sums(-1.0 * total_of(mass), mass, mass_curvature(arena, hazards, group, mass))
+
     eta, variance = node_moments(arena, hazards, group, predictor, mean, covariance)
-    sums, last = _node_sums(arena, hazards, families, group, eta, variance, families.rule), len(families.kinds) - 1
-    if families.kinds[last, 0] != CENSORING_INTERVALS:
+    sums = _node_sums(arena, hazards, families, group, eta, variance, families.rule)
+    last_block = len(families.kinds) - 1
+    if families.kinds[last_block, 0] != CENSORING_INTERVALS:
         return sums
-    bound = _bound_bracket(arena, sums, event_nodes(hazards, group, last), eta, covariance, families.rule)
+    bound = _interval_bound(arena, sums, event_nodes(hazards, group, last_block), eta, covariance, families.rule)
     return Sums(sums.value + bound, sums.mass, sums.curvature)
 
 
@@ -206,11 +250,12 @@ def expected_sums(
 def sums_at_point(
     arena: Arena, hazards: Hazards, families: Families, group: int, eta: Vector, variance: Vector
 ) -> Sums:
-    """At one quadrature point. ``variance`` is what the axes without nodes leave."""
-    sums, last = _node_sums(arena, hazards, families, group, eta, variance, families.pair), len(families.kinds) - 1
-    if families.kinds[last, 0] != CENSORING_INTERVALS:
+    """Returns the nodes' terms at one quadrature point. ``variance`` is what the axes without nodes leave."""
+    sums = _node_sums(arena, hazards, families, group, eta, variance, families.pair)
+    last_block = len(families.kinds) - 1
+    if families.kinds[last_block, 0] != CENSORING_INTERVALS:
         return sums
-    value = _exact_bracket(arena, sums, event_nodes(hazards, group, last), eta, variance)
+    value = _interval_at_point(arena, sums, event_nodes(hazards, group, last_block), eta, variance)
     return Sums(sums.value + value, sums.mass, sums.curvature)
 
 
@@ -220,16 +265,24 @@ def add_levels(score: Vector, hazards: Hazards, families: Families, group: int, 
     value = splat(0.0)
     if families is None:
         return value
+
     n_kappa = len(families.kappa)
-    own = mass[len(mass) - n_kappa : len(mass)]
+    kappa_mass = mass[len(mass) - n_kappa : len(mass)]
     for block in range(len(families.kinds)):
-        nodes, kind, first = event_nodes(hazards, group, block), families.kinds[block, 0], families.kinds[block, 1]
+        nodes = event_nodes(hazards, group, block)
+        kind = families.kinds[block, 0]
         if kind != HAZARD and kind != CENSORING_INTERVALS:
-            last, rows = first + families.kinds[block, 2], _response_rows(hazards, group, block)
-            for q in range(nodes.last - nodes.first):
-                a, b = _own_parameters(kind, rows[1, q], families.kappa[first:last])
-                terms = density_level(kind, rows[1, q], rows[2, q], a, b)
-                value += where(nodes.weights[q], terms[0], 0.0)
-                _take_from(own[first:last], kind, rows[1, q], nodes.weights[q], terms)
-    set_scaled(score[len(score) - n_kappa : len(score)], splat(-1.0), own)
+            is_ordinal = kind % LINK_STRIDE == ORDINAL
+            kappa_start = families.kinds[block, 1]
+            kappa_end = kappa_start + families.kinds[block, 2]
+            responses = _response_rows(hazards, group, block)
+            for measurement in range(nodes.last - nodes.first):
+                used = nodes.weights[measurement]
+                y = responses[1, measurement]
+                n = responses[2, measurement]
+                a, b = _density_parameters(is_ordinal, y, families.kappa[kappa_start:kappa_end])
+                terms = density_level(kind, y, n, a, b)
+                value += where(used, terms.value, 0.0)
+                _subtract_kappa_score(kappa_mass[kappa_start:kappa_end], is_ordinal, y, used, terms)
+    set_scaled(score[len(score) - n_kappa : len(score)], splat(-1.0), kappa_mass)
     return value

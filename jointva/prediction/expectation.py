@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..design.info import ModelSpec
-from ..kernels.prediction.expectations import find_proposals, take_expectations
+from ..kernels.prediction.expectations import take_expectations
+from ..kernels.prediction.proposals import find_proposals
 from ..kernels.prediction.records import LinearTerms, Mesh, Proposal
 from ..kernels.threads import call_kernel, until_it_fits
 from ..parameters.layout import ParameterLayout

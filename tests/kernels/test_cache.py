@@ -47,7 +47,7 @@ class Package:
         importlib.invalidate_caches()
 
     def kernel(self):
-        """The kernel as a new process would find it."""
+        """Returns the kernel as a new process would find it."""
         self.forget()
         return importlib.import_module("tiny.compiled.entry").kernel
 
@@ -67,6 +67,7 @@ def package(tmp_path, monkeypatch):
 
 
 def was_loaded(kernel):
+    """Says whether every call so far found its machine code in the cache."""
     return bool(kernel.stats.cache_hits) and not kernel.stats.cache_misses
 
 
@@ -121,7 +122,7 @@ def test_a_record_whose_fields_change_places(package):
 
 
 def imported_modules(name):
-    """By Python's own parser, and the modules as they were loaded."""
+    """Yields the modules that a module imports, by Python's own parser and the modules as they were loaded."""
     module = importlib.import_module(name)
     for node in ast.walk(ast.parse(Path(module.__file__).read_bytes())):
         if isinstance(node, ast.Import):
@@ -139,11 +140,12 @@ def test_the_stamps_of_the_real_kernels_cover_all_that_they_import():
     covered = set()
     for path in (path for path, text in texts.items() if "\n@entry_point" in text):
         name = ".".join(path.relative_to(root.parent).with_suffix("").parts)
-        expected, waiting = set(), {name}
+        expected = set()
+        waiting = {name}
         while waiting:
             expected |= waiting
-            found = {other for module in waiting for other in imported_modules(module)}
-            waiting = {other for other in found if other.partition(".")[0] == "jointva"} - expected
+            imported = {other for module in waiting for other in imported_modules(module)}
+            waiting = {other for other in imported if other.partition(".")[0] == "jointva"} - expected
         assert set(imported_sources(name, path)) == expected
         covered |= expected
     assert {"jointva.kernels.prediction.records", "jointva.kernels.arrowhead", "jointva.kernels.lanes"} <= covered
@@ -171,6 +173,7 @@ def test_two_first_compiles_at_once_keep_their_signatures_apart(package, monkeyp
 
 
 def with_a_flipped_bit(content):
+    """Returns the bytes with one bit in the middle changed."""
     damaged = bytearray(content)
     damaged[len(content) // 2] ^= 1
     return bytes(damaged)

@@ -12,9 +12,11 @@ from jointva.kernels.records import LANES, Output
 
 @numba.njit
 def apply_all(arrays):
+    """Fills a row of the second array for each function, from the arguments in the first."""
     x, y = blocks(arrays)
     for i in range(len(x)):
-        y[0, i], y[1, i] = lanes.exp(x[i]), lanes.log(x[i])
+        y[0, i] = lanes.exp(x[i])
+        y[1, i] = lanes.log(x[i])
         y[2, i], y[3, i] = special.softplus(x[i])[:2]
         y[4, i], y[5, i] = special.log_gamma(x[i])
         y[6, i], y[7, i] = special.log_normal_cdf(x[i])
@@ -23,6 +25,7 @@ def apply_all(arrays):
 
 POSITIVE = np.geomspace(1e-12, 250, 400)
 ANY = np.append(-POSITIVE, POSITIVE)
+# For each row of `apply_all`: the reference function, the arguments, and the absolute tolerance
 CASES = [
     (np.exp, ANY, 0),
     (np.log, np.geomspace(1e-300, 1e300, 800), 0),
@@ -40,6 +43,6 @@ CASES = [
 @pytest.mark.parametrize("row", range(len(CASES)))
 def test_function_of_packs(row):
     function, x, absolute = CASES[row]
-    found = np.empty((len(CASES), len(x) // LANES, LANES))
-    apply_all(Output(x.reshape(-1, LANES), found))
-    np.testing.assert_allclose(found[row].ravel(), function(x), rtol=1e-13, atol=absolute)
+    computed = np.empty((len(CASES), len(x) // LANES, LANES))
+    apply_all(Output(x.reshape(-1, LANES), computed))
+    np.testing.assert_allclose(computed[row].ravel(), function(x), rtol=1e-13, atol=absolute)

@@ -28,6 +28,16 @@ class Link:
     is_for_probabilities: bool = True  # whether F runs from zero to one
     is_symmetric: bool = False  # whether F(-eta) = 1 - F(eta); False is always safe
 
+    def limits(self, mean: np.ndarray, margin: np.ndarray) -> np.ndarray:
+        """Returns lower and upper limits for a mean that are symmetric in the link function, by the delta method.
+
+        A mean at an end of the link's range, such as a probability of 0 or 1, is both of its own limits.
+        """
+        with np.errstate(all="ignore"):
+            eta = self.function(mean)
+            limits = self.inverse(eta + np.multiply.outer([-1, 1], margin / self.slope(eta)))
+        return np.where(np.isfinite(eta), limits, mean)
+
     def reflected(self) -> "Link":
         """Returns the link whose inverse is 1 - F(-eta)."""
         if self.is_symmetric:
@@ -108,15 +118,10 @@ class Family:
     def mean_limits(self, mean: np.ndarray, margin: np.ndarray, kappa: np.ndarray) -> np.ndarray:
         """Returns lower and upper limits that are symmetric on the link's scale, for one trial's mean and its margin.
 
-        An expected category counts as a share of the highest. A mean at the end of its range is both its limits.
+        An expected category counts as a share of the highest.
         """
-        link = LINKS[self.link]
         highest = len(kappa) if self.has_thresholds else 1
-        with np.errstate(all="ignore"):
-            eta = link.function(mean / highest)
-            eta_margin = margin / (highest * link.slope(eta))
-            limits = highest * link.inverse(eta + np.multiply.outer([-1, 1], eta_margin))
-        return np.where(np.isfinite(eta), limits, mean)
+        return highest * LINKS[self.link].limits(mean / highest, margin / highest)
 
 
 def _is_count(y: np.ndarray) -> np.ndarray:

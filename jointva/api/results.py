@@ -1562,4 +1562,4 @@ class JointResults:
 
 def fitted_model_of(results: JointResults) -> FittedModel:
     """Returns the record behind a fit, for use within the package."""
-    return results._model
+    return results._model  # noqa: SLF001

@@ -121,7 +121,7 @@ class RemoteShards(Shards[Item]):
 
     def with_threads(self, n_threads: int | None) -> "RemoteShards[Item]":
         twin = copy.copy(self)  # it shares the list of futures, so both see any that are restored
-        twin._threads = n_threads
+        twin._threads = n_threads  # noqa: SLF001
         return twin
 
     def collect(self, function: Callable[..., Result], each: Sequence[Any] | None = None) -> list[Result]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..formula.expressions import Frame, take
 from ..formula.labels import Labels, as_labels, join_labels
+from . import checks
 from .cohort import FollowUp, History
 from .runs import first_rows, sort_order, starts_of_runs
 from .source import Covariates, PartTable
@@ -32,6 +33,7 @@ def _rows_with_times(marker: PartTable) -> tuple[np.ndarray, np.ndarray]:
     table = marker.table
     time = marker.options.time
     times = table[time] if time in table.columns else np.full(len(table), marker.options.origin)
+    checks.column_is_numeric(time, times, marker.row_labels(slice(None)))
     is_not_nan = times == times
     table_rows = np.flatnonzero((marker.subject >= 0) & is_not_nan)
     return table_rows, times[table_rows]

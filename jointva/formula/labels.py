@@ -78,6 +78,8 @@ def as_labels(values: Any) -> Labels:
     if isinstance(values, Labels):
         return values
     values = np.asarray(values)
+    if values.ndim > 1:
+        raise FormulaError("categories must come from one column, but a basis such as ns() or poly() has several.")
     if values.dtype == bool:
         return Labels(values.astype(np.intp), (False, True))
 

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..aliases import ByPart
 from ..data.cohort import FollowUp, Measurements
 from ..design.shard_design import ShardDesign
 from ..errors import FormulaError, JointVAError, random_generator, require_choice
@@ -14,7 +15,6 @@ from ..kernels.threads import serial_blas
 from .residuals import ConditionalEffects, cumulative_hazards, marker_fit
 
 # A column for each part; or, where the parts' tables have different indexes, a Series for each.
-ByPart: TypeAlias = pd.DataFrame | dict[str, pd.Series]
 # Gives a value for each of one part's rows in a shard, from the shard, the part's position and the random effects.
 _RowValues: TypeAlias = Callable[[ShardDesign, int, Any], np.ndarray]
 

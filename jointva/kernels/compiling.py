@@ -25,7 +25,8 @@ def entry_point(function: Callable[..., Any]) -> Any:
     """Compiles a kernel that Python calls. It releases the GIL, and is cached on disk where that is possible."""
     kernel = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # no folder can be written to, or the source cannot be read
-        kernel._cache = KernelCache(function)  # numba has no public way to give a function another cache
+        # numba has no public way to give a function another cache.
+        kernel._cache = KernelCache(function)  # noqa: SLF001
     _entry_points.append(kernel)
     return kernel
 

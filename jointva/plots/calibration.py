@@ -2,10 +2,9 @@
 
 import pandas as pd
 
+from ..aliases import PanelAxes, Panels
 from .canvas import (
     GUIDE_STYLE,
-    AxesArgument,
-    AxesResult,
     draw_legend,
     escaped,
     get_panels,
@@ -16,7 +15,7 @@ from .canvas import (
 )
 
 
-def plot_calibration(table: pd.DataFrame, time: str, ax: AxesArgument) -> AxesResult:
+def plot_calibration(table: pd.DataFrame, time: str, ax: PanelAxes | None) -> Panels:
     """Draws the table of `calibration`, with a panel for each event and a line for each horizon.
 
     ``time`` is the name of the model's time variable.

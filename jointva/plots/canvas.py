@@ -1,7 +1,7 @@
 """What all the figures share: panels, labels, legends and bands."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import matplotlib as mpl
 import numpy as np
@@ -11,12 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 
+from ..aliases import Names, PanelAxes, Panels
 from ..errors import FormulaError, JointVAError, count_of, did_you_mean
 
-AxesArgument: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None  # what ax= takes
-AxesResult: TypeAlias = Axes | np.ndarray  # one panel's axes, or an array of several
-Names: TypeAlias = str | Sequence[str] | None  # what marker= and event= take; None is all of them
-Band: TypeAlias = tuple[np.ndarray, np.ndarray] | np.ndarray | None  # a lower and an upper edge, if there is a band
+BandEdges: TypeAlias = tuple[np.ndarray, np.ndarray] | np.ndarray | None  # lower and upper, if there is a band
 
 GUIDE_STYLE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": ":", "zorder": 1}  # of reference lines
 N_POINTS = 101  # of a smooth curve
@@ -51,7 +49,7 @@ def _new_panels(n_panels: int, panel_size: tuple[float, float] | None) -> list[A
     return axes
 
 
-def get_panels(ax: AxesArgument, n_panels: int, panel_size: tuple[float, float] | None = None) -> list[Axes]:
+def get_panels(ax: PanelAxes | None, n_panels: int, panel_size: tuple[float, float] | None = None) -> list[Axes]:
     """Returns the caller's axes, or new ones. A single empty subplot is replaced by as many as are needed."""
     if ax is None:
         return _new_panels(n_panels, panel_size)
@@ -74,12 +72,12 @@ def get_panels(ax: AxesArgument, n_panels: int, panel_size: tuple[float, float] 
     return [figure.add_subplot(cells[position]) for position in range(n_panels)]
 
 
-def one_or_array(axes: Sequence[Axes]) -> AxesResult:
+def one_or_array(axes: Sequence[Axes]) -> Panels:
     """Returns a single panel as it is, and several in an array, as `pyplot.subplots` does."""
-    return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+    return cast(Panels, axes[0] if len(axes) == 1 else np.array(axes, dtype=object))
 
 
-def positions_of(option: str, requested: Names, names: Sequence[str], kind: str) -> list[int]:
+def positions_of(option: str, requested: Names | None, names: Sequence[str], kind: str) -> list[int]:
     """Returns the positions in ``names`` of one name, of a list of them, or by default of all.
 
     The messages name the argument ``option``, and say that the names are of this ``kind``, such as "markers".
@@ -186,7 +184,7 @@ def series_style(series: int) -> dict[str, Any]:
     return {"color": f"C{series}", "linestyle": _DASHES[series % len(_DASHES)]}
 
 
-def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, band: Band, series: int, name: str = "") -> None:
+def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, band: BandEdges, series: int, name: str = "") -> None:
     """Draws a curve in the style of its ``series``, with its band if it has one."""
     ax.plot(x, y, label=escaped(name), **series_style(series))
     if band is not None:
@@ -194,7 +192,7 @@ def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, band: Band, series: int, 
         ax.fill_between(x, lower, upper, color=f"C{series}", alpha=0.18, linewidth=0)
 
 
-def band_of(predictions: pd.DataFrame) -> Band:
+def band_of(predictions: pd.DataFrame) -> BandEdges:
     """Returns the limits in a table of predictions, or None if it has no intervals."""
     if "lower" not in predictions:
         return None

@@ -1,12 +1,13 @@
 """Plots of estimates and their uncertainty: the forest plot and the profile likelihood."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from scipy.interpolate import PchipInterpolator
 
+from ..aliases import Panel, PanelAxes
 from ..errors import FormulaError, JointVAError
 from ..fitted.estimates import coefficients, normal_quantile, standard_errors, variance_components
 from ..fitted.model import FittedModel
@@ -16,7 +17,6 @@ from ..parameters.user_values import find_key
 from .canvas import (
     GUIDE_STYLE,
     N_POINTS,
-    AxesArgument,
     draw_legend,
     escaped,
     get_panels,
@@ -120,7 +120,7 @@ def _label_rows(panel: Axes, names: list[str], numbers: list[str]) -> None:
     right_axis.tick_params(axis="y", length=0)
 
 
-def plot_forest(fit: FittedModel, params: Any, alpha: float, method: str, ax: AxesArgument) -> Axes:
+def plot_forest(fit: FittedModel, params: Any, alpha: float, method: str, ax: PanelAxes | None) -> Panel:
     """Draws estimates with their intervals. They are shown as hazard ratios if all are effects on a hazard."""
     keys = _forest_keys(fit, params)
     estimates = _estimates_by_key(fit)
@@ -147,7 +147,7 @@ def plot_forest(fit: FittedModel, params: Any, alpha: float, method: str, ax: Ax
     method_name = "Wald" if method == "wald" else method
     y_label = "Term" if has_several_parts else keys[0][0]
     set_labels(panel, f"{quantity} ({percent(1 - alpha)} {method_name} interval)", y_label)
-    return panel
+    return cast(Panel, panel)
 
 
 def _interpolated_deviance(profile: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -156,7 +156,7 @@ def _interpolated_deviance(profile: pd.DataFrame) -> tuple[np.ndarray, np.ndarra
     return grid, PchipInterpolator(profile["value"], profile["z"])(grid) ** 2
 
 
-def plot_profile(fit: FittedModel, key: Any, values: Any, alpha: float, ax: AxesArgument) -> Axes:
+def plot_profile(fit: FittedModel, key: Any, values: Any, alpha: float, ax: PanelAxes | None) -> Panel:
     """Draws one parameter's profile deviance, with its Wald approximation and the interval that it gives."""
     key = find_key(fit.layout, key)
     critical_value = normal_quantile(alpha) ** 2
@@ -182,4 +182,4 @@ def plot_profile(fit: FittedModel, key: Any, values: Any, alpha: float, ax: Axes
     objective = "lower bound" if fit.maximum.is_bound else "log-likelihood"
     set_labels(panel, ": ".join(key), f"Twice the fall in the {objective}")
     draw_legend(panel)
-    return panel
+    return cast(Panel, panel)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from numpy.typing import ArrayLike
 
+from ..aliases import Names, Numbers, PanelAxes, Panels
 from ..design.events import EventSpec
 from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
@@ -23,10 +23,7 @@ from ..prediction.tables import predict_hazard_quantiles, predict_markers
 from ..prediction.terms import WhitenedPredictors
 from .canvas import (
     N_POINTS,
-    AxesArgument,
-    AxesResult,
-    Band,
-    Names,
+    BandEdges,
     add_band_entry,
     add_legend_entry,
     band_of,
@@ -53,7 +50,7 @@ class _MarkerCurves(NamedTuple):
     marker: MarkerSpec
     times: np.ndarray
     means: list[np.ndarray]
-    bands: list[Band]
+    bands: list[BandEdges]
 
 
 class _HazardCurves(NamedTuple):
@@ -74,7 +71,7 @@ def response_label(marker: MarkerSpec) -> str:
     return textwrap.fill(label, _LABEL_WIDTH, break_long_words=False)
 
 
-def _curve_times(times: ArrayLike | None, first: float, last: float) -> np.ndarray:
+def _curve_times(times: Numbers | None, first: float, last: float) -> np.ndarray:
     """Returns the user's times=, or by default an even grid from first to last."""
     grid = np.unique(np.linspace(first, last, N_POINTS)) if times is None else read_times("times", times)
     if len(grid) < 2:
@@ -106,7 +103,7 @@ def _band_of_subjects(
 
 
 def _marker_curves(
-    fit: FittedModel, table: pd.DataFrame, marker: int, times: ArrayLike | None, band: str, alpha: float | None
+    fit: FittedModel, table: pd.DataFrame, marker: int, times: Numbers | None, band: str, alpha: float | None
 ) -> _MarkerCurves:
     """Predicts a marker's population mean, and its band, for each row of covariates in ``table``."""
     spec = fit.specs.markers[marker]
@@ -125,13 +122,13 @@ def _marker_curves(
 
 def plot_markers(
     fit: FittedModel,
-    marker: Names,
+    marker: Names | None,
     covariates: Any,
-    times: ArrayLike | None,
+    times: Numbers | None,
     band: str,
     alpha: float | None,
-    ax: AxesArgument,
-) -> AxesResult:
+    ax: PanelAxes | None,
+) -> Panels:
     """Draws a panel for each marker, with its mean curve for each row of covariates."""
     require_choice("band", band, ["confidence", "subjects"])
     specs = fit.specs
@@ -164,7 +161,7 @@ def _hazard_covariates(specs: ModelSpec, event: EventSpec) -> list[str]:
 
 
 def _hazard_curves(
-    fit: FittedModel, table: pd.DataFrame, event: int, times: ArrayLike | None, quantiles: np.ndarray
+    fit: FittedModel, table: pd.DataFrame, event: int, times: Numbers | None, quantiles: np.ndarray
 ) -> _HazardCurves:
     """Predicts the quantiles of an event's hazard for each row of covariates in ``table``."""
     spec = fit.specs.events[event]
@@ -213,8 +210,13 @@ def _draw_hazards(panel: Axes, curves: _HazardCurves, names: dict[int, str], qua
 
 
 def plot_hazard(
-    fit: FittedModel, event: Names, covariates: Any, times: ArrayLike | None, quantiles: ArrayLike, ax: AxesArgument
-) -> AxesResult:
+    fit: FittedModel,
+    event: Names | None,
+    covariates: Any,
+    times: Numbers | None,
+    quantiles: Numbers,
+    ax: PanelAxes | None,
+) -> Panels:
     """Draws a panel for each event, with quantiles of its hazard over the random effects on a logarithmic axis."""
     specs = fit.specs
     positions = positions_of("event", event, [spec.name for spec in specs.events], "events")

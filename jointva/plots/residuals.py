@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from ..aliases import Names, PanelAxes, Panels, Seed
 from ..data.by_subject import values_by_subject
 from ..data.reading import CheckedData
 from ..design.info import ModelSpec
@@ -19,9 +20,6 @@ from ..prediction.product_limit import AtRiskRows, nelson_aalen_increments
 from ..prediction.subjects import BySubject
 from .canvas import (
     GUIDE_STYLE,
-    AxesArgument,
-    AxesResult,
-    Names,
     draw_legend,
     escaped,
     get_panels,
@@ -182,7 +180,7 @@ def _read_kind(specs: ModelSpec, kind: str | None) -> str:
     return kind
 
 
-def _parts_to_draw(specs: ModelSpec, kind: str, part: Names) -> list[int]:
+def _parts_to_draw(specs: ModelSpec, kind: str, part: Names | None) -> list[int]:
     """Returns the positions of the markers or events that part= names, or by default of all that suit the kind."""
     if kind in _KINDS_OF_EVENTS:
         return positions_of("part", part, [event.name for event in specs.events], "events")
@@ -198,11 +196,11 @@ def _parts_to_draw(specs: ModelSpec, kind: str, part: Names) -> list[int]:
 def plot_residuals(
     fit: FittedModel,
     kind: str | None,
-    part: Names,
+    part: Names | None,
     against: BySubject | None,
-    seed: int | np.random.Generator | None,
-    ax: AxesArgument,
-) -> AxesResult:
+    seed: Seed | None,
+    ax: PanelAxes | None,
+) -> Panels:
     """Draws one kind of residual, with a panel for each marker or event."""
     kind = _read_kind(fit.specs, kind)
     is_against_distribution = kind in _KINDS_AGAINST_DISTRIBUTION

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ..aliases import Names, PanelAxes, Panels
 from ..data.cohort import Measurements
 from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
@@ -17,9 +18,6 @@ from ..prediction.tables import fitted_subjects, open_given_data, predictor_of, 
 from .canvas import (
     GUIDE_STYLE,
     N_POINTS,
-    AxesArgument,
-    AxesResult,
-    Names,
     add_band_entry,
     band_of,
     draw_curve,
@@ -111,10 +109,10 @@ def plot_subject(
     id: Any,
     landmark: float | BySubject,
     horizon: float | None,
-    marker: Names,
+    marker: Names | None,
     alpha: float | None,
-    ax: AxesArgument,
-) -> AxesResult:
+    ax: PanelAxes | None,
+) -> Panels:
     """Draws a panel for each of a subject's markers and then their risks, all given the history up to the landmark."""
     specs = fit.specs
     positions = []

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..aliases import Names, PanelAxes, Panels
 from ..data.by_subject import values_by_subject
 from ..data.cohort import Cohort
 from ..data.states import StateGraph
@@ -19,9 +20,6 @@ from ..prediction.states import require_states
 from ..prediction.subjects import BySubject, PredictionSubjects
 from ..prediction.tables import fitted_subjects, predictor_of
 from .canvas import (
-    AxesArgument,
-    AxesResult,
-    Names,
     add_legend_entry,
     draw_legend,
     escaped,
@@ -186,8 +184,13 @@ def _draw_panel(panel: Axes, quantities: list[_Quantity], by_group: dict[str, _G
 
 
 def plot_survival(
-    fit: FittedModel, event: Names, by: BySubject | None, start: float | None, end: float | None, ax: AxesArgument
-) -> AxesResult:
+    fit: FittedModel,
+    event: Names | None,
+    by: BySubject | None,
+    start: float | None,
+    end: float | None,
+    ax: PanelAxes | None,
+) -> Panels:
     """Draws the model's curves for the fitted subjects over Kaplan-Meier's estimate, or its counterpart."""
     specs = fit.specs
     if any(spec.is_interval_censored for spec in specs.events):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from ..aliases import Numbers, ProgressOption
 from ..errors import ConvergenceWarning, FormulaError, count_of, warn
 from ..fitted.model import FittedModel
 from ..kernels.threads import serial_blas
@@ -32,10 +32,10 @@ def assign_folds(ids: pd.Index, weights: np.ndarray, n_folds: int, generator: np
 def cross_validated_accuracy(
     fit: FittedModel,
     landmark: float,
-    horizon: ArrayLike,
+    horizon: Numbers,
     folds: int,
     generator: np.random.Generator,
-    progress: bool | str,
+    progress: ProgressOption,
     client: Any,
 ) -> pd.DataFrame:
     """Returns the table of `cross_validate`. ``fit`` is to all the subjects, and each fold's refit starts from it."""

@@ -18,14 +18,7 @@ from ..kernels.prediction.records import EXPONENTIAL, RENEWING, Mesh
 from ..quadrature.legendre import partial_integrals
 from ..quadrature.time_nodes import NODE_GROWTH, Subintervals, TimeRule, cut_at
 from .landmark import LandmarkHistory
-from .renewal import (
-    CELL_GROWTH,
-    N_CELLS,
-    SlottedPoints,
-    cut_into_cells,
-    renewal_cumulative_points,
-    renewal_rate_points,
-)
+from .renewal import CELL_GROWTH, N_CELLS, SlottedPoints, cut_into_cells, renewal_cumulative_points, renewal_rate_points
 from .terms import AT_PREDICTION_TIME, StackedTerms, hazard_terms
 
 # The changes from one stage to the next that count as agreement

@@ -6,23 +6,12 @@ length two, for the lower and the upper one.
 
 import numpy as np
 
-from ..families import LINKS, Link
+from ..families import LINKS
 
 
 def plus_minus(margin: np.ndarray) -> np.ndarray:
     """Returns the negated margin and the margin, along a new first axis."""
     return np.multiply.outer([-1, 1], margin)
-
-
-def _limits_on_link_scale(link: Link, values: np.ndarray, margin: np.ndarray) -> np.ndarray:
-    """Returns limits that are symmetric in the link function, by the delta method.
-
-    A value at an end of the link's range, such as a probability of 0 or 1, is both of its own limits.
-    """
-    with np.errstate(all="ignore"):
-        eta = link.function(values)
-        limits = link.inverse(eta + plus_minus(margin / link.slope(eta)))
-    return np.where(np.isfinite(eta), limits, values)
 
 
 def _risk_limits(risk: np.ndarray, margin: np.ndarray) -> np.ndarray:
@@ -40,8 +29,8 @@ def event_limits(quantity: str, values: np.ndarray, margin: np.ndarray, is_recur
     ``is_recurrent`` is (events, 1). The risk of a recurrent event is an expected number, and so is not bounded by one.
     """
     if quantity == "risk":
-        return np.where(is_recurrent, _limits_on_link_scale(LINKS["log"], values, margin), _risk_limits(values, margin))
+        return np.where(is_recurrent, LINKS["log"].limits(values, margin), _risk_limits(values, margin))
     if quantity == "survival":
         return 1 - _risk_limits(1 - values, margin)[::-1]
     link = LINKS["logit"] if quantity == "state" else LINKS["log"]
-    return _limits_on_link_scale(link, values, margin)
+    return link.limits(values, margin)

@@ -9,7 +9,7 @@ from ..design.info import ModelSpec
 from .product_limit import AtRiskRows, just_before, kaplan_meier_before
 
 
-class ObservedOutcomes(NamedTuple):
+class TerminalOutcomes(NamedTuple):
     """The follow-up for the terminal events, with one entry for each subject."""
 
     weight: np.ndarray
@@ -18,11 +18,11 @@ class ObservedOutcomes(NamedTuple):
     absorbed: np.ndarray  # whether it ended with an event, rather than by censoring
     event_time: np.ndarray  # (subjects, terminal events); infinite where the event was not seen
 
-    def of_subjects(self, mask: np.ndarray) -> "ObservedOutcomes":
-        return ObservedOutcomes(*(values[mask] for values in self))
+    def of_subjects(self, mask: np.ndarray) -> "TerminalOutcomes":
+        return TerminalOutcomes(*(values[mask] for values in self))
 
 
-def read_outcomes(specs: ModelSpec, cohort: Cohort) -> ObservedOutcomes:
+def read_outcomes(specs: ModelSpec, cohort: Cohort) -> TerminalOutcomes:
     """Reduces the start-stop rows of all the terminal events to one period of follow-up for each subject."""
     states = specs.states
     shape = (len(states.terminal), len(cohort))
@@ -47,10 +47,10 @@ def read_outcomes(specs: ModelSpec, cohort: Cohort) -> ObservedOutcomes:
     is_absorbing = states.targets[states.terminal] >= states.n_transient
     absorbed_at = event_time[is_absorbing].min(axis=0)
     absorbed = absorbed_at < np.inf
-    return ObservedOutcomes(cohort.weights, start, np.where(absorbed, absorbed_at, end), absorbed, event_time.T)
+    return TerminalOutcomes(cohort.weights, start, np.where(absorbed, absorbed_at, end), absorbed, event_time.T)
 
 
-def _probability_uncensored(outcomes: ObservedOutcomes, times: np.ndarray) -> np.ndarray:
+def _probability_uncensored(outcomes: TerminalOutcomes, times: np.ndarray) -> np.ndarray:
     """Returns Kaplan-Meier's probability of not being censored before each time, among those at risk at a landmark.
 
     In a tie the event comes first, so whoever has it is not at risk of being censored at that time.
@@ -65,12 +65,12 @@ def _probability_uncensored(outcomes: ObservedOutcomes, times: np.ndarray) -> np
     return kaplan_meier_before(censoring, times)
 
 
-def is_followed(outcomes: ObservedOutcomes, horizon: float) -> bool:
+def is_followed(outcomes: TerminalOutcomes, horizon: float) -> bool:
     """Says whether the risk by the horizon can be estimated. It cannot if the last subjects are censored before it."""
     return bool(_probability_uncensored(outcomes, np.array([horizon]))[0] > 0)
 
 
-def cases_and_weights(outcomes: ObservedOutcomes, event: int, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+def cases_and_weights(outcomes: TerminalOutcomes, event: int, horizon: float) -> tuple[np.ndarray, np.ndarray]:
     """Returns who has the event by the horizon, and each subject's inverse probability of censoring weight.
 
     ``event`` is a position among the terminal events. A weight is zero where censoring hides the outcome.

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from ..aliases import Number, Numbers
 from ..design.info import DesignInfo
 from ..errors import DataError, DataWarning, FormulaError, JointVAError, require_number, warn
-from .outcomes import ObservedOutcomes, cases_and_weights, is_followed, read_outcomes
+from .outcomes import TerminalOutcomes, cases_and_weights, is_followed, read_outcomes
 from .predictor import Predictor
 from .states import require_states
 from .subjects import PredictionSubjects, read_times
@@ -24,11 +24,11 @@ class Comparison(NamedTuple):
     event: int  # its position among the terminal events
     horizon: float
     risk: np.ndarray
-    outcomes: ObservedOutcomes
+    outcomes: TerminalOutcomes
     fold: np.ndarray  # numbers the fit that each risk came from
 
 
-def checked_horizons(design_info: DesignInfo, landmark: float, horizon: ArrayLike) -> np.ndarray:
+def checked_horizons(design_info: DesignInfo, landmark: Number, horizon: Numbers) -> np.ndarray:
     """Returns the sorted horizons. It refuses times, and models, for which risks cannot be scored."""
     require_number("landmark", landmark)
     horizons = read_times("horizon", horizon)
@@ -61,7 +61,7 @@ class ValidationSet:
     def __post_init__(self) -> None:
         specs = self.design_info.specs
         by_shard = self.subjects.collect(partial(read_outcomes, specs))
-        outcomes = ObservedOutcomes(*(np.concatenate(field) for field in zip(*by_shard, strict=True)))
+        outcomes = TerminalOutcomes(*(np.concatenate(field) for field in zip(*by_shard, strict=True)))
         self._outcomes = outcomes
         self.at_risk = (outcomes.entry <= self.landmark) & (self.landmark < outcomes.exit) & (outcomes.weight > 0)
         if not self.at_risk.any():

@@ -5,12 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from ..aliases import BySubject, Numbers
 from ..data.by_subject import SubjectValues, subject_weights, values_by_subject
 from ..data.cohort import Cohort
 from ..data.new_data import NewData, lendable_columns
@@ -26,7 +26,6 @@ from ..formula.labels import Labels
 from ..kernels.threads import default_threads
 
 Result = TypeVar("Result")
-BySubject: TypeAlias = str | Mapping | pd.Series  # a value for each subject: a column's name, or a mapping by id
 
 _MOST_SUBJECTS_ON_ONE_THREAD = 64
 
@@ -157,7 +156,7 @@ def open_new_data(specs: ModelSpec, data: Any, event_data: Any) -> NewData:
     return new_data
 
 
-def read_times(option: str, times: ArrayLike) -> np.ndarray:
+def read_times(option: str, times: Numbers) -> np.ndarray:
     """Checks the value of an argument such as times=, and returns its numbers sorted and without repeats."""
     values = np.asarray(times)
     if values.ndim > 1 or not values.size or values.dtype.kind not in "iuf" or not np.isfinite(values).all():

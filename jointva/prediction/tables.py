@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from ..aliases import Number, Numbers
 from ..data.cohort import Cohort
 from ..data.new_data import NewData
 from ..data.reading import check_early_measurements
@@ -62,7 +62,7 @@ def _new_subjects(
     return PredictionSubjects.new(new_data, cohort, weights)
 
 
-def read_event_times(fit: FittedModel, option: str, times: ArrayLike) -> np.ndarray:
+def read_event_times(fit: FittedModel, option: str, times: Numbers) -> np.ndarray:
     """Reads the times to predict events for, and warns of any past the end of all follow-up.
 
     Each event's own times at risk are checked later, once the landmarks are known.
@@ -83,7 +83,7 @@ def predict_events(
     data: Any,
     event_data: Any,
     landmark: float | BySubject,
-    times: ArrayLike,
+    times: Numbers,
     alpha: float | None,
 ) -> pd.DataFrame:
     """Returns the table of a "risk", "survival", "state" or "hazard", for the matching method of `JointResults`."""
@@ -100,7 +100,7 @@ def predict_markers(
     data: Any = None,
     event_data: Any = None,
     *,
-    times: ArrayLike,
+    times: Numbers,
     level: str = "subject",
     landmark: float | BySubject | None = None,
     alpha: float | None = 0.05,
@@ -134,7 +134,7 @@ def predict_markers(
 
 
 def validation_set_of(
-    fit: FittedModel, data: Any, event_data: Any, landmark: float, horizon: ArrayLike, weights: BySubject | None
+    fit: FittedModel, data: Any, event_data: Any, landmark: Number, horizon: Numbers, weights: BySubject | None
 ) -> ValidationSet:
     """Returns the subjects at risk at the landmark with their predicted risks, for accuracy or calibration."""
     new_data = open_given_data(fit, data, event_data)
@@ -146,13 +146,13 @@ def validation_set_of(
     else:
         raise FormulaError("weights= is for new data. The fitted subjects keep the weights of the model.")
 
-    validation_set = ValidationSet(fit.design_info, subjects, landmark, horizons)
+    validation_set = ValidationSet(fit.design_info, subjects, float(landmark), horizons)
     read_event_times(fit, "horizon", horizons)  # only for its warning
     validation_set.predict(predictor_of(fit, None))
     return validation_set
 
 
-def predict_hazard_quantiles(fit: FittedModel, data: Any, times: ArrayLike, quantiles: ArrayLike) -> pd.DataFrame:
+def predict_hazard_quantiles(fit: FittedModel, data: Any, times: Numbers, quantiles: Numbers) -> pd.DataFrame:
     """Returns quantiles of the hazards for the covariates in ``data``, as id, event, time, quantile and hazard."""
     specs = fit.specs
     times = read_event_times(fit, "times", times)

@@ -5,16 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from .rules import (
-    MOST_POINTS,
-    N_LEVELS,
-    Index,
-    QuadratureSpec,
-    difference_terms,
-    size_of,
-    sparse_rule,
-    with_coarser,
-)
+from .rules import MOST_POINTS, N_LEVELS, Index, QuadratureSpec, difference_terms, size_of, sparse_rule, with_coarser
 
 _FEW_AXES = 3  # up to here, even an unfinished grid is more accurate than sampling
 _SAMPLE_SIZES = (1 << 12, 1 << 14)

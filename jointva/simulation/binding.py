@@ -149,7 +149,7 @@ class _PlannedPart:
     def planner(self) -> ReaderPlanner:
         """The planner of the table of covariates, to which the time counts as a column."""
         subject_index = SubjectIndex(self.subjects.ids, {self.table: self.subjects.subject})
-        source = PartTable("", self.table, subject_index, self.options)
+        source = PartTable(self.name, self.table, subject_index, self.options)
         return ReaderPlanner(source, self.scope, extra=(self.options.time,))
 
     def marker_outcome(self, nodes: Sequence[Node], options: MarkerOptions, covariates: Covariates) -> MarkerOutcome:

@@ -39,12 +39,15 @@ MARKERS = {
     "y ~ ns(t, knots=9)": "between the boundary knots",
     "y ~ poly(k, 3)": "distinct values",
     "y ~ relevel(f, 'd')": "not a level",
+    "y ~ factor(poly(x, 2))": "categories must come from one column",
+    "y ~ I(ns(x, 2) > 0)": "categories must come from one column",
     "y ~ I(x * c(1, 2))": "vector from outside the table",
     "y ~ value(y)": "belong in event formulas",
     "Surv(t, k) ~ x": "Pass it in events=",
 }
 EVENTS = {
     "stop ~ x": "must start with Surv(",
+    "Surv(stop, event) ~ strata(poly(x, 2))": "categories must come from one column",
     "Surv(stop) ~ x": "Surv(stop, event)",
     "Surv(stop, evnt=event) ~ x": "Did you mean 'event'?",
     "Surv(stop, event) ~ value(aa)": "Did you mean 'a'?",

@@ -14,12 +14,12 @@ SUBJECT_COLUMNS = ["id", "years", "status", "status2", "age", "drug"]
 
 
 @cache
-def _validation_set():
+def _trial():
     return jv.datasets.load_pbc2().query("id <= 100")
 
 
 def long_table():
-    return _validation_set().copy()
+    return _trial().copy()
 
 
 def two_tables():

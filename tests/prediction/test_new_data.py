@@ -223,3 +223,10 @@ def test_what_cannot_be_predicted():
         fitted(None, SURV + "x + t").predict_markers(times=1)
     with pytest.raises(jv.FormulaError, match="takes no landmark"):
         models.simple().predict_markers(times=1, level="population", landmark=1)
+
+
+def test_times_as_text_are_refused_even_if_nothing_is_measured_yet():
+    fit = jv.JointModel("albumin ~ year + sex + (1 | id)", data=PBC, time="year").fit()
+    rows = own(PBC, 2).astype({"year": str}).assign(albumin=np.nan)
+    with pytest.raises(jv.DataError, match="'year' holds numbers as text"):
+        fit.predict_markers(rows, landmark=9, times=[10])

@@ -217,3 +217,10 @@ def hazard(formula, **options):
 def test_refusals(changes, message):
     with pytest.raises(jv.JointVAError, match=message):
         simulate(**changes)
+
+
+def test_a_warning_about_levels_names_the_part():
+    covariates = pd.DataFrame({"id": range(6), "arm": ["a", "b", "B"] * 2})
+    params = PARAMS | {("y", "arm[T.b]"): 1, ("y", "arm[T.B]"): 1}
+    with pytest.warns(jv.DataWarning, match="In 'y', levels of 'arm' differ only in case"):
+        simulate(markers={"y": "y ~ t + arm + (1 | id)"}, params=params, covariates=covariates)

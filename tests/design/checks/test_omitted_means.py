@@ -67,7 +67,7 @@ def test_silent_where_no_covariate_of_the_hazard_is_in_the_mean(mean, hazard):
 def direct_effects(seed):
     """The z values of a treatment that acts only through the marker: by default, and as the warning advises."""
     marker, event = "y ~ t + t:treated + (t | id)", "Surv(stop, dead) ~ treated + t"
-    validation_set = jv.simulate(
+    trial = jv.simulate(
         marker,
         event,
         time="t",
@@ -83,7 +83,7 @@ def direct_effects(seed):
         association="mean",
         seed=seed,
     )
-    tables = (validation_set.data, validation_set.event_data)
+    tables = (trial.data, trial.event_data)
     with pytest.warns(jv.DataWarning, match="direct effect of treated"):
         by_default = jv.JointModel(marker, event, *tables, time="t").fit()
     advised = jv.JointModel(marker, event, *tables, time="t", association="mean").fit()

@@ -1,4 +1,4 @@
-"""The two decorators that compile the kernels with numba, and the notice that explains the wait."""
+"""The decorators that compile the kernels with numba, and the notice that explains the wait."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,6 +16,11 @@ _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wra
 def routine(function: Callable[..., Any]) -> Any:
     """Compiles a function that only other kernels call."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined_routine(function: Callable[..., Any]) -> Any:
+    """Compiles a routine into each of its callers, for a hot loop in which the call itself would cost time."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 _entry_points: list[Any] = []

@@ -9,7 +9,7 @@ A family's plain kind has its default link built in. Under another link the kind
 import math
 from typing import NamedTuple
 
-from .compiling import routine
+from .compiling import inlined_routine, routine
 from .lanes import Pack, exp, log, splat, sqrt, where
 from .links import log_tails
 from .records import BETA, BINOMIAL, CENSORED, CENSORING_INTERVALS, GAMMA, LINK_STRIDE, NEGBINOMIAL, ORDINAL, POISSON
@@ -26,6 +26,22 @@ class Terms(NamedTuple):
     by_eta: Pack
     by_a: Pack
     by_b: Pack
+
+
+@inlined_routine
+def _beta_terms(y: Pack, a: Pack, p: Pack, q: Pack, rise_of_log_p: Pack, fall_of_log_q: Pack) -> Terms:
+    """Returns the beta family's terms for a = log(precision), the mean p, q = 1 - p, and their logarithms' slopes."""
+    shape1 = exp(a) * p
+    shape2 = exp(a) * q
+    log_gamma1, digamma1 = log_gamma(shape1)
+    log_gamma2, digamma2 = log_gamma(shape2)
+    log_y = log(y)
+    log_rest = log(1.0 - y)
+    by_log_shape1 = shape1 * (log_y - digamma1)
+    by_log_shape2 = shape2 * (log_rest - digamma2)
+    value = shape1 * log_y + shape2 * log_rest - log_gamma1 - log_gamma2
+    slope = by_log_shape1 * rise_of_log_p - by_log_shape2 * fall_of_log_q
+    return Terms(value, slope, by_log_shape1 + by_log_shape2, splat(0.0))
 
 
 @routine
@@ -57,6 +73,25 @@ def _ordinal_under_link(link: int, y: Pack, eta: Pack, a: Pack, b: Pack) -> Term
 
 
 @routine
+def _log_density_under_link(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Terms:
+    """Does the work of `log_density` for a kind that holds the code of a link."""
+    zero = splat(0.0)
+    link, family = divmod(kind, LINK_STRIDE)
+    if family == ORDINAL:
+        return _ordinal_under_link(link, y, eta, a, b)
+
+    tails = log_tails(link, eta)
+    if family == BINOMIAL:
+        value = y * tails.lower + (n - y) * tails.upper
+        return Terms(value, y * tails.lower_slope + (n - y) * tails.upper_slope, zero, zero)
+
+    if family == BETA:
+        return _beta_terms(y, a, exp(tails.lower), exp(tails.upper), tails.lower_slope, -1.0 * tails.upper_slope)
+
+    return Terms(splat(math.nan), splat(math.nan), zero, zero)
+
+
+@routine
 def log_density(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Terms:
     """Returns the terms of a log density that depend on eta. Below, p is a probability and q is 1 - p."""
     zero = splat(0.0)
@@ -80,6 +115,10 @@ def log_density(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Ter
         value = -1.0 * shape * (eta + ratio)
         return Terms(value, shape * (ratio - 1.0), value, zero)
 
+    if kind == BETA:
+        _, p, _, q = softplus(eta)
+        return _beta_terms(y, a, p, q, q, p)
+
     if kind == ORDINAL:  # a and b are the thresholds on either side
         # For the logit alone, the probability factorises as P(Y >= y) P(Y <= y) (1 - exp(a - b)).
         # The last factor is the level.
@@ -96,39 +135,7 @@ def log_density(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Ter
         value, slope = log_of_complement(exp(eta))
         return Terms(value, slope * exp(eta), zero, zero)
 
-    link, family = divmod(kind, LINK_STRIDE)
-    if family == BETA:  # a = log(precision), and p is the mean
-        if kind == BETA:
-            _, p, _, q = softplus(eta)
-            rise_of_log_p = q
-            fall_of_log_q = p
-        else:
-            tails = log_tails(link, eta)
-            p = exp(tails.lower)
-            q = exp(tails.upper)
-            rise_of_log_p = tails.lower_slope
-            fall_of_log_q = -1.0 * tails.upper_slope
-        shape1 = exp(a) * p
-        shape2 = exp(a) * q
-        log_gamma1, digamma1 = log_gamma(shape1)
-        log_gamma2, digamma2 = log_gamma(shape2)
-        log_y = log(y)
-        log_rest = log(1.0 - y)
-        by_log_shape1 = shape1 * (log_y - digamma1)
-        by_log_shape2 = shape2 * (log_rest - digamma2)
-        value = shape1 * log_y + shape2 * log_rest - log_gamma1 - log_gamma2
-        slope = by_log_shape1 * rise_of_log_p - by_log_shape2 * fall_of_log_q
-        return Terms(value, slope, by_log_shape1 + by_log_shape2, zero)
-
-    if family == BINOMIAL:  # under any link
-        tails = log_tails(link, eta)
-        value = y * tails.lower + (n - y) * tails.upper
-        return Terms(value, y * tails.lower_slope + (n - y) * tails.upper_slope, zero, zero)
-
-    if family == ORDINAL:
-        return _ordinal_under_link(link, y, eta, a, b)
-
-    return Terms(splat(math.nan), splat(math.nan), zero, zero)
+    return _log_density_under_link(kind, y, n, eta, a, b)
 
 
 @routine

@@ -1,4 +1,7 @@
-"""BFGS ascent from a given curvature."""
+"""Takes BFGS steps towards a maximum, starting from a Hessian that the caller supplies.
+
+Throughout, ``inverse`` stands for minus the inverse Hessian, and is positive definite.
+"""
 
 from typing import NamedTuple
 
@@ -7,49 +10,65 @@ from scipy.linalg import lapack
 
 from .line_search import Function, Point, wolfe_step
 
-_FLAT = 1e-10  # no curvature counts as smaller
-_LONGEST_MOVE = 8.0  # in any coordinate; they are taken to be on a scale of about one
+_MIN_CURVATURE = 1e-10  # a smaller eigenvalue is raised to this before it is inverted
+_LONGEST_MOVE = 8.0  # in any one coordinate; the coordinates are taken to be on a scale of about one
+_MIN_SLOPE_FALL = 1e-3  # a step updates the inverse only if the slope along it falls by more than this fraction
 
 
 class Curvature(NamedTuple):
-    """The eigenvalues, rising, and eigenvectors of minus a Hessian."""
+    """The eigendecomposition of minus a Hessian."""
 
-    values: np.ndarray
-    vectors: np.ndarray
+    values: np.ndarray  # the eigenvalues, in rising order
+    vectors: np.ndarray  # the eigenvectors, as columns
 
     @classmethod
     def of(cls, hessian: np.ndarray) -> "Curvature":
-        if not len(hessian):
+        """Decomposes minus the Hessian. If LAPACK fails, the identity matrix stands in for it."""
+        size = len(hessian)
+        if not size:
             return cls(np.empty(0), hessian)
         values, vectors, failed = lapack.dsyevd(-hessian)
-        return cls(np.ones(len(hessian)), np.eye(len(hessian))) if failed else cls(values, vectors)
+        if failed:
+            return cls(np.ones(size), np.eye(size))
+        return cls(values, vectors)
 
     def inverse(self, gradient: np.ndarray | None = None) -> np.ndarray:
-        """Positive definite. Given a gradient, the step it makes is at most one along each eigenvector."""
-        floor = _FLAT if gradient is None else np.maximum(np.abs(gradient @ self.vectors), _FLAT)
-        return (self.vectors / np.maximum(np.abs(self.values), floor)) @ self.vectors.T
+        """Returns minus the inverse Hessian, made positive definite by taking the eigenvalues' absolute values.
+
+        Given a gradient, small eigenvalues are raised until the Newton step is at most one along each eigenvector.
+        """
+        floor = _MIN_CURVATURE if gradient is None else np.maximum(np.abs(gradient @ self.vectors), _MIN_CURVATURE)
+        eigenvalues = np.maximum(np.abs(self.values), floor)
+        return (self.vectors / eigenvalues) @ self.vectors.T
 
 
 def predicted_gain(inverse: np.ndarray, gradient: np.ndarray) -> float:
-    """What a Newton step would add. It does not depend on the parameters' units."""
+    """Returns what a Newton step would add to the function. It does not depend on the parameters' units."""
     return 0.5 * float(gradient @ inverse @ gradient)
 
 
 def update_inverse(inverse: np.ndarray, old: Point, new: Point) -> None:
-    """The BFGS update of minus the inverse Hessian, in place. A step that shows too little curvature is skipped."""
+    """Applies the BFGS update to ``inverse``, in place. A step that shows too little curvature is skipped.
+
+    With H for ``inverse``, s for the move and y for the fall in the gradient, the update adds A + A', where
+
+        A = s [(1 + y'Hy / s'y) s / 2 - Hy]' / s'y
+    """
     move = new.x - old.x
-    fall = old.gradient - new.gradient
-    curvature = move @ fall
-    if curvature > 1e-3 * (move @ old.gradient):
-        image = inverse @ fall
-        half = np.outer(move / curvature, 0.5 * (1 + fall @ image / curvature) * move - image)
-        inverse += half + half.T
+    gradient_fall = old.gradient - new.gradient
+    curvature = move @ gradient_fall
+    if curvature > _MIN_SLOPE_FALL * (move @ old.gradient):
+        expected_move = inverse @ gradient_fall
+        move_weight = 0.5 * (1 + gradient_fall @ expected_move / curvature)
+        half_update = np.outer(move / curvature, move_weight * move - expected_move)
+        inverse += half_update + half_update.T
 
 
 def bfgs_step(function: Function, point: Point, inverse: np.ndarray, noise: float) -> Point | None:
-    """One step. ``inverse``, which stands for minus the inverse Hessian, is updated in place."""
+    """Takes one step and updates ``inverse`` in place. Returns the new point, or None if the line search fails."""
     direction = inverse @ point.gradient
-    new = wolfe_step(function, point, direction, noise, _LONGEST_MOVE / np.abs(direction).max())
-    if new is not None:
-        update_inverse(inverse, point, new)
-    return new
+    longest = _LONGEST_MOVE / np.abs(direction).max()
+    new_point = wolfe_step(function, point, direction, noise, longest)
+    if new_point is not None:
+        update_inverse(inverse, point, new_point)
+    return new_point

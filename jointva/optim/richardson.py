@@ -1,27 +1,42 @@
-"""Hessians from differences of a gradient."""
+"""Computes a Hessian from finite differences of the gradient, with Richardson extrapolation."""
 
 from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
+Gradient = Callable[[np.ndarray], np.ndarray]
 
-def richardson_hessian(
-    gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, steps: np.ndarray, order: int = 4
-) -> np.ndarray:
-    """Central differences along the columns of ``steps``, halved and extrapolated until the error is of ``order``.
 
-    Order one takes forward differences.
+def _extrapolated_difference(gradient: Gradient, x: np.ndarray, step: np.ndarray, order: int) -> np.ndarray:
+    """Returns the Hessian times ``step``, from central differences at the whole step, half of it, and so on.
+
+    A central difference's error has only even powers of the step. Each round of extrapolation removes the lowest one.
     """
-    changes, centre = np.empty_like(steps), gradient(x) if order == 1 else None
-    for k, step in enumerate(steps.T):
-        if centre is not None:
-            changes[:, k] = gradient(x + step) - centre
-            continue
-        table = [(gradient(x + h * step) - gradient(x - h * step)) / (2 * h) for h in 0.5 ** np.arange(order // 2)]
-        for level in range(1, len(table)):
-            table = [fine + (fine - coarse) / (4**level - 1) for coarse, fine in pairwise(table)]
-        changes[:, k] = table[0]
+    fractions = 0.5 ** np.arange(order // 2)
+    estimates = [(gradient(x + h * step) - gradient(x - h * step)) / (2 * h) for h in fractions]
+    for level in range(1, len(estimates)):
+        estimates = [fine + (fine - coarse) / (4**level - 1) for coarse, fine in pairwise(estimates)]
+    return estimates[0]
+
+
+def richardson_hessian(gradient: Gradient, x: np.ndarray, steps: np.ndarray, order: int = 4) -> np.ndarray:
+    """Returns the symmetric Hessian at x, from differences along the columns of the square matrix ``steps``.
+
+    The error is of the given ``order`` in the steps' length: 1 takes forward differences, 2 takes central ones, and
+    higher even orders extrapolate from halved steps.
+    """
+    hessian_times_steps = np.empty_like(steps)
+    if order == 1:
+        gradient_at_x = gradient(x)
+        for column, step in enumerate(steps.T):
+            hessian_times_steps[:, column] = gradient(x + step) - gradient_at_x
+    else:
+        for column, step in enumerate(steps.T):
+            hessian_times_steps[:, column] = _extrapolated_difference(gradient, x, step, order)
+
     # Symmetry is imposed in the steps' own coordinates, where all errors are of one size.
-    scaled, inverse = steps.T @ changes, np.linalg.inv(steps)
-    return inverse.T @ (0.5 * (scaled + scaled.T)) @ inverse
+    in_step_coordinates = steps.T @ hessian_times_steps
+    symmetric = 0.5 * (in_step_coordinates + in_step_coordinates.T)
+    inverse_steps = np.linalg.inv(steps)
+    return inverse_steps.T @ symmetric @ inverse_steps

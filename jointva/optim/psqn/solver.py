@@ -1,4 +1,4 @@
-"""Quasi-Newton ascent for a partially separable function, with one BFGS approximation for each element.
+"""Maximises a partially separable function, with one BFGS approximation for each of its elements.
 
 The method is that of Nocedal and Wright, Numerical Optimization, section 7.4. Importing this module compiles nothing.
 """
@@ -10,11 +10,26 @@ import numpy as np
 from ..line_search import Point, wolfe_step
 from .arrowhead import Arrowhead
 
-Elements = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+ElementFunction = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_ROUNDING = 16 * np.finfo(float).eps  # in a sum, relative to its terms
-_FIRST_MOVE = 0.1  # in any coordinate, while nothing is known of the curvature
-_CONFIRMATIONS = 3  # one small prediction may come from blocks that overstate the curvature
+_ROUNDING = 16 * np.finfo(float).eps  # the error of a sum, relative to the sum of its terms' absolute values
+_FIRST_MOVE = 0.1  # the largest change in any coordinate, while nothing is known of the curvature
+# The predicted gain must be small this many times in a row, as once may be due to blocks that overstate the curvature.
+_CONFIRMATIONS = 3
+
+
+def _free_parameters(n: int, p: int, q: int, fixed: np.ndarray | None, fixed_private: np.ndarray | None) -> np.ndarray:
+    """Checks the masks of fixed parameters, and returns which of each element's parameters may move, (n, p + q)."""
+    free = np.ones((n, p + q), dtype=bool)
+    for columns, mask in ((free[:, :p], fixed), (free[:, p:], fixed_private)):
+        if mask is None:
+            continue
+        if np.asarray(mask).dtype != bool or np.shape(mask) not in (columns.shape, columns.shape[1:]):
+            raise ValueError(f"A mask of fixed parameters must hold {columns.shape[1]} booleans.")
+        columns[:] = np.logical_not(mask)
+    if (free[:, :p] != free[0, :p]).any():
+        raise ValueError("A shared parameter is fixed in all elements or in none.")
+    return free
 
 
 class Psqn:
@@ -26,7 +41,7 @@ class Psqn:
         part first. Anything that is not finite marks a point outside the domain. It may reuse its output arrays.
     shared, private : x and V at the start.
     blocks : minus the elements' Hessians, roughly, and positive definite: (n, p + q, p + q), or one for all.
-        By default they are multiples of the identity, sized by the first step.
+        By default they are multiples of the identity, scaled by the first step.
     fixed, fixed_private : True where a parameter keeps its value; (p), and (q) or (n, q).
     longest_move : the most that one step may change any parameter.
     n_threads : for the solver's own passes. The result does not depend on it.
@@ -34,7 +49,7 @@ class Psqn:
 
     def __init__(
         self,
-        function: Elements,
+        function: ElementFunction,
         shared: np.ndarray,
         private: np.ndarray,
         *,
@@ -46,38 +61,39 @@ class Psqn:
     ) -> None:
         if np.ndim(shared) != 1 or np.ndim(private) != 2 or not len(private):
             raise ValueError("shared must be a vector, and private a matrix with a row for each element.")
-        self._p, (self._n, self._q) = len(shared), np.shape(private)
-        self._free = np.ones((self._n, self._p + self._q), dtype=bool)
-        for part, mask in ((self._free[:, : self._p], fixed), (self._free[:, self._p :], fixed_private)):
-            if mask is not None:
-                if np.asarray(mask).dtype != bool or np.shape(mask) not in (part.shape, part.shape[1:]):
-                    raise ValueError(f"A mask of fixed parameters must hold {part.shape[1]} booleans.")
-                part[:] = np.logical_not(mask)
-        if (self._free[:, : self._p] != self._free[0, : self._p]).any():
-            raise ValueError("A shared parameter is fixed in all elements or in none.")
-        self._function, self._longest_move = function, longest_move
+        self._p = len(shared)
+        self._n, self._q = np.shape(private)
+        self._free = _free_parameters(self._n, self._p, self._q, fixed, fixed_private)
+        self._function = function
+        self._longest_move = longest_move
         self._matrix = Arrowhead(self._n, self._p, self._q, n_threads)
-        self._direction: np.ndarray | None = None
-        self.n_steps = self.n_evaluations = self.n_cg_iterations = 0
+        self._direction: np.ndarray | None = None  # kept until the point or the blocks change
+
+        self.n_steps = 0
+        self.n_evaluations = 0
+        self.n_cg_iterations = 0
+
         self.reset_blocks(blocks)
-        self._arrive(np.concatenate([shared, np.ravel(private)], dtype=float))
+        self._move_to(np.concatenate([shared, np.ravel(private)], dtype=float))
 
     @property
     def shared(self) -> np.ndarray:
+        """A copy of the current shared parameters, (p,)."""
         return self._split(self._point.x)[0].copy()
 
     @property
     def private(self) -> np.ndarray:
+        """A copy of the current private parameters, (n, q)."""
         return self._split(self._point.x)[1].copy()
 
     @property
     def value(self) -> float:
-        """Minus infinity at a start outside the domain, from which no step is possible."""
+        """The current sum. It is minus infinity at a start outside the domain, from which no step is possible."""
         return self._point.value
 
     @property
     def gradients(self) -> np.ndarray:
-        """Each element's, with zeros for fixed parameters."""
+        """A copy of the elements' gradients, (n, p + q), with zeros for fixed parameters."""
         return self._gradients.copy()
 
     @property
@@ -87,39 +103,48 @@ class Psqn:
 
     @property
     def gain(self) -> float:
-        """What the next step is predicted to add, whatever the parameters' units. Infinite where it is unknown."""
+        """What the next step is predicted to add, whatever the parameters' units. It is infinite where unknown."""
         if not np.isfinite(self.value):
             return np.inf
         if not self._point.gradient.any():
             return 0.0
-        slope = float(self._point.gradient @ self._ascent())
-        return 0.5 * slope if self._sized and self._solved and slope > 0 else np.inf
+        slope = float(self._point.gradient @ self._search_direction())
+        if self._blocks_are_scaled and self._direction_is_solved and slope > 0:
+            return 0.5 * slope
+        return np.inf
 
     def refresh(
-        self, function: Elements | None = None, shared: np.ndarray | None = None, private: np.ndarray | None = None
+        self,
+        function: ElementFunction | None = None,
+        shared: np.ndarray | None = None,
+        private: np.ndarray | None = None,
     ) -> None:
-        """Evaluates afresh after a change of function or of place. The approximations are kept."""
+        """Evaluates afresh after a change of the function or of the parameters. The approximations are kept."""
         x = self._point.x.copy()
-        for part, new in zip(self._split(x), (shared, private), strict=True):
-            if new is not None:
-                if np.shape(new) != part.shape:
-                    raise ValueError(f"Expected parameters of shape {part.shape}, not {np.shape(new)}.")
-                part[:] = new
-        self._function = self._function if function is None else function
-        self._arrive(x)
+        for current, new in zip(self._split(x), (shared, private), strict=True):
+            if new is None:
+                continue
+            if np.shape(new) != current.shape:
+                raise ValueError(f"Expected parameters of shape {current.shape}, not {np.shape(new)}.")
+            current[:] = new
+        if function is not None:
+            self._function = function
+        self._move_to(x)
 
     def reset_blocks(self, blocks: np.ndarray | None = None) -> None:
-        """Replaces the approximations, by default with ones that the next step will size."""
+        """Replaces the approximations, by default with identity matrices that the next step will scale."""
         if blocks is None:
             self._matrix.set_diagonals(1.0)
         else:
-            blocks, size = np.asarray(blocks), self._p + self._q
+            blocks = np.asarray(blocks)
+            size = self._p + self._q
             if blocks.shape not in ((size, size), (self._n, size, size)):
                 raise ValueError(f"blocks must have shape {(self._n, size, size)} or {(size, size)}.")
             if not (np.isfinite(blocks).all() and (np.diagonal(blocks, axis1=-2, axis2=-1) > 0).all()):
                 raise ValueError("blocks must be finite and positive definite.")
             self._matrix.set_blocks(blocks, self._free)
-        self._sized, self._direction = blocks is not None, None
+        self._blocks_are_scaled = blocks is not None
+        self._direction = None
 
     def step(self, noise: float = 0.0) -> bool:
         """Moves to a better point and updates the blocks. If the line search finds none, returns False and stays.
@@ -128,74 +153,96 @@ class Psqn:
         """
         if not np.isfinite(self.value):
             return False
-        start, direction = self._point, self._ascent()
+        start = self._point
+        direction = self._search_direction()
         if not start.gradient @ direction > 0:
             return False
-        if not self._sized:
+
+        if not self._blocks_are_scaled:
             direction = direction * (_FIRST_MOVE / np.abs(direction).max())
         longest = self._longest_move / np.abs(direction).max()
-        new = wolfe_step(self._evaluate, start, direction, noise + self._rounding, longest)
-        if new is None or np.array_equal(new.x, start.x):
+        new_point = wolfe_step(self._evaluate, start, direction, noise + self._rounding_error, longest)
+        if new_point is None or np.array_equal(new_point.x, start.x):
             return False
-        shared_move, private_moves = self._split(new.x - start.x)
+
+        shared_move, private_moves = self._split(new_point.x - start.x)
         moves = np.hstack([np.broadcast_to(shared_move, (self._n, self._p)), private_moves])
-        falls = self._gradients - self._validation_set[0]
-        if not self._sized:
-            self._size_blocks(moves, falls)
-        self._matrix.update(moves, falls)
-        self._accept(new)
+        gradient_falls = self._gradients - self._trial_gradients
+        if not self._blocks_are_scaled:
+            self._scale_blocks(moves, gradient_falls)
+        self._matrix.update(moves, gradient_falls)
+
+        self._accept(new_point)
         self.n_steps += 1
         return True
 
     def maximise(self, tolerance: float = 1e-8, max_steps: int = 1000, noise: float = 0.0) -> bool:
         """Takes steps until the predicted gain stays below ``tolerance``, and returns whether it did."""
-        streak = 0
+        n_small_gains = 0  # in a row
         for _ in range(max_steps):
-            streak = streak + 1 if self.gain < tolerance else 0
-            if streak == _CONFIRMATIONS:
+            n_small_gains = n_small_gains + 1 if self.gain < tolerance else 0
+            if n_small_gains == _CONFIRMATIONS:
                 return True
             if not self.step(noise):
-                if streak or not self._sized:
+                # Fresh blocks may help, unless this is the maximum or the blocks are fresh already.
+                if n_small_gains or not self._blocks_are_scaled:
                     break
                 self.reset_blocks()
         return self.gain < tolerance
 
     def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns views of the shared and the private parameters in the vector of all."""
         return x[: self._p], x[self._p :].reshape(self._n, self._q)
 
     def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The summed value and gradient. The elements' gradients wait in ``_trial`` for the point to be accepted."""
+        """Returns the summed value and gradient, and keeps the elements' gradients in case the point is accepted."""
         values, gradients = self._function(*self._split(x.copy()))
         self.n_evaluations += 1
         if np.shape(values) != (self._n,) or np.shape(gradients) != self._free.shape:
             raise ValueError(f"The function must return arrays of shapes {(self._n,)} and {self._free.shape}.")
+
         gradients = np.ascontiguousarray(np.where(self._free, gradients, 0.0), dtype=float)
         with np.errstate(over="ignore", invalid="ignore"):
-            value, rounding = float(np.sum(values)), _ROUNDING * float(np.abs(values).sum())
+            value = float(np.sum(values))
+            self._trial_rounding_error = _ROUNDING * float(np.abs(values).sum())
             gradient = np.concatenate([gradients[:, : self._p].sum(axis=0), gradients[:, self._p :].ravel()])
-        self._validation_set = gradients, rounding
-        return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+        self._trial_gradients = gradients
+
+        in_domain = np.isfinite(value) and np.isfinite(gradient).all()
+        return (value if in_domain else -np.inf), gradient
 
     def _accept(self, point: Point) -> None:
-        self._point, (self._gradients, self._rounding), self._direction = point, self._validation_set, None
+        """Makes a point the current one. It must be the one that was evaluated last."""
+        self._point = point
+        self._gradients = self._trial_gradients
+        self._rounding_error = self._trial_rounding_error
+        self._direction = None
 
-    def _arrive(self, x: np.ndarray) -> None:
-        self._accept(Point(x, *self._evaluate(x)))
+    def _move_to(self, x: np.ndarray) -> None:
+        value, gradient = self._evaluate(x)
+        self._accept(Point(x, value, gradient))
 
-    def _ascent(self) -> np.ndarray:
+    def _search_direction(self) -> np.ndarray:
+        """Returns the quasi-Newton step from the current point, as one vector of all the parameters."""
         if self._direction is None:
             step = self._matrix.solve(self._gradients)
-            self._direction, self._solved = np.concatenate([step.shared, step.private.ravel()]), step.solved
+            self._direction = np.concatenate([step.shared, step.private.ravel()])
+            self._direction_is_solved = step.solved
             self.n_cg_iterations += step.n_iterations
         return self._direction
 
-    def _size_blocks(self, moves: np.ndarray, falls: np.ndarray) -> None:
-        """|y| / |s| lies between the two usual scalings, and is positive where an element is not concave."""
-        lengths, changes = np.linalg.norm(moves, axis=1), np.linalg.norm(falls, axis=1)
-        known = (lengths > 0) & (changes > 0)
-        if known.any():
-            sizes = changes[known] / lengths[known]
-            diagonals = np.full(self._n, np.median(sizes))
-            diagonals[known] = sizes
+    def _scale_blocks(self, moves: np.ndarray, gradient_falls: np.ndarray) -> None:
+        """Sets each block to |y| / |s| times the identity, for the element's move s and the fall y in its gradient.
+
+        That lies between the two usual scalings, s'y / s's and y'y / s'y, and is positive even where an element is not
+        concave. An element for which s or y is zero takes the median of the others.
+        """
+        move_norms = np.linalg.norm(moves, axis=1)
+        fall_norms = np.linalg.norm(gradient_falls, axis=1)
+        is_informative = (move_norms > 0) & (fall_norms > 0)
+        if is_informative.any():
+            scales = fall_norms[is_informative] / move_norms[is_informative]
+            diagonals = np.full(self._n, np.median(scales))
+            diagonals[is_informative] = scales
             self._matrix.set_diagonals(diagonals[:, None])
-        self._sized = True
+        self._blocks_are_scaled = True

@@ -1,209 +1,248 @@
-"""Draws the random effects of those who enter, and then their events."""
+"""Draws the random effects of the subjects who enter the study, and then their events."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..data import checks
 from ..data.cohort import LAST_EVENT, FollowUp
-from ..data.runs import starts_of_runs, subject_time_keys
+from ..data.runs import first_rows
 from ..design.episodes import AT_RISK, BEFORE_ENTRY
 from ..design.hazards import Hazard
 from ..errors import DataError
 from ..fitted.linear_predictor import hazard_predictor
 from ..parameters.model_parameters import ModelParameters
-from .cumulative import MOST_EVENTS_A_SUBJECT, Intensity, too_many_events
+from .cumulative import MAX_EVENTS_PER_SUBJECT, CumulativeHazard, too_many_events
+from .follow_up import rows_after, rows_until, split_at_events
+from .inspections import interval_censor, left_censor
 from .inversion import Equation, solve
 from .parameters import draw_normal
-from .plan import Exposure, Plan, Times
+from .plan import PotentialFollowUp, StudyDesign, SubjectTimes
 
-_MOST_TRIES = 200_000  # for a subject to survive to entry
-_BATCH = 200_000  # tries at once, when few subjects are left
+NO_EVENT = -1  # the cause of a censored row
+
+_MAX_TRIES = 200_000  # for one subject to survive to entry
+_TRIES_PER_ROUND = 200_000  # over all subjects, once few enough are left for each to have several
 
 
 @dataclass(frozen=True)
-class Course:
-    """What happened to the subjects, as far as it was seen."""
+class EventHistory:
+    """What happened to the subjects, as far as it was seen. `EventSampler` fills it in."""
 
-    rows: dict[Exposure, FollowUp]  # a status of true is any of the exposure's events
-    cause: dict[Exposure, np.ndarray]  # for each row, the event's place in the exposure
-    end: np.ndarray  # when a terminal event stopped each subject's visits; infinity if none did
-    recurrences: dict[int, Times]
-
-
-def _firsts(rows: FollowUp) -> np.ndarray:
-    return starts_of_runs(len(rows), [rows.subject])
-
-
-def _after(rows: FollowUp, start: np.ndarray) -> FollowUp:
-    rows = rows[rows.stop > start[rows.subject]]
-    later = start[rows.subject]
-    return replace(rows, start=np.maximum(rows.start, later), entry=np.maximum(rows.entry, later))
-
-
-def _until(rows: FollowUp, end: np.ndarray) -> FollowUp:
-    """A subject's first row stays in any case, as it says when they entered."""
-    rows = rows[(rows.start < end[rows.subject]) | _firsts(rows)]
-    stop = np.clip(end[rows.subject], rows.start, rows.stop)
-    return replace(rows, left=stop, stop=stop)
-
-
-def _split_at(rows: FollowUp, events: Times) -> FollowUp:
-    """A row for each event, and one for what is left of each row after its last."""
-    row = np.searchsorted(subject_time_keys(rows.subject, rows.stop), subject_time_keys(*events))
-    is_left = np.ones(len(rows), dtype=bool)
-    is_left[row[events.t == rows.stop[row]]] = False
-    owner, stop = np.append(row, np.flatnonzero(is_left)), np.append(events.t, rows.stop[is_left])
-    order = np.argsort(owner, kind="stable")
-    owner, stop = owner[order], stop[order]
-    start = np.where(starts_of_runs(len(owner), [owner]), rows.start[owner], np.roll(stop, 1))
-    return replace(rows[owner], start=start, left=stop, stop=stop, status=order < len(row))
+    rows: dict[PotentialFollowUp, FollowUp]  # a true status is any of the events that share the table
+    cause: dict[PotentialFollowUp, np.ndarray]  # for each row, the event's position among those, or NO_EVENT
+    end: np.ndarray  # by subject: when a terminal event stopped the visits, or infinity if none did
+    recurrences: dict[int, SubjectTimes]  # by recurrent event
 
 
 class EventSampler:
-    def __init__(self, plan: Plan, parameters: ModelParameters, rng: np.random.Generator) -> None:
-        self.plan, self.parameters, self.rng, self.specs, self.n = plan, parameters, rng, plan.specs, len(plan.ids)
-        self.effects = self._effects_of_entrants()
+    """Draws the random effects and the events of a study. ``effects`` is (subjects, random effects) throughout."""
 
-    def _intensity(self, e: int, rows: FollowUp, phase: int, subject: np.ndarray, effects: np.ndarray) -> Intensity:
-        hazard = Hazard(self.specs.hazards[e], self.plan.cohort, rows, self.specs.options.origin)
-        return Intensity(hazard, phase, hazard_predictor(self.parameters, e), subject, effects)
+    def __init__(self, design: StudyDesign, parameters: ModelParameters, rng: np.random.Generator) -> None:
+        self._design = design
+        self._parameters = parameters
+        self._rng = rng
+        self._specs = design.specs
+        self._origin = design.specs.options.origin
+        self._n_subjects = len(design.ids)
 
-    def _first_times(self, e: int, rows: FollowUp, phase: int, subject: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        if not len(rows):
-            return np.full(len(subject), np.inf)
-        with checks.in_part("event", self.specs.events[e].name):
-            return self._intensity(e, rows, phase, subject, effects).first_times(
-                self.rng.exponential(size=len(subject))
-            )
+    def draw_random_effects(self) -> np.ndarray:
+        """Draws the random effects given survival to entry, by rejection sampling.
 
-    def _effects_of_entrants(self) -> np.ndarray:
-        """A subject is drawn again, with the same covariates and entry, until no terminal event precedes entry."""
-        effects = draw_normal(self.rng, self.parameters.psi, self.n)
-        late = [
-            (e, exposure.rows[exposure.rows.entry > self.specs.options.origin])
-            for exposure in self.plan.exposures
-            for e in exposure.events
-            if self.specs.events[e].reader.conditions_on_entry and hazard_predictor(self.parameters, e).loadings.any()
-        ]
-        waiting, tries = np.zeros(self.n, dtype=bool), 0
-        for _, rows in late:
-            waiting[rows.subject] = True
-        while waiting.any():
-            if tries >= _MOST_TRIES or (tries >= 100 and waiting.sum() > 0.99 * self.n >= 100):
-                raise DataError(
-                    f"{self.plan.cohort.row_labels(np.flatnonzero(waiting)).who} had a terminal event before entry in each "
-                    f"of {tries:,} tries. Check the parameters and origin=, or use Event(..., delayed_entry=False)."
-                )
-            copies = int(np.clip(_BATCH // waiting.sum(), 1, max(2 * tries, 1)))
-            subject = np.repeat(np.flatnonzero(waiting), copies)
-            tried, survives = (
-                draw_normal(self.rng, self.parameters.psi, len(subject)),
-                np.ones(len(subject), dtype=bool),
-            )
-            for e, rows in late:
-                survives &= self._first_times(e, rows[waiting[rows.subject]], BEFORE_ENTRY, subject, tried) == np.inf
-            entrants, first = np.unique(subject[survives], return_index=True)
-            effects[entrants], waiting[entrants], tries = tried[survives][first], False, tries + copies
+        A subject is drawn again, with the same covariates and entry, until no terminal event precedes entry.
+        """
+        psi = self._parameters.psi
+        effects = draw_normal(self._rng, psi, self._n_subjects)
+
+        truncated_rows = self._left_truncated_rows()
+        is_pending = np.zeros(self._n_subjects, dtype=bool)
+        for rows in truncated_rows.values():
+            is_pending[rows.subject] = True
+
+        n_tries = 0
+        while is_pending.any():
+            self._refuse_hopeless_entry(is_pending, n_tries)
+            # Each round at most triples the tries so far, so that few are wasted.
+            n_copies = int(np.clip(_TRIES_PER_ROUND // is_pending.sum(), 1, max(2 * n_tries, 1)))
+            subject = np.repeat(np.flatnonzero(is_pending), n_copies)
+            proposals = draw_normal(self._rng, psi, len(subject))
+
+            survives = np.ones(len(subject), dtype=bool)
+            for e, rows in truncated_rows.items():
+                times = self._draw_first_times(e, rows[is_pending[rows.subject]], BEFORE_ENTRY, subject, proposals)
+                survives &= times == np.inf
+
+            entrants, first_survival = np.unique(subject[survives], return_index=True)
+            effects[entrants] = proposals[survives][first_survival]
+            is_pending[entrants] = False
+            n_tries += n_copies
         return effects
 
-    def _on_arrival(self, exposure: Exposure, arrival: np.ndarray) -> FollowUp:
-        rows, reader = _after(exposure.rows, arrival), self.specs.events[exposure.events[0]].reader
-        if not exposure.arrival_columns or reader.start is None:
-            return rows
-        known = {label: values for label, values in rows.frame.items() if label not in exposure.arrival_columns}
-        with checks.in_part("event", reader.name):
-            return replace(rows, frame=known | solve([Equation(reader.start, rows.entry)], known))
+    def draw_history(self, effects: np.ndarray) -> EventHistory:
+        """Draws the terminal events and then the recurrent ones, and censors them as the design would."""
+        design = self._design
+        history = self._draw_terminal_events(effects)
 
-    def _terminal(self) -> Course:
-        """State by state, the earliest of the events that leave it."""
-        course = Course({}, {}, np.full(self.n, np.inf), {})
-        graph = self.specs.states
-        states = range(graph.n_transient)
-        arrivals = {state: self.plan.arrivals.get(state, course.end).copy() for state in states}
-        for state in states:
-            exposed = {
-                exposure: exposure.rows if state == states[0] else self._on_arrival(exposure, arrivals[state])
-                for exposure in self.plan.exposures
-                if graph.sources[exposure.events[0]] == state
-            }
-            leaves, cause = np.full(self.n, np.inf), np.full(self.n, -1)
-            for exposure, rows in exposed.items():
-                for e in exposure.events:
-                    times = self._first_times(e, _until(rows, leaves), AT_RISK, np.arange(self.n), self.effects)
-                    cause[times < leaves], leaves = e, np.minimum(times, leaves)
-            for exposure, rows in exposed.items():
-                rows, place = _until(rows, leaves), np.full(len(self.specs.events) + 1, -1)
-                place[exposure.events] = np.arange(len(exposure.events))
-                course.cause[exposure] = np.where(rows.stop == leaves[rows.subject], place[cause[rows.subject]], -1)
-                course.rows[exposure] = replace(rows, status=course.cause[exposure] >= 0)
-                for e in exposure.events:
-                    reached = arrivals.get(graph.targets[e], course.end)
-                    reached[cause == e] = leaves[cause == e]
-        return course
+        # Until an inspection finds the terminal event, all else goes on: stopping sooner would give its time away.
+        horizon = history.end if design.inspections is None else np.full(self._n_subjects, np.inf)
+        recurrent = {follow_up.events[0]: follow_up for follow_up in design.follow_ups if follow_up not in history.rows}
+        recurrences = {e: self._draw_recurrences(follow_up, horizon, effects) for e, follow_up in recurrent.items()}
 
-    def _recurrences(self, exposure: Exposure, horizon: np.ndarray) -> Times:
-        """The times of a recurrent event, up to each subject's horizon."""
-        e = exposure.events[0]
-        rows = _until(exposure.rows, horizon)
-        subject = np.arange(self.n)
-        if not self.specs.events[e].reader.options.gap_time:
-            with checks.in_part("event", self.specs.events[e].name):
-                return Times.joined(self._intensity(e, rows, AT_RISK, subject, self.effects).all_times(self.rng))
-        found: list[tuple[np.ndarray, np.ndarray]] = []
-        last_event = rows.entry if exposure.previous is None else exposure.previous[rows.subject]
-        while len(rows):
-            subject = rows.subject[_firsts(rows)]
-            if len(found) == MOST_EVENTS_A_SUBJECT:
-                with checks.in_part("event", self.specs.events[e].name):
-                    raise too_many_events(self.plan.cohort.row_labels(subject))
-            clocked = replace(rows, frame=rows.frame | {LAST_EVENT: last_event})
-            times = np.full(self.n, np.inf)
-            times[subject] = self._first_times(e, clocked, AT_RISK, subject, self.effects[subject])
-            found.append((np.flatnonzero(times < np.inf), times[times < np.inf]))
-            rows = _after(rows, times)
-            last_event = times[rows.subject]
-        return Times.joined(found)
+        if isinstance(design.inspections, SubjectTimes):
+            self._censor_at_inspections(history, design.inspections)
+        elif design.inspections is not None:
+            self._censor_at_inspections(history, recurrences[design.inspections])
 
-    def _inspect(self, rows: FollowUp, inspections: Times, censoring: str) -> FollowUp:
-        """One row a subject, with the event known only as well as the inspections tell."""
-        origin, subject = self.specs.options.origin, np.append(inspections.subject, -1)
-        t = np.append(inspections.t, np.nan)
-        if censoring == "left":
-            if not rows.status.all():
-                raise DataError(
-                    f"{self.plan.cohort.row_labels(rows.subject[~rows.status]).who} had no event by the end of follow-up, "
-                    "which type='left' cannot record. Follow them for longer, or use type='interval2'."
-                )
-            first = np.searchsorted(
-                subject_time_keys(*inspections), subject_time_keys(rows.subject, rows.start), side="right"
+        for e, follow_up in recurrent.items():
+            subject, t = recurrences[e]
+            is_seen = t <= history.end[subject]
+            history.recurrences[e] = SubjectTimes(subject[is_seen], t[is_seen])
+            rows = split_at_events(rows_until(follow_up.rows, history.end), history.recurrences[e])
+            history.rows[follow_up] = rows
+            history.cause[follow_up] = np.where(rows.status, 0, NO_EVENT)
+        return history
+
+    def _in_event(self, e: int) -> AbstractContextManager:
+        """Returns a context that names the event in any error."""
+        return checks.in_part("event", self._specs.events[e].name)
+
+    def _cumulative_hazard(
+        self, e: int, rows: FollowUp, phase: int, subject: np.ndarray, effects: np.ndarray
+    ) -> CumulativeHazard:
+        hazard = Hazard(self._specs.hazards[e], self._design.cohort, rows, self._origin)
+        return CumulativeHazard(hazard, phase, hazard_predictor(self._parameters, e), subject, effects)
+
+    def _draw_first_times(
+        self, e: int, rows: FollowUp, phase: int, subject: np.ndarray, effects: np.ndarray
+    ) -> np.ndarray:
+        """Draws an event's first time, or infinity, for each entry of ``subject`` and its row of ``effects``."""
+        if not len(rows):
+            return np.full(len(subject), np.inf)
+        with self._in_event(e):
+            cumulative_hazard = self._cumulative_hazard(e, rows, phase, subject, effects)
+            return cumulative_hazard.invert(self._rng.exponential(size=len(subject)))
+
+    def _left_truncated_rows(self) -> dict[int, FollowUp]:
+        """Returns the rows of the late entrants, for each event whose absence tells of the random effects."""
+        truncated_rows = {}
+        for follow_up in self._design.follow_ups:
+            for e in follow_up.events:
+                conditions_on_entry = self._specs.events[e].reader.conditions_on_entry
+                if conditions_on_entry and hazard_predictor(self._parameters, e).loadings.any():
+                    truncated_rows[e] = follow_up.rows[follow_up.rows.entry > self._origin]
+        return truncated_rows
+
+    def _refuse_hopeless_entry(self, is_pending: np.ndarray, n_tries: int) -> None:
+        """Raises once the tries are used up, or much sooner if hardly anyone in a sizeable study has entered."""
+        nearly_everyone = 0.99 * self._n_subjects
+        hardly_anyone_enters = n_tries >= 100 and nearly_everyone >= 100 and is_pending.sum() > nearly_everyone
+        if n_tries >= _MAX_TRIES or hardly_anyone_enters:
+            pending = self._design.cohort.row_labels(np.flatnonzero(is_pending))
+            raise DataError(
+                f"{pending.who} had a terminal event before entry in each "
+                f"of {n_tries:,} tries. Check the parameters and origin=, or use Event(..., delayed_entry=False)."
             )
-            early = (subject[first] == rows.subject) & (rows.stop <= t[first])
-            return replace(rows, left=np.where(early, origin, rows.stop), stop=np.where(early, t[first], rows.stop))
-        reach = np.where(rows.status, rows.stop, np.inf)
-        following = np.searchsorted(subject_time_keys(*inspections), subject_time_keys(rows.subject, reach))
-        left = np.where(subject[following - 1] == rows.subject, t[following - 1], origin)
-        found = subject[following] == rows.subject
-        exact = rows.status & (self.rng.random(len(rows)) < self.plan.exact_share)
-        stop = np.where(exact, rows.stop, np.where(found, t[following], left))
-        return replace(rows, left=np.where(exact, stop, left), stop=stop, status=found | exact)
 
-    def course(self) -> Course:
-        course, plan, events = self._terminal(), self.plan, self.specs.events
-        recurrent = [own for own in plan.exposures if own not in course.rows]
-        # Until an inspection finds the event, all else goes on: stopping sooner would give its time away.
-        horizon = course.end if plan.inspections is None else np.full(self.n, np.inf)
-        drawn = {own.events[0]: self._recurrences(own, horizon) for own in recurrent}
-        if plan.inspections is not None:
-            inspections = plan.inspections if isinstance(plan.inspections, Times) else drawn[plan.inspections]
-            ((exposure, rows),) = course.rows.items()
-            with checks.in_part("event", events[exposure.events[0]].name):
-                rows = self._inspect(rows, inspections, events[exposure.events[0]].reader.formula.censoring)
-            course.rows[exposure], course.end[rows.subject] = rows, np.where(rows.status, rows.stop, np.inf)
-        for exposure in recurrent:
-            subject, t = drawn[exposure.events[0]]
-            seen = t <= course.end[subject]
-            course.recurrences[exposure.events[0]] = times = Times(subject[seen], t[seen])
-            course.rows[exposure] = rows = _split_at(_until(exposure.rows, course.end), times)
-            course.cause[exposure] = rows.status - 1
-        return course
+    def _draw_terminal_events(self, effects: np.ndarray) -> EventHistory:
+        """Takes the subjects through the states in order. Each leaves a state by the earliest of its events."""
+        states = self._specs.states
+        never = np.full(self._n_subjects, np.inf)
+        history = EventHistory(rows={}, cause={}, end=never.copy(), recurrences={})
+        arrivals = [self._design.state_entries.get(state, never).copy() for state in range(states.n_transient)]
+
+        for state, arrival in enumerate(arrivals):
+            rows_at_risk = {
+                follow_up: follow_up.rows if state == 0 else self._rows_from_arrival(follow_up, arrival)
+                for follow_up in self._design.follow_ups
+                if states.sources[follow_up.events[0]] == state
+            }
+            exit_time, exit_event = self._draw_competing_events(rows_at_risk, effects)
+
+            for follow_up, potential_rows in rows_at_risk.items():
+                rows = rows_until(potential_rows, exit_time)
+                ends_at_exit = rows.stop == exit_time[rows.subject]
+                cause = np.full(len(rows), NO_EVENT)
+                for position, e in enumerate(follow_up.events):
+                    has_event = exit_event == e
+                    cause[ends_at_exit & has_event[rows.subject]] = position
+                    target = states.targets[e]
+                    arrival_in_target = history.end if states.is_absorbing(target) else arrivals[target]
+                    arrival_in_target[has_event] = exit_time[has_event]
+                history.cause[follow_up] = cause
+                history.rows[follow_up] = replace(rows, status=cause != NO_EVENT)
+        return history
+
+    def _rows_from_arrival(self, follow_up: PotentialFollowUp, arrival: np.ndarray) -> FollowUp:
+        """Returns the rows of those who reach a later state, with the covariates that hold the time of arrival."""
+        rows = rows_after(follow_up.rows, arrival)
+        reader = self._specs.events[follow_up.events[0]].reader
+        if not follow_up.arrival_columns or reader.start is None:
+            return rows
+        covariates = {label: values for label, values in rows.frame.items() if label not in follow_up.arrival_columns}
+        with self._in_event(follow_up.events[0]):
+            arrival_columns = solve([Equation(reader.start, rows.entry)], covariates)
+        return replace(rows, frame=covariates | arrival_columns)
+
+    def _draw_competing_events(
+        self, rows_at_risk: dict[PotentialFollowUp, FollowUp], effects: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns, by subject, the earliest of the events' latent times and its event; or infinity and NO_EVENT."""
+        everyone = np.arange(self._n_subjects)
+        exit_time = np.full(self._n_subjects, np.inf)
+        exit_event = np.full(self._n_subjects, NO_EVENT)
+        for follow_up, rows in rows_at_risk.items():
+            for e in follow_up.events:
+                # No hazard need be integrated past the earliest event so far.
+                times = self._draw_first_times(e, rows_until(rows, exit_time), AT_RISK, everyone, effects)
+                exit_event[times < exit_time] = e
+                exit_time = np.minimum(times, exit_time)
+        return exit_time, exit_event
+
+    def _draw_recurrences(self, follow_up: PotentialFollowUp, horizon: np.ndarray, effects: np.ndarray) -> SubjectTimes:
+        """Draws the times of a recurrent event, up to each subject's horizon."""
+        e = follow_up.events[0]
+        if self._specs.events[e].reader.options.gap_time:
+            return self._draw_renewal_process(follow_up, horizon, effects)
+        rows = rows_until(follow_up.rows, horizon)
+        everyone = np.arange(self._n_subjects)
+        with self._in_event(e):
+            batches = self._cumulative_hazard(e, rows, AT_RISK, everyone, effects).draw_poisson_process(self._rng)
+        return SubjectTimes.merged(batches)
+
+    def _draw_renewal_process(
+        self, follow_up: PotentialFollowUp, horizon: np.ndarray, effects: np.ndarray
+    ) -> SubjectTimes:
+        """Draws a recurrent event in gap time. Its clock restarts at each event, so a round draws one a subject."""
+        e = follow_up.events[0]
+        rows = rows_until(follow_up.rows, horizon)
+        last_event = rows.entry if follow_up.previous_event is None else follow_up.previous_event[rows.subject]
+        rounds: list[tuple[np.ndarray, np.ndarray]] = []
+        while len(rows):
+            subject = rows.subject[first_rows(rows.subject)]
+            if len(rounds) == MAX_EVENTS_PER_SUBJECT:
+                with self._in_event(e):
+                    raise too_many_events(self._design.cohort.row_labels(subject))
+
+            rows_with_clock = replace(rows, frame=rows.frame | {LAST_EVENT: last_event})
+            times = np.full(self._n_subjects, np.inf)
+            times[subject] = self._draw_first_times(e, rows_with_clock, AT_RISK, subject, effects[subject])
+            with_event = np.flatnonzero(times < np.inf)
+            rounds.append((with_event, times[with_event]))
+
+            rows = rows_after(rows, times)
+            last_event = times[rows.subject]
+        return SubjectTimes.merged(rounds)
+
+    def _censor_at_inspections(self, history: EventHistory, inspections: SubjectTimes) -> None:
+        """Replaces the terminal event's exact times in ``history`` by what the inspections tell of them."""
+        (follow_up,) = history.rows  # a left- or interval-censored event is its model's only terminal one
+        rows = history.rows[follow_up]
+        e = follow_up.events[0]
+        with self._in_event(e):
+            if self._specs.events[e].reader.formula.censoring == "left":
+                rows = left_censor(rows, inspections, self._origin, self._design.cohort)
+            else:
+                rows = interval_censor(rows, inspections, self._origin, self._design.exact_fraction, self._rng)
+        history.rows[follow_up] = rows
+        history.end[rows.subject] = np.where(rows.status, rows.stop, np.inf)

@@ -1,23 +1,25 @@
-"""Finds the columns of a table from the values that its responses, times and statuses are to have."""
+"""Solves numeric outcomes for the columns of a table.
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import product
-from typing import Any, NamedTuple
+The model draws the value of an expression, such as ``log(bili)`` or ``days / 365.25``, and the table must hold the
+column that gives it. Throughout, ``settled`` holds the columns whose values are already fixed.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from ..data.source import OutcomeExpression
-from ..data.tables import Table
 from ..errors import DataError, FormulaError, count_of, name_some
 from ..formula.expressions import Expression, Frame
-from ..formula.labels import as_labels, plain_value
 from ..formula.learners import Rescale
-from .plan import columns_at
 
-_MOST_EXAMPLES = 10_000
+_N_BISECTIONS = 54  # enough to reach the last bit of a double
 
+_BinaryInverse = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+# For f(x) = y, these give x.
 _INVERSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "I": lambda y: y,
     "as.numeric": lambda y: y,
@@ -36,8 +38,8 @@ _INVERSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "atan": np.tan,
     "tanh": np.arctanh,
 }
-# For f(x, c) = y, the x; and then for f(c, x) = y.
-_BINARY_INVERSES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+# The first of each pair gives the x for which f(x, c) = y, and the second the x for which f(c, x) = y.
+_BINARY_INVERSES: dict[str, tuple[_BinaryInverse, _BinaryInverse]] = {
     "-": (lambda y, c: y + c, lambda y, c: c - y),
     "*": (lambda y, c: y / c, lambda y, c: y / c),
     "/": (lambda y, c: y * c, lambda y, c: c / y),
@@ -46,16 +48,30 @@ _BINARY_INVERSES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
 }
 
 
-def _peel(expression: Expression, column: str, y: np.ndarray, known: Frame) -> np.ndarray | None:
-    """Undoes one function after another, if the column occurs once and each has a known inverse."""
+class Equation(NamedTuple):
+    """Says that an outcome's expression must take the simulated values."""
+
+    outcome: OutcomeExpression
+    values: np.ndarray  # for each row; NaN where the outcome is to be missing
+    is_count: bool = False  # counts must come back exactly, and other values to within rounding
+
+
+def _invert_symbolically(expression: Expression, column: str, y: np.ndarray, settled: Frame) -> np.ndarray | None:
+    """Solves expression = y for a column, by undoing one function after another from the outside in.
+
+    Returns None unless the column occurs once, and each function around it has a known inverse.
+    """
     if expression.column == column:
         return y
-    function, arguments = expression.function, [*expression.arguments, *expression.keywords.values()]
-    places = [place for place, argument in enumerate(arguments) if column in argument.variables]
-    if len(places) != 1:
+    arguments = [*expression.arguments, *expression.keywords.values()]
+    positions = [position for position, argument in enumerate(arguments) if column in argument.variables]
+    if len(positions) != 1:
         return None
-    inner = arguments.pop(places[0])
-    others = [argument(known) for argument in arguments]
+    (position,) = positions
+    inner = arguments.pop(position)
+    others = [argument(settled) for argument in arguments]
+
+    function = expression.function
     if isinstance(function, Rescale):
         y = y * function.spread + function.centre
     elif not isinstance(function, str):
@@ -65,155 +81,123 @@ def _peel(expression: Expression, column: str, y: np.ndarray, known: Frame) -> n
     elif not others and function in _INVERSES:
         y = _INVERSES[function](y)
     elif len(others) == 1 and function in _BINARY_INVERSES:
-        y = _BINARY_INVERSES[function][places[0]](y, others[0])
+        y = _BINARY_INVERSES[function][position](y, others[0])
     else:
         return None
-    return _peel(inner, column, y, known)
+    return _invert_symbolically(inner, column, y, settled)
 
 
-def _bisect(expression: Expression, column: str, y: np.ndarray) -> np.ndarray | None:
-    """For a function of one column that rises or falls wherever it is defined."""
-    sizes = np.concatenate([np.logspace(-100, 100, 801), 1 - np.logspace(-16, -1, 31)])
-    grid = np.unique([-sizes, sizes])
-    values = np.asarray(expression({column: grid}), dtype=float)
-    for side in (np.isfinite(values), np.isfinite(values) & (grid > 0)):
-        x, own = grid[side], values[side]
-        if len(x) > 1 and (direction := np.sign(own[-1] - own[0])) and (direction * np.diff(own) >= 0).all():
-            place = np.clip(np.searchsorted(direction * own, direction * y), 1, len(x) - 1)
-            low, high = x[place - 1], x[place]
-            for _ in range(54):
-                middle = 0.5 * (low + high)
-                short = direction * (expression({column: middle}) - y) < 0
-                low, high = np.where(short, middle, low), np.where(short, high, middle)
-            return high
+def _monotone_direction(values: np.ndarray) -> float:
+    """Returns 1 if the values rise and never fall, -1 if they fall and never rise, and otherwise 0."""
+    if len(values) < 2:
+        return 0.0
+    direction = np.sign(values[-1] - values[0])
+    return direction if (direction * np.diff(values) >= 0).all() else 0.0
+
+
+def _invert_by_bisection(expression: Expression, column: str, y: np.ndarray) -> np.ndarray | None:
+    """Solves expression = y for its only column.
+
+    Returns None unless the expression is monotone wherever it is defined, or at least for positive values.
+    """
+    # The grid covers all orders of magnitude, and is dense just below 1 for functions of a proportion.
+    magnitudes = np.concatenate([np.logspace(-100, 100, 801), 1 - np.logspace(-16, -1, 31)])
+    grid = np.unique([-magnitudes, magnitudes])
+    grid_values = np.asarray(expression({column: grid}), dtype=float)
+    is_defined = np.isfinite(grid_values)
+
+    for in_domain in (is_defined, is_defined & (grid > 0)):
+        x = grid[in_domain]
+        values = grid_values[in_domain]
+        direction = _monotone_direction(values)
+        if not direction:
+            continue
+        above = np.clip(np.searchsorted(direction * values, direction * y), 1, len(x) - 1)
+        low = x[above - 1]
+        high = x[above]
+        for _ in range(_N_BISECTIONS):
+            middle = 0.5 * (low + high)
+            is_below_root = direction * (expression({column: middle}) - y) < 0
+            low = np.where(is_below_root, middle, low)
+            high = np.where(is_below_root, high, middle)
+        return high
     return None
 
 
-class Equation(NamedTuple):
-    outcome: OutcomeExpression
-    values: np.ndarray  # NaN where the outcome is to be missing
-    is_whole: bool = False  # counts must come back exactly
+def _mismatches(equation: Equation, columns: Frame) -> np.ndarray:
+    """Returns whether, in each row, the outcome evaluated on the columns misses its simulated value."""
+    target = equation.values
+    is_present = ~np.isnan(target)
+    if equation.is_count:
+        tolerance: np.ndarray | float = 0.0
+    else:
+        mean_size = np.abs(target[is_present]).sum() / max(is_present.sum(), 1)
+        tolerance = 1e-9 * (np.abs(target) + mean_size)
+    is_close = np.abs(equation.outcome.expression(columns) - target) <= tolerance
+    return is_present & ~is_close
 
 
-def _misses(equation: Equation, columns: Frame) -> np.ndarray:
-    wanted = equation.values
-    given = ~np.isnan(wanted)
-    margin = 0.0 if equation.is_whole else 1e-9 * (np.abs(wanted) + np.abs(wanted[given]).sum() / max(given.sum(), 1))
-    return given & ~(np.abs(equation.outcome.expression(columns) - wanted) <= margin)
+def invert_where_possible(equation: Equation, column: str, settled: Frame) -> np.ndarray | None:
+    """Returns the values of a column that solve the equation, with NaN in the rows where none does.
 
-
-def invert_where_possible(equation: Equation, column: str, known: Frame) -> np.ndarray | None:
-    """A column under which the outcome has its values, with NaN where there is none; None if no way is known."""
-    expression, wanted = equation.outcome.expression, equation.values
+    Returns None if there is no known way to invert the expression.
+    """
+    expression = equation.outcome.expression
     with np.errstate(all="ignore"):
-        found = _peel(expression, column, wanted, known)
-        if found is None and expression.variables == {column}:
-            found = _bisect(expression, column, wanted)
-    if found is None:
+        solution = _invert_symbolically(expression, column, equation.values, settled)
+        if solution is None and expression.variables == {column}:
+            solution = _invert_by_bisection(expression, column, equation.values)
+    if solution is None:
         return None
-    found = np.where(np.isnan(wanted), np.nan, found)
-    if equation.is_whole and not _misses(equation, known | {column: np.round(found)}).any():
-        return np.round(found)
-    return np.where(_misses(equation, known | {column: found}), np.nan, found)
+
+    solution = np.where(np.isnan(equation.values), np.nan, solution)
+    if equation.is_count:
+        rounded = np.round(solution)
+        if not _mismatches(equation, settled | {column: rounded}).any():
+            return rounded
+    return np.where(_mismatches(equation, settled | {column: solution}), np.nan, solution)
 
 
-def _invert(equation: Equation, column: str, known: Frame) -> np.ndarray:
-    label, wanted = equation.outcome.label, equation.values
-    found = invert_where_possible(equation, column, known)
-    if found is None:
+def _invert_everywhere(equation: Equation, column: str, settled: Frame) -> np.ndarray:
+    """Returns the values of a column that solve the equation, and raises unless every row has one."""
+    label = equation.outcome.label
+    solution = invert_where_possible(equation, column, settled)
+    if solution is None:
         raise FormulaError(f"{label} cannot be solved for {column!r}. Give it a column of its own, and model that.")
-    if (misses := np.isnan(found) & ~np.isnan(wanted)).any():
+    is_unsolved = np.isnan(solution) & ~np.isnan(equation.values)
+    if is_unsolved.any():
         raise DataError(
-            f"the model gave {label} {count_of(int(misses.sum()), 'value')} that no {column!r} leads to, such as "
-            f"{wanted[misses][0]:.6g}. Give {label} a column of its own, and model that."
+            f"the model gave {label} {count_of(int(is_unsolved.sum()), 'value')} that no {column!r} leads to, such as "
+            f"{equation.values[is_unsolved][0]:.6g}. Give {label} a column of its own, and model that."
         )
-    return found
+    return solution
 
 
-def solve(equations: Sequence[Equation], known: Frame) -> dict[str, np.ndarray]:
-    """The columns that are not known yet. Every equation is checked by evaluating it forwards."""
-    found: dict[str, np.ndarray] = {}
-    waiting = list(equations)
-    while waiting:
-        unknowns = [[c for c in own.outcome.columns if c not in known and c not in found] for own in waiting]
-        place = min(range(len(waiting)), key=lambda k: len(unknowns[k]))
-        equation, unknown = waiting.pop(place), unknowns[place]
+def solve(equations: Sequence[Equation], settled: Frame) -> dict[str, np.ndarray]:
+    """Returns the equations' columns that are not settled yet. Every equation is checked by evaluating it forwards.
+
+    The equation with the fewest unknown columns goes first, as its solution may leave only one in the next.
+    """
+    solved: dict[str, np.ndarray] = {}
+    pending = list(equations)
+    while pending:
+        available = settled | solved
+        unknowns = [[column for column in equation.outcome.columns if column not in available] for equation in pending]
+        easiest = min(range(len(pending)), key=lambda position: len(unknowns[position]))
+        equation = pending.pop(easiest)
+        unknown = unknowns[easiest]
+
         label = equation.outcome.label
         if len(unknown) > 1:
             raise FormulaError(
-                f"{label} does not settle its columns {name_some(unknown)}. Give it a column of its own, and model that."
+                f"{label} does not settle its columns {name_some(unknown)}. "
+                "Give it a column of its own, and model that."
             )
         if unknown:
-            found[unknown[0]] = _invert(equation, unknown[0], known | found)
-        elif _misses(equation, known | found).any():
+            solved[unknown[0]] = _invert_everywhere(equation, unknown[0], available)
+        elif _mismatches(equation, available).any():
             raise FormulaError(
                 f"{label} cannot take the simulated values, as it is already settled by a constant, a covariate or "
                 "another outcome. Give it a column of its own."
             )
-    return found
-
-
-def _observed(table: Table, columns: list[str]) -> Table:
-    """The table's combinations of values, the commonest first."""
-    codes = pd.DataFrame({label: pd.factorize(table.series(label))[0] for label in columns})[~table.missing(columns)]
-    sizes = codes.groupby(columns)[columns[0]].transform("size")
-    rows = sizes[~codes.duplicated()].sort_values(ascending=False, kind="stable").index.to_numpy()
-    return Table(pd.DataFrame(columns_at(table, columns, rows[:_MOST_EXAMPLES])))
-
-
-def _candidates(column: str, outcomes: Sequence[OutcomeExpression], levels: Sequence[Any], filler: str) -> Any:
-    """The constants that a column meets in the formulas, and something that is none of them."""
-    parts = [part for own in outcomes for part in own.expression.walk() if part.variables == {column}]
-    constants = [own.constant for part in parts for own in (*part.arguments, *part.keywords.values())]
-    met = [plain_value(value) for own in constants if own is not None for value in np.ravel(own)]
-    if any(isinstance(level, str) for level in levels):
-        return pd.Categorical(levels, levels, ordered=True)
-    if texts := [value for value in met if isinstance(value, str)]:
-        return np.array([*dict.fromkeys([*texts, filler])], dtype=object)
-    numbers = [value + 0 for value in met if isinstance(value, int | float) and np.isfinite(value)]
-    nearby = sorted((value + step for value in numbers for step in (-1, 1)), key=lambda value: (value < 0, value))
-    return np.array([*dict.fromkeys([*levels, *numbers, *[0, 1] * (not numbers), *nearby])])
-
-
-def _examples(
-    outcomes: Sequence[OutcomeExpression], observed: Table | None, levels: Any, filler: str
-) -> Iterator[Table]:
-    columns = sorted({column for own in outcomes for column in own.columns})
-    if observed is not None:
-        yield _observed(observed, columns)
-    choices = [_candidates(column, outcomes, levels, filler) for column in columns]
-    places = np.array(list(product(*(range(len(own)) for own in choices))))
-    yield Table(pd.DataFrame({c: own[place] for c, own, place in zip(columns, choices, places.T, strict=True)}))
-
-
-def choose(
-    outcomes: Sequence[OutcomeExpression],
-    patterns: Sequence[Sequence[Any]],
-    drawn: np.ndarray,
-    known: Any,
-    observed: Table | None,
-    filler: str,
-    levels: Sequence[Any] = (),
-) -> dict[str, Any]:
-    """Columns under which the outcomes take the values ``patterns[drawn]``; missing where ``drawn`` is -1.
-
-    They are coded as in the ``observed`` table if they can be. ``filler`` is the text for none of those in a formula.
-    """
-    labels = " and ".join(dict.fromkeys(own.label for own in outcomes))
-    if taken := sorted({column for own in outcomes for column in own.columns if column in known}):
-        raise FormulaError(
-            f"{labels} uses {name_some(taken)}, which is also a covariate or another outcome. Give it a column of its own."
-        )
-    for table in _examples(outcomes, observed, levels, filler):
-        frame = table.frame(table.columns, np.arange(len(table)))
-        values = [as_labels(own.expression(frame)) for own in outcomes]
-        matches = np.array(
-            [np.all([own.positions([y]) == 0 for own, y in zip(values, ys, strict=True)], axis=0) for ys in patterns]
-        )
-        if matches.sum(axis=1)[drawn[drawn >= 0]].all():
-            rows = np.append(matches.argmax(axis=1), -1)[drawn]
-            return {c: table.series(c).reindex(rows).array for c in table.columns}
-    raise FormulaError(
-        f"no values of {name_some(list(table.columns))} were found for every outcome of {labels}. Write each as a column "
-        "of its own, or as a comparison such as status == 'dead'."
-    )
+    return solved

@@ -1,4 +1,4 @@
-"""Refuses formulas that would have to learn from data that do not exist yet."""
+"""Refuses formulas that would have to learn, say, knots or a mean from data that do not exist yet."""
 
 import inspect
 from collections.abc import Collection
@@ -14,30 +14,51 @@ _ADVICE = {
     "scale": "Give the numbers, as in scale({x}, center=50, scale=10).",
     "center": "Subtract a number, as in I({x} - 50).",
 }
-_METHODS = ("mean", "median", "std", "var", "min", "max", "quantile", "sum")
+_SUMMARY_METHODS = ("mean", "median", "std", "var", "min", "max", "quantile", "sum")  # as in age.mean() or np.mean(age)
 
 
-def _learns(node: Node) -> bool:
-    function = node.function or ""
+def _options_of(call: Node, function: str) -> dict[str, str]:
+    """Returns the text of each option that a call to a learner gives, by its Python name. NULL counts as not given."""
+    option_names = list(inspect.signature(LEARNERS[function]).parameters)[2:]  # those after x and its span
+    positional = call.arguments if "x" in call.keywords else call.arguments[1:]
+    options = dict(zip(option_names, positional, strict=False))  # a call need not give every option
+    for keyword, value in call.keywords.items():
+        options[keyword.replace(".", "_").lower()] = value  # R's Boundary.knots is boundary_knots
+    return {name: str(value) for name, value in options.items() if str(value) not in ("NULL", "None")}
+
+
+def _learns_from_data(call: Node) -> bool:
+    """Returns whether a call's value in one row depends on the other rows."""
+    function = call.function or ""
     if function not in LEARNERS:
-        return function in SUMMARIES or ("." in function and function.rpartition(".")[2] in _METHODS)
-    slots = list(inspect.signature(LEARNERS[function]).parameters)[2:]
-    options = dict(zip(slots, node.arguments["x" not in node.keywords :], strict=False))
-    options |= {key.replace(".", "_").lower(): value for key, value in node.keywords.items()}
-    given = {key: str(value) for key, value in options.items() if str(value) not in ("NULL", "None")}
-    is_true = {key: text in ("TRUE", "True", "T") for key, text in given.items()}
+        is_summary_method = "." in function and function.rpartition(".")[2] in _SUMMARY_METHODS
+        return function in SUMMARIES or is_summary_method
+
+    options = _options_of(call, function)
+    is_true = {name: text in ("TRUE", "True", "T") for name, text in options.items()}
     if function in ("ns", "bs"):
-        return "boundary_knots" not in given or ("df" in given and "knots" not in given)
+        has_knots_at_quantiles = "df" in options and "knots" not in options
+        return "boundary_knots" not in options or has_knots_at_quantiles
     if function == "poly":
         return not is_true.get("raw", False)
     return function == "center" or is_true.get("center", True) or is_true.get("scale", True)
 
 
+def _columns_used(call: Node, columns: Collection[str]) -> list[str]:
+    """Returns those of the columns that occur in a call, by name or as in ``age.mean``."""
+    names = [node.label for node in call.walk() if node.kind == "name"]
+    return [column for name in names for column in (name, name.rpartition(".")[0]) if column in columns]
+
+
 def require_nothing_learnt(formula: Node, unsettled: Collection[str]) -> None:
-    """``unsettled`` are the columns whose distribution over the part's rows depends on the outcomes."""
+    """Raises if a call in the formula would learn from any of the ``unsettled`` columns.
+
+    Those are the columns whose distribution over the part's rows depends on the outcomes.
+    """
     for node in formula.walk():
-        names = [part.label for part in node.walk() if part.kind == "name"] if node.kind == "call" else []
-        used = [own for name in names for own in (name, name.rpartition(".")[0]) if own in unsettled]
-        if used and _learns(node):
+        if node.kind != "call":
+            continue
+        used = _columns_used(node, unsettled)
+        if used and _learns_from_data(node):
             advice = _ADVICE.get(node.function or "", "Write the number itself.").format(x=used[0])
             raise FormulaError(f"{node} would learn from rows that are yet to be simulated. {advice}")

@@ -8,161 +8,253 @@ import pandas as pd
 
 from ..data import checks
 from ..data.cohort import Measurements
-from ..data.runs import latest_in_runs, row_in_force, starts_of_runs, subject_time_keys
+from ..data.runs import first_rows, latest_in_runs, row_in_force, starts_of_runs, subject_time_keys
+from ..data.source import Covariates
 from ..data.visits import number_visits
+from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
 from ..errors import DataError
 from ..fitted.linear_predictor import marker_predictor
 from ..formula.expressions import Frame
 from ..parameters.model_parameters import ModelParameters
-from .events import Course
-from .inversion import Equation, choose, solve
+from .coding import encode_categories
+from .events import EventHistory
+from .inversion import Equation, solve
 from .parameters import draw_normal
-from .plan import Plan, PlannedVisits, columns_at, linked_covariates
+from .plan import PlannedVisits, StudyDesign, columns_at, linked_covariates
 from .responses import DrawnResponse, write_response
 
-
-def needed_columns(marker: MarkerSpec, time: str, required: bool = False) -> list[str]:
-    """What a measurement takes from its row, besides the time."""
-    covariates, limit = marker.reader.covariates.without(time), marker.reader.options.detection_limit
-    if required:
-        return list(covariates.required)
-    return [*covariates.columns, *([limit] if isinstance(limit, str) else [])]
+_MAX_LOG_GAMMA_MEAN = 700  # exp() overflows soon after
+_MAX_LOG_COUNT_MEAN = 36  # soon after, a double no longer holds every whole number
 
 
-def measurable(markers: list[MarkerSpec], visits: PlannedVisits, table_rows: np.ndarray, time: str) -> np.ndarray:
-    """(rows, markers): whether a row of the table has all that a measurement needs."""
-    usable = []
+def needed_columns(marker: MarkerSpec, time: str) -> list[str]:
+    """Returns the columns that a measurement takes from its row besides the time: covariates and a detection limit."""
+    columns = list(marker.reader.covariates.without(time).columns)
+    limit = marker.reader.options.detection_limit
+    if isinstance(limit, str):
+        columns.append(limit)
+    return columns
+
+
+def is_measurable(specs: ModelSpec, visits: PlannedVisits, table_rows: np.ndarray) -> np.ndarray:
+    """Returns whether some rows of the visits' table have all that a measurement needs, as (rows, markers)."""
+    by_marker = []
     for k in visits.markers:
-        absent = visits.table.missing(needed_columns(markers[k], time, required=True))
-        usable.append(~(absent | np.isnan(visits.trials.get(k, 0.0)))[table_rows])
-    return np.column_stack(usable)
+        required = specs.markers[k].reader.covariates.without(specs.options.time).required
+        is_incomplete = visits.table.missing(required)
+        if k in visits.trials:
+            is_incomplete = is_incomplete | np.isnan(visits.trials[k])
+        by_marker.append(~is_incomplete[table_rows])
+    return np.column_stack(by_marker)
 
 
-def _with_driven(plan: Plan, visits: PlannedVisits, course: Course, rng: np.random.Generator) -> PlannedVisits:
-    if visits.driver is None:
+def _with_visits_at_events(
+    design: StudyDesign, visits: PlannedVisits, history: EventHistory, rng: np.random.Generator
+) -> PlannedVisits:
+    """Adds a visit at each event of the visit process, if there is one, with the covariates in force at that time."""
+    if visits.visit_process is None:
         return visits
-    subject, t = course.recurrences[visits.driver]
-    has_rows = np.bincount(visits.subject, minlength=len(plan.ids))[subject] > 0
-    subject, t = subject[has_rows], t[has_rows]
-    rows = visits.table_rows[row_in_force(subject_time_keys(visits.subject, visits.t), subject, t)]
-    seen = rng.random(len(t))[:, None] < visits.shares
-    return visits.with_rows(
-        subject, t, rows, seen & measurable(plan.specs.markers, visits, rows, plan.specs.options.time)
-    )
+    subject, t = history.recurrences[visits.visit_process]
+    has_covariates = np.bincount(visits.subject, minlength=len(design.ids))[subject] > 0
+    subject = subject[has_covariates]
+    t = t[has_covariates]
+
+    table_rows = visits.table_rows[row_in_force(subject_time_keys(visits.subject, visits.t), subject, t)]
+    is_measured = rng.random(len(t))[:, None] < visits.measured_fractions
+    is_measured = is_measured & is_measurable(design.specs, visits, table_rows)
+    return visits.with_rows(subject, t, table_rows, is_measured)
 
 
-def _taking_place(plan: Plan, visits: PlannedVisits, end: np.ndarray) -> PlannedVisits:
-    """The visits up to the end, and the rows without measurements that a hazard needs for its markers' covariates."""
-    in_time = visits.t <= end[visits.subject]
-    visits = replace(visits, seen=visits.seen & in_time[:, None])
-    measured = visits.seen.sum(axis=1) > 0
-    kept = measured.copy()
-    for covariates in {own for k in visits.markers for own in linked_covariates(plan.specs, k)}:
-        rows = np.flatnonzero(~visits.table.missing(covariates.required)[visits.table_rows])
-        subject, t = visits.subject[rows], visits.t[rows]
-        frame = visits.table.frame(covariates.columns, visits.table_rows[rows])
-        first, opens = starts_of_runs(len(rows), [subject]), starts_of_runs(len(rows), [subject, *frame.values()])
-        run = latest_in_runs(opens)
-        told = np.zeros(len(rows), dtype=bool)  # a first row holds from the origin, whatever its time
-        told[run[measured[rows] & (first[run] | (t == t[run]))]] = True
-        kept[rows[opens & ~told & (first | in_time[rows])]] = True
-    visits = visits[kept]
+def _unrecorded_changes(
+    visits: PlannedVisits, covariates: Covariates, has_measurement: np.ndarray, is_before_end: np.ndarray
+) -> np.ndarray:
+    """Returns the rows at which some covariates take new values that no row with a measurement would record.
+
+    A measurement records a change if it is made at the very time. Any measurement records a subject's first values,
+    since their first row holds from the origin, whatever its time.
+    """
+    rows = np.flatnonzero(~visits.table.missing(covariates.required)[visits.table_rows])
+    subject = visits.subject[rows]
+    t = visits.t[rows]
+    frame = visits.table.frame(covariates.columns, visits.table_rows[rows])
+
+    is_first = first_rows(subject)
+    is_change = starts_of_runs(len(rows), [subject, *frame.values()])
+    last_change = latest_in_runs(is_change)
+    records_last_change = has_measurement[rows] & (is_first[last_change] | (t == t[last_change]))
+    is_recorded = np.zeros(len(rows), dtype=bool)
+    is_recorded[last_change[records_last_change]] = True
+    return rows[is_change & ~is_recorded & (is_first | is_before_end[rows])]
+
+
+def _visits_until(specs: ModelSpec, visits: PlannedVisits, end: np.ndarray) -> PlannedVisits:
+    """Returns the visits up to each subject's end, and the rows without measurements that a hazard needs.
+
+    Those give the covariates of a marker with which the hazard is associated.
+    """
+    is_before_end = visits.t <= end[visits.subject]
+    visits = replace(visits, is_measured=visits.is_measured & is_before_end[:, None])
+    has_measurement = visits.is_measured.sum(axis=1) > 0
+
+    is_kept = has_measurement.copy()
+    for covariates in {covariates for k in visits.markers for covariates in linked_covariates(specs, k)}:
+        is_kept[_unrecorded_changes(visits, covariates, has_measurement, is_before_end)] = True
+    visits = visits[is_kept]
     return replace(visits, t=np.minimum(visits.t, end[visits.subject]))
 
 
-def _measurements(marker: MarkerSpec, visits: PlannedVisits, place: int, time: str) -> Measurements:
-    """Its table_rows count the rows of the simulated table."""
-    rows = np.flatnonzero(visits.seen[:, place])
-    t, table_rows, trials = visits.t[rows], visits.table_rows[rows], visits.trials.get(visits.markers[place])
-    frame = visits.table.frame(needed_columns(marker, time), table_rows) | {time: t}
-    n = np.ones(len(rows)) if trials is None else trials[table_rows]
+def _blank_measurements(specs: ModelSpec, k: int, visits: PlannedVisits) -> Measurements:
+    """Returns a marker's measurements with responses of zero. Their ``table_rows`` are rows of the simulated table."""
+    marker = specs.markers[k]
+    time = specs.options.time
+    rows = np.flatnonzero(visits.is_measured[:, visits.markers.index(k)])
+    t = visits.t[rows]
+    source_rows = visits.table_rows[rows]
     return Measurements(
-        visits.subject[rows], frame, rows, t, 0 * t, n, np.full(len(rows), marker.reader.is_gaussian - 1)
+        subject=visits.subject[rows],
+        frame=visits.table.frame(needed_columns(marker, time), source_rows) | {time: t},
+        table_rows=rows,
+        t=t,
+        y=np.zeros(len(rows)),
+        n=visits.trials[k][source_rows] if k in visits.trials else np.ones(len(rows)),
+        visit=np.full(len(rows), 0 if marker.reader.is_gaussian else -1),
     )
 
 
-def _errors(
-    parameters: ModelParameters, markers: list[Measurements], tables: list[Any], rng: np.random.Generator
-) -> Any:
-    """By Gaussian marker. Those of one visit are correlated."""
+def _visit_indexes(measurements: list[Measurements], visits_by_marker: list[PlannedVisits]) -> list[np.ndarray]:
+    """Numbers the visits of all subjects together, and returns the visit of each of some markers' measurements."""
+    visits = visits_by_marker[0]
+    share_one_table = len(set(visits_by_marker)) == 1
+    if share_one_table and starts_of_runs(len(visits), [visits.subject, visits.t]).all():
+        return [rows.table_rows for rows in measurements]  # each row is a visit
+
+    tables: list[Any] = visits_by_marker  # of a table, number_visits needs only its length and its identity
+    numbered = number_visits(measurements, tables)
+    keys = np.concatenate([(rows.subject.astype(np.int64) << 31) + rows.visit for rows in numbered])
+    indexes = np.unique(keys, return_inverse=True)[1]
+    return np.split(indexes, np.cumsum([len(rows) for rows in numbered])[:-1])
+
+
+def _draw_gaussian_errors(
+    parameters: ModelParameters,
+    measurements: list[Measurements],
+    visits_by_marker: list[PlannedVisits],
+    rng: np.random.Generator,
+) -> dict[int, np.ndarray]:
+    """Draws the errors of each Gaussian marker's measurements. Those of one visit have the covariance Sigma."""
     gaussian = parameters.specs.gaussian.tolist()
-    rows, tables = [markers[k] for k in gaussian], [tables[k] for k in gaussian]
     if not gaussian:
         return {}
-    if len(set(tables)) == 1 and starts_of_runs(len(tables[0]), [tables[0].subject, tables[0].t]).all():
-        visits = [own.table_rows for own in rows]
-    else:
-        rows = number_visits(rows, tables)
-        keys = np.concatenate([(own.subject.astype(np.int64) << 31) + own.visit for own in rows])
-        visits = np.split(np.unique(keys, return_inverse=True)[1], np.cumsum([len(own) for own in rows])[:-1])
-    errors = draw_normal(rng, parameters.sigma, 1 + max(int(own.max(initial=-1)) for own in visits))
-    return {k: errors[own, place] for place, (k, own) in enumerate(zip(gaussian, visits, strict=True))}
+    visit_indexes = _visit_indexes([measurements[k] for k in gaussian], [visits_by_marker[k] for k in gaussian])
+    n_visits = 1 + max(int(indexes.max(initial=-1)) for indexes in visit_indexes)
+    errors = draw_normal(rng, parameters.sigma, n_visits)
+    return {k: errors[visit_indexes[column], column] for column, k in enumerate(gaussian)}
 
 
-def _draw(marker: MarkerSpec, eta: np.ndarray, n: np.ndarray, kappa: np.ndarray, rng: np.random.Generator) -> Any:
-    if marker.reader.distribution.link == "log" and eta.max(initial=0) > (700 if marker.family == "gamma" else 36):
+def _draw_from_family(
+    marker: MarkerSpec, eta: np.ndarray, trials: np.ndarray, kappa: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws a marker without Gaussian errors, given its linear predictor eta and its family's parameters kappa."""
+    distribution = marker.reader.distribution
+    max_log_mean = _MAX_LOG_GAMMA_MEAN if marker.family == "gamma" else _MAX_LOG_COUNT_MEAN
+    if distribution.link == "log" and eta.max(initial=0) > max_log_mean:
         raise DataError(f"the log of its mean reaches {eta.max():.4g}, which is too large. Check the parameters.")
-    return marker.reader.distribution.draw(rng, eta, n, kappa)
+    return distribution.draw(rng, eta, trials, kappa)
 
 
 def _response_columns(
-    marker: MarkerSpec, rows: Measurements, y: np.ndarray, visits: PlannedVisits, known: Frame
+    marker: MarkerSpec, rows: Measurements, y: np.ndarray, visits: PlannedVisits, settled: Frame
 ) -> tuple[Frame, DrawnResponse | None]:
-    """With a value for each row of the table; and the draws' own column, if they need one."""
+    """Returns the columns that give the draws y, with a value for each of the visits.
 
-    def spread(values: np.ndarray, blank: float = np.nan) -> np.ndarray:
+    The second result describes the draws' own column, if they need one.
+    """
+
+    def at_visits(values: np.ndarray | float, blank: float = np.nan) -> np.ndarray:
         column = np.full(len(visits), blank)
         column[rows.table_rows] = values
         return column
 
-    responses, levels = marker.reader.responses, marker.reader.levels
-    if marker.family == "ordinal" or (marker.family == "binomial" and len(responses) == 1):
-        patterns = [[level] for level in levels or (0, 1)]
-        return choose(responses, patterns, spread(y, -1), known, visits.examples, "other", levels), None
-    is_whole = marker.family in ("binomial", "poisson", "negbinomial")
+    responses = marker.reader.responses
+    is_binary = marker.family == "binomial" and len(responses) == 1
+    if is_binary or marker.family == "ordinal":
+        levels = marker.reader.levels
+        categories = [[level] for level in levels or (0, 1)]
+        drawn = at_visits(y, blank=-1)
+        return encode_categories(responses, categories, drawn, settled, visits.observed_table, "other", levels), None
+
+    is_count = marker.family in ("binomial", "poisson", "negbinomial")
     if len(responses) == 2:
-        sides = zip(responses, (y, rows.n - y), strict=True)
-        found = solve([Equation(outcome, spread(values), is_whole) for outcome, values in sides], known)
-        drawn = None
+        successes = Equation(responses[0], at_visits(y), is_count)
+        failures = Equation(responses[1], at_visits(rows.n - y), is_count)
+        columns = solve([successes, failures], settled)
+        drawn_response = None
     else:
-        given = marker.reader.options.detection_limit
-        limit = (
-            None if given is None else spread(rows.frame[given] if isinstance(given, str) else np.full(len(y), given))
-        )
-        found, drawn = write_response(marker, Equation(responses[0], spread(y), is_whole), limit, known, visits.columns)
-    exact = [label for label, values in found.items() if is_whole and (values == np.round(values)).all()]
-    return found | {label: found[label].astype(np.int64) for label in exact}, drawn
+        limit = marker.reader.options.detection_limit
+        limits = None
+        if limit is not None:
+            limits = at_visits(rows.frame[limit] if isinstance(limit, str) else limit)
+        equation = Equation(responses[0], at_visits(y), is_count)
+        columns, drawn_response = write_response(marker, equation, limits, settled, visits.columns)
+
+    if is_count:
+        columns = {label: _as_integers_if_whole(values) for label, values in columns.items()}
+    return columns, drawn_response
 
 
-def marker_tables(
-    plan: Plan, parameters: ModelParameters, effects: np.ndarray, course: Course, rng: np.random.Generator
+def _as_integers_if_whole(values: np.ndarray) -> np.ndarray:
+    """Returns the values as integers, unless one of them is missing or has a fraction."""
+    return values.astype(np.int64) if (values == np.round(values)).all() else values
+
+
+def _covariates_in_responses(specs: ModelSpec, visits: PlannedVisits) -> Frame:
+    """Returns the time, and the covariates that the markers' responses use, such as size in ``cbind(k, size - k)``."""
+    responses = [response for k in visits.markers for response in specs.markers[k].reader.responses]
+    used = {column for response in responses for column in response.columns}
+    covariates = visits.table.frame(used.intersection(visits.columns), visits.table_rows)
+    return covariates | {specs.options.time: visits.t}
+
+
+def draw_marker_tables(
+    design: StudyDesign,
+    parameters: ModelParameters,
+    effects: np.ndarray,
+    history: EventHistory,
+    rng: np.random.Generator,
 ) -> tuple[dict[str, pd.DataFrame], dict[str, DrawnResponse]]:
-    """Each marker's table, and the responses whose draws needed a column of their own; both by marker."""
-    specs, time = plan.specs, plan.specs.options.time
-    groups = [_taking_place(plan, _with_driven(plan, own, course, rng), course.end) for own in plan.visits]
-    group_of = [next(own for own in groups if k in own.markers) for k in range(len(specs.markers))]
-    measurements = [
-        _measurements(marker, visits, visits.markers.index(k), time)
-        for k, (marker, visits) in enumerate(zip(specs.markers, group_of, strict=True))
+    """Returns each marker's table, and the responses whose draws needed a column of their own, both by name."""
+    specs = design.specs
+    visits_by_table = [
+        _visits_until(specs, _with_visits_at_events(design, planned, history, rng), history.end)
+        for planned in design.visits
     ]
-    errors = _errors(parameters, measurements, group_of, rng)
+    visits_by_marker = [
+        next(visits for visits in visits_by_table if k in visits.markers) for k in range(len(specs.markers))
+    ]
+    measurements = [_blank_measurements(specs, k, visits) for k, visits in enumerate(visits_by_marker)]
+    errors = _draw_gaussian_errors(parameters, measurements, visits_by_marker, rng)
+
     tables: dict[str, pd.DataFrame] = {}
     drawn_responses: dict[str, DrawnResponse] = {}
-    for visits in groups:
-        columns = {str(plan.ids.name): plan.ids.array.take(visits.subject), time: visits.t}
+    for visits in visits_by_table:
+        columns = {str(design.ids.name): design.ids.array.take(visits.subject), specs.options.time: visits.t}
         columns |= columns_at(visits.table, visits.columns, visits.table_rows)
-        used = {column for k in visits.markers for own in specs.markers[k].reader.responses for column in own.columns}
-        known = visits.table.frame(used.intersection(visits.columns), visits.table_rows) | {time: visits.t}
+        settled = _covariates_in_responses(specs, visits)
+
         for k in visits.markers:
-            marker, rows = specs.markers[k], measurements[k]
+            marker = specs.markers[k]
+            rows = measurements[k]
             with checks.in_part("marker", marker.name):
                 predictor = marker_predictor(parameters, k)
-                eta = predictor.at(marker.at_rows(rows, plan.cohort), predictor.column_weights(effects)[rows.subject])
-                y = eta + errors[k] if k in errors else _draw(marker, eta, rows.n, parameters.kappa(k), rng)
-                found, drawn = _response_columns(marker, rows, y, visits, known)
-            if drawn is not None:
-                drawn_responses[marker.name] = drawn
-            known, columns = known | found, columns | found
-        tables |= dict.fromkeys((specs.markers[k].name for k in visits.markers), pd.DataFrame(columns))
+                eta = predictor.at(marker.at_rows(rows, design.cohort), predictor.column_weights(effects)[rows.subject])
+                y = eta + errors[k] if k in errors else _draw_from_family(marker, eta, rows.n, parameters.kappa(k), rng)
+                response_columns, drawn_response = _response_columns(marker, rows, y, visits, settled)
+            if drawn_response is not None:
+                drawn_responses[marker.name] = drawn_response
+            settled |= response_columns
+            columns |= response_columns
+
+        names = [specs.markers[k].name for k in visits.markers]
+        tables |= dict.fromkeys(names, pd.DataFrame(columns))
     return tables, drawn_responses

@@ -1,8 +1,7 @@
 """Reads the parameter values that a user gives, and draws from their covariance matrices."""
 
 import numbers
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,89 +15,133 @@ from ..parameters.names import Key
 from ..parameters.order import ParameterOrder
 
 
+def _correlation(covariance: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Returns the correlation matrix. A variable without variance keeps its row and column unscaled."""
+    scale = np.where(sd > 0, sd, 1.0)
+    return covariance / np.outer(scale, scale)
+
+
 def draw_normal(rng: np.random.Generator, covariance: np.ndarray, n: int) -> np.ndarray:
-    """(n, d), also where the covariance is singular. The symmetric root is unique, so a seed is portable."""
+    """Draws n normal vectors with mean zero, as (n, d). The covariance may be singular.
+
+    It uses the correlation matrix's symmetric root. That is unique, unlike the eigenvectors, so a seed is portable.
+    """
     sd = np.sqrt(np.maximum(np.diag(covariance), 0))
-    unit = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
-    return rng.standard_normal((n, len(sd))) @ ((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * sd)
+    eigenvalues, eigenvectors = np.linalg.eigh(_correlation(covariance, sd))
+    symmetric_root = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
+    return rng.standard_normal((n, len(sd))) @ (symmetric_root * sd)
+
+
+def _flattened_items(params: Mapping | pd.Series) -> Iterator[tuple[Any, Any]]:
+    """Yields the keys and values of params=, with a submodel's nested terms keyed by (submodel, term)."""
+    for label, entry in params.items():
+        if isinstance(label, str) and isinstance(entry, Mapping | pd.Series):
+            for term, value in entry.items():
+                yield (label, term), value
+        else:
+            yield label, entry
 
 
 def by_key(params: Any) -> dict[Key, Any]:
-    """From a dict or Series by (submodel, term), or a dict of these by submodel."""
+    """Returns params= as one dict by (submodel, term). It may be such a dict or Series, or have one by submodel."""
     if not isinstance(params, Mapping | pd.Series):
         raise FormulaError(f"params= takes a dict or Series by (submodel, term), not {type(params).__name__}.")
-    flat: dict[Any, Any] = {}
-    for label, value in params.items():
-        is_nested = isinstance(label, str) and isinstance(value, Mapping | pd.Series)
-        for key, own in [((label, term), own) for term, own in value.items()] if is_nested else [(label, value)]:
-            if not isinstance(key, tuple) or [isinstance(part, str) for part in key] != [True, True]:
-                raise FormulaError(f"The keys of params= are (submodel, term), as in fit.params; not {key!r}.")
-            if key in flat:
-                raise FormulaError(f"params= gives {key} twice.")
-            flat[key] = own
+    flat: dict[Key, Any] = {}
+    for key, value in _flattened_items(params):
+        is_pair_of_names = isinstance(key, tuple) and len(key) == 2 and all(isinstance(name, str) for name in key)
+        if not is_pair_of_names:
+            raise FormulaError(f"The keys of params= are (submodel, term), as in fit.params; not {key!r}.")
+        if key in flat:
+            raise FormulaError(f"params= gives {key} twice.")
+        flat[key] = value
     return flat
 
 
-def _spelling(term: str) -> str:
-    """As the model names it, whatever spaces and quotes it was typed with."""
-    with suppress(FormulaError):
+def _standard_spelling(term: str) -> str:
+    """Returns a term as the model names it, whatever spaces and quotes it was typed with."""
+    try:
         return str(parse(term))
-    return term
+    except FormulaError:
+        return term
 
 
-def _listing(keys: list[Key]) -> str:
+def _single_coefficients(params: dict[Key, Any], model_keys: Sequence[Key]) -> Iterator[tuple[Key, Any]]:
+    """Yields each coefficient under the model's spelling. A list stands for term[1], term[2] and so on."""
+    for (part, term), entry in params.items():
+        if (part, term) not in model_keys:
+            term = _standard_spelling(term)
+        if isinstance(entry, list | tuple | np.ndarray) and np.ndim(entry) == 1:
+            for number, value in enumerate(entry, 1):
+                yield (part, f"{term}[{number}]"), value
+        else:
+            yield (part, term), entry
+
+
+def _one_per_line(keys: Sequence[Key]) -> str:
+    """Lists keys for a message, each indented on a new line."""
     return "".join(f"\n    {key}" for key in keys)
 
 
-def _coefficients(specs: ModelSpec, params: dict[Key, Any]) -> np.ndarray:
-    keys = ParameterOrder(specs).keys
+def _read_coefficients(params: dict[Key, Any], model_keys: Sequence[Key]) -> np.ndarray:
+    """Returns the coefficients in the model's order, and raises unless params= gives exactly the model's."""
     values: dict[Key, float] = {}
-    for (part, term), given in params.items():
-        term = term if (part, term) in keys else _spelling(term)
-        is_list = isinstance(given, list | tuple | np.ndarray) and np.ndim(given) == 1
-        for label, value in [(f"{term}[{k}]", own) for k, own in enumerate(given, 1)] if is_list else [(term, given)]:
-            if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-                raise FormulaError(f"In params=, {(part, label)} must be a finite number, not {value!r}.")
-            if (part, label) in values:
-                raise FormulaError(f"params= gives {(part, label)} twice.")
-            values[part, label] = float(value)
-    unknown, missing = [key for key in values if key not in keys], [key for key in keys if key not in values]
-    if unknown or missing:
-        faults = [f"params= lacks{_listing(missing)}"] * bool(missing)
-        faults += [f"params= has keys that the model does not:{_listing(unknown)}"] * bool(unknown)
-        raise FormulaError("\n".join([*faults, f"The model's coefficients are{_listing(keys)}"]))
-    return np.array([values[key] for key in keys])
+    for key, value in _single_coefficients(params, model_keys):
+        if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+            raise FormulaError(f"In params=, {key} must be a finite number, not {value!r}.")
+        if key in values:
+            raise FormulaError(f"params= gives {key} twice.")
+        values[key] = float(value)
+
+    missing = [key for key in model_keys if key not in values]
+    unknown = [key for key in values if key not in model_keys]
+    faults = []
+    if missing:
+        faults.append(f"params= lacks{_one_per_line(missing)}")
+    if unknown:
+        faults.append(f"params= has keys that the model does not:{_one_per_line(unknown)}")
+    if faults:
+        raise FormulaError("\n".join([*faults, f"The model's coefficients are{_one_per_line(model_keys)}"]))
+    return np.array([values[key] for key in model_keys])
 
 
-def _matrix(option: str, given: Any, labels: list[Any]) -> np.ndarray:
-    wanted = f"{option}= must be the {len(labels)} by {len(labels)} covariance matrix of {labels}"
-    if given is None or not labels:
-        if labels or (given is not None and np.size(given)):
-            raise FormulaError(f"{wanted}." if labels else f"{option}= is given, but the model has no use for it.")
+def _read_square_matrix(option: str, argument: Any, labels: Sequence[Key | str]) -> np.ndarray:
+    """Returns the argument of an option as a matrix with a row and a column for each label, in their order."""
+    size = len(labels)
+    if not size:
+        if argument is not None and np.size(argument):
+            raise FormulaError(f"{option}= is given, but the model has no use for it.")
         return np.zeros((0, 0))
-    if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
-        if any(len(own) != len(labels) or set(own) != set(labels) for own in (given.index, given.columns)):
-            raise FormulaError(f"{wanted}, but its labels are {list(given.index)} and {list(given.columns)}.")
-        given = given.loc[labels, labels]
+
+    requirement = f"{option}= must be the {size} by {size} covariance matrix of {labels}"
+    if argument is None:
+        raise FormulaError(f"{requirement}.")
+    if isinstance(argument, pd.DataFrame) and not isinstance(argument.columns, pd.RangeIndex):
+        if any(len(axis) != size or set(axis) != set(labels) for axis in (argument.index, argument.columns)):
+            raise FormulaError(
+                f"{requirement}, but its labels are {list(argument.index)} and {list(argument.columns)}."
+            )
+        argument = argument.loc[labels, labels]
+
     try:
-        matrix = np.atleast_2d(np.array(given, dtype=float))
+        matrix = np.atleast_2d(np.array(argument, dtype=float))
     except (TypeError, ValueError):
-        raise FormulaError(f"{wanted}, not {given!r}.") from None
-    if matrix.shape != (len(labels),) * 2:
-        raise FormulaError(f"{wanted}, but has the shape {np.shape(given)}.")
+        raise FormulaError(f"{requirement}, not {argument!r}.") from None
+    if matrix.shape != (size, size):
+        raise FormulaError(f"{requirement}, but has the shape {np.shape(argument)}.")
     return matrix
 
 
-def _covariance(option: str, given: Any, labels: list[Any], free: np.ndarray) -> np.ndarray:
-    matrix = _matrix(option, given, labels)
+def _read_covariance(option: str, argument: Any, labels: Sequence[Key | str], is_free: np.ndarray) -> np.ndarray:
+    """Returns the argument of an option as a covariance matrix, which must be zero wherever it is not free."""
+    matrix = _read_square_matrix(option, argument, labels)
     sd = np.sqrt(np.abs(np.diag(matrix)))
     if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > 1e-8 * np.outer(sd, sd)).any():
         raise FormulaError(f"{option}= must be finite and symmetric.")
-    unit = np.where(sd > 0, sd, 1.0)
-    if np.linalg.eigvalsh(matrix / np.outer(unit, unit)).min(initial=0) < -1e-8:
+    if np.linalg.eigvalsh(_correlation(matrix, sd)).min(initial=0) < -1e-8:
         raise FormulaError(f"{option}= is not a covariance matrix: it gives some combination a negative variance.")
-    for i, j in np.argwhere((matrix != 0) & ~free):
+    forbidden = np.argwhere((matrix != 0) & ~is_free)
+    if len(forbidden):
+        i, j = forbidden[0]
         raise FormulaError(f"{option}= correlates {labels[i]!r} and {labels[j]!r}, which the model holds independent.")
     return matrix
 
@@ -106,12 +149,25 @@ def _covariance(option: str, given: Any, labels: list[Any], free: np.ndarray) ->
 def read_parameters(
     specs: ModelSpec, params: dict[Key, Any], cov_re: Any, cov_resid: Any, cov_frailty: Any
 ) -> ModelParameters:
-    coefficients, frail = _coefficients(specs, params), [event.name for event in specs.events if event.has_frailty]
-    split, free = len(specs.random_free) - len(frail), specs.random_free
-    psi = np.zeros(free.shape)
-    psi[:split, :split] = _covariance("cov_re", cov_re, ParameterOrder(specs).effect_keys[:split], free[:split, :split])
-    psi[split:, split:] = _covariance("cov_frailty", cov_frailty, frail, free[split:, split:])
-    sigma = _covariance("cov_resid", cov_resid, [specs.markers[k].name for k in specs.gaussian], specs.may_correlate)
+    """Checks the parameter values of `jointva.simulate` against the model, and returns them as a fit holds them."""
+    order = ParameterOrder(specs)
+    coefficients = _read_coefficients(params, order.keys)
+
+    # Psi has a block for the markers' random effects, and then one for the log frailties.
+    is_free = specs.random_free
+    frailty_names = [event.name for event in specs.events if event.has_frailty]
+    n_marker_effects = len(is_free) - len(frailty_names)
+    markers = slice(None, n_marker_effects)
+    frailties = slice(n_marker_effects, None)
+    psi = np.zeros(is_free.shape)
+    psi[markers, markers] = _read_covariance("cov_re", cov_re, order.effect_keys[markers], is_free[markers, markers])
+    psi[frailties, frailties] = _read_covariance(
+        "cov_frailty", cov_frailty, frailty_names, is_free[frailties, frailties]
+    )
+
+    gaussian_names = [specs.markers[k].name for k in specs.gaussian]
+    sigma = _read_covariance("cov_resid", cov_resid, gaussian_names, specs.may_correlate)
+
     parameters = ModelParameters(specs, coefficients, psi, sigma)
     for k, marker in enumerate(specs.markers):
         if marker.family == "ordinal" and (np.diff(parameters.kappa(k)) <= 0).any():

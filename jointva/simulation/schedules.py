@@ -1,4 +1,7 @@
-"""Turns a schedule of visits or inspections into each subject's times."""
+"""Turns the argument of visits= or inspections= into each subject's times.
+
+``option`` is the name of the argument. It appears in messages, and only visits may come before the origin.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,75 +15,89 @@ from ..data.source import ModelOptions
 from ..data.subjects import match_subjects
 from ..data.tables import Table
 from ..errors import DataError, FormulaError, did_you_mean, name_some, require_number
-from .cumulative import MOST_EVENTS
-from .plan import Times
-from .subjects import PlannedSubjects, times_in
+from .cumulative import MAX_EVENTS
+from .plan import Schedule, SubjectTimes
+from .subjects import PlannedSubjects, is_number, read_times
 
 
-def _at_rate(option: str, rate: Any, subjects: PlannedSubjects, rng: np.random.Generator) -> Times:
+def _draw_at_rate(option: str, rate: float, subjects: PlannedSubjects, rng: np.random.Generator) -> SubjectTimes:
+    """Returns each subject's time of entry, and then a Poisson process until censoring."""
     require_number(option, rate, above=0)
     length = subjects.censoring - subjects.entry
     if not np.isfinite(length).all():
         raise FormulaError(f"With a rate in {option}=, censoring= must say when follow-up ends.")
-    if rate * length.sum() > MOST_EVENTS:
-        raise DataError(f"The rate in {option}= gives more than {MOST_EVENTS:,} rows. Check the unit of time.")
+    if rate * length.sum() > MAX_EVENTS:
+        raise DataError(f"The rate in {option}= gives more than {MAX_EVENTS:,} rows. Check the unit of time.")
+
     subject = ragged_ranges(rng.poisson(rate * length))[0]
-    later = subjects.entry[subject] + length[subject] * rng.random(len(subject))
-    return Times.joined([(np.arange(len(length)), subjects.entry), (subject, later)])
+    t = subjects.entry[subject] + length[subject] * rng.random(len(subject))
+    everyone = np.arange(len(subjects.ids))
+    return SubjectTimes.merged([(everyone, subjects.entry), (subject, t)])
 
 
-def _at_times(option: str, given: Any, subjects: PlannedSubjects, origin: float) -> Times:
-    times = np.asarray(given)
+def _from_list(option: str, argument: Any, subjects: PlannedSubjects, origin: float) -> SubjectTimes:
+    """Returns, for each subject, those of the listed times that lie between their entry and their censoring."""
+    times = np.asarray(argument)
     if times.ndim != 1 or not len(times) or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
         raise FormulaError(
-            f"{option}= takes a list of finite times, a rate, a table, or the name of a recurrent event; not {given!r}."
+            f"{option}= takes a list of finite times, a rate, a table, or the name of a recurrent event; "
+            f"not {argument!r}."
         )
     if times.min() < origin and option != "visits":
         raise DataError(f"{option}= has the time {times.min():g}, which is before the origin, {origin:g}.")
+
     times = np.sort(times).astype(float)
     # Visits before the origin, as at screening, are for those who enter at the origin.
     first = np.where(subjects.entry > origin, np.searchsorted(times, subjects.entry), 0)
-    subject, rank = ragged_ranges(np.searchsorted(times, subjects.censoring, side="right") - first)
-    return Times(subject, times[first[subject] + rank])
+    end = np.searchsorted(times, subjects.censoring, side="right")
+    subject, rank = ragged_ranges(end - first)
+    return SubjectTimes(subject, times[first[subject] + rank])
 
 
-def _from_table(option: str, table: Table, subjects: PlannedSubjects, options: ModelOptions) -> Times:
+def _from_table(option: str, table: Table, subjects: PlannedSubjects, options: ModelOptions) -> SubjectTimes:
+    """Returns the rows of a table of ids and times, up to each subject's censoring."""
     if not {options.id, options.time} <= table.columns.keys():
         raise DataError(f"The table in {option}= needs the columns {options.id!r} and {options.time!r}.")
     subject_index = match_subjects([table], options.id)
     checks.id_is_present(options.id, subject_index.of_rows[table], table.index)
-    places = subjects.ids.get_indexer(subject_index.ids)
-    if (places < 0).any():
-        raise DataError(
-            f"The table in {option}= has {options.id} {name_some(subject_index.ids[places < 0])}, who is no subject."
-        )
-    rows = RowLabels(subjects.ids, places[subject_index.of_rows[table]])
-    t = times_in(table, options.time, rows)
+
+    positions = subjects.ids.get_indexer(subject_index.ids)
+    if (positions < 0).any():
+        unknown_ids = subject_index.ids[positions < 0]
+        raise DataError(f"The table in {option}= has {options.id} {name_some(unknown_ids)}, who is no subject.")
+    subject = positions[subject_index.of_rows[table]]
+
+    row_labels = RowLabels(subjects.ids, subject)
+    t = read_times(table, options.time, row_labels)
     if option != "visits":  # a marker can be measured before the time at risk starts
-        checks.times_follow_origin(f"In {option}=, {options.time}", t, options.origin, rows)
-    in_time = t <= subjects.censoring[rows.subject]
-    return Times.joined([(rows.subject[in_time], t[in_time])])
+        checks.times_follow_origin(f"In {option}=, {options.time}", t, options.origin, row_labels)
+    in_follow_up = t <= subjects.censoring[subject]
+    return SubjectTimes.merged([(subject[in_follow_up], t[in_follow_up])])
 
 
-def is_table(given: Any, options: ModelOptions) -> bool:
-    return options.time in given if isinstance(given, Mapping) else hasattr(given, "columns")
+def is_table(argument: Any, options: ModelOptions) -> bool:
+    """Returns whether a schedule is a table. A dict is one if it has the time column; otherwise it is by marker."""
+    if isinstance(argument, Mapping):
+        return options.time in argument
+    return hasattr(argument, "columns")
 
 
 def read_schedule(
     option: str,
-    given: Any,
+    argument: Any,
     subjects: PlannedSubjects,
     options: ModelOptions,
-    recurrent: Mapping[str, int],
+    recurrent_events: Mapping[str, int],
     rng: np.random.Generator,
-) -> Times | int:
-    """The times up to censoring, or the place of the recurrent event that brings them."""
-    if isinstance(given, str):
-        if given not in recurrent:
-            raise FormulaError(f"{option}={given!r} names no recurrent event.{did_you_mean(given, recurrent)}")
-        return recurrent[given]
-    if is_table(given, options):
-        return _from_table(option, Table(given), subjects, options)
-    if isinstance(given, int | float | np.number) and not isinstance(given, bool):
-        return _at_rate(option, given, subjects, rng)
-    return _at_times(option, given, subjects, options.origin)
+) -> Schedule:
+    """Returns the times up to censoring, or the position of the recurrent event that the argument names."""
+    if isinstance(argument, str):
+        if argument not in recurrent_events:
+            suggestion = did_you_mean(argument, recurrent_events)
+            raise FormulaError(f"{option}={argument!r} names no recurrent event.{suggestion}")
+        return recurrent_events[argument]
+    if is_table(argument, options):
+        return _from_table(option, Table(argument), subjects, options)
+    if is_number(argument):
+        return _draw_at_rate(option, argument, subjects, rng)
+    return _from_list(option, argument, subjects, options.origin)

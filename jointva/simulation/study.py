@@ -1,4 +1,4 @@
-"""Draws one study from its plan, and keeps all that is needed to model its tables."""
+"""Draws one study from its design, and keeps all that is needed to model its tables."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,33 +14,44 @@ from ..parameters.model_parameters import ModelParameters
 from ..parameters.names import key_index
 from .event_tables import event_tables
 from .events import EventSampler
-from .markers import marker_tables
-from .plan import Plan
+from .markers import draw_marker_tables
+from .plan import StudyDesign
 from .responses import DrawnResponse
 
 
 @dataclass(frozen=True)
 class SimulatedStudy:
-    """The dicts are by the part's name."""
+    """The tables of a simulated study, and the model that they were drawn from. The dicts are by the part's name."""
 
     specs: ModelSpec
     id_column: str
-    parts: dict[str, PartDefinition]  # without tables
-    tables: dict[str, pd.DataFrame]
-    random_effects: pd.DataFrame  # the true ones, by id
-    drawn_responses: dict[str, DrawnResponse]  # of the markers whose draws have a column of their own
-    weights: Any  # to be passed on to the model
+    parts: dict[str, PartDefinition]  # the formulas and options, without tables
+    tables: dict[str, pd.DataFrame]  # parts that share a table hold the same object
+    random_effects: pd.DataFrame  # the true values, by id
+    drawn_responses: dict[str, DrawnResponse]  # for the markers whose draws have a column of their own
+    weights: Any  # in any form that JointModel takes; they are only passed on to it
 
 
 def draw_study(
-    plan: Plan, parameters: ModelParameters, parts: Mapping[str, PartDefinition], weights: Any, rng: np.random.Generator
+    design: StudyDesign,
+    parameters: ModelParameters,
+    parts: Mapping[str, PartDefinition],
+    weights: Any,
+    rng: np.random.Generator,
 ) -> SimulatedStudy:
-    """First the random effects, then the events, and last the markers at the visits that take place."""
+    """Draws first the random effects, then the events, and last the markers at the visits that take place."""
     with serial_blas():
-        sampler = EventSampler(plan, parameters, rng)
-        course = sampler.course()
-        tables, drawn_responses = marker_tables(plan, parameters, sampler.effects, course, rng)
-        tables |= event_tables(plan, course)
-    random_effects = pd.DataFrame(sampler.effects, plan.ids, key_index(parameters.order.effect_keys))
-    named_parts = {name: replace(part, name=name, data=None) for name, part in parts.items()}
-    return SimulatedStudy(plan.specs, str(plan.ids.name), named_parts, tables, random_effects, drawn_responses, weights)
+        sampler = EventSampler(design, parameters, rng)
+        effects = sampler.draw_random_effects()
+        history = sampler.draw_history(effects)
+        tables, drawn_responses = draw_marker_tables(design, parameters, effects, history, rng)
+        tables |= event_tables(design, history)
+    return SimulatedStudy(
+        specs=design.specs,
+        id_column=str(design.ids.name),
+        parts={name: replace(part, name=name, data=None) for name, part in parts.items()},
+        tables=tables,
+        random_effects=pd.DataFrame(effects, design.ids, key_index(parameters.order.effect_keys)),
+        drawn_responses=drawn_responses,
+        weights=weights,
+    )

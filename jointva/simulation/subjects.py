@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..data import checks
 from ..data.checks import RowLabels
-from ..data.runs import sort_order, starts_of_runs
+from ..data.runs import first_rows, sort_order, starts_of_runs
 from ..data.source import ModelOptions
 from ..data.subjects import match_subjects
 from ..data.tables import Table, factorize
@@ -17,106 +17,147 @@ from ..errors import DataError, FormulaError, require_count
 from .plan import columns_at
 
 
-def times_in(table: Table, column: str, rows: RowLabels) -> np.ndarray:
-    checks.column_is_numeric(column, table[column], rows)
-    checks.time_is_present(column, table.missing([column]), rows)
-    checks.values_are_finite([column], table[column][None], rows)
+def is_number(argument: object) -> bool:
+    """Returns whether an argument is a single number. True and False are not."""
+    return isinstance(argument, int | float | np.number) and not isinstance(argument, bool)
+
+
+def read_times(table: Table, column: str, row_labels: RowLabels) -> np.ndarray:
+    """Returns a column of times, which must all be finite numbers."""
+    checks.column_is_numeric(column, table[column], row_labels)
+    checks.time_is_present(column, table.missing([column]), row_labels)
+    checks.values_are_finite([column], table[column][None], row_labels)
     return table[column]
 
 
 @dataclass(frozen=True, eq=False)
 class CovariateRows:
-    """In order of subject and time. A row holds until the subject's next one, and their first from the origin."""
+    """The table of covariates=, in order of subject and time.
 
-    ids: pd.Index
-    table: Table
-    subject: np.ndarray
-    since: np.ndarray
+    A row holds until the subject's next one, and a subject's first row holds from the origin.
+    """
+
+    ids: pd.Index  # of the subjects
+    table: Table  # without the id and the time
+    subject: np.ndarray  # for each row
+    since: np.ndarray  # the time from which each row holds
 
     @cached_property
-    def first(self) -> np.ndarray:
-        return starts_of_runs(len(self.subject), [self.subject])
+    def is_first_row(self) -> np.ndarray:
+        return first_rows(self.subject)
 
     @cached_property
     def changing(self) -> set[str]:
-        """The columns that differ within a subject."""
-        if self.first.all():
+        """The time-varying covariates: the columns that differ within a subject."""
+        if self.is_first_row.all():
             return set()
-        codes = {label: factorize(label, self.table.series(label))[0] for label in self.table.columns}
-        return {label for label, own in codes.items() if (starts_of_runs(len(own), [own]) & ~self.first).any()}
+        changing = set()
+        for label in self.table.columns:
+            codes = factorize(label, self.table.series(label))[0]
+            has_new_value = starts_of_runs(len(codes), [codes])
+            if (has_new_value & ~self.is_first_row).any():
+                changing.add(label)
+        return changing
 
-    def numbers(self, option: str, given: Any, rng: np.random.Generator) -> np.ndarray:
-        """One for each subject, from a number, a column's name, or a function of a generator and their number."""
-        everyone = RowLabels(self.ids, np.arange(len(self.ids)))
-        if isinstance(given, str):
-            if given in self.changing:
-                raise DataError(f"{option}={given!r} must be the same in all of a subject's rows.")
-            values = self.table[given][self.first]
-            checks.column_is_numeric(given, values, everyone)
-        elif callable(given):
-            values = np.asarray(given(rng, len(self.ids)))
-            if values.shape != self.ids.shape or values.dtype.kind not in "iuf":
-                raise FormulaError(f"The function in {option}= must return {len(self.ids):,} numbers, one a subject.")
-        elif isinstance(given, int | float | np.number) and not isinstance(given, bool):
-            values = np.full(len(self.ids), given)
-        else:
-            raise FormulaError(
-                f"{option}= takes a number, the name of a column of covariates=, or a function of (rng, n); not "
-                f"{type(given).__name__}."
-            )
-        if not np.isfinite(values).all():
-            raise DataError(f"{option}= must be finite, but is not for {everyone[~np.isfinite(values)].who}.")
-        return values.astype(float)
+    def subject_labels(self) -> RowLabels:
+        """Returns the labels with which a message names the subjects in an array that has one value for each."""
+        return RowLabels(self.ids, np.arange(len(self.ids)))
 
 
 @dataclass(frozen=True, eq=False)
 class PlannedSubjects(CovariateRows):
-    entry: np.ndarray
-    censoring: np.ndarray  # infinite if there are no events and none was given
+    """The covariates, with the start and the end of each subject's follow-up."""
+
+    entry: np.ndarray  # by subject
+    censoring: np.ndarray  # by subject; infinite if there are no events and none was given
 
 
-def read_covariates(given: Any, n: Any, options: ModelOptions) -> CovariateRows:
-    if (given is None) == (n is None):
+def _identify_subjects(table: Table, id_column: str | None) -> tuple[pd.Index, np.ndarray]:
+    """Returns the ids, and each row's position among them. Without an id column, the rows are subjects 1, 2, ..."""
+    if id_column in table.columns:
+        subject_index = match_subjects([table], id_column)
+        subject = subject_index.of_rows[table]
+        checks.id_is_present(id_column, subject, table.index)
+        return subject_index.ids, subject
+    if id_column in table.index.names:
+        raise DataError(f"In covariates=, {id_column!r} is in the index; use reset_index().")
+    return pd.Index(np.arange(1, len(table) + 1), name=id_column), np.arange(len(table))
+
+
+def read_covariates(covariates: Any, n: int | None, options: ModelOptions) -> CovariateRows:
+    """Checks and sorts the table of covariates=, or makes one without columns for n= subjects."""
+    if (covariates is None) == (n is None):
         raise FormulaError("Give either covariates=, a table of the subjects, or n=, their number.")
-    if given is None:
+    if n is not None:
         require_count("n", n, 1)
-    table = Table(pd.DataFrame(index=range(n)) if given is None else given)
+        covariates = pd.DataFrame(index=range(n))
+    table = Table(covariates)
     if not len(table):
         raise DataError("covariates= has no rows.")
-    if options.id in table.columns:
-        subject_index = match_subjects([table], options.id)
-        ids, subject = subject_index.ids, subject_index.of_rows[table]
-        checks.id_is_present(options.id, subject, table.index)
-    elif options.id in table.index.names:
-        raise DataError(f"In covariates=, {options.id!r} is in the index; use reset_index().")
-    else:
-        ids, subject = pd.Index(np.arange(1, len(table) + 1), name=options.id), np.arange(len(table))
-    since = np.full(len(table), options.origin)
+
+    ids, subject = _identify_subjects(table, options.id)
     if len(ids) < len(table) and options.time in table.columns:
-        since = times_in(table, options.time, RowLabels(ids, subject))
+        since = read_times(table, options.time, RowLabels(ids, subject))
+    else:
+        since = np.full(len(table), options.origin)
+
     order = sort_order(subject, since)
-    subject, since = subject[order], since[order]
-    if (repeated := ~starts_of_runs(len(order), [subject, since])).any():
+    subject = subject[order]
+    since = since[order]
+    is_repeat = ~starts_of_runs(len(order), [subject, since])
+    if is_repeat.any():
         raise DataError(
-            f"covariates= has several rows for {RowLabels(ids, subject[repeated]).who}. For covariates that change, give "
-            f"each row its own time in the column {options.time!r}."
+            f"covariates= has several rows for {RowLabels(ids, subject[is_repeat]).who}. For covariates that change, "
+            f"give each row its own time in the column {options.time!r}."
         )
+
     columns = [label for label in table.columns if label not in (options.id, options.time)]
-    table = Table(pd.DataFrame(columns_at(table, columns, order), range(len(order))))
-    first = starts_of_runs(len(order), [subject])
-    return CovariateRows(ids, table, subject, np.where(first, np.minimum(since, options.origin), since))
+    sorted_table = Table(pd.DataFrame(columns_at(table, columns, order), range(len(order))))
+    since = np.where(first_rows(subject), np.minimum(since, options.origin), since)
+    return CovariateRows(ids, sorted_table, subject, since)
+
+
+def _time_by_subject(option: str, argument: Any, rows: CovariateRows, rng: np.random.Generator) -> np.ndarray:
+    """Returns a finite time for each subject, from a number, a column's name, or a function of (rng, n)."""
+    n_subjects = len(rows.ids)
+    everyone = rows.subject_labels()
+    if isinstance(argument, str):
+        if argument in rows.changing:
+            raise DataError(f"{option}={argument!r} must be the same in all of a subject's rows.")
+        times = rows.table[argument][rows.is_first_row]
+        checks.column_is_numeric(argument, times, everyone)
+    elif callable(argument):
+        times = np.asarray(argument(rng, n_subjects))
+        if times.shape != (n_subjects,) or times.dtype.kind not in "iuf":
+            raise FormulaError(f"The function in {option}= must return {n_subjects:,} numbers, one a subject.")
+    elif is_number(argument):
+        times = np.full(n_subjects, argument)
+    else:
+        raise FormulaError(
+            f"{option}= takes a number, the name of a column of covariates=, or a function of (rng, n); not "
+            f"{type(argument).__name__}."
+        )
+    if not np.isfinite(times).all():
+        raise DataError(f"{option}= must be finite, but is not for {everyone[~np.isfinite(times)].who}.")
+    return times.astype(float)
 
 
 def with_follow_up(
-    own: CovariateRows, entry: Any, censoring: Any, origin: float, rng: np.random.Generator
+    rows: CovariateRows, entry: Any, censoring: Any, origin: float, rng: np.random.Generator
 ) -> PlannedSubjects:
-    start = own.numbers("entry", origin if entry is None else entry, rng)
-    stop = np.full(len(start), np.inf) if censoring is None else own.numbers("censoring", censoring, rng)
-    everyone = RowLabels(own.ids, np.arange(len(start)))
-    checks.times_follow_origin("entry=", start, origin, everyone)
-    if (stop <= start).any():
+    """Adds the times of entry= and censoring= to the covariates. By default they are the origin and infinity."""
+    entry_times = _time_by_subject("entry", origin if entry is None else entry, rows, rng)
+    if censoring is None:
+        censoring_times = np.full(len(rows.ids), np.inf)
+    else:
+        censoring_times = _time_by_subject("censoring", censoring, rows, rng)
+
+    everyone = rows.subject_labels()
+    checks.times_follow_origin("entry=", entry_times, origin, everyone)
+    is_never_followed = censoring_times <= entry_times
+    if is_never_followed.any():
         raise DataError(
-            f"censoring= is not after the entry for {everyone[stop <= start].who}. Both are times on the model's "
+            f"censoring= is not after the entry for {everyone[is_never_followed].who}. Both are times on the model's "
             "scale, not lengths of follow-up."
         )
-    return PlannedSubjects(own.ids, own.table, own.subject, own.since, start, stop)
+    return PlannedSubjects(rows.ids, rows.table, rows.subject, rows.since, entry_times, censoring_times)

@@ -83,9 +83,9 @@ class Outcome:
 def fine_bound(fit: jv.JointResults) -> float:
     """The bound at the fit's estimates, with finer rules than the fit chose for itself."""
     objective = fitted_model_of(fit).problem.objective(fitted_model_of(fit).maximum)
-    objective.time_level = min(objective.time_level + 3, MAX_TIME_LEVEL)
+    objective.use_time_level(min(objective.time_level + 3, MAX_TIME_LEVEL))
     if objective.n_entry_axes:
-        objective.entry_rule = QuadratureSpec((FINE_ENTRY_GRID[: objective.n_entry_axes],))
+        objective.use_rules(objective.main_rule, QuadratureSpec((FINE_ENTRY_GRID[: objective.n_entry_axes],)))
     return objective.weight_unit * objective.evaluate(fitted_model_of(fit).maximum.theta)[0]
 
 

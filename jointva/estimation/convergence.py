@@ -1,4 +1,4 @@
-"""The last steps to a maximum, its Hessian, and what is wrong if it is not one."""
+"""Takes the last steps to a maximum, confirms it with the Hessian, and says what is wrong if it is not one."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,68 +7,46 @@ import numpy as np
 
 from ..optim.quasi_newton import Curvature
 from ..parameters.diagnosis import parameters_along
-from ..quadrature.rules import QuadratureSpec
+from .hessians import FLAT_INFORMATION, accurate_hessian
 from .optimiser import Optimiser
 from .settings import FitSettings
 
 _MAX_CHECKS = 6
-_FLAT = 1e-5  # information below which a standardised parameter is not determined
 _STILL_MOVING = 1e-3  # a Newton step, in standardised units, that convergence should have removed
-_WEAK = 1.0  # information at which a standardised parameter's standard error is one
-_BOUNDLESS_SPREAD = 10.0  # a hazard ratio of 22,000 for each standard deviation
-_FAR = 1e-3  # a gain that shows the maximum not to be reached, whatever the Hessian
-_UNCHANGED = 0.01  # a relative change in a column of the information
-_ENOUGH_UNCHANGED = 2  # directions in a row, after which the steeper ones are left as they are
+_WEAK_INFORMATION = 1.0  # at which a standardised parameter's standard error is one
+_IMPLAUSIBLE_SD = 10.0  # of a log hazard: a hazard ratio of 22,000 for each standard deviation
+_FAR_GAIN = 1e-3  # a predicted gain that shows the maximum not to be reached, whatever the Hessian
+_SADDLE_STEPS = (0.3, -0.3, 0.05, -0.05, 0.01, -0.01, 0.001, -0.001)  # in standardised units, tried in this order
 
 
 class ConvergenceResult(NamedTuple):
-    """Where a climb ended."""
+    """The verdict on the point at which a maximisation ended."""
 
-    curvature: Curvature  # in the chart's coordinates
+    curvature: Curvature  # of the final Hessian, in the optimiser's free coordinates
     failure: str | None  # why this may not be a maximum
     is_stationary: bool  # nothing is left to gain, though a parameter may be undetermined or infinite
 
 
-def _corrected_hessian(optimiser: Optimiser) -> np.ndarray:
-    """The bound's, and differences for what the exact likelihood adds. That is little, so a coarse rule will do."""
-    objective, theta, root = optimiser.objective, optimiser.theta, optimiser.location.root
-
-    def addition(theta: np.ndarray, root: np.ndarray) -> np.ndarray:
-        bound = objective.sums(theta, root, main=QuadratureSpec(), entry=None)
-        objective.keep_sites()
-        return (objective.sums(theta, root, main=objective.main_rule.coarse, entry=None) - bound)[1:]
-
-    hessian = optimiser.parameterisation.hessian(
-        optimiser.gradient - addition(theta, root), objective.hessian(theta, root, accurate=True)
-    )
-    return hessian + optimiser.differenced_hessian(hessian, 1, addition)
+def least_information(curvature: Curvature) -> float:
+    """Returns the smallest eigenvalue of minus the Hessian, or zero if no parameter is free."""
+    return curvature.values[0] if len(curvature.values) else 0.0
 
 
-def _sharpened(optimiser: Optimiser, hessian: np.ndarray) -> np.ndarray:
-    """Differences a coarse rule's Hessian again with the full rule, along its flattest directions.
+def leave_saddle(optimiser: Optimiser, curvature: Curvature) -> bool:
+    """Tries to move along the direction in which the objective curves upwards most. Returns whether it moved.
 
-    Where the data say little, the coarse rule's small error is a large share of the information.
+    This is needed because a zero variance is always stationary, even where a positive one is better.
     """
-    rule = optimiser.objective.main_rule
-    if rule.coarse.n_points == rule.n_points or not np.isfinite(hessian).all():
-        return hessian
-    curvature = Curvature.of(hessian)
-    information = np.diag(curvature.values)  # in the basis of its eigenvectors
-    scale = np.sqrt(np.maximum(np.abs(curvature.values), _FLAT))
-    n_unchanged = 0
-    for k, direction in enumerate(curvature.vectors.T):
-        column = -curvature.vectors.T @ optimiser.hessian_times(direction, curvature.values[k])
-        change = np.linalg.norm(((column - information[k]) / (scale[k] * scale))[k:])
-        information[k, k:] = information[k:, k] = column[k:]
-        n_unchanged = n_unchanged + 1 if change < _UNCHANGED else 0
-        if n_unchanged == _ENOUGH_UNCHANGED:
-            break
-    return -curvature.vectors @ information @ curvature.vectors.T
+    if least_information(curvature) > -FLAT_INFORMATION:
+        return False
+    direction = curvature.vectors[:, 0]
+    return any(optimiser.try_move(length * direction, 1e-7 + optimiser.noise) for length in _SADDLE_STEPS)
 
 
 def _final_hessian(optimiser: Optimiser, settings: FitSettings) -> np.ndarray:
+    """Recentres the optimiser, and returns the kind of Hessian that the settings ask for."""
     optimiser.recentre()
-    is_given_up = optimiser.is_out_of_work and optimiser.gain > _FAR
+    is_given_up = optimiser.is_out_of_work and optimiser.gain > _FAR_GAIN
     if settings.hessian is None or is_given_up:  # it only has to confirm the maximum, or to name what moves
         return optimiser.analytic_hessian(accurate=False)
     if settings.hessian == "richardson":
@@ -76,94 +54,98 @@ def _final_hessian(optimiser: Optimiser, settings: FitSettings) -> np.ndarray:
     return accurate_hessian(optimiser)
 
 
-def accurate_hessian(optimiser: Optimiser) -> np.ndarray:
-    """That of the objective as it is now integrated, at the centre of the chart."""
-    objective = optimiser.objective
-    if not objective.has_analytic_hessian:
-        with objective.with_main_rule(objective.main_rule.coarse):
-            hessian = optimiser.differenced_hessian(optimiser.analytic_hessian(accurate=False), order=2)
-        return _sharpened(optimiser, hessian)
-    if objective.main_rule.is_bound:
-        return optimiser.analytic_hessian(accurate=True)
-    return _sharpened(optimiser, _corrected_hessian(optimiser))
-
-
-def leave_saddle(optimiser: Optimiser, curvature: Curvature) -> bool:
-    """A zero variance is always stationary, even where a positive one is better."""
-    if not len(curvature.values) or curvature.values[0] > -_FLAT:
-        return False
-    direction = curvature.vectors[:, 0]
-    lengths = (sign * length for length in (0.3, 0.05, 0.01, 0.001) for sign in (1, -1))
-    return any(optimiser.try_move(length * direction, 1e-7 + optimiser.noise) for length in lengths)
-
-
-def _polish(optimiser: Optimiser) -> np.ndarray | None:
-    """Takes a last Newton step. Returns its direction if the next would be as long: the maximum is at infinity."""
-    assert optimiser.inverse is not None
-    step = optimiser.inverse @ optimiser.point.gradient
+def _take_last_newton_step(optimiser: Optimiser) -> np.ndarray | None:
+    """Takes a last Newton step. Returns it if the next would be about as long, which puts the maximum at infinity."""
+    step = optimiser.newton_step()
     optimiser.try_move(step, -optimiser.noise)
-    following = np.linalg.norm(optimiser.inverse @ optimiser.point.gradient)
-    return step if following > max(_STILL_MOVING, 0.2 * np.linalg.norm(step)) else None
+    next_length = np.linalg.norm(optimiser.newton_step())
+    if next_length > max(_STILL_MOVING, 0.2 * np.linalg.norm(step)):
+        return step
+    return None
 
 
-def _names(optimiser: Optimiser, directions: np.ndarray) -> str:
-    """The parameters that lie along some directions of the chart."""
-    by_theta = optimiser.parameterisation.jacobian() @ directions.reshape(optimiser.parameterisation.size, -1)
-    return parameters_along(optimiser.objective.layout, by_theta)
+def _names_along(optimiser: Optimiser, directions: np.ndarray) -> str:
+    """Names the parameters that lie along a direction in the free coordinates, or along several as columns."""
+    parameterisation = optimiser.parameterisation
+    in_theta = parameterisation.jacobian() @ directions.reshape(parameterisation.size, -1)
+    return parameters_along(optimiser.objective.layout, in_theta)
 
 
 def _why_it_stopped(optimiser: Optimiser, settings: FitSettings) -> str:
-    assert optimiser.inverse is not None
+    """Explains why the optimiser stopped short of a maximum, and names the parameters that were still moving."""
     if optimiser.n_steps >= settings.max_steps:
         cause = f"it reached max_iter={settings.max_steps}"
     elif optimiser.is_exhausted:
         cause = "it used up its allowance of work, which grows with max_iter=,"
     else:
         cause = "it got no further"
-    moving = _names(optimiser, optimiser.inverse @ optimiser.point.gradient)
+    moving = _names_along(optimiser, optimiser.newton_step())
     return f"{cause} with about {optimiser.gain:.2g} still to gain, while moving {moving}"
 
 
-def _boundless_spread(optimiser: Optimiser) -> str | None:
-    """Says so if the random part of a log hazard, or of another family's predictor, varies beyond all reason."""
-    spread = np.sqrt(np.diag(optimiser.objective.covariance_of_x(optimiser.theta)).max(initial=0))
-    if spread <= _BOUNDLESS_SPREAD:
+def _implausible_spread(optimiser: Optimiser) -> str | None:
+    """Returns a remark if the random part of a log hazard, or of another family's predictor, varies beyond reason."""
+    variances = np.diag(optimiser.objective.covariance_of_x(optimiser.theta))
+    largest_sd = np.sqrt(variances.max(initial=0))
+    if largest_sd <= _IMPLAUSIBLE_SD:
         return None
-    return f"the random effects give a log hazard or a linear predictor a standard deviation of {spread:.0f}"
+    return f"the random effects give a log hazard or a linear predictor a standard deviation of {largest_sd:.0f}"
+
+
+def _without_curvature(directions: np.ndarray, failure: str) -> ConvergenceResult:
+    """Returns the verdict on a point that has no finite Hessian, whose standard errors are therefore NaN."""
+    curvature = Curvature(np.full(len(directions), np.nan), directions)
+    return ConvergenceResult(curvature, failure, is_stationary=False)
+
+
+def _judge(optimiser: Optimiser, settings: FitSettings, curvature: Curvature) -> ConvergenceResult:
+    """Returns the verdict on the optimiser's point, given the curvature there."""
+    if least_information(curvature) < _WEAK_INFORMATION and optimiser.n_steps < settings.max_steps:
+        spread = _implausible_spread(optimiser)
+        if spread is not None:
+            names = _names_along(optimiser, curvature.vectors[:, 0])
+            failure = f"the maximum lies at or near infinity in {names}, where {spread}"
+            return ConvergenceResult(curvature, failure, is_stationary=False)
+
+    if not optimiser.gain < settings.tolerance:  # which includes a gain of NaN
+        return ConvergenceResult(curvature, _why_it_stopped(optimiser, settings), is_stationary=False)
+
+    runaway = _take_last_newton_step(optimiser)
+    if runaway is not None:
+        failure = f"the maximum lies at infinity in {_names_along(optimiser, runaway)}, as for a level without events"
+        return ConvergenceResult(curvature, failure, is_stationary=True)
+
+    is_flat = curvature.values < FLAT_INFORMATION
+    if is_flat.any():
+        failure = f"the data do not determine {_names_along(optimiser, curvature.vectors[:, is_flat])}"
+        return ConvergenceResult(curvature, failure, is_stationary=True)
+    return ConvergenceResult(curvature, None, is_stationary=True)
 
 
 def check_convergence(optimiser: Optimiser, settings: FitSettings) -> ConvergenceResult:
-    """Climbs until the Hessian confirms a maximum, or until that is given up."""
-    size = optimiser.parameterisation.size
+    """Maximises until the Hessian confirms a maximum, or until that is given up, and returns the verdict."""
     if not np.isfinite(optimiser.value):
-        cause = "the likelihood is not finite" + (
-            f", where {spread}" if (spread := _boundless_spread(optimiser)) else ""
-        )
-        return ConvergenceResult(Curvature(np.full(size, np.nan), np.eye(size)), cause, False)
-    for attempt in range(_MAX_CHECKS):
-        reached = optimiser.climb(settings.tolerance / 10)
+        failure = "the likelihood is not finite"
+        spread = _implausible_spread(optimiser)
+        if spread is not None:
+            failure += f", where {spread}"
+        return _without_curvature(np.eye(optimiser.parameterisation.size), failure)
+
+    for attempt in range(1, _MAX_CHECKS + 1):
+        has_converged = optimiser.maximise(settings.tolerance / 10)
         hessian = _final_hessian(optimiser, settings)
         curvature = optimiser.use_hessian(hessian)
         if not np.isfinite(hessian).all():
-            return ConvergenceResult(
-                Curvature(np.full(size, np.nan), curvature.vectors), "the Hessian is not finite", False
-            )
-        if attempt + 1 == _MAX_CHECKS or optimiser.is_exhausted or (attempt and not reached):
+            return _without_curvature(curvature.vectors, "the Hessian is not finite")
+
+        has_stalled = attempt > 1 and not has_converged  # though it had the final Hessian to start from
+        if attempt == _MAX_CHECKS or optimiser.is_exhausted or has_stalled:
             break
         if optimiser.gain < settings.tolerance and not leave_saddle(optimiser, curvature):
             break
 
-    is_weak = curvature.values[:1].sum() < _WEAK and optimiser.n_steps < settings.max_steps
-    if is_weak and (spread := _boundless_spread(optimiser)):
-        names = _names(optimiser, curvature.vectors[:, 0])
-        return ConvergenceResult(curvature, f"the maximum lies at or near infinity in {names}, where {spread}", False)
-    if not optimiser.gain < settings.tolerance:
-        return ConvergenceResult(curvature, _why_it_stopped(optimiser, settings), False)
-    problem = None
-    if (runaway := _polish(optimiser)) is not None:
-        problem = f"the maximum lies at infinity in {_names(optimiser, runaway)}, as for a level without events"
-    elif (flat := curvature.values < _FLAT).any():
-        problem = f"the data do not determine {_names(optimiser, curvature.vectors[:, flat])}"
-    if problem is not None and settings.hessian is None:  # a Hessian that only stands in can raise a false alarm
+    result = _judge(optimiser, settings, curvature)
+    if result.is_stationary and result.failure is not None and settings.hessian is None:
+        # An approximate Hessian can raise a false alarm, so an accurate one has the last word.
         return check_convergence(optimiser, replace(settings, hessian="auto"))
-    return ConvergenceResult(curvature, problem, True)
+    return result

@@ -1,4 +1,9 @@
-"""The delayed-entry term D. It depends on the parameters only through gamma and V = C' Psi C."""
+"""The delayed-entry term D: the log probability of surviving to entry.
+
+It depends on the parameters only through gamma and V = C' Psi C. So it is computed as the integral of a reduced model,
+which has no markers, has x itself as its random effects, and has V in place of Psi. The chain rule then carries the
+derivatives from V to alpha and Psi.
+"""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -8,97 +13,151 @@ from ..design.packing.visits import no_visits
 from ..parameters.layout import SymmetricEntries
 from .integral import Integral, KernelValues
 
-_STEP = 1e-6  # for differences in standardised V and gamma
-_TOLERANCE = 1e-20  # of the subjects' problems in those
+_DIFFERENCE_STEP = 1e-6  # in standardised V and gamma
+_DIFFERENCE_TOLERANCE = 1e-20  # to which the subjects' problems are solved for differences
 
 
 class EntryTerm:
-    """An integral of its own, with x as its random effects. Derivatives come out in alpha, Psi and gamma."""
+    """Evaluates D for one shard. Its derivatives come out in the same order as those of the main integral."""
 
     def __init__(self, packed: PackedHazards, main: Integral, loadings: np.ndarray) -> None:
-        assert packed.before_entry is not None
-        self._x, self._psi, self._loadings = packed.entry_x, main.psi, loadings[:, packed.entry_x]
-        self._v = SymmetricEntries.whole(len(self._x))
-        no_loadings = np.zeros((0, len(self._x), len(self._x)))
-        self.integral = Integral(no_visits(len(main.weights)), packed.before_entry, no_loadings, self._v, 0, None)
-        spans = packed.before_entry.events[:, 2:].tolist()
-        self._own_gamma = np.concatenate([start + np.arange(constant + varying) for start, constant, varying in spans])
-        self._size, self._identity = int(main.offsets[-1]), np.eye(len(self._x))
-        self._covariance_part, self._gamma_part = slice(main.offsets[1], main.offsets[3]), slice(main.offsets[3], None)
+        """``loadings`` (associations, K, d) are the derivatives of C' in alpha."""
+        hazards = packed.before_entry
+        assert hazards is not None
+        self._x_positions = packed.entry_x  # the entries of x that the hazards before entry contain
+        n_x = len(self._x_positions)
+        self._loadings = loadings[:, self._x_positions]
+        self._psi_entries = main.psi_entries
+        self._v_entries = SymmetricEntries.whole(n_x)
+        self._identity = np.eye(n_x)
 
-    def _reduced(self, tall_root: np.ndarray, gamma: np.ndarray) -> KernelValues:
-        """From any R with V = R'R."""
-        size = len(self._x)
-        root = np.zeros((size, size))
-        if tall_root.size:
-            root[: len(tall_root)] = np.triu(lapack.dgeqrf(tall_root)[0][:size])
-        return KernelValues(np.empty(0), np.empty((0, 0)), root, self._identity, gamma)
+        self.integral = Integral(
+            visits=no_visits(len(main.weights)),
+            hazards=hazards,
+            weights=main.weights,
+            loadings=np.zeros((0, n_x, n_x)),
+            psi_entries=self._v_entries,
+            n_beta=0,
+            kinds=None,
+        )
 
-    def reduce(self, values: KernelValues) -> KernelValues:
-        return self._reduced(values.root @ values.links[self._x].T, values.gamma)
+        # The entries of gamma that those hazards contain
+        gamma_spans = hazards.events[:, 2:].tolist()
+        self._gamma_positions = np.concatenate(
+            [start + np.arange(n_constant + n_varying) for start, n_constant, n_varying in gamma_spans]
+        )
 
-    def _jacobian(self, values: KernelValues) -> np.ndarray:
-        """Of the entries of V in alpha and Psi."""
-        links, v = values.links[self._x], self._v
-        half = self._loadings @ (values.root.T @ (values.root @ links.T))
-        return np.hstack([(half[:, v.i, v.j] + half[:, v.j, v.i]).T, self._psi.bilinear(links[v.i], links[v.j])])
+        # Where D's derivatives go among those of the main integral
+        _, alpha_start, psi_start, gamma_start, self._n_derivatives = main.offsets.tolist()
+        self._alpha = slice(alpha_start, psi_start)
+        self._psi = slice(psi_start, gamma_start)
+        self._alpha_and_psi = slice(alpha_start, gamma_start)
+        self._gamma = slice(gamma_start, None)
 
-    def _expand(self, jacobian: np.ndarray, reduced: np.ndarray) -> np.ndarray:
-        """Derivatives along the last axis, from V and gamma to all the kernel's parameters."""
-        full = np.zeros((*reduced.shape[:-1], self._size))
-        full[..., self._covariance_part] = reduced[..., : len(self._v)] @ jacobian
-        full[..., self._gamma_part] = reduced[..., len(self._v) :]
-        return full
+    def reduced_values(self, values: KernelValues) -> KernelValues:
+        """Returns the parameters of the reduced model, given those of the whole one."""
+        return self._values_from_root(values.root @ values.links[self._x_positions].T, values.gamma)
+
+    def _values_from_root(self, v_root: np.ndarray, gamma: np.ndarray) -> KernelValues:
+        """Returns the parameters of the reduced model, given gamma and an R of any height with V = R'R."""
+        n_x = len(self._x_positions)
+        square_root = np.zeros((n_x, n_x))
+        if v_root.size:
+            qr_factors = lapack.dgeqrf(v_root)[0]
+            square_root[: len(v_root)] = np.triu(qr_factors[:n_x])
+        return KernelValues(
+            beta=np.empty(0), sigma=np.empty((0, 0)), root=square_root, links=self._identity, gamma=gamma
+        )
+
+    def _v_jacobian(self, values: KernelValues) -> np.ndarray:
+        """Returns the derivatives of V, as (entries of V, associations + entries of Psi)."""
+        links = values.links[self._x_positions]
+        i = self._v_entries.i
+        j = self._v_entries.j
+        one_sided = self._loadings @ (values.root.T @ (values.root @ links.T))  # dC' Psi C, for each association
+        by_alpha = (one_sided[:, i, j] + one_sided[:, j, i]).T
+        by_psi = self._psi_entries.bilinear(links[i], links[j])
+        return np.hstack([by_alpha, by_psi])
+
+    def _expand(self, v_jacobian: np.ndarray, reduced: np.ndarray) -> np.ndarray:
+        """Carries derivatives along the last axis from V and gamma to all the kernels' parameters."""
+        n_v = len(self._v_entries)
+        expanded = np.zeros((*reduced.shape[:-1], self._n_derivatives))
+        expanded[..., self._alpha_and_psi] = reduced[..., :n_v] @ v_jacobian
+        expanded[..., self._gamma] = reduced[..., n_v:]
+        return expanded
 
     def evaluate(self, values: KernelValues, tolerance: float) -> np.ndarray:
-        sums = self.integral.evaluate(self.reduce(values), tolerance)
+        """Returns the weighted sum of D over the subjects, followed by its gradient."""
+        sums = self.integral.evaluate(self.reduced_values(values), tolerance)
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.append(sums[0], self._expand(self._jacobian(values), sums[1:]))
+            return np.append(sums[0], self._expand(self._v_jacobian(values), sums[1:]))
 
     def evaluate_each(self, values: KernelValues, tolerance: float) -> np.ndarray:
-        sums = self.integral.evaluate_each(self.reduce(values), tolerance)
-        scores = self._expand(self._jacobian(values), sums[:, 1:].transpose(0, 2, 1)).transpose(0, 2, 1)
+        """Returns each subject's weighted term of `evaluate`, as (groups, 1 + derivatives, lanes)."""
+        sums = self.integral.evaluate_each(self.reduced_values(values), tolerance)
+        reduced_scores = sums[:, 1:].transpose(0, 2, 1)
+        scores = self._expand(self._v_jacobian(values), reduced_scores).transpose(0, 2, 1)
         return np.concatenate([sums[:, :1], scores], axis=1)
 
     def _differenced_hessian(self, reduced: KernelValues, gradient: np.ndarray) -> np.ndarray:
-        """Forward differences. Those in V add u u', since V may be singular."""
-        n_v, v = len(self._v), self._v
+        """Returns the Hessian in V and gamma, from forward differences of the gradient."""
+        v_entries = self._v_entries
+        n_v = len(v_entries)
         hessian = np.zeros((len(gradient), len(gradient)))
 
-        def change(values: KernelValues) -> np.ndarray:
-            return (self.integral.evaluate(values, _TOLERANCE)[1:] - gradient) / _STEP
+        def difference(moved: KernelValues) -> np.ndarray:
+            return (self.integral.evaluate(moved, _DIFFERENCE_TOLERANCE)[1:] - gradient) / _DIFFERENCE_STEP
 
-        for k in self._own_gamma:
-            hessian[n_v + k] = change(
-                reduced._replace(gamma=reduced.gamma + _STEP * (np.arange(len(reduced.gamma)) == k))
-            )
+        for position in self._gamma_positions:
+            moved_gamma = reduced.gamma.copy()
+            moved_gamma[position] += _DIFFERENCE_STEP
+            hessian[n_v + position] = difference(reduced._replace(gamma=moved_gamma))
+
+        # V may be singular, so a step in one entry could make it indefinite. Each step adds a multiple of u u' instead,
+        # with u = e_i for a variance and e_i + e_j for a covariance.
         if n_v:
-            directions = self._identity[v.i] + self._identity[v.j] * ~v.diagonal[:, None]
-            changes = [
-                change(self._reduced(np.vstack([reduced.root, _STEP**0.5 * u]), reduced.gamma)) for u in directions
-            ]
-            hessian[:n_v, :n_v] = np.linalg.solve(directions[:, v.i] * directions[:, v.j], np.array(changes)[:, :n_v])
+            directions = self._identity[v_entries.i] + self._identity[v_entries.j] * ~v_entries.diagonal[:, None]
+            differences = []
+            for u in directions:
+                moved_root = np.vstack([reduced.root, _DIFFERENCE_STEP**0.5 * u])
+                differences.append(difference(self._values_from_root(moved_root, reduced.gamma)))
+            steps_in_entries = directions[:, v_entries.i] * directions[:, v_entries.j]
+            hessian[:n_v, :n_v] = np.linalg.solve(steps_in_entries, np.array(differences)[:, :n_v])
+
         hessian[:n_v, n_v:] = hessian[n_v:, :n_v].T
         return 0.5 * (hessian + hessian.T)
 
-    def hessian(self, values: KernelValues, tolerance: float, accurate: bool, stride: int) -> np.ndarray:
-        """Unless ``accurate``, that of D's Gaussian bound, which is enough to steer by."""
-        reduced, jacobian, psi = self.reduce(values), self._jacobian(values), self._psi
-        by_differences = accurate and len(self.integral.rule.grids) > 0
-        gradient = self.integral.evaluate(reduced, _TOLERANCE if by_differences else tolerance)[1:]
-        if by_differences:
-            self.integral.keep_sites()
-            inner = self._differenced_hessian(reduced, gradient)
-        else:
-            inner = self.integral.bound_hessian(reduced, tolerance, stride)
-        hessian = self._expand(jacobian, self._expand(jacobian, inner).T)
+    def _add_curvature_of_v(self, hessian: np.ndarray, values: KernelValues, v_gradient: np.ndarray) -> None:
+        """Adds the chain rule's second term to a Hessian in place: V's second derivatives times D's gradient in V."""
+        weighted_loadings = self._v_entries.gradient_matrix(v_gradient) @ self._loadings
+        hessian[self._alpha, self._alpha] += 2 * np.einsum(
+            "aki,bki->ab", weighted_loadings @ values.root.T, self._loadings @ values.root.T
+        )
 
-        weighted = self._v.gradient_matrix(gradient[: len(self._v)]) @ self._loadings
-        alpha = slice(self._covariance_part.start, self._covariance_part.start + len(weighted))
-        entries = slice(alpha.stop, self._covariance_part.stop)
-        hessian[alpha, alpha] += 2 * np.einsum("aki,bki->ab", weighted @ values.root.T, self._loadings @ values.root.T)
-        half = values.links[self._x].T @ weighted
-        mixed = (half[:, psi.i, psi.j] + half[:, psi.j, psi.i]) * psi.multiplicity
-        hessian[alpha, entries] += mixed
-        hessian[entries, alpha] += mixed.T
+        i = self._psi_entries.i
+        j = self._psi_entries.j
+        one_sided = values.links[self._x_positions].T @ weighted_loadings
+        mixed = (one_sided[:, i, j] + one_sided[:, j, i]) * self._psi_entries.multiplicity
+        hessian[self._alpha, self._psi] += mixed
+        hessian[self._psi, self._alpha] += mixed.T
+
+    def hessian(self, values: KernelValues, tolerance: float, accurate: bool, stride: int) -> np.ndarray:
+        """Returns D's Hessian. Unless ``accurate``, it is that of D's Gaussian bound, which is enough to choose steps.
+
+        The bound's Hessian is estimated from one group of subjects in ``stride``.
+        """
+        reduced = self.reduced_values(values)
+        v_jacobian = self._v_jacobian(values)
+        has_quadrature = len(self.integral.rule.grids) > 0
+        if accurate and has_quadrature:
+            gradient = self.integral.evaluate(reduced, _DIFFERENCE_TOLERANCE)[1:]
+            self.integral.keep_sites()
+            reduced_hessian = self._differenced_hessian(reduced, gradient)
+        else:
+            gradient = self.integral.evaluate(reduced, tolerance)[1:]
+            reduced_hessian = self.integral.bound_hessian(reduced, tolerance, stride)
+
+        hessian = self._expand(v_jacobian, self._expand(v_jacobian, reduced_hessian).T)
+        self._add_curvature_of_v(hessian, values, gradient[: len(self._v_entries)])
         return hessian

@@ -1,72 +1,102 @@
 """Looks for other maxima where an association is weakly identified.
 
 A random effect that the markers barely measure can change its sign together with its association, at little cost to
-the likelihood. Such a model has several maxima, and the climb from no association need not reach the highest.
+the likelihood. Such a model has several maxima, and a fit that starts from no association need not reach the highest.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..optim.quasi_newton import Curvature
-from .accuracy import ROUGH
 from .optimiser import Optimiser
+from .refinement import ROUGH_TOLERANCE
 
-_WEAK = 0.35  # the standard error of an association, per standard deviation of what it multiplies
-_MOST_SEARCHED = 3
-_JUMP = 3.0  # standard errors
-_STEPS = 60
-_STEPS_BETWEEN_LOOKS = 3
+_WEAK_STANDARD_ERROR = 0.35  # of an association, per standard deviation of what it multiplies
+_MOST_SEARCHED = 3  # associations
+_JUMP = 3.0  # standard errors, from the first maximum to another start
+_MAX_STEPS = 60  # from each start
+_STEPS_BETWEEN_CHECKS = 3
 _DISTINCT = 1.0  # standard errors between two maxima
-_RETURNED = 0.3  # a climb this near the first maximum, in standard errors and in value, will end there
-_SHARE_OF_ALLOWANCE = 0.5  # that the whole search may use
-_SHARE_IF_EXACT = 0.2  # less, since the allowance is then much larger
+_RETURNED = 0.3  # a search this near the first maximum, in standard errors and in value, will end there
+_FRACTION_OF_ALLOWANCE = 0.5  # that the whole search may use
+_FRACTION_IF_EXACT = 0.2  # less, since the allowance is then much larger
 
 
-def _other_starts(optimiser: Optimiser, covariance: np.ndarray, weakest: np.ndarray) -> list[np.ndarray]:
-    """Each weak association is moved both ways. The correlations, which tie it to its present sign, are halved."""
-    layout, starts = optimiser.objective.layout, []
-    for place in layout.alpha.start + weakest:
+class RivalMaximum(NamedTuple):
+    """Another local maximum, found roughly and with the quadratures of the first."""
+
+    value: float
+    theta: np.ndarray
+
+
+def _weak_associations(optimiser: Optimiser, standard_errors: np.ndarray) -> np.ndarray:
+    """Returns the positions in alpha of the few associations that are worth a search, the weakest first."""
+    layout = optimiser.objective.layout
+    loadings = optimiser.objective.design_info.links.loadings
+    psi = layout.psi_entries.matrix(optimiser.theta[layout.psi])
+    variances = ((loadings @ psi) * loadings).sum(axis=(1, 2))  # of what each association multiplies
+    weakness = standard_errors * np.sqrt(np.abs(variances))
+    n_weak = np.count_nonzero(weakness > _WEAK_STANDARD_ERROR)
+    return np.argsort(-weakness)[: min(_MOST_SEARCHED, n_weak)]
+
+
+def _other_starts(optimiser: Optimiser, covariance: np.ndarray, weak: np.ndarray) -> list[np.ndarray]:
+    """Returns two values of theta for each weak association, which move it to either side of its estimate.
+
+    The other associations follow as their covariance with it says. The random effects' correlations, which tie it to
+    its present sign, are halved.
+    """
+    layout = optimiser.objective.layout
+    psi = optimiser.theta[layout.psi]
+    loosened_psi = np.where(layout.psi_entries.diagonal, psi + 0.01, 0.5 * psi)
+    starts = []
+    for position in layout.alpha.start + weak:
         for sign in (1, -1):
-            theta, shift = optimiser.theta.copy(), sign * _JUMP * covariance[place] / np.sqrt(covariance[place, place])
+            shift = sign * _JUMP * covariance[position] / np.sqrt(covariance[position, position])
+            theta = optimiser.theta.copy()
             theta[layout.alpha] += shift[layout.alpha]
-            theta[layout.psi] = np.where(layout.psi_entries.diagonal, theta[layout.psi] + 0.01, 0.5 * theta[layout.psi])
+            theta[layout.psi] = loosened_psi
             starts.append(theta)
     return starts
 
 
-def _climb_to_rival(rival: Optimiser, first: Optimiser, se: np.ndarray) -> bool:
-    """Whether ``rival`` reaches a maximum other than the one at which ``first`` stands."""
+def _finds_other_maximum(search: Optimiser, first: Optimiser, standard_errors: np.ndarray) -> bool:
+    """Runs the optimiser ``search``, and returns whether it ends at a maximum other than that of ``first``."""
     alpha = first.objective.layout.alpha
+    scale = np.maximum(standard_errors, 1e-6)  # an association that is held fixed has no standard error
     while True:
-        first_step = rival.n_steps
-        reached = rival.climb(ROUGH / 10, _STEPS_BETWEEN_LOOKS)
-        distance = (np.abs(rival.theta - first.theta)[alpha] / np.maximum(se, 1e-6)).max()  # a held one has no error
-        if reached:
+        first_step = search.n_steps
+        has_converged = search.maximise(ROUGH_TOLERANCE / 10, _STEPS_BETWEEN_CHECKS)
+        distance = (np.abs(search.theta - first.theta)[alpha] / scale).max()
+        if has_converged:
             return bool(distance > _DISTINCT)
-        has_returned = distance < _RETURNED and abs(rival.value - first.value) < _RETURNED
-        if has_returned or rival.n_steps < first_step + _STEPS_BETWEEN_LOOKS:
+        has_returned = distance < _RETURNED and abs(search.value - first.value) < _RETURNED
+        has_stalled = search.n_steps < first_step + _STEPS_BETWEEN_CHECKS
+        if has_returned or has_stalled:
             return False
 
 
-def rival_maxima(optimiser: Optimiser, curvature: Curvature) -> list[tuple[float, np.ndarray]]:
-    """The values and places of those that were found, highest first. The climber is at a maximum, and stays there."""
-    objective, jacobian = optimiser.objective, optimiser.parameterisation.jacobian()
-    layout, loadings = objective.layout, objective.design_info.links.loadings
-    covariance = jacobian @ curvature.inverse() @ jacobian.T
-    psi, se = layout.psi_entries.matrix(optimiser.theta[layout.psi]), np.sqrt(np.diag(covariance)[layout.alpha])
-    weakness = se * np.sqrt(np.abs(((loadings @ psi) * loadings).sum(axis=(1, 2))))
-    weakest = np.argsort(-weakness)[: min(_MOST_SEARCHED, np.count_nonzero(weakness > _WEAK))]
-    share = _SHARE_OF_ALLOWANCE if objective.main_rule.is_bound else _SHARE_IF_EXACT
-    work_limit = objective.work + share * optimiser.allowance
-    found = []
-    for start in _other_starts(optimiser, covariance, weakest):
+def rival_maxima(optimiser: Optimiser, curvature: Curvature) -> list[RivalMaximum]:
+    """Returns the other maxima that a search finds, highest first. The optimiser is at a maximum, and stays there."""
+    objective = optimiser.objective
+    covariance = optimiser.theta_covariance(curvature)
+    standard_errors = np.sqrt(np.diag(covariance)[objective.layout.alpha])
+    weak = _weak_associations(optimiser, standard_errors)
+    if not len(weak):
+        return []
+
+    fraction = _FRACTION_OF_ALLOWANCE if objective.main_rule.is_bound else _FRACTION_IF_EXACT
+    work_limit = objective.work + fraction * optimiser.allowance
+    rivals = []
+    for start in _other_starts(optimiser, covariance, weak):
         if objective.work >= work_limit:
             break
         objective.forget_sites()
-        rival = Optimiser(objective, optimiser.constraints, start, _STEPS, optimiser.on_step)
-        rival.quadrature_noise = optimiser.quadrature_noise
-        rival.work_limit = work_limit
-        if _climb_to_rival(rival, optimiser, se):
-            found.append((rival.value, rival.theta))
-    if len(weakest):
-        objective.forget_sites()
-    return sorted(found, key=lambda value_and_theta: -value_and_theta[0])
+        search = Optimiser(objective, optimiser.constraints, start, _MAX_STEPS, optimiser.on_step)
+        search.expect_quadrature_noise(optimiser.quadrature_noise)
+        search.limit_work(work_limit)
+        if _finds_other_maximum(search, optimiser, standard_errors):
+            rivals.append(RivalMaximum(search.value, search.theta))
+    objective.forget_sites()
+    return sorted(rivals, key=lambda rival: -rival.value)

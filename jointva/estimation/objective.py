@@ -1,6 +1,6 @@
-"""The function that a fit maximises: each subject's integral less its entry term, summed over shards, in theta."""
+"""The function of theta that a fit maximises: each subject's log integral less its entry term, less any penalty."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -14,181 +14,312 @@ from ..parameters.parameterisation import pivoted_root
 from ..quadrature.rules import QuadratureSpec, first_quadrature
 from .budget import Costs
 from .integral import KernelValues
-from .shard_objective import EvaluationRequest, ShardObjective, SiteAction
+from .shard_objective import EvaluationRequest, ShardObjective, SiteAction, moments_of_shards
 
-_SAMPLE = 10_000  # subjects
-_MANY = 300  # parameters, from which a Hessian costs so much that a tenth of those must do
+_SAMPLE = 10_000  # subjects, from which a sampled Hessian is estimated
+_MANY_PARAMETERS = 300  # from here on a Hessian costs so much that a tenth of that sample must do
 
-
-def _on_share(method: Any, *arguments: Any) -> Any:
-    return partial(_call, method, arguments)
+_ShardMethod = Callable[..., np.ndarray]  # a method of ShardObjective whose last argument is the number of threads
 
 
-def _call(method: Any, arguments: tuple[Any, ...], share: ShardObjective, n_threads: int) -> Any:
-    return method(share, *arguments, n_threads)
+def _call_on_shard(
+    method: _ShardMethod, arguments: tuple[object, ...], shard: ShardObjective, n_threads: int
+) -> np.ndarray:
+    """Calls a method of one shard. Unlike a closure, this function can be sent to a cluster's workers by name."""
+    return method(shard, *arguments, n_threads)
+
+
+def _n_points(rule: QuadratureSpec | None) -> int:
+    """Returns the number of points in a rule, which is zero for a term that is left out."""
+    return 0 if rule is None else rule.n_points
 
 
 class Objective:
-    """It holds one fit's changing state: the quadrature in use and, in its shares, the subjects' last solutions."""
+    """The log-likelihood or its bound, summed over the shards, with its derivatives in theta.
+
+    It holds one fit's changing state: the quadratures, the smoothing, the work done so far and, in its shards, the
+    subjects' sites. That state changes only through its methods.
+
+    Where a method takes ``root``, that is an L with Psi = L L'. It is computed from theta if the caller has none.
+    """
 
     def __init__(
         self, design: Design, layout: ParameterLayout, n_threads: int | None, copies: np.ndarray | None = None
     ) -> None:
         """``copies`` says how many times each subject counts, as in a resample."""
-        self.design, self.design_info, self.layout = design, design.info, layout
-        specs, data_summary, links = self.design_info.specs, self.design_info.data_summary, self.design_info.links
-        # Weights are scaled to a mean of one, so that tolerances mean the same whatever their unit.
-        self.weight_unit, self.size = data_summary.total_weight / data_summary.n_weighted, data_summary.n_weighted
-        new_share = partial(ShardObjective, layout.psi_entries, layout.sizes[0], self.weight_unit)
-        self.shard_objectives = design.packed(n_threads).map(
-            new_share, None if copies is None else design.by_shard(copies)
-        )
-        self._map = GammaMap(self.design_info, layout) if specs.mean_association or specs.has_densities else None
-        self._flat_loadings = links.loadings.reshape(len(links.loadings), links.constant.size)
-        # The subjects' errors can share a sign, so their tolerance falls with their number.
-        self.tolerance = self.full_tolerance = min(1e-10, 1e-8 / self.size)
-        # A bound in place of the entry term would overstate the likelihood, and a climb would seek where it is loose.
-        self.time_level, self.main_rule, self.entry_rule = 0, QuadratureSpec(), first_quadrature(self.n_entry_axes)
-        self.smoothing = np.zeros(len(layout.penalties))
+        self.design = design
+        self.design_info = design.info
+        self.layout = layout
         self.costs = Costs(self.design_info, len(layout))
-        self.work = 0.0  # done so far, in the unit of the costs
-        self._sites = SiteAction.LEAVE
+
+        # Weights are divided by their mean, so that tolerances mean the same whatever their unit.
+        data_summary = self.design_info.data_summary
+        self.n_subjects = data_summary.n_weighted  # those that have any weight
+        self.weight_unit = data_summary.total_weight / data_summary.n_weighted
+
+        n_beta = layout.sizes[0]
+        make_shard_objective = partial(ShardObjective, layout.psi_entries, n_beta, self.weight_unit)
+        packed_shards = design.packed(n_threads)
+        copies_by_shard = None if copies is None else design.by_shard(copies)
+        self.shard_objectives = packed_shards.map(make_shard_objective, copies_by_shard)
+
+        specs = self.design_info.specs
+        links = self.design_info.links
+        self._gamma_map = GammaMap(self.design_info, layout) if specs.mean_association or specs.has_densities else None
+        self._flat_loadings = links.loadings.reshape(len(links.loadings), links.constant.size)
+
+        # The subjects' errors can share a sign, so their tolerance falls with their number.
+        self.default_tolerance = min(1e-10, 1e-8 / self.n_subjects)
+
+        self._tolerance = self.default_tolerance
+        self._time_level = 0
+        self._main_rule = QuadratureSpec()
+        # A bound in place of the entry term would overstate the likelihood, and draw the fit to where it is loose.
+        self._entry_rule = first_quadrature(self.n_entry_axes)
+        self._smoothing = np.zeros(len(layout.penalties))
+        self._work = 0.0
+        self._site_action = SiteAction.LEAVE  # goes to the shards with the next request
+
+    # What the model fixes
 
     @property
     def n_axes(self) -> int:
-        """The most that the rank of V can be."""
+        """The dimension of the main integral, which is the most that the rank of V can be."""
         return min(self.design_info.links.constant.shape)
 
     @property
     def n_entry_axes(self) -> int:
-        size = sum(len(self.design_info.hazards[e].phi.kept) for e in self.design_info.conditioned)
-        return min(size, self.n_axes)
+        """The dimension of the entry term's integral; zero if no random effect enters it."""
+        n_x = sum(len(self.design_info.hazards[event].phi.kept) for event in self.design_info.conditioned)
+        return min(n_x, self.n_axes)
 
     @property
     def has_analytic_hessian(self) -> bool:
+        """Whether the bound's Hessian has a closed form, which it lacks if there are density terms."""
         return not self.design_info.specs.has_densities
+
+    # The state
+
+    @property
+    def time_level(self) -> int:
+        """How often the nodes in time have been refined."""
+        return self._time_level
+
+    @property
+    def main_rule(self) -> QuadratureSpec:
+        """The quadrature of the main integral, or the bound."""
+        return self._main_rule
+
+    @property
+    def entry_rule(self) -> QuadratureSpec:
+        """The quadrature of the entry term."""
+        return self._entry_rule
+
+    @property
+    def smoothing(self) -> np.ndarray:
+        """Each penalty's weight."""
+        return self._smoothing
+
+    @property
+    def tolerance(self) -> float:
+        """How closely each subject's site is solved for."""
+        return self._tolerance
+
+    @property
+    def work(self) -> float:
+        """The work done so far, in the unit of `Costs`."""
+        return self._work
+
+    def use_time_level(self, time_level: int) -> None:
+        self._time_level = time_level
+
+    def use_rules(self, main: QuadratureSpec, entry: QuadratureSpec) -> None:
+        self._main_rule = main
+        self._entry_rule = entry
+
+    def use_smoothing(self, smoothing: np.ndarray) -> None:
+        self._smoothing = smoothing
+
+    def use_tolerance(self, tolerance: float) -> None:
+        self._tolerance = tolerance
 
     @contextmanager
     def with_tolerance(self, tolerance: float) -> Iterator[None]:
-        usual, self.tolerance = self.tolerance, tolerance
+        """Solves the subjects' problems to another tolerance within a ``with`` block."""
+        usual = self._tolerance
+        self.use_tolerance(tolerance)
         try:
             yield
         finally:
-            self.tolerance = usual
+            self.use_tolerance(usual)
 
     @contextmanager
     def with_main_rule(self, rule: QuadratureSpec) -> Iterator[None]:
-        usual = self.main_rule
-        self.main_rule = rule
+        """Uses another rule for the main integral within a ``with`` block."""
+        usual = self._main_rule
+        self._main_rule = rule
         try:
             yield
         finally:
-            self.main_rule = usual
+            self._main_rule = usual
 
     def keep_sites(self) -> None:
-        """Later evaluations start from the subjects' solutions in the last one."""
-        self._sites = SiteAction.KEEP
+        """Lets later evaluations start from the subjects' solutions in the last one."""
+        self._site_action = SiteAction.KEEP
 
     def forget_sites(self) -> None:
-        self._sites = SiteAction.FORGET
+        """Makes the next evaluation solve the subjects' problems from nothing."""
+        self._site_action = SiteAction.FORGET
 
-    def values(self, theta: np.ndarray, root: np.ndarray | None = None) -> KernelValues:
-        """``root``, if given, is L with Psi = L L'."""
-        layout, constant = self.layout, self.design_info.links.constant
-        root = pivoted_root(layout.psi_entries.matrix(theta[layout.psi]))[0] if root is None else root
-        links = constant + (theta[layout.alpha] @ self._flat_loadings).reshape(constant.shape)
-        gamma = theta[layout.gamma] if self._map is None else self._map.gamma(theta)
-        return KernelValues(theta[layout.beta], layout.sigma_entries.matrix(theta[layout.sigma]), root.T, links, gamma)
+    # Between theta and the kernels
 
-    def covariance_of_x(self, theta: np.ndarray) -> np.ndarray:
-        """C' Psi C: that of the variables over which a subject's integral runs, before any measurement."""
-        values = self.values(theta)
-        root = values.root @ values.links.T
-        return root.T @ root
-
-    def call(self, theta: np.ndarray, root: np.ndarray | None = None, **changes: Any) -> EvaluationRequest:
-        call = EvaluationRequest(
-            self.values(theta, root), self.tolerance, self.time_level, self.main_rule, self.entry_rule, self._sites
+    def _kernel_values(self, theta: np.ndarray, root: np.ndarray | None = None) -> KernelValues:
+        """Returns the kernels' parameters at theta."""
+        layout = self.layout
+        if root is None:
+            root, _ = pivoted_root(layout.psi_entries.matrix(theta[layout.psi]))
+        constant_links = self.design_info.links.constant
+        return KernelValues(
+            beta=theta[layout.beta],
+            sigma=layout.sigma_entries.matrix(theta[layout.sigma]),
+            root=root.T,
+            links=constant_links + (theta[layout.alpha] @ self._flat_loadings).reshape(constant_links.shape),
+            gamma=theta[layout.gamma] if self._gamma_map is None else self._gamma_map.gamma(theta),
         )
-        self._sites = SiteAction.LEAVE
-        return call._replace(**changes) if changes else call
 
-    def pull(self, theta: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
-        """Derivatives along the last axis, from the kernel's parameters to theta."""
-        return derivatives if self._map is None else self._map.pull(theta, derivatives)
+    def request(self, theta: np.ndarray, root: np.ndarray | None = None, **changes: Any) -> EvaluationRequest:
+        """Returns what the shards need for an evaluation at theta. ``changes`` replace fields of the request.
 
-    def _total(self, method: Any, *arguments: Any) -> np.ndarray:
+        The request carries any pending `keep_sites` or `forget_sites`, so it has to be sent.
+        """
+        request = EvaluationRequest(
+            values=self._kernel_values(theta, root),
+            tolerance=self._tolerance,
+            time_level=self._time_level,
+            main=self._main_rule,
+            entry=self._entry_rule,
+            site_action=self._site_action,
+        )
+        self._site_action = SiteAction.LEAVE
+        return request._replace(**changes) if changes else request
+
+    def to_theta(self, theta: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
+        """Carries derivatives along the last axis from the kernels' parameters to theta."""
+        if self._gamma_map is None:
+            return derivatives
+        return self._gamma_map.to_theta(theta, derivatives)
+
+    def products_to_theta(self, theta: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """Carries a symmetric matrix of products of scores from the kernels' parameters to theta."""
+        return self.to_theta(theta, self.to_theta(theta, products).T)
+
+    def _sum_over_shards(self, method: _ShardMethod, *arguments: object) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
-            return self.shard_objectives.total(_on_share(method, *arguments))
+            return self.shard_objectives.total(partial(_call_on_shard, method, arguments))
+
+    # The value and its derivatives
 
     def sums(self, theta: np.ndarray, root: np.ndarray | None = None, **changes: Any) -> np.ndarray:
-        """The value and then the gradient, without any penalty. ``changes`` replace fields of the call."""
-        call = self.call(theta, root, **changes)
-        n_points = (0 if rule is None else rule.n_points for rule in (call.main, call.entry))
-        self.work += self.costs.evaluation(call.time_level, *n_points)
-        sums = self._total(ShardObjective.evaluate, call)
-        if self._map is None:
+        """Returns the value followed by the gradient, without any penalty.
+
+        ``changes`` replace fields of the request for this evaluation: ``entry=None`` leaves the entry term out, say.
+        """
+        request = self.request(theta, root, **changes)
+        self._work += self.costs.evaluation(request.time_level, _n_points(request.main), _n_points(request.entry))
+        sums = self._sum_over_shards(ShardObjective.evaluate, request)
+        if self._gamma_map is None:
             return sums
-        return np.append(
-            sums[0], self.pull(theta, sums[1:]) if np.isfinite(sums).all() else np.full(len(theta), np.nan)
-        )
+        if not np.isfinite(sums).all():
+            return np.append(sums[0], np.full(len(theta), np.nan))
+        return np.append(sums[0], self.to_theta(theta, sums[1:]))
 
     @property
     def penalty_root(self) -> np.ndarray:
-        """R, with |R theta|^2 / 2 the penalty."""
-        roots = (
-            np.sqrt(weight) * root for weight, (_, root) in zip(self.smoothing, self.layout.penalties, strict=True)
-        )
-        return np.vstack([np.empty((0, len(self.layout))), *roots])
+        """The matrix R, of shape (penalised combinations, parameters), for which the penalty is |R theta|^2 / 2."""
+        roots = [np.empty((0, len(self.layout)))]
+        for weight, (_, root) in zip(self._smoothing, self.layout.penalties, strict=True):
+            roots.append(np.sqrt(weight) * root)
+        return np.vstack(roots)
 
     def penalty(self, theta: np.ndarray) -> float:
         return 0.5 * float(np.sum((self.penalty_root @ theta) ** 2))
 
     def evaluate(self, theta: np.ndarray, root: np.ndarray | None = None) -> tuple[float, np.ndarray]:
-        """The value, with all its constants, and the gradient. Where either is undefined the value is -inf."""
+        """Returns the penalised value, with all its constants, and its gradient.
+
+        Where either is undefined the value is minus infinity.
+        """
         sums = self.sums(theta, root)
         if not np.isfinite(sums).all():
             return -np.inf, np.full(len(theta), np.nan)
-        if not len(self.smoothing):
+        if not len(self._smoothing):
             return float(sums[0]), sums[1:]
-        roughness = (penalty := self.penalty_root) @ theta
-        return float(sums[0] - 0.5 * roughness @ roughness), sums[1:] - roughness @ penalty
-
-    def survival_to_entry(self, theta: np.ndarray) -> float:
-        """The probability of surviving to entry, as a geometric mean over the subjects; zero if that overflows."""
-        with_entry = self.sums(theta, main=None)[0]
-        without_entry = self.sums(theta, main=None, entry=None)[0]
-        log_survival = (without_entry - with_entry) / self.size
-        return float(np.exp(min(log_survival, 0.0))) if np.isfinite(log_survival) else 0.0
+        penalty_root = self.penalty_root
+        roughness = penalty_root @ theta
+        return float(sums[0] - 0.5 * roughness @ roughness), sums[1:] - roughness @ penalty_root
 
     def score_covariance(self, theta: np.ndarray, root: np.ndarray | None = None) -> np.ndarray:
-        """The sum of products of the subjects' centred scores under the bound. It estimates the information."""
-        products = self._total(ShardObjective.score_products, self.call(theta, root, main=QuadratureSpec()))
-        spread = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:] / products[0, 0])
-        return self.pull(theta, self.pull(theta, spread).T)
+        """Returns the sum of products of the subjects' centred scores under the bound. It estimates the information."""
+        request = self.request(theta, root, main=QuadratureSpec())
+        products = self._sum_over_shards(ShardObjective.score_products, request)
+        total_weight = products[0, 0]
+        total_score = products[0, 1:]
+        centred = products[1:, 1:] - np.outer(total_score, total_score / total_weight)
+        return self.products_to_theta(theta, centred)
 
     def hessian(
         self, theta: np.ndarray, root: np.ndarray | None = None, accurate: bool = False, sampled: bool = False
     ) -> np.ndarray:
-        """That of the bound, with a bound for the entry term too unless ``accurate``.
+        """Returns the Hessian of the penalised bound, with a bound for the entry term too unless ``accurate``.
 
-        Where there is no analytic one, minus the scores' covariance stands in. That is good enough to steer by,
-        as is one that is ``sampled`` from some of the subjects.
+        Where there is no analytic one, minus the scores' covariance stands in. That is good enough for choosing steps,
+        as is a Hessian that is ``sampled`` from some of the subjects.
         """
-        self.work += self.costs.steering_hessian(self.time_level)
-        if not self.has_analytic_hessian:
-            hessian = -self.score_covariance(theta, root)
+        self._work += self.costs.hessian(self._time_level)
+        if self.has_analytic_hessian:
+            hessian = self._analytic_hessian(theta, root, accurate, sampled)
         else:
-            stride = max(self.size // (_SAMPLE if len(theta) < _MANY else _SAMPLE // 10), 1) if sampled else 1
-            hessian = self._total(ShardObjective.hessian, self.call(theta, root), accurate, stride)
-            if self._map is not None:
-                gradient = self._total(ShardObjective.evaluate, self.call(theta, root, main=QuadratureSpec()))[1:]
-                hessian = self._map.pull_hessian(theta, gradient, hessian)
-        return hessian - self.penalty_root.T @ self.penalty_root if len(self.smoothing) else hessian
+            hessian = -self.score_covariance(theta, root)
+        if not len(self._smoothing):
+            return hessian
+        return hessian - self.penalty_root.T @ self.penalty_root
+
+    def _analytic_hessian(
+        self, theta: np.ndarray, root: np.ndarray | None, accurate: bool, sampled: bool
+    ) -> np.ndarray:
+        stride = 1
+        if sampled:
+            sample_size = _SAMPLE if len(theta) < _MANY_PARAMETERS else _SAMPLE // 10
+            stride = max(self.n_subjects // sample_size, 1)
+        hessian = self._sum_over_shards(ShardObjective.hessian, self.request(theta, root), accurate, stride)
+        if self._gamma_map is None:
+            return hessian
+
+        # The kernels' gamma is not linear in theta, so the chain rule needs the bound's gradient as well.
+        bound_request = self.request(theta, root, main=QuadratureSpec())
+        gradient = self._sum_over_shards(ShardObjective.evaluate, bound_request)[1:]
+        return self._gamma_map.hessian_to_theta(theta, gradient, hessian)
+
+    # Other quantities at theta
+
+    def covariance_of_x(self, theta: np.ndarray) -> np.ndarray:
+        """Returns C' Psi C, the covariance before any measurement of the variables x that an integral runs over."""
+        values = self._kernel_values(theta)
+        root = values.root @ values.links.T
+        return root.T @ root
+
+    def survival_to_entry(self, theta: np.ndarray) -> float:
+        """Returns the probability of surviving to entry, as a geometric mean over subjects; zero if that overflows."""
+        with_entry = self.sums(theta, main=None)[0]
+        without_entry = self.sums(theta, main=None, entry=None)[0]
+        log_survival = (without_entry - with_entry) / self.n_subjects
+        if not np.isfinite(log_survival):
+            return 0.0
+        return float(np.exp(min(log_survival, 0.0)))
 
     def random_effects(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Conditional means (subjects, d) and covariances (subjects, d, d), in the user's units."""
-        moments = self.shard_objectives.collect(partial(ShardObjective.moments, call=self.call(theta)))
-        means, covariances = map(np.concatenate, zip(*moments, strict=True))
-        units = self.layout.effect_transform
-        return means @ units.T, units @ covariances @ units.T
+        """Returns the conditional means (subjects, d) and covariances (subjects, d, d), in the user's units."""
+        by_shard = self.shard_objectives.collect(partial(ShardObjective.moments, request=self.request(theta)))
+        means, covariances = moments_of_shards(by_shard)
+        transform = self.layout.effect_transform
+        return means @ transform.T, transform @ covariances @ transform.T

@@ -1,4 +1,7 @@
-"""The profiled solver: quasi-Newton steps in the model parameters, restarted from the Hessian now and then."""
+"""The profiled solver: BFGS steps in the model's parameters, restarted from the Hessian every few steps.
+
+The subjects' own problems are solved within each evaluation of the objective, so the solver does not see them.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -13,21 +16,41 @@ from ..parameters.constraints import Constraints
 from ..parameters.parameterisation import Parameterisation, ParameterPoint
 from .objective import Objective
 
-Gradient = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of theta and a root of Psi
+Gradient = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from theta and a root of Psi, to a gradient in theta
+StepCallback = Callable[[float, float], None]  # is told the value, and the gain that is predicted to be left
 
-_SAMPLED_ROUNDS = 4  # later ones need every subject, since a sample can miss a rare level
-_SLOW = 30  # steps
-_INNER_SHARE = 1e-4  # of the predicted gain, that the subjects' solutions may leave in all
+_SAMPLED_HESSIANS = 4  # later ones need every subject, since a sample can miss a rare level
+_SLOW_STEPS = 30  # after so many, differences replace the scores' covariance
+_INNER_ERROR_FRACTION = 1e-4  # of the predicted gain, that the subjects' solutions may leave in all
 _MOST_SHORT_STEPS = 3  # in a row
+_FIRST_ROUND = 2  # steps between the first two Hessians
 _LONGEST_ROUND = 12  # steps between Hessians, for a small model
 
 
 def _difference_steps(curvatures: np.ndarray, order: int) -> np.ndarray:
-    return (0.05 if order > 2 else 0.01) / np.sqrt(np.maximum(np.abs(curvatures), 10.0))
+    """Returns the step lengths for finite differences along directions with these curvatures."""
+    fraction_of_standard_error = 0.05 if order > 2 else 0.01
+    return fraction_of_standard_error / np.sqrt(np.maximum(np.abs(curvatures), 10.0))
+
+
+def _report_nothing(value: float, gain: float) -> None:
+    """Is the callback of an optimiser whose progress nobody follows."""
 
 
 class Optimiser:
-    patience = 25  # the steps after which a climb counts as long
+    """Maximises an objective under constraints. It can be stopped, and continued after the objective has changed.
+
+    It moves in the free coordinates of a `Parameterisation`, which is centred anew whenever a Hessian is computed.
+    Its state changes only through its methods.
+    """
+
+    long_run = 25  # the number of steps after which a maximisation counts as long
+
+    parameterisation: Parameterisation
+    point: Point  # the present point in the free coordinates, with the value and the gradient in them
+    location: ParameterPoint  # the same point as theta and a root of Psi
+    theta_gradient: np.ndarray  # the gradient there in theta
+    inverse_information: np.ndarray | None  # BFGS's estimate of minus the inverse Hessian; None before any Hessian
 
     def __init__(
         self,
@@ -35,51 +58,87 @@ class Optimiser:
         constraints: Constraints,
         theta: np.ndarray,
         max_steps: int,
-        on_step: Callable[[float, float], None] = lambda value, gain: None,
+        on_step: StepCallback = _report_nothing,
     ) -> None:
-        self.objective, self.constraints, self.max_steps, self.on_step = objective, constraints, max_steps, on_step
-        self.n_steps = self._n_renewals = 0
-        self.quadrature_noise = 0.0
-        self.affordable_points: int | None = None  # in the main rule; None if the exact likelihood was asked for
-        self.allow_work()
+        self.objective = objective
+        self.constraints = constraints
+        self.max_steps = max_steps
+        self.n_steps = 0
+        self._n_hessians = 0  # that `maximise` has asked for
+        self._on_step = on_step
+        self._quadrature_noise = 0.0
+        self._affordable_points: int | None = None
+        self.set_allowance()
         self.restart(theta)
 
-    def allow_work(self) -> None:
-        """Sets the allowance that suits the main integral's present rule, and grants it."""
-        objective = self.objective
-        is_thrifty = self.affordable_points is not None
-        self.allowance = objective.costs.allowance(self.max_steps, objective.main_rule.n_points, is_thrifty)
-        self.renew_allowance()
+    # Progress
 
-    def renew_allowance(self) -> None:
-        self.work_limit = self.objective.work + self.allowance
+    @property
+    def on_step(self) -> StepCallback:
+        """The function that is called after each step, and during other long calculations."""
+        return self._on_step
+
+    def prepend_callback(self, callback: StepCallback) -> None:
+        """Has ``callback`` called at every report of progress, ahead of the present `on_step`."""
+        later_callback = self._on_step
+
+        def call_both(value: float, gain: float) -> None:
+            callback(value, gain)
+            later_callback(value, gain)
+
+        self._on_step = call_both
+
+    def report_progress(self) -> None:
+        self._on_step(self.value, self.gain)
+
+    # The allowance of work
+
+    @property
+    def affordable_points(self) -> int | None:
+        """The most points for the main rule of a default fit that has left the bound; otherwise None."""
+        return self._affordable_points
+
+    @property
+    def allowance(self) -> float:
+        """The work that one maximisation may take."""
+        return self._allowance
 
     @property
     def is_out_of_work(self) -> bool:
-        return self.objective.work >= self.work_limit
+        return self.objective.work >= self._work_limit
 
     @property
     def is_exhausted(self) -> bool:
+        """Whether either the steps or the work are used up."""
         return self.n_steps >= self.max_steps or self.is_out_of_work
 
-    def restart(self, theta: np.ndarray) -> None:
-        self.parameterisation = Parameterisation(self.objective.layout, self.constraints, theta)
-        self.point = Point(np.zeros(self.parameterisation.size), -np.inf, np.zeros(self.parameterisation.size))
-        self.location, self.gradient = self.parameterisation.centre, np.zeros(len(theta))
-        self.inverse: np.ndarray | None = None
-        self._steps_left, self._round_length = 0, 2
-        if self.parameterisation.is_feasible:
-            self.refresh()
-            if not np.isfinite(self.value):  # the subjects' solutions may be those of a point far away
-                self.objective.forget_sites()
-                self.refresh()
+    def limit_points(self, affordable_points: int) -> None:
+        """Limits the main rule, as when a default fit leaves the bound. Later allowances are then the smaller kind."""
+        self._affordable_points = affordable_points
+
+    def limit_work(self, work_limit: float) -> None:
+        """Makes the optimiser give up once the objective's total work reaches this limit."""
+        self._work_limit = work_limit
+
+    def set_allowance(self) -> None:
+        """Sets the allowance that suits the main integral's present rule, and grants it."""
+        objective = self.objective
+        can_keep_bound = self._affordable_points is not None
+        self._allowance = objective.costs.allowance(self.max_steps, objective.main_rule.n_points, can_keep_bound)
+        self.renew_allowance()
+
+    def renew_allowance(self) -> None:
+        """Grants the whole allowance again, counted from the work done so far."""
+        self.limit_work(self.objective.work + self._allowance)
+
+    # The present point
 
     @property
     def theta(self) -> np.ndarray:
         return self.location.theta
 
     def latest_theta(self) -> np.ndarray:
-        """Also in the middle of a climb."""
+        """Returns theta, and is up to date even while `maximise` runs, which `theta` is not for every solver."""
         return self.theta
 
     @property
@@ -87,134 +146,219 @@ class Optimiser:
         return self.point.value
 
     @property
-    def noise(self) -> float:
-        return self.quadrature_noise + 1e-12 * (abs(self.value) + self.objective.size)
+    def gain(self) -> float:
+        """What a Newton step is predicted to add to the value; infinite before there is any Hessian."""
+        if self.inverse_information is None:
+            return np.inf
+        return predicted_gain(self.inverse_information, self.point.gradient)
 
     @property
-    def gain(self) -> float:
-        return np.inf if self.inverse is None else predicted_gain(self.inverse, self.point.gradient)
+    def quadrature_noise(self) -> float:
+        """The part of `noise` that comes from the rules over the random effects."""
+        return self._quadrature_noise
 
-    def function(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        location = self.parameterisation.locate(z)
+    @property
+    def noise(self) -> float:
+        """The change in the value that quadrature and rounding alone could cause."""
+        return self._quadrature_noise + 1e-12 * (abs(self.value) + self.objective.n_subjects)
+
+    def expect_quadrature_noise(self, noise: float) -> None:
+        """Tells the line searches how far the rules in use let the value disagree with the gradient."""
+        self._quadrature_noise = noise
+
+    def newton_step(self) -> np.ndarray:
+        """Returns the full quasi-Newton step from the present point, in the free coordinates."""
+        assert self.inverse_information is not None
+        return self.inverse_information @ self.point.gradient
+
+    # Evaluating and moving
+
+    def _evaluate(self, coordinates: np.ndarray) -> tuple[float, np.ndarray]:
+        """Returns the value and the gradient in the free coordinates, and notes the point for `_accept`."""
+        location = self.parameterisation.locate(coordinates)
         if location is None:
-            return -np.inf, np.full(len(z), np.nan)
-        value, gradient = self.objective.evaluate(location.theta, location.root)
-        self._validation_set: tuple[ParameterPoint, np.ndarray] = location, gradient
-        return value, self.parameterisation.gradient(location, gradient) if np.isfinite(value) else np.full(
-            len(z), np.nan
-        )
+            return -np.inf, np.full(len(coordinates), np.nan)
+        value, theta_gradient = self.objective.evaluate(location.theta, location.root)
+        self._trial_location = location
+        self._trial_theta_gradient = theta_gradient
+        if not np.isfinite(value):
+            return value, np.full(len(coordinates), np.nan)
+        return value, self.parameterisation.gradient(location, theta_gradient)
 
-    def probe(self, z: np.ndarray) -> tuple[Point, np.ndarray]:
-        """The objective at another point of the chart, and its gradient in theta. The climber does not move."""
-        point = Point(z, *self.function(z))
-        return point, self._validation_set[1]
+    def _trial_point(self, coordinates: np.ndarray) -> Point:
+        value, gradient = self._evaluate(coordinates)
+        return Point(coordinates, value, gradient)
 
     def _accept(self, point: Point) -> None:
-        self.point, (self.location, self.gradient) = point, self._validation_set
+        """Moves to a point, which must be the last that was evaluated."""
+        self.point = point
+        self.location = self._trial_location
+        self.theta_gradient = self._trial_theta_gradient
         self.objective.keep_sites()
 
-    def refresh(self) -> None:
-        """Evaluates the current point again, after the objective has changed."""
-        point = Point(self.point.x, *self.function(self.point.x))
+    def evaluate_at(self, coordinates: np.ndarray) -> tuple[Point, np.ndarray]:
+        """Returns the objective at other free coordinates, and its gradient in theta. The optimiser does not move."""
+        point = self._trial_point(coordinates)
+        return point, self._trial_theta_gradient
+
+    def reevaluate(self) -> None:
+        """Evaluates the present point again, after the objective has changed."""
+        point = self._trial_point(self.point.x)
         if np.isfinite(point.value):
             self._accept(point)
         else:
             self.point = point
 
     def try_move(self, move: np.ndarray, least_gain: float) -> bool:
-        point = Point(self.point.x + move, *self.function(self.point.x + move))
+        """Makes a move in the free coordinates if it adds at least ``least_gain``. Returns whether it did."""
+        point = self._trial_point(self.point.x + move)
         if point.value >= self.value + least_gain:
             self._accept(point)
-        return point is self.point
+            return True
+        return False
+
+    def restart(self, theta: np.ndarray) -> None:
+        """Jumps to theta, or to the nearest point that meets the constraints, and forgets the curvature.
+
+        The value is minus infinity if there is no such point.
+        """
+        self.parameterisation = Parameterisation(self.objective.layout, self.constraints, theta)
+        size = self.parameterisation.size
+        self.point = Point(np.zeros(size), -np.inf, np.zeros(size))
+        self.location = self.parameterisation.centre
+        self.theta_gradient = np.zeros(len(theta))
+        self.inverse_information = None
+        self._steps_until_hessian = 0
+        self._round_length = _FIRST_ROUND
+        if not self.parameterisation.is_feasible:
+            return
+
+        self.reevaluate()
+        if not np.isfinite(self.value):  # the subjects' sites may be those of a point far away
+            self.objective.forget_sites()
+            self.reevaluate()
 
     def recentre(self) -> None:
-        parameterisation = Parameterisation(self.objective.layout, self.constraints, self.theta)
-        self.parameterisation, self.location = parameterisation, parameterisation.centre
-        self.point = Point(
-            np.zeros(parameterisation.size),
-            self.value,
-            parameterisation.gradient(parameterisation.centre, self.gradient),
-        )
+        """Changes to a parameterisation whose centre is the present point, as every Hessian below requires."""
+        self.parameterisation = Parameterisation(self.objective.layout, self.constraints, self.theta)
+        self.location = self.parameterisation.centre
+        gradient = self.parameterisation.gradient(self.location, self.theta_gradient)
+        self.point = Point(np.zeros(self.parameterisation.size), self.value, gradient)
+
+    # Hessians, all in the free coordinates
 
     def analytic_hessian(self, accurate: bool, sampled: bool = False) -> np.ndarray:
-        """In the chart's coordinates, at its centre."""
-        return self.parameterisation.hessian(
-            self.gradient, self.objective.hessian(self.theta, self.location.root, accurate, sampled)
-        )
+        """Returns `Objective.hessian` at the present point."""
+        theta_hessian = self.objective.hessian(self.theta, self.location.root, accurate, sampled)
+        return self.parameterisation.hessian(self.theta_gradient, theta_hessian)
 
-    def _gradient_in_chart(self, gradient: Gradient | None, z: np.ndarray) -> np.ndarray:
-        self.on_step(self.value, self.gain)
-        if (location := self.parameterisation.locate(z)) is None:
-            return np.full(len(z), np.nan)
-        point = location.theta, location.root
-        by_theta = self.objective.evaluate(*point)[1] if gradient is None else gradient(*point)
-        return self.parameterisation.gradient(location, by_theta)
+    def _gradient_at(self, gradient: Gradient | None, coordinates: np.ndarray) -> np.ndarray:
+        """Returns the objective's gradient, or else ``gradient``, in the free coordinates."""
+        self.report_progress()
+        location = self.parameterisation.locate(coordinates)
+        if location is None:
+            return np.full(len(coordinates), np.nan)
+        if gradient is None:
+            _, theta_gradient = self.objective.evaluate(location.theta, location.root)
+        else:
+            theta_gradient = gradient(location.theta, location.root)
+        return self.parameterisation.gradient(location, theta_gradient)
+
+    def _solving_tightly(self) -> AbstractContextManager[None]:
+        """Solves the subjects' problems to the many digits that differences of gradients need."""
+        return self.objective.with_tolerance(1e-4 * self.objective.default_tolerance)
 
     def differenced_hessian(self, approximate: np.ndarray, order: int, gradient: Gradient | None = None) -> np.ndarray:
-        """Likewise, from the objective's gradient or another. Steps are a fraction of a standard error."""
+        """Returns a Hessian from differences of the objective's gradient, or of another, with an error of ``order``.
+
+        The steps follow the eigenvectors of an ``approximate`` Hessian, and are a fraction of a standard error long.
+        """
         curvature = Curvature.of(np.nan_to_num(approximate))
         steps = curvature.vectors * _difference_steps(curvature.values, order)
-        with self.objective.with_tolerance(1e-4 * self.objective.full_tolerance):
-            return richardson_hessian(partial(self._gradient_in_chart, gradient), self.point.x, steps, order)
+        with self._solving_tightly():
+            return richardson_hessian(partial(self._gradient_at, gradient), self.point.x, steps, order)
 
     def hessian_times(self, direction: np.ndarray, curvature: float) -> np.ndarray:
-        """The Hessian times a unit vector, along which it has about this curvature. It takes two evaluations."""
+        """Returns the Hessian times a unit vector, along which it has about this curvature, from two evaluations."""
         length = _difference_steps(np.array(curvature), order=2)
-        with self.objective.with_tolerance(1e-4 * self.objective.full_tolerance):
-            ahead, behind = (self._gradient_in_chart(None, self.point.x + s * direction) for s in (length, -length))
+        with self._solving_tightly():
+            ahead = self._gradient_at(None, self.point.x + length * direction)
+            behind = self._gradient_at(None, self.point.x - length * direction)
         return (ahead - behind) / (2 * length)
 
-    def use_hessian(self, hessian: np.ndarray, n_steps: int = 0) -> Curvature:
-        curvature = Curvature.of(hessian if np.isfinite(hessian).all() else -self.objective.size * np.eye(len(hessian)))
-        self.inverse, self._steps_left = curvature.inverse(self.point.gradient), n_steps or self._round_length
+    def use_hessian(self, hessian: np.ndarray, n_steps: int | None = None) -> Curvature:
+        """Restarts BFGS from a Hessian, and returns its curvature. The next is due after ``n_steps``, or one round."""
+        size = len(hessian)
+        if not np.isfinite(hessian).all():
+            hessian = -self.objective.n_subjects * np.eye(size)
+        curvature = Curvature.of(hessian)
+        self.inverse_information = curvature.inverse(self.point.gradient)
+        self._steps_until_hessian = self._round_length if n_steps is None else n_steps
+
         if self.objective.has_analytic_hessian and self.objective.main_rule.is_bound:
             # A Hessian costs more gradients the more parameters there are.
-            self._round_length = min(self._round_length + 1 + len(hessian) // 100, _LONGEST_ROUND + len(hessian) // 25)
-        else:  # near the maximum, what the steps have learnt is better than a Hessian that only stands in
-            self._round_length = min(2 * self._round_length, 20 + len(hessian))
+            self._round_length = min(self._round_length + 1 + size // 100, _LONGEST_ROUND + size // 25)
+        else:  # near the maximum, what the steps have learnt is better than an approximate Hessian
+            self._round_length = min(2 * self._round_length, 20 + size)
         return curvature
 
     def renew_curvature(self, sampled: bool = False) -> Curvature:
+        """Recentres, restarts BFGS from a Hessian that is good enough for choosing steps, and returns its curvature."""
+        objective = self.objective
         self.recentre()
         hessian = self.analytic_hessian(accurate=False, sampled=sampled)
         # The scores' covariance is cheap, but misleads where the model is far from the data.
-        if not self.objective.has_analytic_hessian and self.n_steps >= _SLOW and self.objective.main_rule.is_bound:
-            hessian = self.differenced_hessian(hessian, 1)
+        if not objective.has_analytic_hessian and self.n_steps >= _SLOW_STEPS and objective.main_rule.is_bound:
+            hessian = self.differenced_hessian(hessian, order=1)
         return self.use_hessian(hessian)
 
-    def _loosely(self) -> AbstractContextManager[None]:
-        """Far from the maximum, the subjects' own problems need not be solved to many digits."""
+    def theta_covariance(self, curvature: Curvature) -> np.ndarray:
+        """Returns the covariance of theta that a curvature in the free coordinates implies, for weights of mean one."""
+        jacobian = self.parameterisation.jacobian()
+        return jacobian @ curvature.inverse() @ jacobian.T
+
+    # Maximising
+
+    def _solving_loosely(self) -> AbstractContextManager[None]:
+        """Solves the subjects' problems to fewer digits, the farther the maximum is."""
         objective = self.objective
-        return objective.with_tolerance(max(objective.tolerance, _INNER_SHARE * min(self.gain, 100.0) / objective.size))
+        tolerable_error = _INNER_ERROR_FRACTION * min(self.gain, 100.0) / objective.n_subjects
+        return objective.with_tolerance(max(objective.tolerance, tolerable_error))
 
-    def _falls_short(self, new: Point, promised: float) -> bool:
-        """Whether a step gained next to nothing of what was promised, as when a quadrature has become too coarse."""
-        return self.quadrature_noise > 0 and promised > 10 * self.noise and new.value - self.value < 0.01 * promised
+    def _falls_short(self, new: Point, promised_gain: float) -> bool:
+        """Says whether a step gained next to nothing of what was promised, as when a quadrature is too coarse."""
+        is_measurable = self._quadrature_noise > 0 and promised_gain > 10 * self.noise
+        return is_measurable and new.value - self.value < 0.01 * promised_gain
 
-    def climb(self, tolerance: float, max_steps: float = np.inf) -> bool:
-        """Steps until the predicted gain is below the tolerance. False if it gets no further before that."""
+    def maximise(self, tolerance: float, max_steps: float = np.inf) -> bool:
+        """Takes up to ``max_steps`` further steps. Returns whether the predicted gain fell below the tolerance."""
         last_step = min(self.max_steps, self.n_steps + max_steps)
         n_short_steps = 0
         while np.isfinite(self.value) and self.gain >= tolerance:
             if self.n_steps >= last_step or self.is_out_of_work or n_short_steps == _MOST_SHORT_STEPS:
                 return False
-            fresh = self._steps_left == 0
-            if fresh:
-                with self._loosely():
-                    self.renew_curvature(sampled=self._n_renewals < _SAMPLED_ROUNDS)
-                self._n_renewals += 1
+
+            has_new_hessian = self._steps_until_hessian == 0
+            if has_new_hessian:
+                with self._solving_loosely():
+                    self.renew_curvature(sampled=self._n_hessians < _SAMPLED_HESSIANS)
+                self._n_hessians += 1
                 if self.gain < tolerance:
                     break
-            assert self.inverse is not None
-            promised = self.gain
-            with self._loosely():
-                point = bfgs_step(self.function, self.point, self.inverse, self.noise)
-            if point is None and fresh:
-                return False
-            self._steps_left = 0 if point is None else self._steps_left - 1
-            if point is not None:
-                n_short_steps = n_short_steps + 1 if self._falls_short(point, promised) else 0
-                self._accept(point)
-                self.n_steps += 1
-                self.on_step(self.value, self.gain)
+
+            assert self.inverse_information is not None
+            promised_gain = self.gain
+            with self._solving_loosely():
+                point = bfgs_step(self._evaluate, self.point, self.inverse_information, self.noise)
+            if point is None:  # the line search failed, so only a new Hessian can help
+                if has_new_hessian:
+                    return False
+                self._steps_until_hessian = 0
+                continue
+
+            n_short_steps = n_short_steps + 1 if self._falls_short(point, promised_gain) else 0
+            self._accept(point)
+            self._steps_until_hessian -= 1
+            self.n_steps += 1
+            self.report_progress()
         return bool(np.isfinite(self.value))

@@ -2,51 +2,65 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..design.build import Design
 from ..parameters.constraints import Constraints
 from ..parameters.layout import ParameterLayout
-from .accuracy import climb_from_fit
 from .convergence import check_convergence
-from .fit import Maximum
+from .maximum import Maximum
 from .objective import Objective
 from .optimiser import Optimiser
+from .refinement import QuadratureRefiner
 from .settings import FitSettings
 
-Refit = tuple[np.ndarray, str | None]
+if TYPE_CHECKING:
+    from distributed import Client
+
+Refit = tuple[np.ndarray, str | None]  # theta, and why it may not be a maximum
 
 
 @dataclass(frozen=True)
 class FitProblem:
+    """The data, parameters and options of a fit, from which its objective can be made again."""
+
     design: Design
     layout: ParameterLayout
     constraints: Constraints
     settings: FitSettings
     n_threads: int | None  # None for all the cores, here or on each worker
-    clusters: np.ndarray | None = None  # each subject's, numbered from zero
+    clusters: np.ndarray | None = None  # each subject's cluster, numbered from zero
 
     def objective(self, maximum: Maximum | None = None, copies: np.ndarray | None = None) -> Objective:
-        """A fresh one; with the quadratures and smoothing that were chosen for ``maximum``, if that is given."""
+        """Returns a new objective, in which each subject counts ``copies`` times.
+
+        It has the quadratures and smoothing that were chosen for ``maximum``, if that is given.
+        """
         objective = Objective(self.design, self.layout, self.n_threads, copies)
         if maximum is not None:
-            objective.time_level, objective.smoothing = maximum.time_level, maximum.smoothing
-            objective.main_rule, objective.entry_rule = maximum.accuracy.main, maximum.accuracy.entry
+            objective.use_time_level(maximum.time_level)
+            objective.use_smoothing(maximum.smoothing)
+            objective.use_rules(maximum.accuracy.main, maximum.accuracy.entry)
         return objective
 
     def refit(self, maximum: Maximum, copies: np.ndarray) -> Refit:
-        """theta with each subject counted ``copies`` times, and what is wrong with it if anything is."""
-        optimiser = Optimiser(self.objective(maximum, copies), self.constraints, maximum.theta, self.settings.max_steps)
-        climb_from_fit(optimiser, maximum.accuracy, self.settings.tolerance / 10, maximum.theta)
-        trouble = check_convergence(optimiser, replace(self.settings, hessian=None)).failure
-        return optimiser.theta, trouble
+        """Fits again from ``maximum``, with each subject counted ``copies`` (subjects,) times."""
+        objective = self.objective(maximum, copies)
+        optimiser = Optimiser(objective, self.constraints, maximum.theta, self.settings.max_steps)
+        refiner = QuadratureRefiner(optimiser, maximum.accuracy)
+        refiner.maximise_from_fit(self.settings.tolerance / 10, maximum.theta)
+        convergence = check_convergence(optimiser, replace(self.settings, hessian=None))
+        return optimiser.theta, convergence.failure
 
-    def refit_each(self, maximum: Maximum, copies: Iterable[np.ndarray], client: Any = None) -> Iterator[Refit]:
-        """With a Dask client, its workers share the refits."""
+    def refit_each(
+        self, maximum: Maximum, copies: Iterable[np.ndarray], client: "Client | None" = None
+    ) -> Iterator[Refit]:
+        """Yields `refit` for each array of ``copies``. With a Dask client, its workers share the refits."""
         if client is None or not self.design.shards.is_local:
-            return (self.refit(maximum, own) for own in copies)
+            return (self.refit(maximum, resample) for resample in copies)
         from ..cluster.tasks import map_on_workers
 
-        return map_on_workers(client, FitProblem.refit, (replace(self, n_threads=1), maximum), copies)
+        single_threaded = replace(self, n_threads=1)
+        return map_on_workers(client, FitProblem.refit, (single_threaded, maximum), copies)

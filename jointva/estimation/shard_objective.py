@@ -1,5 +1,6 @@
-"""One shard's share of the objective, in the kernels' parameters."""
+"""One shard's term of the objective, in the kernels' parameters. On a cluster, it lives on the shard's worker."""
 
+from collections.abc import Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -11,106 +12,163 @@ from ..quadrature.rules import QuadratureSpec
 from .entry import EntryTerm
 from .integral import Integral, KernelValues
 
+Moments = tuple[np.ndarray, np.ndarray]  # the random effects' means (subjects, d) and covariances (subjects, d, d)
+
 
 class SiteAction(Enum):
-    """What becomes of the subjects' last solutions before a call."""
+    """What a shard does with the subjects' sites before it answers a request."""
 
-    LEAVE, KEEP, FORGET = range(3)
+    LEAVE = 0  # start from the same sites as the last evaluation did
+    KEEP = 1  # start from that evaluation's solutions
+    FORGET = 2  # start from nothing
 
 
 class EvaluationRequest(NamedTuple):
-    """All that a share needs to know, so that one made anew after a worker's loss gives the same result."""
+    """All that a shard needs to know, so that one made anew after a worker's loss gives the same result."""
 
     values: KernelValues
-    tolerance: float
-    time_level: int
-    main: QuadratureSpec | None  # None leaves the term out
-    entry: QuadratureSpec | None
-    sites: SiteAction
+    tolerance: float  # to which each subject's site is solved for
+    time_level: int  # how often the nodes in time are refined
+    main: QuadratureSpec | None  # the main integral's rule; None leaves the term out
+    entry: QuadratureSpec | None  # the same for the entry term
+    site_action: SiteAction
+
+
+def moments_of_shards(by_shard: Sequence[Moments]) -> Moments:
+    """Joins the shards' moments into those of all subjects."""
+    means, covariances = zip(*by_shard, strict=True)
+    return np.concatenate(means), np.concatenate(covariances)
+
+
+def _apply_site_action(integral: Integral, action: SiteAction) -> None:
+    """Keeps or forgets an integral's sites, as a request says."""
+    if action is SiteAction.KEEP:
+        integral.keep_sites()
+    elif action is SiteAction.FORGET:
+        integral.forget_sites()
 
 
 class ShardObjective:
+    """The weighted sum, over one shard's subjects, of the log main integral less the entry term."""
+
+    # Both are made at the first request, which says what nodes in time they need.
+    main: Integral
+    entry: EntryTerm | None
+
     def __init__(
         self,
-        psi: SymmetricEntries,
+        psi_entries: SymmetricEntries,
         n_beta: int,
         weight_unit: float,
         packed: PackedShard,
         copies: np.ndarray | None = None,
     ) -> None:
-        """``copies`` multiplies the subjects' weights."""
-        self.packed, self.weights = packed, packed.cohort.weights / weight_unit * (1 if copies is None else copies)
-        self._psi, self._n_beta = psi, n_beta
-        self._level: int | None = None
-        rows, design_info = packed.cohort.markers, packed.design_info
-        log_scales = [
-            np.log(own.scale) * self.weights[r.subject[r.visit >= 0]].sum()
-            for own, r in zip(design_info.markers, rows, strict=True)
-        ]
-        self.constant = float(self.weights @ packed.observed.offset - sum(log_scales))
+        """The subjects' weights are divided by ``weight_unit``, and multiplied by any ``copies``."""
+        self.packed = packed
+        self.weights = packed.cohort.weights / weight_unit
+        if copies is not None:
+            self.weights = self.weights * copies
+        self.constant = self._constant()
+        self._psi_entries = psi_entries
+        self._n_beta = n_beta
+        self._time_level: int | None = None
 
-    def _set_level(self, level: int) -> None:
-        packed, design_info = self.packed, self.packed.design_info
-        hazards = packed.hazards(level)
-        if self._level is None:
-            loadings, kinds = (
-                design_info.links.loadings,
-                packed.observed.kinds if design_info.specs.has_densities else None,
+    def _constant(self) -> float:
+        """Returns what the kernels leave out: observed events' offsets, and the Jacobian of the markers' scaling."""
+        packed = self.packed
+        log_scales = []
+        for scaling, measurements in zip(packed.design_info.markers, packed.cohort.markers, strict=True):
+            measured_subjects = measurements.subject[measurements.visit >= 0]
+            log_scales.append(np.log(scaling.scale) * self.weights[measured_subjects].sum())
+        return float(self.weights @ packed.observed.offset - sum(log_scales))
+
+    def _use_time_level(self, time_level: int) -> None:
+        """Gives both terms the nodes in time of this level, and makes the terms if they do not exist yet."""
+        packed = self.packed
+        hazards = packed.hazards(time_level)
+        if self._time_level is None:
+            loadings = packed.design_info.links.loadings
+            self.main = Integral(
+                visits=packed.visits,
+                hazards=hazards.follow_up,
+                weights=packed.in_lanes(self.weights),
+                loadings=loadings,
+                psi_entries=self._psi_entries,
+                n_beta=self._n_beta,
+                kinds=packed.observed.kinds if packed.design_info.specs.has_densities else None,
             )
-            self.main = Integral(packed.visits, hazards.follow_up, loadings, self._psi, self._n_beta, kinds)
             self.entry = None if hazards.before_entry is None else EntryTerm(hazards, self.main, loadings)
-        self._level, self.main.hazards, self.main.weights = level, hazards.follow_up, packed.in_lanes(self.weights)
-        if self.entry is not None and hazards.before_entry is not None:
-            self.entry.integral.hazards, self.entry.integral.weights = hazards.before_entry, self.main.weights
+        else:
+            self.main.use_hazards(hazards.follow_up)
+            if self.entry is not None and hazards.before_entry is not None:
+                self.entry.integral.use_hazards(hazards.before_entry)
+        self._time_level = time_level
 
-    def prepare(self, call: EvaluationRequest, n_threads: int) -> tuple[Integral | None, EntryTerm | None]:
-        """The terms that the call asks for."""
-        if call.time_level != self._level:
-            self._set_level(call.time_level)
-        terms: list[tuple[Integral, QuadratureSpec | None, EntryTerm | None]] = [(self.main, call.main, None)]
-        for integral, choice, entry in terms + (
-            [] if self.entry is None else [(self.entry.integral, call.entry, self.entry)]
-        ):
-            integral.n_threads = n_threads
-            if call.sites is SiteAction.KEEP:
-                integral.keep_sites()
-            elif call.sites is SiteAction.FORGET:
-                integral.forget_sites()
-            if integral.is_cold and choice is not None:
-                integral.warm_up(call.values if entry is None else entry.reduce(call.values))
-            integral.rule = (choice or QuadratureSpec()).rule
-        return None if call.main is None else self.main, None if call.entry is None else self.entry
+    def prepare(self, request: EvaluationRequest, n_threads: int) -> EntryTerm | None:
+        """Brings the terms into the state that a request asks for. Returns the entry term, if it is to be included."""
+        if request.time_level != self._time_level:
+            self._use_time_level(request.time_level)
 
-    def evaluate(self, call: EvaluationRequest, n_threads: int) -> np.ndarray:
-        """The value, followed by the gradient."""
-        main, entry = self.prepare(call, n_threads)
-        sums = np.zeros(1 + self.main.offsets[-1]) if main is None else main.evaluate(call.values, call.tolerance)
+        main = self.main
+        main.use_threads(n_threads)
+        _apply_site_action(main, request.site_action)
+        if request.main is not None:
+            if main.is_cold:
+                main.warm_up(request.values)
+            main.use_rule(request.main.rule)
+
+        entry = self.entry
+        if entry is None:
+            return None
+        entry.integral.use_threads(n_threads)
+        _apply_site_action(entry.integral, request.site_action)
+        if request.entry is None:
+            return None
+        if entry.integral.is_cold:
+            entry.integral.warm_up(entry.reduced_values(request.values))
+        entry.integral.use_rule(request.entry.rule)
+        return entry
+
+    def evaluate(self, request: EvaluationRequest, n_threads: int) -> np.ndarray:
+        """Returns the value, followed by the gradient."""
+        entry = self.prepare(request, n_threads)
+        if request.main is None:
+            sums = np.zeros(1 + self.main.n_derivatives)
+        else:
+            sums = self.main.evaluate(request.values, request.tolerance)
         if entry is not None and np.isfinite(sums).all():
-            sums -= entry.evaluate(call.values, call.tolerance)
+            sums -= entry.evaluate(request.values, request.tolerance)
         sums[0] += self.constant
         return sums
 
-    def hessian(self, call: EvaluationRequest, accurate: bool, stride: int, n_threads: int) -> np.ndarray:
-        """With the bound in place of the main integral; also in place of the entry term unless ``accurate``."""
-        entry = self.prepare(call, n_threads)[1]
-        hessian = self.main.bound_hessian(call.values, call.tolerance, stride)
-        return hessian if entry is None else hessian - entry.hessian(call.values, call.tolerance, accurate, stride)
+    def hessian(self, request: EvaluationRequest, accurate: bool, stride: int, n_threads: int) -> np.ndarray:
+        """Returns the Hessian with the bound in place of the main integral, and of the entry term unless ``accurate``.
 
-    def scores(self, call: EvaluationRequest, n_threads: int) -> np.ndarray:
-        """(subjects, derivatives): each subject's weighted share of the gradient."""
-        entry = self.prepare(call, n_threads)[1]
-        shard_objectives = self.main.evaluate_each(call.values, call.tolerance)
+        A bound's Hessian is estimated from one group of subjects in ``stride``.
+        """
+        entry = self.prepare(request, n_threads)
+        hessian = self.main.bound_hessian(request.values, request.tolerance, stride)
+        if entry is None:
+            return hessian
+        return hessian - entry.hessian(request.values, request.tolerance, accurate, stride)
+
+    def scores(self, request: EvaluationRequest, n_threads: int) -> np.ndarray:
+        """Returns each subject's weighted term of the gradient, as (subjects, derivatives)."""
+        entry = self.prepare(request, n_threads)
+        packed_terms = self.main.evaluate_each(request.values, request.tolerance)
         if entry is not None:
-            shard_objectives -= entry.evaluate_each(call.values, call.tolerance)
-        return self.packed.by_subject(shard_objectives)[:, 1:]
+            packed_terms -= entry.evaluate_each(request.values, request.tolerance)
+        return self.packed.by_subject(packed_terms)[:, 1:]
 
-    def score_products(self, call: EvaluationRequest, n_threads: int) -> np.ndarray:
-        """The weighted cross-product of a one and the subjects' own scores."""
-        roots = np.sqrt(self.weights)[:, None]
-        rows = np.hstack([roots, self.scores(call, n_threads) / np.where(roots > 0, roots, 1.0)])
-        return rows.T @ rows
+    def score_products(self, request: EvaluationRequest, n_threads: int) -> np.ndarray:
+        """Returns the sum over subjects of w (1, s)(1, s)', for a subject's weight w and unweighted scores s."""
+        root_weights = np.sqrt(self.weights)[:, None]
+        divisors = np.where(root_weights > 0, root_weights, 1.0)
+        factor = np.hstack([root_weights, self.scores(request, n_threads) / divisors])
+        return factor.T @ factor
 
-    def moments(self, call: EvaluationRequest) -> tuple[np.ndarray, ...]:
-        """The random effects' conditional means (subjects, d) and covariances (subjects, d, d)."""
-        self.prepare(call, 1)
-        return tuple(map(self.packed.by_subject, self.main.moments(call.values, call.tolerance)))
+    def moments(self, request: EvaluationRequest) -> Moments:
+        """Returns the conditional moments of the subjects' random effects, in standardised units."""
+        self.prepare(request, n_threads=1)
+        means, covariances = self.main.moments(request.values, request.tolerance)
+        return self.packed.by_subject(means), self.packed.by_subject(covariances)

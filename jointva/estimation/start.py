@@ -8,50 +8,87 @@ from ..parameters.names import Key
 from ..parameters.user_values import with_values
 from .objective import Objective
 
+# A standardised marker's variance of one is first divided between its random effects and its error.
+_RANDOM_EFFECTS_VARIANCE = 0.6
+_ERROR_VARIANCE = 0.4
 _FRAILTY_VARIANCE = 0.3
 _EM_STEPS = 3
-_RETREATS = 4
+_MAX_RETREATS = 4  # points that are tried, each half as far from the default start as the last
+
+
+def _first_guess(objective: Objective) -> np.ndarray:
+    """Returns theta before the EM steps. The design is scaled so that beta = 0 is the least-squares fit."""
+    design_info = objective.design_info
+    layout = objective.layout
+
+    variances = []
+    for marker in design_info.specs.markers:
+        n_effects = len(marker.random.names)
+        variances += [_RANDOM_EFFECTS_VARIANCE / n_effects for _ in range(n_effects)]
+    variances += [_FRAILTY_VARIANCE] * layout.n_frailties
+
+    gamma = [np.empty(0)]
+    gamma += [scaling.log_rate for scaling in design_info.hazards]
+    gamma += [scaling.family_start for scaling in design_info.markers]
+
+    theta = np.zeros(len(layout))
+    theta[layout.sigma] = _ERROR_VARIANCE * layout.sigma_entries.diagonal
+    theta[layout.psi] = layout.psi_entries.entries(np.diag(variances))
+    theta[layout.gamma] = np.concatenate(gamma)
+    return theta
+
+
+def _take_em_step(objective: Objective, theta: np.ndarray, gradient: np.ndarray) -> None:
+    """Updates the markers' Psi and error variances in place.
+
+    With G the gradient in a covariance matrix S of n observations, the EM update is S + 2 S G S / n.
+    """
+    design_info = objective.design_info
+    layout = objective.layout
+    psi_entries = layout.psi_entries
+
+    psi = psi_entries.matrix(theta[layout.psi])
+    change = psi @ psi_entries.gradient_matrix(gradient[layout.psi]) @ psi * (2 / objective.n_subjects)
+    if len(layout.structural_zeros):  # dropping entries one by one could leave Psi indefinite
+        change = np.diag(np.diag(change))
+    first_frailty = psi_entries.size - layout.n_frailties
+    change[first_frailty:] = 0.0
+    change[:, first_frailty:] = 0.0
+    theta[layout.psi] += psi_entries.entries(change)
+
+    marker_weights = [design_info.data_summary.markers[marker].weight for marker in design_info.specs.gaussian]
+    n_measurements = np.array(marker_weights) / objective.weight_unit
+    variances = layout.error_variance_positions
+    theta[variances] += 2 * theta[variances] ** 2 * gradient[variances] / n_measurements
 
 
 def default_start(objective: Objective) -> np.ndarray:
-    design_info, layout = objective.design_info, objective.layout
-    psi_entries, sigma_entries = layout.psi_entries, layout.sigma_entries
-    variances = [0.6 / len(marker.random.names) for marker in design_info.specs.markers for _ in marker.random.names]
-    weights = (
-        np.array([design_info.data_summary.markers[k].weight for k in design_info.specs.gaussian])
-        / objective.weight_unit
-    )
-    theta = np.zeros(len(layout))
-    theta[layout.sigma] = 0.4 * sigma_entries.diagonal
-    theta[layout.psi] = psi_entries.entries(np.diag(variances + [_FRAILTY_VARIANCE] * layout.n_frailties))
-    theta[layout.gamma] = np.concatenate(
-        [[], *(own.log_rate for own in design_info.hazards), *(own.family_start for own in design_info.markers)]
-    )
-
-    for _ in range(_EM_STEPS if design_info.markers else 0):
+    """Returns the theta from which a fit starts if the user gives no values."""
+    theta = _first_guess(objective)
+    if not objective.design_info.markers:
+        return theta
+    for _ in range(_EM_STEPS):
         sums = objective.sums(theta, tolerance=1e-3, entry=None)
         if not np.isfinite(sums).all():
             break
         objective.keep_sites()
-        gradient, psi = sums[1:], psi_entries.matrix(theta[layout.psi])
-        change = psi @ psi_entries.gradient_matrix(gradient[layout.psi]) @ psi * (2 / objective.size)
-        if len(layout.structural_zeros):  # dropping entries one by one could leave Psi indefinite
-            change = np.diag(np.diag(change))
-        change[len(variances) :] = change[:, len(variances) :] = 0.0
-        theta[layout.psi] += psi_entries.entries(change)
-        diagonal = layout.sigma.start + np.flatnonzero(sigma_entries.diagonal)
-        theta[diagonal] += 2 * theta[diagonal] ** 2 * gradient[diagonal] / weights
+        _take_em_step(objective, theta, gradient=sums[1:])
     return theta
 
 
-def starting_point(objective: Objective, given: Mapping[Key, float]) -> np.ndarray:
-    """Given values at which the likelihood overflows are drawn towards the default ones until it does not."""
+def starting_point(objective: Objective, user_values: Mapping[Key, float]) -> np.ndarray:
+    """Returns the default start with the user's values put in.
+
+    If the likelihood overflows at those, they are drawn towards the default ones until it does not.
+    """
     default = default_start(objective)
-    if not given:
+    if not user_values:
         return default
-    theta = with_values(objective.layout, default, given)
-    for share in 0.5 ** np.arange(_RETREATS):
+    theta = with_values(objective.layout, default, user_values)
+    for fraction in 0.5 ** np.arange(_MAX_RETREATS):
+        start = default + fraction * (theta - default)
         objective.forget_sites()
-        if np.isfinite(objective.evaluate(start := default + share * (theta - default))[0]):
+        value, _ = objective.evaluate(start)
+        if np.isfinite(value):
             return start
     return theta

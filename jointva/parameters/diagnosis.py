@@ -10,40 +10,58 @@ ADVICE_ON_ENTRY = (
 )
 
 _SINGULAR = 1e-6  # a variance, relative to the marker's error variance or to one for a frailty
+_PERFECT_CORRELATION = 1 - 1e-5
+_LEAST_ALIGNMENT = 0.4  # with a direction, relative to the best aligned parameter, for a parameter to be named
+_MOST_NAMED = 6
 
 
-def _relative_covariance(layout: ParameterLayout, theta: np.ndarray) -> np.ndarray:
-    errors = dict(zip(layout.marker_names, theta[layout.sigma][layout.sigma_entries.diagonal], strict=True))
-    sd = np.sqrt([errors.get(part, 1.0) for part, _ in layout.effects])
-    return layout.psi_entries.matrix(theta[layout.psi]) / np.outer(sd, sd)
+def _reference_variances(layout: ParameterLayout, theta: np.ndarray) -> np.ndarray:
+    """Returns, for each random effect, its marker's standardised error variance, or one if there is no such error."""
+    error_variances = dict(zip(layout.marker_names, theta[layout.error_variance_positions], strict=True))
+    return np.array([error_variances.get(part, 1.0) for part, _ in layout.effects])
 
 
 def boundary_components(layout: ParameterLayout, theta: np.ndarray) -> tuple[bool, np.ndarray]:
-    """Whether a covariance matrix is singular, and which components lie at the edge of their range."""
-    singular = bool((np.linalg.eigvalsh(_relative_covariance(layout, theta)) < _SINGULAR).any())
-    variances = np.diag(layout.random_covariance(theta))
-    errors = dict(zip(layout.marker_names, theta[layout.sigma][layout.sigma_entries.diagonal], strict=True))
-    units = (layout.effect_transform**2).sum(axis=1) * [errors.get(part, 1.0) for part, _ in layout.effects]
-    vanished = {False: variances < _SINGULAR * units, True: np.array(list(errors.values())) < _SINGULAR**2}
-    if not singular and not vanished[True].any():
+    """Returns whether a covariance matrix is singular, and which of `layout.components` lie at their range's edge."""
+    reference_variances = _reference_variances(layout, theta)
+    reference_sd = np.sqrt(reference_variances)
+    relative_psi = layout.psi_entries.matrix(theta[layout.psi]) / np.outer(reference_sd, reference_sd)
+    psi_is_singular = (np.linalg.eigvalsh(relative_psi) < _SINGULAR).any()
+    error_vanishes = theta[layout.error_variance_positions] < _SINGULAR**2
+    if not psi_is_singular and not error_vanishes.any():
         return False, np.zeros(len(layout.components), dtype=bool)
-    at_edge = [
-        vanished[c.is_residual][[c.i, c.j]].any() or (c.i != c.j and abs(value) > 1 - 1e-5)
-        for c, value in zip(layout.components, layout.component_values(theta)[0], strict=True)
-    ]
-    return True, np.array(at_edge, dtype=bool)
+
+    references_in_user_units = (layout.effect_transform**2).sum(axis=1) * reference_variances
+    effect_vanishes = np.diag(layout.random_covariance(theta)) < _SINGULAR * references_in_user_units
+    values, _ = layout.component_values(theta)
+    is_at_edge = []
+    for component, value in zip(layout.components, values, strict=True):
+        vanishes = error_vanishes if component.is_residual else effect_vanishes
+        is_perfect_correlation = component.is_correlation and abs(value) > _PERFECT_CORRELATION
+        is_at_edge.append(vanishes[component.i] or vanishes[component.j] or is_perfect_correlation)
+    return True, np.array(is_at_edge, dtype=bool)
 
 
 def parameters_along(layout: ParameterLayout, directions: np.ndarray) -> str:
-    """The names of the parameters that lie most along the columns of ``directions`` in theta."""
-    components = layout.components
-    forms = [layout.transform]
+    """Names, for a message, the reported parameters that lie most along ``directions`` (parameters, any) in theta."""
+    # Each reported parameter has a linear form in theta. For a variance component, that of its covariance is taken.
+    blocks = [layout.transform]
     for is_residual in (False, True):
-        own = [component for component in components if component.is_residual == is_residual]
-        forms.append(layout.covariance_forms(is_residual, [c.i for c in own], [c.j for c in own]))
-    rows = np.vstack(forms)
-    alignment = np.abs(rows @ np.nan_to_num(directions)) / np.linalg.norm(rows, axis=1, keepdims=True)
-    share = (alignment / np.maximum(alignment.max(axis=0), 1e-300)).max(axis=1)
-    keys = [*layout.keys, *(component.key for component in components)]
-    named = [f"{keys[k][1]} of {keys[k][0]!r}" for k in np.argsort(-share, kind="stable") if share[k] > 0.4]
-    return ", ".join(named[:6]) + (f" and {len(named) - 6} more" if len(named) > 6 else "")
+        i, j = layout.component_indices(is_residual)
+        blocks.append(layout.covariance_forms(is_residual, i, j))
+    forms = np.vstack(blocks)
+
+    alignment = np.abs(forms @ np.nan_to_num(directions)) / np.linalg.norm(forms, axis=1, keepdims=True)
+    relative_alignment = (alignment / np.maximum(alignment.max(axis=0), 1e-300)).max(axis=1)
+
+    keys = layout.all_keys
+    names = []
+    for position in np.argsort(-relative_alignment, kind="stable"):
+        if relative_alignment[position] > _LEAST_ALIGNMENT:
+            part, term = keys[position]
+            names.append(f"{term} of {part!r}")
+
+    text = ", ".join(names[:_MOST_NAMED])
+    if len(names) > _MOST_NAMED:
+        text += f" and {len(names) - _MOST_NAMED} more"
+    return text

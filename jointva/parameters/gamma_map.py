@@ -1,8 +1,12 @@
-"""The kernels' gamma where it is more than theta's.
+"""Maps theta to the kernels' extended coefficient vector gamma, for models in which that is longer than theta's gamma.
 
 Under ``association="mean"`` a hazard gains columns of the marker's design, with coefficients alpha beta. A marker's
-densities need its beta, and under a detection limit its error variance.
+density terms need its beta, and under a detection limit its error variance.
+
+Once a one is appended to theta, every entry of the kernels' gamma is a constant times the product of two entries.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,49 +15,75 @@ from .layout import ParameterLayout
 from .order import ParameterOrder
 
 
+class _Product(NamedTuple):
+    """One entry of the kernels' gamma: ``scale`` times the entries at two positions of theta with a one appended."""
+
+    left: int
+    right: int
+    scale: float = 1.0
+
+
+def _products(design_info: DesignInfo, layout: ParameterLayout) -> list[_Product]:
+    """Lists the kernels' gamma: the hazards' coefficients, the density terms' beta, and then their kappa."""
+    specs = design_info.specs
+    order = ParameterOrder(specs)
+    positions = range(len(layout))
+    one = len(layout)  # the position of the appended one
+    betas = [positions[layout.beta][span] for span in order.beta]
+
+    products = []
+    for e, event in enumerate(specs.events):
+        products += [_Product(gamma, one) for gamma in positions[layout.gamma][order.gamma[e]]]
+        if specs.mean_association:
+            alphas = positions[layout.alpha][order.alpha[e]]
+            scales = design_info.links.alpha_scale[order.alpha[e]]
+            for association, alpha, scale in zip(event.associations, alphas, scales, strict=True):
+                products.append(_Product(alpha, one, 1 / scale))  # for the marker's mean at beta = 0
+                products += [_Product(alpha, beta, 1 / scale) for beta in betas[association.marker]]
+
+    markers_with_densities = [k for k, marker in enumerate(specs.markers) if marker.has_densities]
+    for k in markers_with_densities:
+        products += [_Product(beta, one) for beta in betas[k]]
+
+    error_variance_of = dict(zip(specs.gaussian, layout.error_variance_positions, strict=True))
+    for k in markers_with_densities:
+        if k in error_variance_of:  # a Gaussian marker with a detection limit
+            products.append(_Product(error_variance_of[k], one))
+        else:
+            products += [_Product(kappa, one) for kappa in positions[layout.gamma][order.kappa[k]]]
+    return products
+
+
 class GammaMap:
+    """Gives the kernels' gamma at theta, and carries their derivatives back to theta."""
+
     def __init__(self, design_info: DesignInfo, layout: ParameterLayout) -> None:
-        specs = design_info.specs
-        order = ParameterOrder(specs)
-        positions = range(len(layout))
-        one = len(layout)  # theta is extended by a one, so that every coefficient is a product of two entries
-        betas = [positions[layout.beta][part] for part in order.beta]
-
-        products = []  # the positions of the two entries, and a factor
-        for e, event in enumerate(specs.events):
-            products += [(gamma, one, 1.0) for gamma in positions[layout.gamma][order.gamma[e]]]
-            if specs.mean_association:
-                alphas = positions[layout.alpha][order.alpha[e]]
-                scales = design_info.links.alpha_scale[order.alpha[e]]
-                for association, alpha, scale in zip(event.associations, alphas, scales, strict=True):
-                    products += [(alpha, beta, 1 / scale) for beta in (one, *betas[association.marker])]
-
-        with_densities = [k for k, marker in enumerate(specs.markers) if marker.has_densities]
-        products += [(beta, one, 1.0) for k in with_densities for beta in betas[k]]
-        variances = layout.sigma.start + np.flatnonzero(layout.sigma_entries.diagonal)
-        variance_of = dict(zip(specs.gaussian, variances, strict=True))
-        for k in with_densities:
-            kappas = [variance_of[k]] if k in variance_of else positions[layout.gamma][order.kappa[k]]
-            products += [(kappa, one, 1.0) for kappa in kappas]
-
-        left, right, self._scales = np.array(products).reshape(-1, 3).T
-        self._left, self._right, self._start = left.astype(np.intp), right.astype(np.intp), layout.gamma.start
+        products = _products(design_info, layout)
+        self._left = np.array([product.left for product in products], dtype=np.intp)
+        self._right = np.array([product.right for product in products], dtype=np.intp)
+        self._scales = np.array([product.scale for product in products], dtype=float)
+        self._gamma_start = layout.gamma.start  # up to here, the kernels' parameters are those of theta
 
     def gamma(self, theta: np.ndarray) -> np.ndarray:
+        """Returns the kernels' gamma."""
         extended = np.append(theta, 1.0)
         return self._scales * extended[self._left] * extended[self._right]
 
-    def pull(self, theta: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
-        """Derivatives along the last axis, from the kernel's parameters to theta."""
-        extended, rows = np.append(theta, 1.0), np.arange(len(self._scales))
-        jacobian = np.zeros((len(rows), len(extended)))
-        jacobian[rows, self._left] = self._scales * extended[self._right]
-        jacobian[rows, self._right] = self._scales * extended[self._left]
-        pulled = derivatives[..., self._start :] @ jacobian[:, :-1]
-        pulled[..., : self._start] += derivatives[..., : self._start]
-        return pulled
+    def to_theta(self, theta: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
+        """Carries derivatives along the last axis from the kernels' parameters to theta."""
+        extended = np.append(theta, 1.0)
+        entries = np.arange(len(self._scales))
+        jacobian = np.zeros((len(entries), len(extended)))
+        jacobian[entries, self._left] = self._scales * extended[self._right]
+        jacobian[entries, self._right] = self._scales * extended[self._left]
 
-    def pull_hessian(self, theta: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-        mixed = np.zeros((len(theta) + 1,) * 2)
-        mixed[self._left, self._right] = self._scales * gradient[self._start :]
-        return self.pull(theta, self.pull(theta, hessian).T) + (mixed + mixed.T)[:-1, :-1]
+        by_theta = derivatives[..., self._gamma_start :] @ jacobian[:, :-1]
+        by_theta[..., : self._gamma_start] += derivatives[..., : self._gamma_start]
+        return by_theta
+
+    def hessian_to_theta(self, theta: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        """Returns the Hessian in theta, given the gradient and the Hessian in the kernels' parameters."""
+        n_extended = len(theta) + 1
+        mixed = np.zeros((n_extended, n_extended))  # the products' second derivatives, times the gradient in them
+        mixed[self._left, self._right] = self._scales * gradient[self._gamma_start :]
+        return self.to_theta(theta, self.to_theta(theta, hessian).T) + (mixed + mixed.T)[:-1, :-1]

@@ -1,13 +1,14 @@
 """The parameter vector theta, in standardised units, and what it means in the user's.
 
-theta holds beta, the free entries of Sigma, alpha, the entries of Psi within its independent
-blocks, and gamma, which ends in the families' own parameters.
+theta has five blocks: beta, the free entries of Sigma, alpha, the entries of Psi within its independent blocks, and
+gamma, which ends in the families' own parameters. The user sees coefficients, which are linear in theta, and variance
+components, which are the standard deviations and correlations of Psi and Sigma.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,166 +16,243 @@ from scipy.linalg import block_diag
 from ..design.info import DesignInfo, ModelSpec
 from .model_parameters import ModelParameters
 from .names import Key
-from .order import ParameterOrder, within
+from .order import ParameterOrder, consecutive_slices, within
+
+_Indices = Sequence[int] | np.ndarray
 
 
 class SymmetricEntries:
-    """Chosen entries of a symmetric matrix, as a vector."""
+    """Converts between a symmetric matrix and a vector of some of its entries. The other entries are zero."""
 
     def __init__(self, pairs: np.ndarray, size: int) -> None:
-        self.pairs, self.size = np.ascontiguousarray(pairs, dtype=np.int64), size
-        self.i, self.j = self.pairs.T.copy()
+        """``pairs`` (entries, 2) holds each entry's row and column in the lower triangle of a matrix of this size."""
+        self.pairs = np.ascontiguousarray(pairs, dtype=np.int64)
+        self.size = size
+        self.i = self.pairs[:, 0].copy()
+        self.j = self.pairs[:, 1].copy()
         self.diagonal = self.i == self.j
-        self.multiplicity = 2.0 - self.diagonal
+        self.multiplicity = 2.0 - self.diagonal  # how often each entry occurs in the matrix
 
     @classmethod
     def whole(cls, size: int) -> "SymmetricEntries":
+        """Returns all the entries of the lower triangle."""
         return cls(np.argwhere(np.tri(size)), size)
 
     def __len__(self) -> int:
         return len(self.pairs)
 
     def matrix(self, entries: np.ndarray) -> np.ndarray:
+        """Returns the symmetric matrix that has these entries."""
         matrix = np.zeros((self.size, self.size))
-        matrix[self.i, self.j] = matrix[self.j, self.i] = entries
+        matrix[self.i, self.j] = entries
+        matrix[self.j, self.i] = entries
         return matrix
 
     def entries(self, matrix: np.ndarray) -> np.ndarray:
+        """Returns the entries (..., entries) of matrices (..., size, size)."""
         return matrix[..., self.i, self.j]
 
     def gradient_matrix(self, gradient: np.ndarray) -> np.ndarray:
-        """Symmetric G with tr(G dA) the change that the entries' gradient gives."""
+        """Turns a gradient in the entries into the symmetric G for which a change dA in the matrix adds tr(G dA)."""
         return self.matrix(gradient / self.multiplicity)
 
     def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """For each row of u and v, the gradient of u'Av in the entries."""
+        """Returns, for each row of u and v (rows, size), the gradient of u'Av in the entries of A."""
         return (u[:, self.i] * v[:, self.j] + u[:, self.j] * v[:, self.i]) * (self.multiplicity / 2)
 
 
 class VarianceComponent(NamedTuple):
-    """A standard deviation (i == j) or a correlation."""
+    """A standard deviation (i == j) or a correlation, as it is reported."""
 
     key: Key
-    is_residual: bool
-    i: int
-    j: int
+    is_residual: bool  # whether it belongs to Sigma, and not to Psi
+    i: int  # the row in that matrix
+    j: int  # the column
+
+    @property
+    def is_correlation(self) -> bool:
+        return self.i != self.j
 
 
-def _connected(free: np.ndarray) -> np.ndarray:
-    while not np.array_equal(free, wider := free @ free):
-        free = wider
-    return free
+def _components_of(labels: list[Key], is_free: np.ndarray, is_residual: bool) -> list[VarianceComponent]:
+    """Lists one covariance matrix's standard deviations and then its free correlations. ``labels`` name its rows."""
+    components = [VarianceComponent((part, f"sd({term})"), is_residual, i, i) for i, (part, term) in enumerate(labels)]
+    for i, j in np.argwhere(np.triu(is_free, 1)).tolist():
+        part_i, term_i = labels[i]
+        part_j, term_j = labels[j]
+        parts = part_i if part_i == part_j else f"{part_i}, {part_j}"
+        components.append(VarianceComponent((parts, f"cor({term_i}, {term_j})"), is_residual, i, j))
+    return components
+
+
+def _fill_blocks(is_free: np.ndarray) -> np.ndarray:
+    """Returns which pairs of variables lie in one block: those that a chain of free covariances connects."""
+    while True:
+        wider = is_free @ is_free
+        if np.array_equal(wider, is_free):
+            return is_free
+        is_free = wider
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterLayout:
+    """Says where each parameter lies in theta, and converts theta to the user's units."""
+
     keys: list[Key]  # the coefficients, as they are reported
-    shift: np.ndarray  # coefficients = shift + transform theta
-    transform: np.ndarray
-    sizes: tuple[int, ...]  # of the five parts of theta
+    shift: np.ndarray  # coefficients = shift + transform @ theta
+    transform: np.ndarray  # (coefficients, parameters)
+    sizes: tuple[int, ...]  # of the five blocks of theta
     marker_names: list[str]  # of the Gaussian markers, which have errors
-    marker_scale: np.ndarray
-    resid_free: np.ndarray
+    marker_scale: np.ndarray  # by which each of those was divided
+    resid_free: np.ndarray  # which entries of Sigma are estimated; the others are zero
     effects: list[Key]  # the random effects, frailties last
     n_frailties: int
     effect_transform: np.ndarray  # random effects = effect_transform @ standardised ones
-    random_free: np.ndarray
-    penalties: list[tuple[str, np.ndarray]]  # by event, R with |R theta|^2 the roughness of its baseline
-
-    @cached_property
-    def _slices(self) -> list[slice]:
-        return _blocks(self.sizes)
-
-    beta = cached_property(lambda self: self._slices[0])
-    sigma = cached_property(lambda self: self._slices[1])
-    alpha = cached_property(lambda self: self._slices[2])
-    psi = cached_property(lambda self: self._slices[3])
-    gamma = cached_property(lambda self: self._slices[4])
+    random_free: np.ndarray  # which entries of Psi are estimated; the others are zero
+    penalties: list[tuple[str, np.ndarray]]  # an event's name, and R with |R theta|^2 the roughness of its baseline
 
     def __len__(self) -> int:
         return sum(self.sizes)
 
+    # Positions in theta
+
+    @cached_property
+    def beta(self) -> slice:
+        """The markers' fixed effects."""
+        return consecutive_slices(self.sizes)[0]
+
+    @cached_property
+    def sigma(self) -> slice:
+        """The entries of the errors' covariance."""
+        return consecutive_slices(self.sizes)[1]
+
+    @cached_property
+    def alpha(self) -> slice:
+        """The associations."""
+        return consecutive_slices(self.sizes)[2]
+
+    @cached_property
+    def psi(self) -> slice:
+        """The entries of the random effects' covariance."""
+        return consecutive_slices(self.sizes)[3]
+
+    @cached_property
+    def gamma(self) -> slice:
+        """The hazards' coefficients, and then the families' parameters."""
+        return consecutive_slices(self.sizes)[4]
+
     @cached_property
     def sigma_entries(self) -> SymmetricEntries:
+        """The entries of Sigma that theta holds."""
         return SymmetricEntries(np.argwhere(np.tril(self.resid_free)), len(self.resid_free))
 
     @cached_property
     def psi_entries(self) -> SymmetricEntries:
-        return SymmetricEntries(np.argwhere(np.tril(_connected(self.random_free))), len(self.random_free))
+        """The entries of Psi that theta holds, which are all those within its independent blocks."""
+        return SymmetricEntries(np.argwhere(np.tril(_fill_blocks(self.random_free))), len(self.random_free))
+
+    @property
+    def error_variance_positions(self) -> np.ndarray:
+        """The position in theta of each Gaussian marker's error variance."""
+        return self.sigma.start + np.flatnonzero(self.sigma_entries.diagonal)
 
     @cached_property
     def structural_zeros(self) -> np.ndarray:
-        """The places in theta of covariances that are zero by the model, though inside a block."""
+        """The positions in theta of covariances that are zero by the model, though inside a block."""
         return self.psi.start + np.flatnonzero(~self.psi_entries.entries(self.random_free))
 
+    # Values in the user's units
+
     def coefficients(self, theta: np.ndarray) -> np.ndarray:
+        """Returns the coefficients, in the order of `keys`."""
         return self.shift + self.transform @ theta
 
+    def resid_covariance(self, theta: np.ndarray) -> np.ndarray:
+        """Returns Sigma in the user's units."""
+        return self.sigma_entries.matrix(theta[self.sigma]) * np.outer(self.marker_scale, self.marker_scale)
+
+    def random_covariance(self, theta: np.ndarray) -> np.ndarray:
+        """Returns Psi in the user's units."""
+        standardised = self.psi_entries.matrix(theta[self.psi]) * self.random_free
+        psi = self.effect_transform @ standardised @ self.effect_transform.T
+        return 0.5 * (psi + psi.T)
+
     def model_parameters(self, specs: ModelSpec, theta: np.ndarray) -> ModelParameters:
+        """Returns all of theta in the user's units."""
         return ModelParameters(
             specs, self.coefficients(theta), self.random_covariance(theta), self.resid_covariance(theta)
         )
 
-    def resid_covariance(self, theta: np.ndarray) -> np.ndarray:
-        return self.sigma_entries.matrix(theta[self.sigma]) * np.outer(self.marker_scale, self.marker_scale)
-
-    def random_covariance(self, theta: np.ndarray) -> np.ndarray:
-        psi = self.psi_entries.matrix(theta[self.psi]) * self.random_free
-        psi = self.effect_transform @ psi @ self.effect_transform.T
-        return 0.5 * (psi + psi.T)
+    # Variance components
 
     @cached_property
     def components(self) -> list[VarianceComponent]:
-        found = []
+        """The variance components of Psi, followed by those of Sigma."""
         errors = [(marker, "residual") for marker in self.marker_names]
-        for is_residual, labels, free in ((False, self.effects, self.random_free), (True, errors, self.resid_free)):
-            found += [
-                VarianceComponent((part, f"sd({term})"), is_residual, i, i) for i, (part, term) in enumerate(labels)
-            ]
-            for i, j in np.argwhere(np.triu(free, 1)).tolist():
-                part = ", ".join(dict.fromkeys([labels[i][0], labels[j][0]]))
-                found.append(VarianceComponent((part, f"cor({labels[i][1]}, {labels[j][1]})"), is_residual, i, j))
-        return found
+        of_psi = _components_of(self.effects, self.random_free, is_residual=False)
+        of_sigma = _components_of(errors, self.resid_free, is_residual=True)
+        return of_psi + of_sigma
 
-    def covariance_forms(self, is_residual: bool, i: Any, j: Any) -> np.ndarray:
-        """Rows a with a'theta the covariances (i, j), in the user's units."""
-        units = np.diag(self.marker_scale) if is_residual else self.effect_transform
-        entries, place = (self.sigma_entries, self.sigma) if is_residual else (self.psi_entries, self.psi)
+    @property
+    def all_keys(self) -> list[Key]:
+        """The keys of all reported parameters: the coefficients, and then the variance components."""
+        return [*self.keys, *(component.key for component in self.components)]
+
+    def component(self, key: Key) -> VarianceComponent:
+        """Returns the variance component that has this key."""
+        return next(component for component in self.components if component.key == key)
+
+    def component_indices(self, is_residual: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the rows and the columns of the variance components of Sigma, or else of Psi."""
+        components = [component for component in self.components if component.is_residual == is_residual]
+        rows = np.array([component.i for component in components], dtype=int)
+        columns = np.array([component.j for component in components], dtype=int)
+        return rows, columns
+
+    def covariance_forms(self, is_residual: bool, i: _Indices, j: _Indices) -> np.ndarray:
+        """Returns the matrix that turns theta into the entries (i, j) of Sigma, or else of Psi, in the user's units."""
         forms = np.zeros((len(i), len(self)))
-        forms[:, place] = entries.bilinear(units[i], units[j])
+        if is_residual:
+            units = np.diag(self.marker_scale)
+            forms[:, self.sigma] = self.sigma_entries.bilinear(units[i], units[j])
+        else:
+            units = self.effect_transform
+            forms[:, self.psi] = self.psi_entries.bilinear(units[i], units[j])
         return forms
 
     def component_values(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The components, and their derivatives in theta. Those of a zero variance are NaN."""
-        values, jacobians = [], []
-        for is_residual in (False, True):
-            i, j = (
-                np.array([(c.i, c.j) for c in self.components if c.is_residual == is_residual], dtype=int)
-                .reshape(-1, 2)
-                .T
-            )
-            cross, first, second = (self.covariance_forms(is_residual, *pair) for pair in ((i, j), (i, i), (j, j)))
-            a, b = np.maximum(first @ theta, 0)[:, None], np.maximum(second @ theta, 0)[:, None]
-            with np.errstate(divide="ignore", invalid="ignore"):
-                correlation = np.clip((cross @ theta)[:, None] / np.sqrt(a * b), -1, 1)
-                by_correlation = cross / np.sqrt(a * b) - 0.5 * correlation * (first / a + second / b)
-                jacobians.append(np.where((i == j)[:, None], 0.5 * first / np.sqrt(a), by_correlation))
-            values.append(np.where(i == j, np.sqrt(a[:, 0]), correlation[:, 0]))
-        return np.concatenate(values), np.vstack(jacobians)
+        """Returns the variance components and their derivatives (components, parameters), NaN at a zero variance."""
+        psi_values, psi_jacobian = self._component_values_of(theta, is_residual=False)
+        sigma_values, sigma_jacobian = self._component_values_of(theta, is_residual=True)
+        return np.concatenate([psi_values, sigma_values]), np.vstack([psi_jacobian, sigma_jacobian])
 
+    def _component_values_of(self, theta: np.ndarray, is_residual: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Returns `component_values` for Sigma alone, or else for Psi."""
+        i, j = self.component_indices(is_residual)
+        forms_ij = self.covariance_forms(is_residual, i, j)
+        forms_ii = self.covariance_forms(is_residual, i, i)
+        forms_jj = self.covariance_forms(is_residual, j, j)
+        variance_i = np.maximum(forms_ii @ theta, 0)[:, None]
+        variance_j = np.maximum(forms_jj @ theta, 0)[:, None]
 
-def _blocks(sizes: tuple[int, ...]) -> list[slice]:
-    """The positions of beta, Sigma, alpha, Psi and gamma in theta."""
-    ends = np.cumsum([0, *sizes]).tolist()
-    return [slice(start, stop) for start, stop in pairwise(ends)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sd = np.sqrt(variance_i)
+            sd_jacobian = 0.5 * forms_ii / sd
+            sd_product = np.sqrt(variance_i * variance_j)
+            correlation = np.clip((forms_ij @ theta)[:, None] / sd_product, -1, 1)
+            log_variances_jacobian = forms_ii / variance_i + forms_jj / variance_j
+            correlation_jacobian = forms_ij / sd_product - 0.5 * correlation * log_variances_jacobian
+
+        is_sd = (i == j)[:, None]
+        return np.where(is_sd, sd, correlation)[:, 0], np.where(is_sd, sd_jacobian, correlation_jacobian)
 
 
 def _coefficients_from_theta(
     design_info: DesignInfo, order: ParameterOrder, sizes: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The shift and the transform that undo the design's scaling: coefficients = shift + transform @ theta."""
+    """Returns the shift and the transform that undo the design's scaling: coefficients = shift + transform @ theta."""
     specs = design_info.specs
-    beta, _, alpha, _, gamma = _blocks(sizes)
+    beta, _, alpha, _, gamma = consecutive_slices(sizes)
     shift = np.zeros(len(order.keys))
     transform = np.zeros((len(order.keys), sum(sizes)))
 
@@ -201,37 +279,38 @@ def _coefficients_from_theta(
     return shift, transform
 
 
+def _penalties(specs: ModelSpec, keys: list[Key], transform: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """Returns the name of each event with a penalised baseline, and the root of that penalty in theta."""
+    penalties = []
+    for event in specs.events:
+        if event.baseline.penalty is not None:
+            positions = [keys.index((event.name, term)) for term in event.baseline.terms]
+            penalties.append((event.name, event.baseline.penalty @ transform[positions]))
+    return penalties
+
+
 def lay_out_parameters(design_info: DesignInfo) -> ParameterLayout:
-    """The layout of theta for a model."""
+    """Returns the layout of theta for a model."""
     specs = design_info.specs
-    markers = specs.markers
-    events = specs.events
     order = ParameterOrder(specs)
-    keys = order.keys
     n_sigma = int(np.tril(design_info.resid_free).sum())
-    n_psi = int(np.tril(_connected(specs.random_free)).sum())
+    n_psi = int(np.tril(_fill_blocks(specs.random_free)).sum())
     sizes = (order.n_beta, n_sigma, order.n_alpha, n_psi, order.n_gamma)
     shift, transform = _coefficients_from_theta(design_info, order, sizes)
-    penalties = [
-        (
-            event.name,
-            event.baseline.penalty @ transform[[keys.index((event.name, term)) for term in event.baseline.terms]],
-        )
-        for event in events
-        if event.baseline.penalty is not None
-    ]
-    effect_units = [*(own.scale * own.m_transform for own in design_info.markers), np.eye(len(order.frailties))]
+
+    effect_transforms = [scaling.scale * scaling.m_transform for scaling in design_info.markers]
+    effect_transforms.append(np.eye(len(order.frailties)))
     return ParameterLayout(
-        keys=keys,
+        keys=order.keys,
         shift=shift,
         transform=transform,
         sizes=sizes,
-        marker_names=[markers[k].name for k in specs.gaussian],
+        marker_names=[specs.markers[k].name for k in specs.gaussian],
         marker_scale=np.array([design_info.markers[k].scale for k in specs.gaussian]),
         resid_free=design_info.resid_free,
         effects=order.effect_keys,
         n_frailties=len(order.frailties),
-        effect_transform=block_diag(*effect_units),
+        effect_transform=block_diag(*effect_transforms),
         random_free=specs.random_free,
-        penalties=penalties,
+        penalties=_penalties(specs, order.keys, transform),
     )

@@ -23,17 +23,17 @@ class ModelParameters:
         return ParameterOrder(self.specs)
 
     def beta(self, marker: int) -> np.ndarray:
-        """A marker's fixed effects."""
+        """Returns a marker's fixed effects."""
         return self.coefficients[self.order.fixed_effects[marker]]
 
     def kappa(self, marker: int) -> np.ndarray:
-        """The parameters of a marker's family: a log dispersion, an ordinal marker's thresholds, or none."""
+        """Returns the parameters of a marker's family: a log dispersion, an ordinal marker's thresholds, or none."""
         return self.coefficients[self.order.family_parameters[marker]]
 
     def gamma(self, event: int) -> np.ndarray:
-        """The coefficients of an event's baseline and covariates, in the formula's order."""
+        """Returns the coefficients of an event's baseline and covariates, in the formula's order."""
         return self.coefficients[self.order.hazard_columns[event]]
 
     def alpha(self, event: int) -> np.ndarray:
-        """The coefficients of an event's associations."""
+        """Returns the coefficients of an event's associations."""
         return self.coefficients[self.order.associations[event]]

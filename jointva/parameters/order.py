@@ -17,8 +17,8 @@ from ..design.structure import effect_positions
 from .names import Key
 
 
-def _consecutive(sizes: Iterable[int], start: int = 0) -> list[slice]:
-    """Slices of these sizes that follow each other."""
+def consecutive_slices(sizes: Iterable[int], start: int = 0) -> list[slice]:
+    """Returns slices of these sizes that follow each other."""
     slices = []
     for size in sizes:
         slices.append(slice(start, start + size))
@@ -26,9 +26,9 @@ def _consecutive(sizes: Iterable[int], start: int = 0) -> list[slice]:
     return slices
 
 
-def within(block: slice, part: slice) -> slice:
-    """The position in theta of a part of one of its blocks."""
-    return slice(block.start + part.start, block.start + part.stop)
+def within(block: slice, span: slice) -> slice:
+    """Returns the position in theta of a span that is counted from the start of one of its blocks."""
+    return slice(block.start + span.start, block.start + span.stop)
 
 
 class ParameterOrder:
@@ -49,7 +49,7 @@ class ParameterOrder:
             self.family_parameters.append(self._append(marker.name, marker.family_terms))
         for event in events:
             self.hazard_columns.append(self._append(event.name, event.fixed.names))
-            self.associations.append(self._append(event.name, [link.name for link in event.associations]))
+            self.associations.append(self._append(event.name, [term.name for term in event.associations]))
 
         # Among the random effects
         self.marker_effects, self.frailties = effect_positions(markers, events)
@@ -61,10 +61,10 @@ class ParameterOrder:
         self.n_alpha = sum(len(event.associations) for event in events)
         n_hazard_columns = sum(len(event.fixed.names) for event in events)
         self.n_gamma = n_hazard_columns + sum(len(marker.family_terms) for marker in markers)
-        self.beta = _consecutive(len(marker.fixed.names) for marker in markers)
-        self.alpha = _consecutive(len(event.associations) for event in events)
-        self.gamma = _consecutive(len(event.fixed.names) for event in events)
-        self.kappa = _consecutive((len(marker.family_terms) for marker in markers), start=n_hazard_columns)
+        self.beta = consecutive_slices(len(marker.fixed.names) for marker in markers)
+        self.alpha = consecutive_slices(len(event.associations) for event in events)
+        self.gamma = consecutive_slices(len(event.fixed.names) for event in events)
+        self.kappa = consecutive_slices((len(marker.family_terms) for marker in markers), start=n_hazard_columns)
 
     def _append(self, submodel: str, terms: Sequence[str]) -> slice:
         """Adds some coefficients to the keys, and returns their positions."""

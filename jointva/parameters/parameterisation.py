@@ -1,8 +1,12 @@
 """Free coordinates around a point theta, in which the optimiser moves.
 
-Sigma is given by log standard deviations and correlations. Psi is L L' with L triangular in the
-order of falling variance, so a zero variance is an ordinary point and leaves no flat direction.
-Under constraints, a step is taken along their tangent space and then returned to them.
+There are two changes of variables between theta and the optimiser:
+
+- The **raw** coordinates are theta with its two covariance matrices written differently. Sigma is given by log standard
+  deviations and correlations. Psi is L L' with L triangular in the order of falling variance, so a zero variance is an
+  ordinary point and leaves no flat direction. Each raw coordinate has the position of the entry that it replaces.
+- The **free** coordinates are a step from the centre in the raw ones. Under constraints, the step is taken along their
+  tangent space and then returned to them, so there is one free coordinate fewer for each constraint.
 """
 
 from functools import cached_property
@@ -13,158 +17,214 @@ from scipy.linalg import lapack
 from .constraints import Constraints
 from .layout import ParameterLayout
 
-_SATISFIED = 1e-13
-_MAX_CORRECTIONS = 60
+_CONSTRAINT_TOLERANCE = 1e-13
+_MAX_CORRECTIONS = 60  # Newton steps back to the constraints
+_LARGEST_LOG_VARIANCE = 200.0  # so that a wild step cannot overflow
 
 
 def pivoted_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """L with L L' the matrix, and each variable's turn as pivot. Column j belongs to variable j."""
+    """Returns a Cholesky root L of a positive semi-definite matrix, and each variable's rank in the order of pivots.
+
+    Rows and columns of L stay in the variables' order, so L is triangular only once both are sorted by that rank.
+    """
     if not len(matrix):
         return matrix, np.empty(0, dtype=int)
-    factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=1, tol=1e-15 * max(matrix.diagonal().max(), 1e-300))
+    tolerance = 1e-15 * max(matrix.diagonal().max(), 1e-300)
+    factor, pivots, matrix_rank, _ = lapack.dpstrf(matrix, lower=1, tol=tolerance)
     factor = np.tril(factor)
-    factor[:, rank:] = 0.0
-    turn = np.argsort(pivots)
-    return factor[turn][:, turn], turn
+    factor[:, matrix_rank:] = 0.0
+    pivot_rank = np.argsort(pivots)
+    return factor[pivot_rank][:, pivot_rank], pivot_rank
 
 
 class ParameterPoint:
-    """A point given by the chart's raw coordinates, which lie in the places of the entries of theta."""
+    """One point, as raw coordinates, as theta and as the root L of Psi, with the chain rule from theta to raw."""
 
     def __init__(self, parameterisation: "Parameterisation", raw: np.ndarray) -> None:
-        layout, sigma = parameterisation.layout, parameterisation.layout.sigma_entries
-        self.parameterisation, self.raw, self.theta = parameterisation, raw, raw.copy()
-        self.root = np.zeros((layout.psi_entries.size,) * 2)
-        self.root[parameterisation.rows, parameterisation.columns] = raw[layout.psi]
-        self.theta[layout.psi] = layout.psi_entries.entries(self.root @ self.root.T)
-        own = raw[layout.sigma]
-        self._sd_products = np.exp(np.minimum(own @ parameterisation.log_sd_sums, 200.0))
-        self.theta[layout.sigma] = self._sd_products * np.where(sigma.diagonal, 1.0, own)
+        layout = parameterisation.layout
+        self.parameterisation = parameterisation
+        self.raw = raw
+        self.theta = raw.copy()
 
-    def pull(self, gradient: np.ndarray) -> np.ndarray:
-        """A gradient in theta as one in the raw coordinates."""
-        parameterisation, layout, pulled = self.parameterisation, self.parameterisation.layout, gradient.copy()
-        by_root = layout.psi_entries.gradient_matrix(gradient[layout.psi]) @ self.root
-        pulled[layout.psi] = 2 * by_root[parameterisation.rows, parameterisation.columns]
-        pulled[layout.sigma] = gradient[layout.sigma] @ self._sigma_jacobian
-        return pulled
+        d = layout.psi_entries.size
+        self.root = np.zeros((d, d))
+        self.root[parameterisation.root_rows, parameterisation.root_columns] = raw[layout.psi]
+        self.theta[layout.psi] = layout.psi_entries.entries(self.root @ self.root.T)
+
+        raw_sigma = raw[layout.sigma]
+        self._sd_products = np.exp(np.minimum(raw_sigma @ parameterisation.log_sd_sums, _LARGEST_LOG_VARIANCE))
+        correlations = np.where(layout.sigma_entries.diagonal, 1.0, raw_sigma)
+        self.theta[layout.sigma] = self._sd_products * correlations
 
     @cached_property
     def _sigma_jacobian(self) -> np.ndarray:
+        """The derivatives of Sigma's entries (rows) in their raw coordinates (columns)."""
         layout = self.parameterisation.layout
-        return (self.parameterisation.log_sd_sums * self.theta[layout.sigma]).T + np.diag(
-            self._sd_products * ~layout.sigma_entries.diagonal
-        )
+        by_log_sd = (self.parameterisation.log_sd_sums * self.theta[layout.sigma]).T
+        by_correlation = np.diag(self._sd_products * ~layout.sigma_entries.diagonal)
+        return by_log_sd + by_correlation
 
     @cached_property
     def _psi_jacobian(self) -> np.ndarray:
-        parameterisation, entries = self.parameterisation, self.parameterisation.layout.psi_entries
-        i, j = entries.i[:, None], entries.j[:, None]
-        return (i == parameterisation.rows) * self.root[j, parameterisation.columns] + (
-            j == parameterisation.rows
-        ) * self.root[i, parameterisation.columns]
+        """The derivatives of Psi's entries (rows) in those of L (columns)."""
+        psi_entries = self.parameterisation.layout.psi_entries
+        i = psi_entries.i[:, None]
+        j = psi_entries.j[:, None]
+        rows = self.parameterisation.root_rows
+        columns = self.parameterisation.root_columns
+        return (i == rows) * self.root[j, columns] + (j == rows) * self.root[i, columns]
 
-    def pull_rows(self, rows: np.ndarray) -> np.ndarray:
-        """``pull`` for each row."""
-        layout, pulled = self.parameterisation.layout, rows.copy()
-        pulled[:, layout.sigma] = rows[:, layout.sigma] @ self._sigma_jacobian
-        pulled[:, layout.psi] = rows[:, layout.psi] @ self._psi_jacobian
-        return pulled
+    def raw_gradient(self, theta_gradient: np.ndarray) -> np.ndarray:
+        """Carries one gradient from theta to the raw coordinates, without forming Psi's Jacobian."""
+        parameterisation = self.parameterisation
+        layout = parameterisation.layout
+        gradient = theta_gradient.copy()
+        by_root = layout.psi_entries.gradient_matrix(theta_gradient[layout.psi]) @ self.root
+        gradient[layout.psi] = 2 * by_root[parameterisation.root_rows, parameterisation.root_columns]
+        gradient[layout.sigma] = theta_gradient[layout.sigma] @ self._sigma_jacobian
+        return gradient
 
-    def pull_hessian(self, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-        parameterisation, layout = self.parameterisation, self.parameterisation.layout
-        pulled = self.pull_rows(self.pull_rows(hessian).T)
-        g = layout.psi_entries.gradient_matrix(gradient[layout.psi])
-        pulled[layout.psi, layout.psi] += (
-            2
-            * g[parameterisation.rows][:, parameterisation.rows]
-            * (parameterisation.columns[:, None] == parameterisation.columns)
-        )
-        own, sums = gradient[layout.sigma], parameterisation.log_sd_sums
-        mixed = sums * (own * self._sd_products * ~layout.sigma_entries.diagonal)
-        pulled[layout.sigma, layout.sigma] += (sums * (own * self.theta[layout.sigma])) @ sums.T + mixed + mixed.T
-        return pulled
+    def raw_derivatives(self, by_theta: np.ndarray) -> np.ndarray:
+        """Carries each row of derivatives (rows, parameters) from theta to the raw coordinates."""
+        layout = self.parameterisation.layout
+        by_raw = by_theta.copy()
+        by_raw[:, layout.sigma] = by_theta[:, layout.sigma] @ self._sigma_jacobian
+        by_raw[:, layout.psi] = by_theta[:, layout.psi] @ self._psi_jacobian
+        return by_raw
+
+    def raw_hessian(self, theta_gradient: np.ndarray, theta_hessian: np.ndarray) -> np.ndarray:
+        """Returns the Hessian in the raw coordinates, given the gradient and the Hessian in theta."""
+        parameterisation = self.parameterisation
+        layout = parameterisation.layout
+        hessian = self.raw_derivatives(self.raw_derivatives(theta_hessian).T)
+
+        # Psi is quadratic in L, and has second derivatives only between entries of one column.
+        rows = parameterisation.root_rows
+        columns = parameterisation.root_columns
+        psi_gradient = layout.psi_entries.gradient_matrix(theta_gradient[layout.psi])
+        hessian[layout.psi, layout.psi] += 2 * psi_gradient[rows][:, rows] * (columns[:, None] == columns)
+
+        # Sigma has second derivatives between two log standard deviations, and between one and a correlation.
+        sigma_gradient = theta_gradient[layout.sigma]
+        log_sd_sums = parameterisation.log_sd_sums
+        between_log_sds = (log_sd_sums * (sigma_gradient * self.theta[layout.sigma])) @ log_sd_sums.T
+        mixed = log_sd_sums * (sigma_gradient * self._sd_products * ~layout.sigma_entries.diagonal)
+        hessian[layout.sigma, layout.sigma] += between_log_sds + mixed + mixed.T
+        return hessian
 
 
 class Parameterisation:
+    """Free coordinates that are zero at its centre, which is theta or the nearest point that meets the constraints."""
+
     def __init__(self, layout: ParameterLayout, constraints: Constraints, theta: np.ndarray) -> None:
-        self.layout, self.constraints = layout, constraints
-        psi, sigma = layout.psi_entries, layout.sigma_entries
-        root, turn = pivoted_root(psi.matrix(theta[layout.psi]))
-        later = turn[psi.i] >= turn[psi.j]
-        self.rows, self.columns = np.where(later, psi.i, psi.j), np.where(later, psi.j, psi.i)
-        # For each entry of Sigma, the raw coordinates that sum to log(sd_i sd_j).
-        self.log_sd_sums = sigma.diagonal[:, None] * (
-            1.0 * (sigma.i[:, None] == sigma.i) + (sigma.i[:, None] == sigma.j)
-        )
-        raw, entries = theta.copy(), theta[layout.sigma]
-        sd = np.sqrt(entries[sigma.diagonal])
-        raw[layout.sigma] = np.where(sigma.diagonal, np.log(sd[sigma.i]), entries / (sd[sigma.i] * sd[sigma.j]))
-        raw[layout.psi] = root[self.rows, self.columns]
-        self.centre, self.size = ParameterPoint(self, raw), len(theta) - len(constraints)
-        self.tangent: np.ndarray | None = None
+        self.layout = layout
+        self.constraints = constraints
+        self.size = len(theta) - len(constraints)  # the number of free coordinates
+        raw = theta.copy()
+
+        # Each entry of Psi gives its position to the entry of L whose row is the later pivot of its two variables.
+        psi = layout.psi_entries
+        root, pivot_rank = pivoted_root(psi.matrix(theta[layout.psi]))
+        i_is_later = pivot_rank[psi.i] >= pivot_rank[psi.j]
+        self.root_rows = np.where(i_is_later, psi.i, psi.j)
+        self.root_columns = np.where(i_is_later, psi.j, psi.i)
+        raw[layout.psi] = root[self.root_rows, self.root_columns]
+
+        # Column k counts how often each raw coordinate occurs in log(sd_i sd_j), for Sigma's k-th entry (i, j).
+        sigma = layout.sigma_entries
+        occurrences = (sigma.i[:, None] == sigma.i).astype(float) + (sigma.i[:, None] == sigma.j)
+        self.log_sd_sums = sigma.diagonal[:, None] * occurrences
+        covariances = theta[layout.sigma]
+        sd = np.sqrt(covariances[sigma.diagonal])
+        raw[layout.sigma] = np.where(sigma.diagonal, np.log(sd[sigma.i]), covariances / (sd[sigma.i] * sd[sigma.j]))
+
+        self.centre = ParameterPoint(self, raw)
         self.is_feasible = True
+        self._tangent: np.ndarray | None = None  # (parameters, size), orthonormal; None without constraints
         if len(constraints):
-            centre = self._satisfy(self.centre, None)
-            self.centre, self.is_feasible = centre or self.centre, centre is not None
-            basis = np.linalg.qr(np.nan_to_num(self._equations(self.centre)[1].T), mode="complete")[0]
-            self._normal, self.tangent = basis[:, : len(constraints)], basis[:, len(constraints) :]
+            self._centre_on_constraints()
 
-    def _equations(self, location: ParameterPoint) -> tuple[np.ndarray, np.ndarray]:
+    def _centre_on_constraints(self) -> None:
+        """Moves the centre onto the constraints, and finds the raw directions across them and along them."""
+        centre = self._project(self.centre, normal=None)
+        if centre is None:
+            self.is_feasible = False
+        else:
+            self.centre = centre
+        _, gradients = self._constraint_residuals(self.centre)
+        basis, _ = np.linalg.qr(np.nan_to_num(gradients.T), mode="complete")
+        self._normal = basis[:, : len(self.constraints)]
+        self._tangent = basis[:, len(self.constraints) :]
+
+    def _constraint_residuals(self, location: ParameterPoint) -> tuple[np.ndarray, np.ndarray]:
+        """Returns by how much a point misses each constraint, and the gradients of that in the raw coordinates."""
         with np.errstate(all="ignore"):
-            values, gradients = self.constraints.residuals(location.theta)
-            return values, np.array([location.pull(row) for row in gradients])
+            residuals, theta_gradients = self.constraints.residuals(location.theta)
+            return residuals, np.array([location.raw_gradient(gradient) for gradient in theta_gradients])
 
-    def _satisfy(self, location: ParameterPoint, normal: np.ndarray | None) -> ParameterPoint | None:
-        """Newton's method on the constraints, moving along ``normal`` or else as little as possible."""
+    def _project(self, location: ParameterPoint, normal: np.ndarray | None) -> ParameterPoint | None:
+        """Returns a nearby point that meets the constraints, or None if Newton's method finds none.
+
+        It moves along the columns of ``normal``, or without those as little as possible.
+        """
         for _ in range(_MAX_CORRECTIONS):
-            values, gradients = self._equations(location)
-            if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+            residuals, gradients = self._constraint_residuals(location)
+            if not (np.isfinite(residuals).all() and np.isfinite(gradients).all()):
                 return None
-            if np.abs(values).max() <= _SATISFIED * (1 + np.abs(location.theta).max()):
+            if np.abs(residuals).max() <= _CONSTRAINT_TOLERANCE * (1 + np.abs(location.theta).max()):
                 return location
-            step = np.linalg.lstsq(gradients if normal is None else gradients @ normal, values, rcond=1e-13)[0]
-            step = step if normal is None else normal @ step
-            curved = np.abs(np.append(step[self.layout.sigma], 0.0)).max()
-            location = ParameterPoint(self, location.raw - step / max(curved, 1.0))
+
+            if normal is None:
+                step = np.linalg.lstsq(gradients, residuals, rcond=1e-13)[0]
+            else:
+                step = normal @ np.linalg.lstsq(gradients @ normal, residuals, rcond=1e-13)[0]
+            # Sigma is exponential in its coordinates, so none of them moves by more than one.
+            sigma_step = np.abs(step[self.layout.sigma]).max(initial=0.0)
+            location = ParameterPoint(self, location.raw - step / max(sigma_step, 1.0))
         return None
 
-    def locate(self, z: np.ndarray) -> ParameterPoint | None:
-        if self.tangent is None:
-            return ParameterPoint(self, self.centre.raw + z)
-        return self._satisfy(ParameterPoint(self, self.centre.raw + self.tangent @ z), self._normal)
+    def locate(self, coordinates: np.ndarray) -> ParameterPoint | None:
+        """Returns the point at some free coordinates, or None if the constraints cannot be met there."""
+        if self._tangent is None:
+            return ParameterPoint(self, self.centre.raw + coordinates)
+        on_tangent = ParameterPoint(self, self.centre.raw + self._tangent @ coordinates)
+        return self._project(on_tangent, self._normal)
 
-    def _multipliers(self, location: ParameterPoint, raw_gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gradients = self._equations(location)[1]
-        found = np.linalg.lstsq((gradients @ self._normal).T, (raw_gradient @ self._normal).T, rcond=1e-13)[0]
-        return found.T, gradients
+    def _multipliers(self, location: ParameterPoint, by_raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the Lagrange multipliers of raw derivatives along the last axis, and the constraints' gradients."""
+        _, gradients = self._constraint_residuals(location)
+        multipliers = np.linalg.lstsq((gradients @ self._normal).T, (by_raw @ self._normal).T, rcond=1e-13)[0]
+        return multipliers.T, gradients
 
-    def reduce(self, location: ParameterPoint, raw: np.ndarray) -> np.ndarray:
-        """Derivatives along the last axis, from the raw coordinates to the free ones."""
-        if self.tangent is None:
-            return raw
-        multipliers, gradients = self._multipliers(location, raw)
-        return (raw - multipliers @ gradients) @ self.tangent
+    def free_derivatives(self, location: ParameterPoint, by_raw: np.ndarray) -> np.ndarray:
+        """Carries derivatives along the last axis from the raw coordinates to the free ones."""
+        if self._tangent is None:
+            return by_raw
+        multipliers, gradients = self._multipliers(location, by_raw)
+        return (by_raw - multipliers @ gradients) @ self._tangent
 
-    def gradient(self, location: ParameterPoint, gradient: np.ndarray) -> np.ndarray:
-        return self.reduce(location, location.pull(gradient))
+    def gradient(self, location: ParameterPoint, theta_gradient: np.ndarray) -> np.ndarray:
+        """Carries a gradient at a point from theta to the free coordinates."""
+        return self.free_derivatives(location, location.raw_gradient(theta_gradient))
 
-    def along_constraints(self, gradient: np.ndarray) -> np.ndarray:
-        """A gradient in theta, less the part that the constraints bear at the centre."""
-        if self.tangent is None:
-            return gradient
-        multipliers = self._multipliers(self.centre, self.centre.pull(gradient))[0]
-        return gradient - multipliers @ self.constraints.residuals(self.centre.theta)[1]
+    def along_constraints(self, theta_gradient: np.ndarray) -> np.ndarray:
+        """Returns the gradient of the Lagrangian in theta: what the constraints leave of a gradient at the centre."""
+        if self._tangent is None:
+            return theta_gradient
+        multipliers, _ = self._multipliers(self.centre, self.centre.raw_gradient(theta_gradient))
+        _, constraint_gradients = self.constraints.residuals(self.centre.theta)
+        return theta_gradient - multipliers @ constraint_gradients
 
-    def hessian(self, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-        """At the centre."""
-        if self.tangent is None:
-            return self.centre.pull_hessian(gradient, hessian)
-        multipliers = self._multipliers(self.centre, self.centre.pull(gradient))[0]
-        hessian = hessian - self.constraints.curvature(self.centre.theta, multipliers)
-        return self.tangent.T @ self.centre.pull_hessian(self.along_constraints(gradient), hessian) @ self.tangent
+    def hessian(self, theta_gradient: np.ndarray, theta_hessian: np.ndarray) -> np.ndarray:
+        """Returns the Hessian in the free coordinates at the centre, given the gradient and Hessian there in theta."""
+        if self._tangent is None:
+            return self.centre.raw_hessian(theta_gradient, theta_hessian)
+        multipliers, _ = self._multipliers(self.centre, self.centre.raw_gradient(theta_gradient))
+        lagrangian_hessian = theta_hessian - self.constraints.curvature(self.centre.theta, multipliers)
+        raw_hessian = self.centre.raw_hessian(self.along_constraints(theta_gradient), lagrangian_hessian)
+        return self._tangent.T @ raw_hessian @ self._tangent
 
     def jacobian(self) -> np.ndarray:
-        """Of theta in the free coordinates, at the centre."""
-        raw = self.centre.pull_rows(np.eye(len(self.layout)))
-        return raw if self.tangent is None else raw @ self.tangent
+        """Returns the derivatives of theta in the free coordinates at the centre, as (parameters, size)."""
+        by_raw = self.centre.raw_derivatives(np.eye(len(self.layout)))
+        return by_raw if self._tangent is None else by_raw @ self._tangent

@@ -1,89 +1,124 @@
-"""Parameter values in the user's units, from ``start=`` and ``fixed=``, put into theta."""
+"""Parameter values in the user's units, from ``start=`` and ``fixed=``, checked and put into theta."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import FormulaError, did_you_mean
 from .constraints import Constraints
-from .layout import ParameterLayout
+from .layout import ParameterLayout, VarianceComponent
 from .names import Key
 
+_MAX_SHRINKINGS = 30  # of the correlations that the user did not give
 
-def find_key(layout: ParameterLayout, key: Any) -> Key:
-    """A (submodel, term), or a term alone where only one submodel has it."""
-    keys = [*layout.keys, *(component.key for component in layout.components)]
-    found = [known for known in keys if key in (known, known[1])] if isinstance(key, str | tuple) else []
-    if len(found) > 1:
-        raise FormulaError(f"{key!r} is in several submodels. Write it as {found[0]!r}.")
-    if not found:
-        hint = did_you_mean(key, [known[1] for known in keys] if isinstance(key, str) else keys)
+_ComponentValues = dict[tuple[int, int], float]  # standard deviations and correlations, by row and column
+
+
+def find_key(layout: ParameterLayout, key: object) -> Key:
+    """Returns the key that the user means by a (submodel, term), or by a term that only one submodel has."""
+    keys = layout.all_keys
+    matches = []
+    if isinstance(key, str | tuple):
+        matches = [(part, term) for part, term in keys if key in ((part, term), term)]
+    if len(matches) > 1:
+        raise FormulaError(f"{key!r} is in several submodels. Write it as {matches[0]!r}.")
+    if not matches:
+        terms = [term for _, term in keys]
+        hint = did_you_mean(key, terms if isinstance(key, str) else keys)
         raise FormulaError(f"The model has no parameter {key!r}.{hint}")
-    return found[0]
+    return matches[0]
 
 
-def read_values(layout: ParameterLayout, option: str, given: Any) -> dict[Key, float]:
+def _open_range(component: VarianceComponent | None) -> tuple[float, float]:
+    """Returns the ends of the range of a variance component, or for None those of a coefficient."""
+    if component is None:
+        return -np.inf, np.inf
+    if component.is_correlation:
+        return -1, 1
+    return 0, np.inf
+
+
+def read_values(layout: ParameterLayout, option: str, given: object) -> dict[Key, float]:
+    """Checks what the user gave for the argument named ``option``, and returns the values by their full keys."""
     if not isinstance(given, Mapping | pd.Series):
         raise FormulaError(f"{option}= takes a dict or Series by (submodel, term), not {type(given).__name__}.")
-    components, values = {component.key: component for component in layout.components}, {}
+    components = {component.key: component for component in layout.components}
+    values = {}
     for label, value in given.items():
         key = find_key(layout, label)
-        component = components.get(key)
-        low, high = (-np.inf, np.inf) if component is None else (0, np.inf) if component.i == component.j else (-1, 1)
+        low, high = _open_range(components.get(key))
         if not isinstance(value, int | float | np.number) or not low < value < high:
-            advice = " To do without a random effect, leave it out of the formula." if low == 0 and value == 0 else ""
-            raise FormulaError(
-                f"In {option}=, {key} must be a number strictly between {low} and {high}, not {value!r}.{advice}"
-            )
+            message = f"In {option}=, {key} must be a number strictly between {low} and {high}, not {value!r}."
+            if low == 0 and value == 0:
+                message += " To do without a random effect, leave it out of the formula."
+            raise FormulaError(message)
         values[key] = float(value)
     return values
 
 
 def constraints_for_fixed(layout: ParameterLayout, fixed: Mapping[Key, float]) -> Constraints:
+    """Returns the model's own constraints, and one for each parameter that is held fixed."""
     constraints = Constraints.structural(layout)
     for key, value in fixed.items():
         constraints = constraints.holding(layout, key, value)
     return constraints
 
 
-def _with_components(covariance: np.ndarray, values: dict[tuple[int, int], float]) -> np.ndarray:
+def _component_values(layout: ParameterLayout, values: Mapping[Key, float], is_residual: bool) -> _ComponentValues:
+    """Picks out the values that belong to Sigma, or else to Psi."""
+    return {
+        (component.i, component.j): values[component.key]
+        for component in layout.components
+        if component.key in values and component.is_residual == is_residual
+    }
+
+
+def _with_components(covariance: np.ndarray, values: _ComponentValues) -> np.ndarray:
+    """Returns a covariance matrix with some of its standard deviations and correlations replaced."""
     sd = np.sqrt(np.maximum(np.diag(covariance), 0))
     correlation = covariance / np.maximum(np.outer(sd, sd), 1e-300)
     np.fill_diagonal(correlation, 1.0)
-    given = np.eye(len(sd), dtype=bool)
+
+    is_given = np.eye(len(sd), dtype=bool)
     for (i, j), value in values.items():
         if i == j:
             sd[i] = value
         else:
             correlation[i, j] = correlation[j, i] = value
-            given[i, j] = given[j, i] = True
-    for _ in range(30):  # the other correlations give way until they fit with the given ones
-        if not len(sd) or np.linalg.eigvalsh(correlation)[0] > -1e-9:
+            is_given[i, j] = is_given[j, i] = True
+
+    # The other correlations shrink until the matrix is positive semi-definite.
+    for _ in range(_MAX_SHRINKINGS):
+        if np.linalg.eigvalsh(correlation)[0] > -1e-9:
             break
-        correlation = np.where(given, correlation, 0.7 * correlation)
+        correlation = np.where(is_given, correlation, 0.7 * correlation)
     return correlation * np.outer(sd, sd)
 
 
 def with_values(layout: ParameterLayout, theta: np.ndarray, values: Mapping[Key, float]) -> np.ndarray:
-    """Other coefficients change as little as they can, so an intercept makes up for an uncentred covariate."""
+    """Returns a copy of theta in which some reported parameters have these values.
+
+    theta changes as little as it can, so an intercept makes up for the coefficient of an uncentred covariate.
+    """
     theta = theta.copy()
-    if places := [place for place, key in enumerate(layout.keys) if key in values]:
-        rows = layout.transform[places]
-        lengths = np.linalg.norm(rows, axis=1)
-        change = [values[layout.keys[place]] for place in places] - layout.coefficients(theta)[places]
-        theta += np.linalg.lstsq(rows / lengths[:, None], change / lengths, rcond=1e-15)[0]
-    errors, effects = (
-        {(c.i, c.j): values[c.key] for c in layout.components if c.key in values and c.is_residual == kind}
-        for kind in (True, False)
-    )
-    if errors:
-        sigma = _with_components(layout.resid_covariance(theta), errors)
+
+    positions = [position for position, key in enumerate(layout.keys) if key in values]
+    if positions:
+        forms = layout.transform[positions]
+        lengths = np.linalg.norm(forms, axis=1)
+        targets = [values[layout.keys[position]] for position in positions]
+        changes = targets - layout.coefficients(theta)[positions]
+        theta += np.linalg.lstsq(forms / lengths[:, None], changes / lengths, rcond=1e-15)[0]
+
+    sigma_values = _component_values(layout, values, is_residual=True)
+    if sigma_values:
+        sigma = _with_components(layout.resid_covariance(theta), sigma_values)
         theta[layout.sigma] = layout.sigma_entries.entries(sigma / np.outer(layout.marker_scale, layout.marker_scale))
-    if effects:
-        inverse = np.linalg.inv(layout.effect_transform)
-        theta[layout.psi] = layout.psi_entries.entries(
-            inverse @ _with_components(layout.random_covariance(theta), effects) @ inverse.T
-        )
+
+    psi_values = _component_values(layout, values, is_residual=False)
+    if psi_values:
+        psi = _with_components(layout.random_covariance(theta), psi_values)
+        standardise = np.linalg.inv(layout.effect_transform)
+        theta[layout.psi] = layout.psi_entries.entries(standardise @ psi @ standardise.T)
     return theta

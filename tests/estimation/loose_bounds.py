@@ -9,9 +9,10 @@ import jointva as jv
 
 
 def tables(seed=0, n=600, association=1.5, noise=1.0, latest_entry=4.0, frailty=0.0):
-    """A random intercept that is measured twice, and a constant hazard. Only those who survive to entry are seen."""
+    """Simulates a random intercept that is measured twice, and a constant hazard, for those who survive to entry."""
     rng = np.random.default_rng(seed)
-    level, x, z, entry = *rng.normal(size=(3, 6 * n)), rng.uniform(0, latest_entry, 6 * n)
+    level, x, z = rng.normal(size=(3, 6 * n))
+    entry = rng.uniform(0, latest_entry, 6 * n)
     life = rng.exponential(size=6 * n) / np.exp(-1.5 + association * level + x + frailty * rng.normal(size=6 * n))
     people = pd.DataFrame({"level": level, "x": x, "z": z, "entry": entry, "stop": np.minimum(life, entry + 5)})
     people = people.assign(dead=life < entry + 5)[life > entry].head(n).reset_index(names="id")
@@ -20,11 +21,13 @@ def tables(seed=0, n=600, association=1.5, noise=1.0, latest_entry=4.0, frailty=
 
 
 def study(rows, terms="x", baseline="constant", **options):
+    """Returns the joint model for rows from `tables`."""
     death = jv.Event(f"Surv(entry, stop, dead) ~ {terms}", baseline=baseline)
     return jv.JointModel("y ~ 1 + (1 | id)", {"death": death}, rows, time="t", **options)
 
 
 def sparse_binary():
+    """Returns a model of two binary measurements a subject, with a large random intercept."""
     rng = np.random.default_rng(1)
     subject = np.repeat(np.arange(600), 2)
     y = 2.5 * rng.normal(size=600)[subject] + rng.logistic(size=len(subject)) > 1
@@ -41,7 +44,7 @@ sound = cache(lambda: study(tables(association=0.5, noise=0.5)))
 
 
 def largest_shift(fit, other):
-    """Between two fits, over coefficients and variance components, in the first one's standard errors."""
+    """Returns the most that two fits differ in any reported parameter, in the first one's standard errors."""
     components = fit.variance_components().dropna()
     by_components = (other.variance_components()["estimate"] - components["estimate"]) / components["se"]
     return max(((other.params - fit.params) / fit.bse).abs().max(), by_components.abs().max())

@@ -9,7 +9,8 @@ from jointva.report.progress import Progress
 
 @pytest.mark.parametrize(("solver", "stop"), [("profiled", 6), ("psqn", 25)])
 def test_an_interrupted_fit_resumes(solver, stop, tmp_path, monkeypatch):
-    path, values = tmp_path / "fit.json", []
+    path = tmp_path / "fit.json"
+    values = []
 
     def on_step(self, value, gain):
         values.append(value)
@@ -21,7 +22,7 @@ def test_an_interrupted_fit_resumes(solver, stop, tmp_path, monkeypatch):
         joint().fit(solver=solver, checkpoint=path)
     assert_same_fit(joint().fit(solver=solver, checkpoint=str(path)), joint_fit())
     assert values[stop] >= values[stop - 1] > values[0]
-    assert [own.name for own in tmp_path.iterdir()] == ["fit.json"]
+    assert [file.name for file in tmp_path.iterdir()] == ["fit.json"]
 
 
 def test_a_finished_fit_needs_no_more_steps(tmp_path):

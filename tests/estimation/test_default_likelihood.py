@@ -16,6 +16,7 @@ from jointva.estimation.budget import Costs
 
 
 def bound_of(model, **options):
+    """Fits the bound, without the warning that it is loose."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jv.ApproximationWarning)
         return model.fit("gva", **options)
@@ -122,7 +123,8 @@ def test_a_variance_that_only_the_bound_puts_at_zero():
     key = ("death", "sd(frailty)")
     with pytest.warns(jv.ApproximationWarning, match=r"sd\(frailty\)"):
         assert model.fit("gva").variance_components().loc[key, "estimate"] < 1e-3
-    default, exact = model.fit(), model.fit("exact")
+    default = model.fit()
+    exact = model.fit("exact")
     assert default.variance_components().loc[key, "estimate"] > 0.3
     assert default.llf == pytest.approx(exact.llf, abs=0.01)
 
@@ -140,7 +142,8 @@ def test_the_bound_is_kept_with_a_warning_where_the_exact_likelihood_costs_too_m
 def test_default_fits_compare_when_only_one_kept_the_bound(tmp_path):
     model = LOOSE["late entry"]()
     held = {"value(y)": 1.0}
-    kept, left = model.fit(fixed=held), model.fit()
+    kept = model.fit(fixed=held)
+    left = model.fit()
     assert (kept.likelihood, left.likelihood) == ("gva", "exact")
     expected = jv.anova(model.fit("exact", fixed=held), model.fit("exact"))
     assert expected["llf"].iloc[0] - kept.llf > 0.2
@@ -166,7 +169,8 @@ def test_a_default_fit_compares_with_one_that_asked_for_the_bound():
 
 def test_a_weakly_identified_frailty_has_the_errors_of_the_full_rule():
     model = study(tables(3, 400, 1.0, 0.5, 0.0, 1.5), "x + (1 | id)", "weibull")
-    default, slow = model.fit(), model.fit("exact", hessian="richardson")
+    default = model.fit()
+    slow = model.fit("exact", hessian="richardson")
     assert default.converged
     np.testing.assert_allclose(default.bse, slow.bse, rtol=0.01)
 
@@ -206,6 +210,7 @@ def test_a_penalised_baseline_is_smoothed_alike_by_either_route():
     rows = rows.assign(y=rows["level"] + 0.1 * rows["t"] + rng.normal(size=len(rows)))
     death = jv.Event("Surv(entry, stop, dead) ~ x", baseline="penalised")
     model = jv.JointModel("y ~ t + (1 | id)", death, rows, time="t")
-    default, exact = model.fit(), model.fit("exact")
+    default = model.fit()
+    exact = model.fit("exact")
     assert default.n_params == pytest.approx(exact.n_params, abs=0.1)
     assert default.n_params < 10

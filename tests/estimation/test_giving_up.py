@@ -15,8 +15,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::jointva.SingularFitWarning", "i
 
 @pytest.fixture
 def evaluations(monkeypatch):
-    """The number of quadrature points in each evaluation of the objective."""
-    n_points, sums = [], Objective.sums
+    """Collects the number of quadrature points in each evaluation of the objective."""
+    n_points = []
+    sums = Objective.sums
 
     def counting(self, *arguments, **changes):
         rules = {"main": self.main_rule, "entry": self.entry_rule} | changes

@@ -15,9 +15,8 @@ def test_a_start_at_which_the_hazard_overflows(association):
 @pytest.mark.parametrize("size", [1e4, 1e6])
 def test_huge_counts(size):
     """They measure each subject's level without error, so its variance is that of the levels."""
-    visits = DATA.visits.assign(
-        y=lambda own: np.random.default_rng(0).poisson(size * np.exp(0.2 * own.t + np.cos(own.id)))
-    )
+    means = size * np.exp(0.2 * DATA.visits["t"] + np.cos(DATA.visits["id"]))
+    visits = DATA.visits.assign(y=np.random.default_rng(0).poisson(means))
     fit = jv.JointModel(jv.Marker("y ~ t + (1 | id)", family="poisson"), data=visits, time="t").fit()
     assert fit.cov_re.iloc[0, 0] == pytest.approx(np.cos(DATA.deaths["id"]).var(ddof=0), abs=0.002)
 

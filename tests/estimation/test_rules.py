@@ -29,9 +29,10 @@ def test_sparse_grid_and_its_hessian_agree_with_a_full_grid_and_richardson():
     }
     model = jv.JointModel("a ~ t + (t | id)", events, data.visits, time="t")
     fit = model.fit("exact")
-    objective = fitted_model_of(fit).problem.objective(fitted_model_of(fit).maximum)
-    objective.main_rule = rules.QuadratureSpec(((6, 6, 5),))
-    error = abs(objective.evaluate(fitted_model_of(fit).maximum.theta)[0] - fit.llf)
+    fitted = fitted_model_of(fit)
+    objective = fitted.problem.objective(fitted.maximum)
+    objective.use_rules(rules.QuadratureSpec(((6, 6, 5),)), objective.entry_rule)
+    error = abs(objective.evaluate(fitted.maximum.theta)[0] - fit.llf)
     assert error < max(0.002, 2 * fit.quadrature_error)
     slow = model.fit("exact", hessian="richardson")
     np.testing.assert_allclose(fit.bse, slow.bse, rtol=3e-3)
@@ -43,8 +44,10 @@ def test_sparse_grid_and_its_hessian_agree_with_a_full_grid_and_richardson():
 )
 def test_a_sparse_grid_is_exact_for_a_product(indices):
     """The logarithm of E exp(a'z) is |a|^2 / 2; an axis without nodes contributes nothing."""
-    rule, slopes = rules.sparse_rule(indices), np.array([0.3, -0.2, 0.1])
-    points, log_weights = rule.points[..., 0], rule.log_weights[:, 0]
+    rule = rules.sparse_rule(indices)
+    slopes = np.array([0.3, -0.2, 0.1])
+    points = rule.points[..., 0]
+    log_weights = rule.log_weights[:, 0]
     terms = np.exp(log_weights + points @ slopes[: points.shape[1]])
     total = sum(coefficient * np.log(terms[first:end].sum()) for first, end, coefficient in rule.grids[:, :3])
     assert total == pytest.approx(0.5 * slopes**2 @ np.any(indices, axis=0), abs=1e-6)

@@ -1,4 +1,4 @@
-"""psqn finds the profiled solver's maximum, and both cope with hard climbs."""
+"""psqn finds the profiled solver's maximum, and both cope with hard maximisations."""
 
 import numpy as np
 import pytest
@@ -34,8 +34,9 @@ def test_psqn_does_not_depend_on_the_threads():
 
 @pytest.mark.parametrize("baseline", ["gompertz", None])
 def test_strong_selection_before_entry(baseline):
-    """On the age scale, coarse quadratures overstate pbc2's likelihood by 60, and a climb can feed on that."""
-    table = jv.datasets.load_pbc2().assign(at=lambda own: own.age + own.year, exit=lambda own: own.age + own.years)
+    """On the age scale, coarse quadratures overstate pbc2's likelihood by 60, and the optimiser can exploit that."""
+    pbc2 = jv.datasets.load_pbc2()
+    table = pbc2.assign(at=pbc2["age"] + pbc2["year"], exit=pbc2["age"] + pbc2["years"])
     model = jv.JointModel(
         "albumin ~ at + (1 | id)", jv.Event("Surv(age, exit, status2) ~ drug", baseline=baseline), table, time="at"
     )

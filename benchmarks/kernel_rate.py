@@ -122,7 +122,7 @@ def rates() -> None:
         .follow_up
     )
     group = len(hazards.spans) // 2
-    nodes, k = hazards.spans[group, :, 2], hazards.events[:, 1]
+    nodes, k = hazards.spans[group, :, 2], hazards.blocks[:, 1]
     seconds = median_time(lambda: call_kernel(node_passes, hazards, group, REPEATS), 5)[0]
     n_exponentials, n_products = LANES * REPEATS * nodes.sum(), LANES * REPEATS * nodes @ (1 + k + 2 * k * (k + 1))
     ideal = n_exponentials / own + n_products / fused

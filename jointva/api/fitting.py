@@ -22,7 +22,8 @@ from ..aliases import (
 )
 from ..errors import FormulaError, require_choice
 from ..estimation.checkpoint import Checkpoint
-from ..estimation.fit import Maximum, maximise
+from ..estimation.fit import maximise
+from ..estimation.maximum import Maximum
 from ..estimation.prepared import PreparedModel
 from ..estimation.problem import FitProblem
 from ..estimation.sandwich import sandwich

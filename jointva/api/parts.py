@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias, TypeVar, cast, get_args
 
 from ..aliases import Baseline, Family, Number, Table, Timescale, Transition
+from ..data.definitions import PartDefinition
 from ..data.follow_up import EventOptions
 from ..data.measurements import MarkerOptions
-from ..data.reading import PartDefinition
 from ..design.baseline import BASELINES
 from ..errors import FormulaError, require_choice, require_number
 from ..families import FAMILY_NAMES, links_of

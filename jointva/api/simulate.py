@@ -22,7 +22,7 @@ from ..data.reading import id_column
 from ..data.source import ModelOptions
 from ..errors import random_generator, require_choice, require_number
 from ..simulation.from_formulas import simulate_planned_study
-from ..simulation.parameters import by_key
+from ..simulation.parameters import flatten_params
 from .parts import Event, Events, Marker, Markers, check_column_names, define_parts
 from .simulated import Simulated
 
@@ -146,7 +146,7 @@ def simulate(
     require_number("origin", origin)
     check_column_names(time, id)
     rng = random_generator(seed)
-    coefficients = by_key(params)
+    coefficients = flatten_params(params)
 
     no_table = ()  # stands in for the tables, which are yet to be drawn
     definitions = define_parts(Marker, markers, no_table) + define_parts(Event, events, no_table)

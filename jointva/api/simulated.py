@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..aliases import MaybeNone, ModelKeywords
-from ..data.reading import PartDefinition
+from ..data.definitions import PartDefinition
 from ..errors import FormulaError, JointVAError, did_you_mean
 from ..simulation.responses import read_draws
 from ..simulation.study import SimulatedStudy

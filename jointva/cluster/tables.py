@@ -13,7 +13,9 @@ from dask.dataframe.dispatch import concat
 from distributed import Client, default_client
 
 from ..data import checks
-from ..data.reading import CheckedData, PartDefinition, Readers, open_sources, plan_readers, read_cohort
+from ..data.definitions import PartDefinition
+from ..data.planning import Readers
+from ..data.reading import CheckedData, open_sources, plan_readers, read_cohort
 from ..data.source import ModelOptions, PartTable, ReaderPlanner
 from ..data.tables import decoded
 from ..design.shards import Shards

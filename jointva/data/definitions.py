@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Generic, TypeGuard, TypeVar
 
-from ..formula.expressions import used_columns
+from ..formula.names import used_columns
 from ..formula.parts import EventFormula, MarkerFormula
 from ..formula.scope import Scope
 from .follow_up import EventOptions

@@ -109,7 +109,7 @@ def _numeric_responses(reader: MarkerReader, source: PartTable, table_rows: np.n
     if family == "binomial":
         values = source.evaluate(reader.responses[0], table_rows)
         if isinstance(values, Labels):
-            checks.success_is_named(reader.responses[0].label, values)
+            checks.refuse_unnamed_success(reader.responses[0].label, values)
 
     columns = [source.numbers(response, table_rows) for response in reader.responses]
     if reader.is_gaussian:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import FormulaError
-from ..formula.expressions import Binder, Expression, Frame, used_columns
+from ..formula.expressions import Binder, Expression, Frame
 from ..formula.functions import NUMPY_SPELLINGS, NotNumbersError
 from ..formula.labels import Labels, as_labels, level_order
+from ..formula.names import used_columns
 from ..formula.samples import Collect, Sample
 from ..formula.syntax import Node, parse
 from ..formula.terms import Term, is_association
@@ -162,7 +163,7 @@ class ReaderPlanner:
     source: PartTable
     scope: Mapping[str, Any]  # the caller's variables that the formula mentions
     extra: tuple[str, ...] = ()  # names that count as columns even if the table lacks them
-    spread: Collect | None = None  # on a cluster, applies a function to the part's source on every shard
+    over_shards: Collect | None = None  # on a cluster, applies a function to the part's source on every shard
 
     def columns(self, nodes: Iterable[Node]) -> tuple[str, ...]:
         """Returns the columns that the expressions read, in order of appearance. An unknown name is an error."""
@@ -199,7 +200,9 @@ class ReaderPlanner:
             if column not in table.columns or column == self.source.options.id or not isinstance(table[column], Labels):
                 continue
             levels_of_column = partial(_levels_of, column)
-            by_shard = [levels_of_column(self.source)] if self.spread is None else self.spread(levels_of_column)
+            by_shard = (
+                [levels_of_column(self.source)] if self.over_shards is None else self.over_shards(levels_of_column)
+            )
             levels = {level for shard_levels in by_shard for level in shard_levels}
             if len(levels) <= MAX_CATEGORIES:
                 levels_by_column[column] = tuple(sorted(levels, key=level_order))
@@ -219,7 +222,9 @@ class ReaderPlanner:
         """
         columns = self.outcome_columns(node, may_be_constant)
         required = self.required([node])
-        over_shards = None if self.spread is None else partial(_collect_from_shards, self.spread, columns, required)
+        over_shards = (
+            None if self.over_shards is None else partial(_collect_from_shards, self.over_shards, columns, required)
+        )
 
         table_rows = np.flatnonzero(~self.source.table.missing(required))
         with self.source.explaining_text(columns, table_rows):
@@ -229,7 +234,7 @@ class ReaderPlanner:
 
 
 def _collect_from_shards(
-    spread: Collect, columns: Sequence[str], required: Sequence[str], function: Callable[[Frame], Any]
+    over_shards: Collect, columns: Sequence[str], required: Sequence[str], function: Callable[[Frame], Any]
 ) -> list[Any]:
     """Applies a function to the columns in each shard's complete rows. A shard without such rows gives no result."""
 
@@ -239,7 +244,7 @@ def _collect_from_shards(
             return []
         return [function(source.table.frame(columns, table_rows))]
 
-    return [result for results in spread(on_shard) for result in results]
+    return [result for results in over_shards(on_shard) for result in results]
 
 
 def _levels_of(column: str, source: PartTable) -> list[Any]:

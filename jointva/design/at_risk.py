@@ -2,12 +2,12 @@
 
 import numpy as np
 
-Spans = tuple[tuple[float, float], ...]  # periods of time, each a start and a stop; in order, and apart
+Periods = tuple[tuple[float, float], ...]  # periods of time, each a start and a stop; in order, and apart
 
 _NARROWEST_GAP = 0.01  # as a share of the whole range, which leaves at most 100 periods
 
 
-def spans_at_risk(start: np.ndarray, stop: np.ndarray) -> Spans:
+def periods_at_risk(start: np.ndarray, stop: np.ndarray) -> Periods:
     """Returns the union of some intervals, with its narrow gaps closed.
 
     A gap that is narrow in one shard is narrow in the whole cohort, so the result does not depend on the shards.
@@ -23,7 +23,7 @@ def spans_at_risk(start: np.ndarray, stop: np.ndarray) -> Spans:
     return tuple(zip(period_starts.tolist(), period_stops.tolist(), strict=True))
 
 
-def join_spans(first: Spans, second: Spans) -> Spans:
+def join_periods(first: Periods, second: Periods) -> Periods:
     """Returns the periods at risk of two shards together."""
     periods = np.reshape([*first, *second], (-1, 2))
-    return spans_at_risk(periods[:, 0], periods[:, 1])
+    return periods_at_risk(periods[:, 0], periods[:, 1])

@@ -11,8 +11,9 @@ from ..data import checks
 from ..data.follow_up import EventReader
 from ..errors import FormulaError
 from ..formula.bases import Basis, ns
-from ..formula.columns import Columns, Factor, bind_columns, checked_columns
+from ..formula.columns import Columns, bind_columns, checked_columns
 from ..formula.expressions import Binder, Expression, Frame
+from ..formula.factors import Factor
 from ..formula.labels import as_labels, full_coding
 from ..formula.samples import SampleValues
 from ..formula.syntax import Node, call, name

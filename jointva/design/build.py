@@ -13,7 +13,7 @@ import pandas as pd
 from .. import limits
 from ..data import checks
 from ..data.cohort import Cohort, FollowUp
-from ..data.reading import Readers
+from ..data.planning import Readers
 from ..formula.expressions import Frame, take
 from ..formula.samples import Sample
 from .data_summary import DataSummary, summarise_data

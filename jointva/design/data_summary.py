@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data.cohort import LAST_EVENT, Cohort, FollowUp, Measurements
 from ..data.runs import differs_from_previous, first_rows, subject_time_keys
-from .at_risk import Spans, join_spans, spans_at_risk
+from .at_risk import Periods, join_periods, periods_at_risk
 from .schedule import find_schedule
 
 _Summary = TypeVar("_Summary", bound="_Additive")
@@ -63,7 +63,7 @@ class EventSummary(_Additive):
     last_clock: float  # the latest stop, on the event's clock
     end: float  # the latest stop, in the model's time
     changing: frozenset[str]  # the covariates that change within a subject
-    at_risk: Spans = ()  # when anyone was at risk, on the event's clock; empty if not recorded
+    at_risk: Periods = ()  # when anyone was at risk, on the event's clock; empty if not recorded
     first_event: float = np.inf  # its time; infinite if not recorded
 
     _COMBINE: ClassVar = {
@@ -71,7 +71,7 @@ class EventSummary(_Additive):
         "last_clock": max,
         "end": max,
         "changing": or_,
-        "at_risk": join_spans,
+        "at_risk": join_periods,
         "first_event": min,
     }
 
@@ -127,7 +127,7 @@ def _summarise_event(rows: FollowUp, subject_weights: np.ndarray, origin: float)
         last_clock=float(clock_stop.max(initial=-np.inf)),
         end=float(rows.stop.max(initial=-np.inf)),
         changing=frozenset(changing),
-        at_risk=spans_at_risk(clock_start[is_at_risk], clock_stop[is_at_risk]),
+        at_risk=periods_at_risk(clock_start[is_at_risk], clock_stop[is_at_risk]),
         first_event=float(rows.stop[rows.status].min(initial=np.inf)),
     )
 

@@ -22,7 +22,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formula.columns import Columns, Factor
+from ..formula.columns import Columns
+from ..formula.factors import Factor
 from .events import EventSpec
 from .markers import MarkerSpec
 

@@ -48,7 +48,7 @@ def hazard_moments(hazard: Hazard) -> HazardMoments:
     phi_triangles = []
     products = np.zeros((n_formula, 1 + n_mean_columns))
     offset_exposure = 0.0
-    for batch, points in hazard.points(segments.row[segment], clock, node_weights).blocks():
+    for batch, points in hazard.points(segments.row[segment], clock, node_weights).batches():
         z, random_columns, offset = hazard.columns_at(points, when)
         z_weight = np.where(is_at_risk[batch], points.weight, 0.0)
         phi_weight = np.where(is_at_risk[batch], 1.0, _WEIGHT_WHEN_NOT_AT_RISK) * points.weight
@@ -58,7 +58,7 @@ def hazard_moments(hazard: Hazard) -> HazardMoments:
         offset_exposure += z_weight @ np.exp(offset)
 
     event_triangles = [
-        qr_triangle(hazard.columns_at(points, " at the event time").random) for _, points in hazard.observed.blocks()
+        qr_triangle(hazard.columns_at(points, " at the event time").random) for _, points in hazard.observed.batches()
     ]
     exposure = float(node_weights[is_at_risk].sum())
     return HazardMoments(z_triangles, phi_triangles, event_triangles, products, exposure, offset_exposure)

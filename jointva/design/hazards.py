@@ -23,7 +23,7 @@ from .hazard_columns import HazardColumns
 from .predictor_columns import PredictorColumns
 from .smoothness import find_switches, roughness
 
-POINTS_IN_A_BLOCK = 1 << 15  # the points of a batch are evaluated at once, so this bounds the temporary memory
+POINTS_IN_A_BATCH = 1 << 15  # the points of a batch are evaluated at once, so this bounds the temporary memory
 
 
 class HazardPoints(NamedTuple):
@@ -35,10 +35,10 @@ class HazardPoints(NamedTuple):
     clock: np.ndarray  # on the event's clock
     weight: np.ndarray  # in a quadrature over time
 
-    def blocks(self) -> Iterator[tuple[slice, "HazardPoints"]]:
+    def batches(self) -> Iterator[tuple[slice, "HazardPoints"]]:
         """Yields the points in batches, each with its place among them all."""
-        for start in range(0, len(self.t), POINTS_IN_A_BLOCK):
-            batch = slice(start, start + POINTS_IN_A_BLOCK)
+        for start in range(0, len(self.t), POINTS_IN_A_BATCH):
+            batch = slice(start, start + POINTS_IN_A_BATCH)
             yield batch, HazardPoints(*(values[batch] for values in self))
 
 

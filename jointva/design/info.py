@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..data.reading import Readers
+from ..data.planning import Readers
 from ..data.source import ModelOptions
 from ..data.states import StateGraph
 from .data_summary import DataSummary
@@ -58,7 +58,7 @@ class ModelSpec:
         return free_random_covariances(self.markers, self.events, self.options.cov_re)
 
     @cached_property
-    def gaussian(self) -> np.ndarray:
+    def gaussian_markers(self) -> np.ndarray:
         """The indices of the Gaussian markers. Only they have an error variance, and so a row in Sigma."""
         return np.flatnonzero([marker.reader.is_gaussian for marker in self.markers])
 
@@ -68,7 +68,7 @@ class ModelSpec:
 
         The errors of a marker with a detection limit are independent of the others'.
         """
-        has_no_limit = np.array([not self.markers[k].has_densities for k in self.gaussian], dtype=bool)
+        has_no_limit = np.array([not self.markers[k].has_densities for k in self.gaussian_markers], dtype=bool)
         covariances = has_no_limit[:, None] & has_no_limit & (self.options.cov_resid == "full")
         return np.eye(len(has_no_limit), dtype=bool) | covariances
 
@@ -80,7 +80,7 @@ class ModelSpec:
 
     def resid_free(self, data_summary: DataSummary) -> np.ndarray:
         """Returns which entries of Sigma are estimated. A covariance needs a visit that has both of its markers."""
-        return self.may_correlate & data_summary.measured_together[np.ix_(self.gaussian, self.gaussian)]
+        return self.may_correlate & data_summary.measured_together[np.ix_(self.gaussian_markers, self.gaussian_markers)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class DesignInfo:
     data_summary: DataSummary
     markers: list[MarkerScaling]  # one for each marker
     hazards: list[HazardScaling]  # one for each event
-    links: AssociationLoadings  # from the random effects to x
+    association_loadings: AssociationLoadings  # from the random effects to x
     memory_estimate: MemoryEstimate
 
     @cached_property
@@ -100,7 +100,7 @@ class DesignInfo:
         return self.specs.resid_free(self.data_summary)
 
     @cached_property
-    def conditioned(self) -> list[int]:
+    def events_in_entry_term(self) -> list[int]:
         """The indices of the events in the entry term: those that condition on entry, and that someone enters late."""
         events = zip(self.specs.events, self.data_summary.events, strict=True)
         return [

@@ -42,7 +42,7 @@ class EntryTerm:
         )
 
         # The entries of gamma that those hazards contain
-        gamma_spans = hazards.events[:, 2:].tolist()
+        gamma_spans = hazards.blocks[:, 2:].tolist()
         self._gamma_positions = np.concatenate(
             [start + np.arange(n_constant + n_varying) for start, n_constant, n_varying in gamma_spans]
         )
@@ -56,7 +56,7 @@ class EntryTerm:
 
     def reduced_values(self, values: KernelValues) -> KernelValues:
         """Returns the parameters of the reduced model, given those of the whole one."""
-        return self._values_from_root(values.root @ values.links[self._x_positions].T, values.gamma)
+        return self._values_from_root(values.root @ values.c_transposed[self._x_positions].T, values.gamma)
 
     def _values_from_root(self, v_root: np.ndarray, gamma: np.ndarray) -> KernelValues:
         """Returns the parameters of the reduced model, given gamma and an R of any height with V = R'R."""
@@ -66,17 +66,17 @@ class EntryTerm:
             qr_factors = lapack.dgeqrf(v_root)[0]
             square_root[: len(v_root)] = np.triu(qr_factors[:n_x])
         return KernelValues(
-            beta=np.empty(0), sigma=np.empty((0, 0)), root=square_root, links=self._identity, gamma=gamma
+            beta=np.empty(0), sigma=np.empty((0, 0)), root=square_root, c_transposed=self._identity, gamma=gamma
         )
 
     def _v_jacobian(self, values: KernelValues) -> np.ndarray:
         """Returns the derivatives of V, as (entries of V, associations + entries of Psi)."""
-        links = values.links[self._x_positions]
+        c_transposed = values.c_transposed[self._x_positions]
         i = self._v_entries.i
         j = self._v_entries.j
-        one_sided = self._loadings @ (values.root.T @ (values.root @ links.T))  # dC' Psi C, for each association
+        one_sided = self._loadings @ (values.root.T @ (values.root @ c_transposed.T))  # dC' Psi C, for each association
         by_alpha = (one_sided[:, i, j] + one_sided[:, j, i]).T
-        by_psi = self._psi_entries.bilinear(links[i], links[j])
+        by_psi = self._psi_entries.bilinear(c_transposed[i], c_transposed[j])
         return np.hstack([by_alpha, by_psi])
 
     def _expand(self, v_jacobian: np.ndarray, reduced: np.ndarray) -> np.ndarray:
@@ -137,7 +137,7 @@ class EntryTerm:
 
         i = self._psi_entries.i
         j = self._psi_entries.j
-        one_sided = values.links[self._x_positions].T @ weighted_loadings
+        one_sided = values.c_transposed[self._x_positions].T @ weighted_loadings
         mixed = (one_sided[:, i, j] + one_sided[:, j, i]) * self._psi_entries.multiplicity
         hessian[self._alpha, self._psi] += mixed
         hessian[self._psi, self._alpha] += mixed.T

@@ -83,7 +83,7 @@ class KernelValues(NamedTuple):
     beta: np.ndarray  # the markers' fixed effects
     sigma: np.ndarray  # the covariance matrix of the Gaussian markers' errors
     root: np.ndarray  # (d, d), with Psi = root' root
-    links: np.ndarray  # (K, d): C', which turns the random effects into x
+    c_transposed: np.ndarray  # (K, d): C', which turns the random effects into x
     gamma: np.ndarray  # the coefficients of the hazards and density terms
 
 
@@ -187,14 +187,14 @@ class Integral:
         """
         self._rule = BOUND
         self._is_cold = False
-        if self._solve_sites(values, link_scale=1.0):
+        if self._solve_sites(values, fraction=1.0):
             return
-        for link_scale in np.geomspace(1 / 64, 1, 19):
-            self._solve_sites(values, link_scale)
+        for fraction in np.geomspace(1 / 64, 1, 19):
+            self._solve_sites(values, fraction)
 
-    def _solve_sites(self, values: KernelValues, link_scale: float) -> bool:
-        """Solves for the sites with C times ``link_scale``. Keeps them and returns True unless that overflows."""
-        sums = self.evaluate(values._replace(links=link_scale * values.links), _WARM_UP_TOLERANCE)
+    def _solve_sites(self, values: KernelValues, fraction: float) -> bool:
+        """Solves for the sites with C times ``fraction``. Keeps them and returns True unless that overflows."""
+        sums = self.evaluate(values._replace(c_transposed=fraction * values.c_transposed), _WARM_UP_TOLERANCE)
         if not np.isfinite(sums[0]):
             return False
         self.keep_sites()
@@ -208,7 +208,7 @@ class Integral:
             beta=in_every_lane(values.beta),
             sigma=in_every_lane(values.sigma),
             root=in_every_lane(values.root),
-            links=in_every_lane(values.links),
+            c_transposed=in_every_lane(values.c_transposed),
             gamma=in_every_lane(values.gamma),
             loadings=self._loadings,
             psi_pairs=self.psi_entries.pairs,
@@ -304,7 +304,7 @@ class Integral:
     def _hessian_indices(self) -> Indices:
         """The pairs of random effects, and of entries of x, that the Hessian's kernel runs over."""
         site_pairs = []
-        for start, n_x in self._hazards.events[:, :2].tolist():
+        for start, n_x in self._hazards.blocks[:, :2].tolist():
             x_positions = range(start, start + n_x)
             site_pairs += [(k, -1) for k in x_positions]  # the site's linear terms
             site_pairs += [(k, other) for k in x_positions for other in range(start, k + 1)]  # and its quadratic ones

@@ -33,7 +33,7 @@ class RivalMaximum(NamedTuple):
 def _weak_associations(optimiser: Optimiser, standard_errors: np.ndarray) -> np.ndarray:
     """Returns the positions in alpha of the few associations that are worth a search, the weakest first."""
     layout = optimiser.objective.layout
-    loadings = optimiser.objective.design_info.links.loadings
+    loadings = optimiser.objective.design_info.association_loadings.loadings
     psi = layout.psi_entries.matrix(optimiser.theta[layout.psi])
     variances = ((loadings @ psi) * loadings).sum(axis=(1, 2))  # of what each association multiplies
     weakness = standard_errors * np.sqrt(np.abs(variances))

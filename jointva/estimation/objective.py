@@ -16,7 +16,7 @@ from .budget import Costs
 from .integral import KernelValues
 from .shard_objective import EvaluationRequest, ShardObjective, SiteAction, moments_of_shards
 
-_SAMPLE = 10_000  # subjects, from which a sampled Hessian is estimated
+_HESSIAN_SAMPLE_SIZE = 10_000  # subjects, from which a sampled Hessian is estimated
 _MANY_PARAMETERS = 300  # from here on a Hessian costs so much that a tenth of that sample must do
 
 _ShardMethod = Callable[..., np.ndarray]  # a method of ShardObjective whose last argument is the number of threads
@@ -64,9 +64,9 @@ class Objective:
         self.shard_objectives = packed_shards.map(make_shard_objective, copies_by_shard)
 
         specs = self.design_info.specs
-        links = self.design_info.links
+        loadings = self.design_info.association_loadings
         self._gamma_map = GammaMap(self.design_info, layout) if specs.mean_association or specs.has_densities else None
-        self._flat_loadings = links.loadings.reshape(len(links.loadings), links.constant.size)
+        self._flat_loadings = loadings.loadings.reshape(len(loadings.loadings), loadings.constant.size)
 
         # The subjects' errors can share a sign, so their tolerance falls with their number.
         self.default_tolerance = min(1e-10, 1e-8 / self.n_subjects)
@@ -85,12 +85,12 @@ class Objective:
     @property
     def n_axes(self) -> int:
         """The dimension of the main integral, which is the most that the rank of V can be."""
-        return min(self.design_info.links.constant.shape)
+        return min(self.design_info.association_loadings.constant.shape)
 
     @property
     def n_entry_axes(self) -> int:
         """The dimension of the entry term's integral; zero if no random effect enters it."""
-        n_x = sum(len(self.design_info.hazards[event].phi.kept) for event in self.design_info.conditioned)
+        n_x = sum(len(self.design_info.hazards[event].phi.kept) for event in self.design_info.events_in_entry_term)
         return min(n_x, self.n_axes)
 
     @property
@@ -178,12 +178,12 @@ class Objective:
         layout = self.layout
         if root is None:
             root, _ = pivoted_root(layout.psi_entries.matrix(theta[layout.psi]))
-        constant_links = self.design_info.links.constant
+        constant = self.design_info.association_loadings.constant
         return KernelValues(
             beta=theta[layout.beta],
             sigma=layout.sigma_entries.matrix(theta[layout.sigma]),
             root=root.T,
-            links=constant_links + (theta[layout.alpha] @ self._flat_loadings).reshape(constant_links.shape),
+            c_transposed=constant + (theta[layout.alpha] @ self._flat_loadings).reshape(constant.shape),
             gamma=theta[layout.gamma] if self._gamma_map is None else self._gamma_map.gamma(theta),
         )
 
@@ -289,7 +289,7 @@ class Objective:
     ) -> np.ndarray:
         stride = 1
         if sampled:
-            sample_size = _SAMPLE if len(theta) < _MANY_PARAMETERS else _SAMPLE // 10
+            sample_size = _HESSIAN_SAMPLE_SIZE if len(theta) < _MANY_PARAMETERS else _HESSIAN_SAMPLE_SIZE // 10
             stride = max(self.n_subjects // sample_size, 1)
         hessian = self._sum_over_shards(ShardObjective.hessian, self.request(theta, root), accurate, stride)
         if self._gamma_map is None:
@@ -305,7 +305,7 @@ class Objective:
     def covariance_of_x(self, theta: np.ndarray) -> np.ndarray:
         """Returns C' Psi C, the covariance before any measurement of the variables x that an integral runs over."""
         values = self._kernel_values(theta)
-        root = values.root @ values.links.T
+        root = values.root @ values.c_transposed.T
         return root.T @ root
 
     def survival_to_entry(self, theta: np.ndarray) -> float:

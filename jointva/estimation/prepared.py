@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..data.by_subject import values_by_subject
-from ..data.reading import CheckedData, PartDefinition, Readers, open_sources, plan_readers, read_cohort
+from ..data.definitions import PartDefinition
+from ..data.planning import Readers
+from ..data.reading import CheckedData, open_sources, plan_readers, read_cohort
 from ..data.source import ModelOptions
 from ..design.build import Design, build_design
 from ..design.checks import check_model

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..optim.quasi_newton import predicted_gain
-from ..quadrature.rules import MOST_POINTS, QuadratureSpec, choose_rule
+from ..quadrature.grid_search import choose_rule
+from ..quadrature.rules import MOST_POINTS, QuadratureSpec
 from ..quadrature.time_nodes import MAX_TIME_LEVEL
 from .accuracy import QuadratureAccuracy, tolerance_unit
 from .objective import Objective

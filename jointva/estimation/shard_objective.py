@@ -87,7 +87,7 @@ class ShardObjective:
         packed = self.packed
         hazards = packed.hazards(time_level)
         if self._time_level is None:
-            loadings = packed.design_info.links.loadings
+            loadings = packed.design_info.association_loadings.loadings
             self.main = Integral(
                 visits=packed.visits,
                 hazards=hazards.follow_up,

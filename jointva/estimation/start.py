@@ -56,7 +56,7 @@ def _take_em_step(objective: Objective, theta: np.ndarray, gradient: np.ndarray)
     change[:, first_frailty:] = 0.0
     theta[layout.psi] += psi_entries.entries(change)
 
-    marker_weights = [design_info.data_summary.markers[marker].weight for marker in design_info.specs.gaussian]
+    marker_weights = [design_info.data_summary.markers[marker].weight for marker in design_info.specs.gaussian_markers]
     n_measurements = np.array(marker_weights) / objective.weight_unit
     variances = layout.error_variance_positions
     theta[variances] += 2 * theta[variances] ** 2 * gradient[variances] / n_measurements

@@ -10,7 +10,7 @@ import pandas as pd
 from ..data.reading import CheckedData
 from ..design.info import DesignInfo, ModelSpec
 from ..errors import JointVAError
-from ..estimation.fit import Maximum
+from ..estimation.maximum import Maximum
 from ..estimation.problem import FitProblem
 from ..formula.labels import level_order
 from ..kernels.threads import serial_blas

@@ -115,7 +115,7 @@ def _notes(design_info: DesignInfo) -> tuple[str, ...]:
     summary = design_info.data_summary
     notes = []
 
-    names = [specs.markers[k].name for k in specs.gaussian]
+    names = [specs.markers[k].name for k in specs.gaussian_markers]
     never_together = np.argwhere(np.triu(specs.may_correlate & ~design_info.resid_free))
     if len(never_together):
         listed = "; ".join(f"{names[i]} and {names[j]}" for i, j in never_together[:_MOST_PAIRS_NAMED])

@@ -179,7 +179,7 @@ def bind_columns(terms: Sequence[Term], binder: Binder, time: str) -> Columns:
     spanned: set[frozenset[Node]] = set()
     products: list[Product] = []
     for term in terms:
-        products += _fresh_products(term, variants, spanned)
+        products += _products_not_yet_spanned(term, variants, spanned)
     return checked_columns(Columns(tuple(products), time))
 
 
@@ -203,7 +203,9 @@ def checked_columns(columns: Columns) -> Columns:
     return columns
 
 
-def _fresh_products(term: Term, variants: dict[Node, FactorVariants], spanned: set[frozenset[Node]]) -> list[Product]:
+def _products_not_yet_spanned(
+    term: Term, variants: dict[Node, FactorVariants], spanned: set[frozenset[Node]]
+) -> list[Product]:
     """Returns what a term adds to the earlier ones, in as few products as patsy's rule finds.
 
     A term spans one subterm for each subset of its categorical factors: the contrasts of that subset, times all the
@@ -265,7 +267,7 @@ def _least_width(node: Node) -> int:
 def _count_columns(terms: Sequence[Term], variants: dict[Node, FactorVariants]) -> int:
     """Returns the number of columns, without building any. The count stops once it is past the limit.
 
-    A subterm (see `_fresh_products`) that several terms span counts once. The widths of one term's subterms add up to
+    A subterm (see `_products_not_yet_spanned`) that several terms span counts once. The widths of one term's subterms add up to
     the product of its factors' full widths, so a term that is too wide by itself is refused by name.
     """
     subterm_widths: dict[frozenset[Node], int] = {}

@@ -18,7 +18,6 @@ from .functions import NUMPY_SPELLINGS, OPERATOR_SPELLINGS, OPERATORS, check_ref
 from .labels import Labels, as_labels
 from .learners import LEARNERS, SUMMARIES
 from .names import column_of, is_builtin, look_up, python_keyword, rowwise_builtin
-from .names import used_columns as used_columns
 from .samples import Frame, Sample, SampleValues
 from .syntax import Node
 
@@ -279,7 +278,7 @@ def _checked_user_call(expression: Expression, sample: Sample) -> Expression:
     shape = (len(values),) if isinstance(values, Labels) else np.shape(values)
     has_value_for_each_row = shape[-1:] == (n_rows,)
 
-    if not has_value_for_each_row and sample.spread is None:
+    if not has_value_for_each_row and sample.over_shards is None:
         return _constant(values)
     if not has_value_for_each_row or not _is_rowwise(expression, sample.frame):
         raise FormulaError(

@@ -17,7 +17,7 @@ from .labels import Labels, as_labels, level_order
 Frame = dict[str, Any]  # columns of equal length: arrays of floats or booleans, or Labels
 Collect = Callable[[Callable[[Any], Any]], list[Any]]  # applies a function to every shard, and lists the results
 
-_LANDMARKS = 4096  # about the most cut points that are used to find quantiles over shards
+_MAX_CUT_POINTS = 4096  # about the most cut points that are used to find quantiles over shards
 
 
 class SampleValues:
@@ -83,8 +83,8 @@ class SampleValues:
         if self._is_whole:
             return self.collect(np.sort)[0][ranks]
 
-        thinned = np.sort(np.concatenate(self.collect(lambda x: np.sort(x)[:: 1 + len(x) // _LANDMARKS])))
-        cuts = np.unique([-np.inf, *thinned[:: 1 + len(thinned) // _LANDMARKS], self.range[1]])
+        thinned = np.sort(np.concatenate(self.collect(lambda x: np.sort(x)[:: 1 + len(x) // _MAX_CUT_POINTS])))
+        cuts = np.unique([-np.inf, *thinned[:: 1 + len(thinned) // _MAX_CUT_POINTS], self.range[1]])
         n_up_to_cut = np.sum(self.collect(lambda x: np.searchsorted(np.sort(x), cuts, side="right")), axis=0)
 
         bins = np.searchsorted(n_up_to_cut, ranks, side="right")  # bin k is (cuts[k - 1], cuts[k]]
@@ -104,15 +104,17 @@ class Sample:
     """The rows that a formula learns from."""
 
     frame: Frame  # all the rows, or only a few to try expressions on if they are spread over shards
-    spread: Collect | None = None  # applies a function to each shard's frame; None if the rows are all in ``frame``
+    over_shards: Collect | None = (
+        None  # applies a function to each shard's frame; None if the rows are all in ``frame``
+    )
 
     def collect(self, function: Callable[[Frame], Any]) -> list[Any]:
         """Applies a function to each shard's frame, or to the only frame, and lists the results."""
-        return [function(self.frame)] if self.spread is None else self.spread(function)
+        return [function(self.frame)] if self.over_shards is None else self.over_shards(function)
 
     def values(self, numbers: Callable[[Frame], np.ndarray]) -> SampleValues:
         """Returns the finite values of the column that ``numbers`` computes from a frame."""
-        over_shards = self.spread
+        over_shards = self.over_shards
         if over_shards is None:
             return SampleValues.of(numbers(self.frame))
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..aliases import DaskClient, Seed
 from ..errors import ConvergenceWarning, JointVAError, count_of, random_generator, warn
-from ..estimation.fit import Maximum
+from ..estimation.maximum import Maximum
 from ..estimation.problem import FitProblem
 from ..fitted.estimates import check_alpha
 from ..parameters.names import key_index

@@ -61,7 +61,7 @@ def profile_table(fit: FittedModel, key: Any, values: Any) -> pd.DataFrame:
         raise FormulaError(f"{key} was held fixed in this fit, so it has no profile.")
     with serial_blas():
         profiler = _profiler(fit)
-        estimate, step, low, high = profiler.describe(key)
+        estimate, step, low, high = profiler.search_range(key)
         if values is None:
             ends = np.array([profiler.limit(key, side, normal_quantile(0.01)) for side in (-1, 1)])
             ends = np.where(np.isfinite(ends), ends, estimate + 4 * step * np.array([-1, 1]))

@@ -99,7 +99,7 @@ class Profiler:
         hessian = optimiser.parameterisation.hessian(optimiser.theta_gradient, self._fit_hessian)
         return optimiser.use_hessian(hessian, n_steps=_STEPS_ON_FIT_HESSIAN)
 
-    def describe(self, key: Key) -> SearchRange:
+    def search_range(self, key: Key) -> SearchRange:
         """Returns a parameter's estimate, a first step, and the ends of the range that is searched."""
         if key in self.problem.layout.keys:
             return self._coefficient_range(key)
@@ -181,7 +181,7 @@ class Profiler:
         Secant steps in the distance from the estimate stay between ``inner``, which is inside the interval, and
         ``outer``, which is outside it or could not be evaluated. If that fails, it warns and returns NaN.
         """
-        estimate, step, low, high = self.describe(key)
+        estimate, step, low, high = self.search_range(key)
         room = high - estimate if side > 0 else estimate - low
         farthest = min(room, _FARTHEST * step)
         if farthest <= 0:
@@ -225,7 +225,7 @@ class Profiler:
 
     def curve(self, key: Key, values: Sequence[float]) -> np.ndarray:
         """Returns the profile log-likelihood at each value. It walks outward from the estimate, one side at a time."""
-        estimate = self.describe(key).estimate
+        estimate = self.search_range(key).estimate
         points = np.asarray(values, dtype=float)
         outward = np.argsort(np.abs(points - estimate))
         below = outward[points[outward] < estimate]

@@ -69,7 +69,7 @@ def marker_fit(
         eta_variance = np.zeros(len(rows))
 
     if marker.reader.is_gaussian:
-        error_variance = np.diag(parameters.sigma)[parameters.specs.gaussian == position]
+        error_variance = np.diag(parameters.sigma)[parameters.specs.gaussian_markers == position]
         sd = np.sqrt(eta_variance + error_variance)
         residuals = rows.y - eta
         # Under a detection limit, y is the limit and n says on which side of it the response lies.
@@ -109,7 +109,7 @@ def _hazard_integrals(
     n_rows = len(hazard.rows)
     totals = np.zeros(n_rows)
     column_totals = np.zeros((len(predictor.loadings), n_rows))  # the random columns, weighted by the hazard
-    for _, points in hazard.points(segments.row[segment], clock, weights).blocks():
+    for _, points in hazard.points(segments.row[segment], clock, weights).batches():
         columns = hazard.columns_at(points)
         log_hazard = predictor.at(columns, means[points.subject])
         mass = points.weight * np.exp(log_hazard + 0.5 * _variances(covariances, points.subject, columns.random))

@@ -51,7 +51,7 @@ def expect_groups(
     d = len(theta.root)
     gamma_start = theta.offsets[3]
     n_scores = theta.offsets[4]
-    c = transposed(arena, theta.links)
+    c = transposed(arena, theta.c_transposed)
     mark = arena[0]
     for _ in range(len(output.sums)):
         group = take_ticket(numbers(tickets))
@@ -70,9 +70,9 @@ def expect_groups(
         add_marker_score(arena, score, visits, group, theta, mean, covariance)
 
         # The terms of f, which depend on x = C'O
-        x_mean = apply(arena, theta.links, mean)
-        with_x = times_transposed(arena, covariance, theta.links)  # the covariance of O with x
-        x_covariance = times_transposed(arena, theta.links, transposed(arena, with_x))
+        x_mean = apply(arena, theta.c_transposed, mean)
+        with_x = times_transposed(arena, covariance, theta.c_transposed)  # the covariance of O with x
+        x_covariance = times_transposed(arena, theta.c_transposed, transposed(arena, with_x))
         predictor = fixed_predictor(arena, hazards, group, theta.gamma)
         terms, mass, curvature = expected_sums(arena, hazards, families, group, predictor, x_mean, x_covariance)
         value += terms + dot(x_mean, hazards.observed_phi[group]) + dot(theta.gamma, hazards.observed_z[group])
@@ -82,7 +82,7 @@ def expect_groups(
         output.sums[group, 0] = value + add_levels(score, hazards, families, group, mass)
 
         # The derivative in lambda is C nu + b - A lambda, and that in Lambda is -(A + CWC') / 2.
-        assign(mean, apply_transposed(arena, theta.links, nu))
+        assign(mean, apply_transposed(arena, theta.c_transposed, nu))
         add_scaled(mean, splat(1.0), b)
         add_scaled(mean, splat(-1.0), a_lambda)
         add_symmetric(information, 1.0, times_transposed(arena, c, curvature), c)

@@ -168,7 +168,7 @@ def evaluate_groups(
             root, log_determinant = posterior_root(arena, prior_root, theta.root, information)
             whitened_b = apply_transposed(arena, root, b)
             value = -0.5 * (deviance + log_determinant - dot(whitened_b, whitened_b))
-            x_root = times_transposed(arena, theta.links, transposed(arena, root))
+            x_root = times_transposed(arena, theta.c_transposed, transposed(arena, root))
             m = apply(arena, x_root, whitened_b)
             v = gram(arena, x_root)
 
@@ -183,7 +183,7 @@ def evaluate_groups(
 
             # The derivatives follow from the random effects' conditional moments.
             nu, omega = _integral_derivatives(arena, gaussian)
-            moments, s_c_omega = _posterior_moments(arena, theta.links, information, b, root, nu, omega)
+            moments, s_c_omega = _posterior_moments(arena, theta.c_transposed, information, b, root, nu, omega)
             score = zero_vector(arena, n_scores)
             add_marker_score(arena, score, visits, group, theta, moments[0], moments[2 : d + 2])
             set_association_score(arena, score, theta, nu, moments[0], s_c_omega)

@@ -35,7 +35,7 @@ def event_nodes(hazards: Hazards, group: int, event: int) -> TimeNodes:
     n_nodes = span[2]
     first = span[3]
 
-    sizes = hazards.events[event]
+    sizes = hazards.blocks[event]
     x_start = sizes[0]
     n_phi = sizes[1]
     gamma_start = sizes[2]
@@ -54,10 +54,10 @@ def event_nodes(hazards: Hazards, group: int, event: int) -> TimeNodes:
 def fixed_predictor(arena: Arena, hazards: Hazards, group: int, gamma: Vector) -> Vector:
     """Returns z_q' gamma at every node."""
     n_nodes = 0
-    for event in range(len(hazards.events)):
+    for event in range(len(hazards.blocks)):
         n_nodes += hazards.spans[group, event, 2]
     predictor = new_vector(arena, n_nodes)
-    for event in range(len(hazards.events)):
+    for event in range(len(hazards.blocks)):
         nodes = event_nodes(hazards, group, event)
         event_predictor = predictor[nodes.first : nodes.last]
         coefficients = gamma[nodes.gamma_start : len(gamma)]
@@ -76,7 +76,7 @@ def expected_mass(
     """Returns h_q = w_q exp(z_q' gamma + phi_q' mean + phi_q' covariance phi_q / 2) at every node."""
     mass = new_vector(arena, len(predictor))
     assign(mass, predictor)
-    for event in range(len(hazards.events)):
+    for event in range(len(hazards.blocks)):
         nodes = event_nodes(hazards, group, event)
         event_mass = mass[nodes.first : nodes.last]  # holds the exponents until the last loop
         start = nodes.x_start
@@ -101,7 +101,7 @@ def mass_gradient(arena: Arena, hazards: Hazards, group: int, mass: Vector) -> V
     """Returns the gradient of f in x, which is s - sum h_q phi_q."""
     gradient = new_vector(arena, hazards.observed_phi.shape[1])
     assign(gradient, hazards.observed_phi[group])
-    for event in range(len(hazards.events)):
+    for event in range(len(hazards.blocks)):
         nodes = event_nodes(hazards, group, event)
         for k in range(len(nodes.phi)):
             gradient[nodes.x_start + k] -= dot(mass[nodes.first : nodes.last], nodes.phi[k])
@@ -113,7 +113,7 @@ def mass_curvature(arena: Arena, hazards: Hazards, group: int, mass: Vector) -> 
     """Returns minus the Hessian of f in x, which is sum h_q phi_q phi_q'."""
     size = hazards.observed_phi.shape[1]
     curvature = zero_matrix(arena, size, size)
-    for event in range(len(hazards.events)):
+    for event in range(len(hazards.blocks)):
         nodes = event_nodes(hazards, group, event)
         for k in range(len(nodes.phi)):
             for other in range(k + 1):
@@ -128,7 +128,7 @@ def mass_curvature(arena: Arena, hazards: Hazards, group: int, mass: Vector) -> 
 def set_hazard_score(score: Vector, hazards: Hazards, group: int, mass: Vector) -> None:
     """Sets the derivatives in gamma, which are the observed z less sum h_q z_q."""
     assign(score, hazards.observed_z[group])
-    for event in range(len(hazards.events)):
+    for event in range(len(hazards.blocks)):
         nodes = event_nodes(hazards, group, event)
         event_mass = mass[nodes.first : nodes.last]
         varying_start = nodes.gamma_start + len(nodes.constant_z)

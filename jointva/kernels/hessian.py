@@ -106,7 +106,7 @@ def _add_association_terms(
         # The derivative of x in this association has a mean, and covariances with O and with x.
         at_mean = apply(arena, theta.loadings[association], mean)
         with_effects = times_transposed(arena, theta.loadings[association], moments[2 : d + 2])
-        with_x = times_transposed(arena, with_effects, theta.links)
+        with_x = times_transposed(arena, with_effects, theta.c_transposed)
         for statistic in range(len(site_pairs)):
             k = site_pairs[statistic, 0]
             m = site_pairs[statistic, 1]
@@ -147,7 +147,7 @@ def _node_products(arena: Arena, hazards: Hazards, group: int, mass: Vector, sit
     products = zero_matrix(arena, size, size)
     first_statistic = 0  # of the event in hand
     mark = arena[0]
-    for event in range(len(hazards.events)):
+    for event in range(len(hazards.blocks)):
         nodes = event_nodes(hazards, group, event)
         event_mass = mass[nodes.first : nodes.last]
 
@@ -309,9 +309,11 @@ def differentiate_groups(
                 direct[psi_start + entry, row] += lane_sum(weight * by_psi[row, entry])
 
         # gamma, and the site's movement
-        x_covariance = times_transposed(arena, times_transposed(arena, theta.links, covariance), theta.links)
+        x_covariance = times_transposed(
+            arena, times_transposed(arena, theta.c_transposed, covariance), theta.c_transposed
+        )
         predictor = fixed_predictor(arena, hazards, group, theta.gamma)
-        mass = expected_mass(arena, hazards, group, predictor, apply(arena, theta.links, mean), x_covariance)
+        mass = expected_mass(arena, hazards, group, predictor, apply(arena, theta.c_transposed, mean), x_covariance)
         products = _node_products(arena, hazards, group, mass, site_pairs)
         among_statistics = with_statistics[psi_start:n_rows]
         by_means, by_gamma = _add_site_terms(arena, direct, weight, products, among_statistics, curvature, site_pairs)

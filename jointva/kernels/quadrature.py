@@ -71,7 +71,7 @@ def _node_loadings(arena: Arena, hazards: Hazards, group: int, axes: Matrix, n_n
     """Returns phi_q' a_j as (axes, nodes): the slope of each node's linear predictor along each axis."""
     loadings = zero_matrix(arena, len(axes), n_nodes)
     for j in range(len(axes)):
-        for event in range(len(hazards.events)):
+        for event in range(len(hazards.blocks)):
             nodes = event_nodes(hazards, group, event)
             for k in range(len(nodes.phi)):
                 add_scaled(loadings[j][nodes.first : nodes.last], axes[j, nodes.x_start + k], nodes.phi[k])

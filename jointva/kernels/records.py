@@ -81,7 +81,7 @@ class Hazards(NamedTuple):
 
     nodes: Packs  # per group and block: the rows w, phi and varying z, with one entry a node
     spans: Integers  # (groups, blocks, 4): the start in nodes, row length, nodes in use, and nodes of earlier blocks
-    events: Integers  # (blocks, 5): the start in x, rows of phi, start in gamma, constant and varying columns of z
+    blocks: Integers  # (blocks, 5): the start in x, rows of phi, start in gamma, constant and varying columns of z
     constant_z: Packs  # (groups, len(gamma))
     observed_z: Packs  # (groups, len(gamma)): z summed over observed events
     observed_phi: Packs  # (groups, K): s, which is phi summed over observed events
@@ -93,7 +93,7 @@ class Families(NamedTuple):
     kinds: Integers  # (blocks, 3): the kind, and the start and length of its part of kappa
     kappa: Packs  # the families' own parameters, which are the last entries of gamma
     rule: Packs  # (points, 2): Gauss-Hermite nodes and weights for a standard normal
-    pair: Packs  # the same with two points
+    two_point_rule: Packs  # the same with two points
 
 
 class Parameters(NamedTuple):
@@ -102,7 +102,7 @@ class Parameters(NamedTuple):
     beta: Packs  # the Gaussian markers' fixed effects
     sigma: Packs  # (markers, markers): their error covariance
     root: Packs  # (d, d): Psi = root' root
-    links: Packs  # (K, d): C', which takes the random effects to x; it has nothing to do with link functions
+    c_transposed: Packs  # (K, d): C', which takes the random effects to x
     gamma: Packs  # the coefficients of z in every block of nodes, and then kappa
     loadings: Packs  # (len(alpha), K, d): the derivatives of C' in alpha
     psi_pairs: Integers  # (free entries, 2): the row and column of each free entry of Psi

@@ -89,15 +89,15 @@ def add_association_scores(
 ) -> None:
     """Adds the scores of alpha, and the site's statistics. ``frames_t`` is the transpose of the frames."""
     curvature = site[1 : len(site)]
-    x_slopes = times_transposed(arena, theta.links, frames_t)
+    x_slopes = times_transposed(arena, theta.c_transposed, frames_t)
     w_x_slopes = times_transposed(arena, curvature, transposed(arena, x_slopes))
-    x_mean = apply(arena, theta.links, mean)
+    x_mean = apply(arena, theta.c_transposed, mean)
 
     # An association's score is the derivative of x in it, times the site's gradient a - W x.
     alpha_start = theta.offsets[1]
     for association in range(len(theta.loadings)):
         loadings = times_transposed(arena, theta.loadings[association], frames_t)
-        for k in range(len(theta.links)):
+        for k in range(len(theta.c_transposed)):
             minus_nu = dot(curvature[k], x_mean) - site[0, k]
             at_mean = dot(theta.loadings[association, k], mean)
             _add_product(scores, alpha_start + association, -1.0, at_mean, loadings[k], minus_nu, w_x_slopes[k])

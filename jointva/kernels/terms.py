@@ -59,7 +59,7 @@ def _expected_density(
 def _response_rows(hazards: Hazards, group: int, block: int) -> Matrix:
     """Returns the last three rows of a marker's block, which are the offset, y and n."""
     span = hazards.spans[group, block]
-    first = 1 + hazards.events[block, 1] + hazards.events[block, 4]  # after the weights, phi and the varying z
+    first = 1 + hazards.blocks[block, 1] + hazards.blocks[block, 4]  # after the weights, phi and the varying z
     rows = as_matrix(hazards.nodes[span[0] : len(hazards.nodes)], first + 3, span[1])
     return rows[first : first + 3]
 
@@ -135,7 +135,7 @@ def node_moments(
     eta = new_vector(arena, len(predictor))
     variance = zero_vector(arena, len(predictor))
     assign(eta, predictor)
-    for block in range(len(hazards.events)):
+    for block in range(len(hazards.blocks)):
         nodes = event_nodes(hazards, group, block)
         for k in range(len(nodes.phi)):
             add_scaled(eta[nodes.first : nodes.last], mean[nodes.x_start + k], nodes.phi[k])
@@ -251,7 +251,7 @@ def sums_at_point(
     arena: Arena, hazards: Hazards, families: Families, group: int, eta: Vector, variance: Vector
 ) -> Sums:
     """Returns the nodes' terms at one quadrature point. ``variance`` is what the axes without nodes leave."""
-    sums = _node_sums(arena, hazards, families, group, eta, variance, families.pair)
+    sums = _node_sums(arena, hazards, families, group, eta, variance, families.two_point_rule)
     last_block = len(families.kinds) - 1
     if families.kinds[last_block, 0] != CENSORING_INTERVALS:
         return sums

@@ -36,7 +36,7 @@ def _products(design_info: DesignInfo, layout: ParameterLayout) -> list[_Product
         products += [_Product(gamma, one) for gamma in positions[layout.gamma][order.gamma[e]]]
         if specs.mean_association:
             alphas = positions[layout.alpha][order.alpha[e]]
-            scales = design_info.links.alpha_scale[order.alpha[e]]
+            scales = design_info.association_loadings.alpha_scale[order.alpha[e]]
             for association, alpha, scale in zip(event.associations, alphas, scales, strict=True):
                 products.append(_Product(alpha, one, 1 / scale))  # for the marker's mean at beta = 0
                 products += [_Product(alpha, beta, 1 / scale) for beta in betas[association.marker]]
@@ -45,7 +45,7 @@ def _products(design_info: DesignInfo, layout: ParameterLayout) -> list[_Product
     for k in markers_with_densities:
         products += [_Product(beta, one) for beta in betas[k]]
 
-    error_variance_of = dict(zip(specs.gaussian, layout.error_variance_positions, strict=True))
+    error_variance_of = dict(zip(specs.gaussian_markers, layout.error_variance_positions, strict=True))
     for k in markers_with_densities:
         if k in error_variance_of:  # a Gaussian marker with a detection limit
             products.append(_Product(error_variance_of[k], one))

@@ -271,7 +271,7 @@ def _coefficients_from_theta(
         z_transform = scaling_of_hazard.z_transform[:n_columns]
         transform[rows, within(gamma, order.gamma[e])] = z_transform[:, :n_columns]
 
-        alpha_units = 1 / design_info.links.alpha_scale[order.alpha[e]]
+        alpha_units = 1 / design_info.association_loadings.alpha_scale[order.alpha[e]]
         alpha_in_theta = within(alpha, order.alpha[e])
         transform[order.associations[e], alpha_in_theta] = np.diag(alpha_units)
         if specs.mean_association:  # each marker's mean was orthogonalised against the hazard's columns
@@ -305,8 +305,8 @@ def lay_out_parameters(design_info: DesignInfo) -> ParameterLayout:
         shift=shift,
         transform=transform,
         sizes=sizes,
-        marker_names=[specs.markers[k].name for k in specs.gaussian],
-        marker_scale=np.array([design_info.markers[k].scale for k in specs.gaussian]),
+        marker_names=[specs.markers[k].name for k in specs.gaussian_markers],
+        marker_scale=np.array([design_info.markers[k].scale for k in specs.gaussian_markers]),
         resid_free=design_info.resid_free,
         effects=order.effect_keys,
         n_frailties=len(order.frailties),

@@ -3,16 +3,7 @@
 import pandas as pd
 
 from ..aliases import PanelAxes, Panels
-from .canvas import (
-    GUIDE_STYLE,
-    draw_legend,
-    escaped,
-    get_panels,
-    one_or_array,
-    series_style,
-    set_labels,
-    short_text,
-)
+from .canvas import GUIDE_STYLE, draw_legend, escaped, get_panels, one_or_array, series_style, set_labels, short_text
 
 
 def plot_calibration(table: pd.DataFrame, time: str, ax: PanelAxes | None) -> Panels:

@@ -14,16 +14,7 @@ from ..fitted.model import FittedModel
 from ..inference.intervals import confidence_intervals, profile_table
 from ..parameters.names import Key
 from ..parameters.user_values import find_key
-from .canvas import (
-    GUIDE_STYLE,
-    N_POINTS,
-    draw_legend,
-    escaped,
-    get_panels,
-    percent,
-    round_log_ticks,
-    set_labels,
-)
+from .canvas import GUIDE_STYLE, N_POINTS, draw_legend, escaped, get_panels, percent, round_log_ticks, set_labels
 
 _LARGEST_LOG_RATIO = 14.0  # that is drawn; a coefficient that ran off towards infinity would overflow the axis
 

@@ -18,16 +18,7 @@ from ..formula.labels import Labels
 from ..inference.residual_tables import ByPart, fitted_table, residual_table
 from ..prediction.product_limit import AtRiskRows, nelson_aalen_increments
 from ..prediction.subjects import BySubject
-from .canvas import (
-    GUIDE_STYLE,
-    draw_legend,
-    escaped,
-    get_panels,
-    one_or_array,
-    positions_of,
-    set_labels,
-    short_text,
-)
+from .canvas import GUIDE_STYLE, draw_legend, escaped, get_panels, one_or_array, positions_of, set_labels, short_text
 
 # Draws one panel. All are prepared before a figure is opened, so that an error leaves no empty figure behind.
 Drawing: TypeAlias = Callable[[Axes], None]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..design.at_risk import Spans
+from ..design.at_risk import Periods
 from ..design.data_summary import EventSummary
 from ..design.info import DesignInfo
 from ..errors import DataWarning, name_some, warn
@@ -44,7 +44,7 @@ def check_range(times: np.ndarray, name: str, first: float, last: float) -> None
         )
 
 
-def _spans_at_risk(summary: EventSummary) -> Spans:
+def _spans_at_risk(summary: EventSummary) -> Periods:
     """Returns the periods in which somebody was at risk. A fit that has no record of them gives its whole range."""
     return summary.at_risk or ((summary.first_clock, summary.last_clock),)
 

@@ -131,18 +131,18 @@ class EventTarget:
         """Describes the pieces and the states to the kernel. Also returns each subject's number of nodes."""
         n_subjects = len(history)
         n_times = len(self.times)
-        first_piece = np.searchsorted(pieces.owner, np.arange(n_subjects + 1))
+        first_subinterval = np.searchsorted(pieces.owner, np.arange(n_subjects + 1))
 
         # Each piece is counted under its subject and the first time asked for that is not before its end.
         subject_and_time = pieces.owner * n_times + np.searchsorted(self.times, pieces.stop)
         n_ending = np.bincount(subject_and_time, minlength=n_subjects * n_times).reshape(n_subjects, -1)
-        pieces_before = n_ending.cumsum(axis=1)
+        subintervals_before = n_ending.cumsum(axis=1)
 
         # A block has a slot for each node or for each time. On gap time it has one for each case of the latest event,
         # in each cell or at each time.
         nodes_by_subject = np.bincount(pieces.owner, node_counts, n_subjects).astype(np.int64)
         if self.on_gap_time.any():
-            n_cells = np.diff(first_piece)
+            n_cells = np.diff(first_subinterval)
             n_slots = np.maximum(nodes_by_subject, (n_cells + 1) * np.maximum(n_cells + 2, n_times))
         else:
             n_slots = np.maximum(nodes_by_subject, n_times)
@@ -154,9 +154,9 @@ class EventTarget:
             len(self.states.names),
             self.states.n_transient,
             history.state,
-            first_piece,
+            first_subinterval,
             node_counts,
-            pieces_before,
+            subintervals_before,
             n_slots,
             partial_sums,
             table_start,
@@ -186,7 +186,9 @@ class EventTarget:
         events_and_points = []
         for event, hazard in enumerate(hazards):
             if on_gap_time[event]:
-                events_and_points.append((event, renewal_cumulative_points(hazard, pieces, mesh.first_piece, stage)))
+                events_and_points.append(
+                    (event, renewal_cumulative_points(hazard, pieces, mesh.first_subinterval, stage))
+                )
             else:
                 events_and_points.append((event, shared_points))
         if self.of_hazards:

@@ -94,12 +94,12 @@ def renewal_rate_points(
     subject = after_known_event.points.subject
     t = after_known_event.points.t
     time_position = after_known_event.slots
-    n_cases = np.diff(mesh.first_piece)[subject] + 1
+    n_cases = np.diff(mesh.first_subinterval)[subject] + 1
     first_slot = time_position * n_cases
 
     # ``pair`` is each node's pair of a point and an earlier cell.
-    point, rank = ragged_ranges(mesh.pieces_before[subject, time_position])
-    cell = mesh.first_piece[subject[point]] + rank
+    point, rank = ragged_ranges(mesh.subintervals_before[subject, time_position])
+    cell = mesh.first_subinterval[subject[point]] + rank
     pair, gap, weight = _nodes_over_gaps(hazard.rule, t[point] - cells.stop[cell], t[point] - cells.start[cell], stage)
     point_of_node = point[pair]
     weight = weight / (cells.stop - cells.start)[cell[pair]]

@@ -11,7 +11,7 @@ import pandas as pd
 from ..aliases import Number, Numbers
 from ..data.cohort import Cohort
 from ..data.new_data import NewData
-from ..data.reading import check_early_measurements
+from ..data.plausibility import check_early_measurements
 from ..errors import FormulaError, JointVAError, require_choice
 from ..fitted.estimates import normal_quantile
 from ..fitted.model import FittedModel

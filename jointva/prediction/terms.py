@@ -129,7 +129,7 @@ def visit_terms(specs: ModelSpec, cohort: Cohort) -> Callable[[WhitenedPredictor
     Every visit has a row for each Gaussian marker. The row is zero if that marker was not measured.
     """
     schedule = find_schedule(cohort)
-    gaussian = specs.gaussian
+    gaussian = specs.gaussian_markers
     n_markers = len(gaussian)
     measured = [_measured_terms(specs, cohort, marker, gaussian=True) for marker in gaussian]
 
@@ -170,7 +170,7 @@ def _density_arguments(specs: ModelSpec, parameters: ModelParameters, measured: 
         thresholds = np.array([kappa[0] - _OUTER_THRESHOLD_DISTANCE, *kappa, kappa[-1] + _OUTER_THRESHOLD_DISTANCE])
         arguments[:, 2:] = thresholds[np.add.outer(y, [0, 1]).astype(np.intp)]
     elif specs.markers[marker].reader.is_gaussian:
-        arguments[:, 2] = np.diag(parameters.sigma)[np.searchsorted(specs.gaussian, marker)]
+        arguments[:, 2] = np.diag(parameters.sigma)[np.searchsorted(specs.gaussian_markers, marker)]
     else:
         arguments[:, 2] = kappa.sum()
     return arguments

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import ApproximationWarning, ConvergenceWarning, JointVAWarning, SingularFitWarning
 from ..estimation.bound_check import BoundCheck
-from ..estimation.fit import Maximum
+from ..estimation.maximum import Maximum
 from ..fitted.model import FittedModel
 from ..parameters.diagnosis import ADVICE_ON_ENTRY
 

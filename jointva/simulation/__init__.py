@@ -1,7 +1,7 @@
 """Draws data from a model: from its formulas and given parameters, or from a fit.
 
-A simulation has two stages. The first settles a `StudyDesign` (plan.py), which holds all that does not depend on the
-outcomes: who could be seen, when, and with what covariates. from_formulas.py reads it from the arguments of
+A simulation has two stages. The first settles a `StudyDesign` (study_design.py): all that does not depend on the
+outcomes, which is who could be seen, when, and with what covariates. from_formulas.py reads it from the arguments of
 `jointva.simulate`, and from_fit.py reconstructs it from a fit's tables.
 
 The second stage (study.py) draws the random effects and the events (events.py), and then the markers at the visits

@@ -14,7 +14,6 @@ import pandas as pd
 
 from ..data import checks
 from ..data.definitions import EventDefinition, MarkerDefinition, PartDefinition, is_event, is_marker
-from ..data.definitions import default_name as default_name
 from ..data.follow_up import EventOptions
 from ..data.measurements import MarkerOptions
 from ..data.planning import EventOutcome, MarkerOutcome, plan_event, plan_marker, response_nodes
@@ -35,7 +34,7 @@ from ..formula.samples import Sample
 from ..formula.syntax import Node, parse
 from ..parameters.names import Key
 from .learning import require_nothing_learnt
-from .plan import at_risk
+from .study_design import event_free_rows
 from .subjects import PlannedSubjects
 
 _MIN_STAND_IN_ROWS = 7  # to which the left side of a formula is bound
@@ -260,7 +259,7 @@ def _event_spec(
     event_times = np.linspace(first_clock, last_clock, _N_STAND_IN_EVENTS + 1)[1:]
     table_rows, frame, stop = planned.template(reader.covariates, event_times)
     n_rows = len(table_rows)
-    follow_up = at_risk(subjects.subject[table_rows], frame, table_rows, np.full(n_rows, first_clock), stop)
+    follow_up = event_free_rows(subjects.subject[table_rows], frame, table_rows, np.full(n_rows, first_clock), stop)
     follow_up = replace(follow_up, status=np.ones(n_rows, dtype=bool))
 
     data_summary = EventSummary(

@@ -16,7 +16,7 @@ from ..data.tables import Table
 from ..errors import FormulaError, name_some
 from ..formula.expressions import Frame
 from ..formula.labels import as_labels, plain_value
-from .plan import columns_at
+from .study_design import columns_at
 
 _MAX_OBSERVED_CODES = 10_000
 

@@ -19,7 +19,7 @@ from numpy.polynomial import polynomial
 from ..data.checks import RowLabels
 from ..data.runs import ragged_ranges
 from ..design.episodes import AT_RISK, Episodes
-from ..design.hazards import POINTS_IN_A_BLOCK, Hazard
+from ..design.hazards import POINTS_IN_A_BATCH, Hazard
 from ..errors import DataError
 from ..fitted.linear_predictor import LinearPredictor
 from ..kernels.threads import default_threads, map_in_order
@@ -280,20 +280,20 @@ class CumulativeHazard:
     def _log_hazards(self, draw: np.ndarray, segment: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
         """Returns the log hazards at times since the clock's zero. Both are (draws, nodes)."""
         n_nodes = elapsed.shape[1]
-        draws_per_block = POINTS_IN_A_BLOCK // n_nodes
-        n_blocks = (len(draw) + draws_per_block - 1) // draws_per_block
+        draws_per_batch = POINTS_IN_A_BATCH // n_nodes
+        n_batches = (len(draw) + draws_per_batch - 1) // draws_per_batch
 
-        def evaluate_block(index: int) -> np.ndarray:
-            block = slice(index * draws_per_block, (index + 1) * draws_per_block)
-            clock = self._clock_zero + elapsed[block]
-            row = np.repeat(self._segments.row[segment[block]], n_nodes)
+        def evaluate_batch(index: int) -> np.ndarray:
+            batch = slice(index * draws_per_batch, (index + 1) * draws_per_batch)
+            clock = self._clock_zero + elapsed[batch]
+            row = np.repeat(self._segments.row[segment[batch]], n_nodes)
             points = self._hazard.points(row, clock.ravel(), clock.ravel())  # their quadrature weights are not used
             columns = self._hazard.columns_at(points)
-            column_weights = np.repeat(self._column_weights[draw[block]], n_nodes, axis=0)
+            column_weights = np.repeat(self._column_weights[draw[batch]], n_nodes, axis=0)
             log_hazards = self._predictor.at(columns, column_weights).reshape(clock.shape)
             return np.minimum(log_hazards, _MAX_LOG_HAZARD)
 
-        return np.concatenate(map_in_order(evaluate_block, n_blocks, default_threads()))
+        return np.concatenate(map_in_order(evaluate_batch, n_batches, default_threads()))
 
     def _event_times(self, panels: _Panels, panel: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Returns the times, on the model's scale, at which the hazard within some panels adds up to the targets."""

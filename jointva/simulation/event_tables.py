@@ -12,7 +12,7 @@ from ..formula.expressions import Frame
 from .coding import encode_categories
 from .events import NO_EVENT, EventHistory
 from .inversion import Equation, solve
-from .plan import PotentialFollowUp, StudyDesign, columns_at
+from .study_design import PotentialFollowUp, StudyDesign, columns_at
 
 
 def _time_equations(reader: EventReader, rows: FollowUp, origin: float) -> list[Equation]:

@@ -18,7 +18,7 @@ from .follow_up import rows_after, rows_until, split_at_events
 from .inspections import interval_censor, left_censor
 from .inversion import Equation, solve
 from .parameters import draw_normal
-from .plan import PotentialFollowUp, StudyDesign, SubjectTimes
+from .study_design import PotentialFollowUp, StudyDesign, SubjectTimes
 
 NO_EVENT = -1  # the cause of a censored row
 

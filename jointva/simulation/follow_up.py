@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.cohort import FollowUp
 from ..data.runs import first_rows, starts_of_runs, subject_time_keys
-from .plan import SubjectTimes
+from .study_design import SubjectTimes
 
 
 def rows_after(rows: FollowUp, entry: np.ndarray) -> FollowUp:

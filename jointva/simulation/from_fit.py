@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.definitions import PartDefinition
 from ..data.follow_up import EventReader
 from ..data.measurements import MarkerReader
-from ..data.reading import PartDefinition
 from ..design.info import ModelSpec
 from ..errors import DataWarning, JointVAError, count_of, warn
 from ..fitted.model import FittedModel
@@ -18,9 +18,9 @@ from .inspections import impute_interval_inspections, impute_left_inspections
 from .observed_follow_up import reconstruct_follow_ups
 from .observed_study import ObservedStudy
 from .observed_visits import reconstruct_visits
-from .plan import StudyDesign
 from .responses import unused_name
 from .study import SimulatedStudy, draw_study
+from .study_design import StudyDesign
 
 
 def _subject_ids(study: ObservedStudy) -> pd.Index:

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from ..data import checks
-from ..data.reading import PartDefinition
+from ..data.definitions import PartDefinition, default_name
 from ..data.source import ModelOptions
 from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
 from ..errors import DataError, FormulaError, name_some
 from ..parameters.names import Key
-from .binding import bind, default_name, drawn_columns, right_side_names
+from .binding import bind, drawn_columns, right_side_names
 from .inversion import Equation, solve
 from .parameters import read_parameters
-from .plan import Schedule, StudyDesign, SubjectTimes
 from .planned_design import plan_follow_ups, plan_visits
 from .schedules import is_table, read_schedule
 from .study import SimulatedStudy, draw_study
+from .study_design import Schedule, StudyDesign, SubjectTimes
 from .subjects import CovariateRows, PlannedSubjects, read_covariates, with_follow_up
 
 # By the names of the markers that share a schedule. A model without markers may have one, for its inspections.
@@ -80,17 +80,13 @@ def _name_parts(
 ) -> tuple[dict[str, PartDefinition], dict[str, list[str]]]:
     """Returns the parts by name, and the outcome columns of each."""
     on_right_sides = {name for part in definitions for name in right_side_names(part)}
-    parts = {}
+    parts: dict[str, PartDefinition] = {}
     outcome_columns = {}
     for part in definitions:
         with checks.in_part(part.kind, part.name or part.formula.text):
             columns = drawn_columns(part, rows.table.columns, on_right_sides)
             name = part.name or default_name(part, {*rows.table.columns, *columns})
-        if name in parts:
-            raise FormulaError(
-                f"Two parts are named {name!r}. Give each its own name with a dict, as in "
-                "events={'death': ..., 'transplant': ...}."
-            )
+        checks.part_names_are_distinct([*parts, name])
         parts[name] = part
         outcome_columns[name] = columns
     return parts, outcome_columns

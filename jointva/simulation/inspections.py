@@ -10,7 +10,7 @@ import numpy as np
 from ..data.cohort import Cohort, FollowUp
 from ..data.runs import subject_time_keys
 from ..errors import DataError
-from .plan import SubjectTimes
+from .study_design import SubjectTimes
 
 
 def _with_sentinel(inspections: SubjectTimes) -> SubjectTimes:

@@ -21,8 +21,8 @@ from .coding import encode_categories
 from .events import EventHistory
 from .inversion import Equation, solve
 from .parameters import draw_normal
-from .plan import PlannedVisits, StudyDesign, columns_at, linked_covariates
 from .responses import DrawnResponse, write_response
+from .study_design import PlannedVisits, StudyDesign, columns_at, linked_covariates
 
 _MAX_LOG_GAMMA_MEAN = 700  # exp() overflows soon after
 _MAX_LOG_COUNT_MEAN = 36  # soon after, a double no longer holds every whole number
@@ -143,7 +143,7 @@ def _draw_gaussian_errors(
     rng: np.random.Generator,
 ) -> dict[int, np.ndarray]:
     """Draws the errors of each Gaussian marker's measurements. Those of one visit have the covariance Sigma."""
-    gaussian = parameters.specs.gaussian.tolist()
+    gaussian = parameters.specs.gaussian_markers.tolist()
     if not gaussian:
         return {}
     visit_indexes = _visit_indexes([measurements[k] for k in gaussian], [visits_by_marker[k] for k in gaussian])

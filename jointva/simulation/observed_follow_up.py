@@ -10,7 +10,7 @@ from ..data.runs import first_rows, last_rows, starts_of_episodes
 from ..data.tables import Table
 from ..errors import DataError
 from .observed_study import ObservedStudy
-from .plan import PotentialFollowUp, at_risk, columns_at, linked_covariates
+from .study_design import PotentialFollowUp, columns_at, event_free_rows, linked_covariates
 
 # With type='left' everyone must have the event, so follow-up is made this many times as long as the longest observed.
 _LEFT_CENSORED_EXTENSION = 100
@@ -95,7 +95,7 @@ def _extended_episodes(study: ObservedStudy, e: int, columns: list[str]) -> Foll
         start = np.where(first_rows(subject), study.entry[subject], start)
 
     frame = {column: values[opens_episode] for column, values in frame.items()}
-    return at_risk(subject, frame, rows.table_rows[opens_episode], start, stop)
+    return event_free_rows(subject, frame, rows.table_rows[opens_episode], start, stop)
 
 
 def _look_up_covariate(study: ObservedStudy, e: int, column: str, subjects: np.ndarray) -> pd.Series:
@@ -151,7 +151,7 @@ def _with_rows_for_everyone(study: ObservedStudy, follow_up: PotentialFollowUp) 
     start = np.append(rows.start, study.entry[newcomers])
     stop = np.append(rows.stop, study.censoring[newcomers])
     order = np.argsort(subject, kind="stable")
-    rows = at_risk(subject[order], table.frame(follow_up.columns, order), order, start[order], stop[order])
+    rows = event_free_rows(subject[order], table.frame(follow_up.columns, order), order, start[order], stop[order])
     return replace(follow_up, table=table, rows=rows, arrival_columns=arrival_columns)
 
 

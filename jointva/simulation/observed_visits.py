@@ -9,7 +9,7 @@ from ..data.runs import last_rows, sort_order, subject_time_keys
 from ..data.tables import Table
 from .markers import is_measurable, needed_columns
 from .observed_study import ObservedStudy
-from .plan import PlannedVisits
+from .study_design import PlannedVisits
 
 
 class _VisitProcess(NamedTuple):

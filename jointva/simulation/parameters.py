@@ -42,7 +42,7 @@ def _flattened_items(params: Mapping | pd.Series) -> Iterator[tuple[Any, Any]]:
             yield label, entry
 
 
-def by_key(params: Any) -> dict[Key, Any]:
+def flatten_params(params: Any) -> dict[Key, Any]:
     """Returns params= as one dict by (submodel, term). It may be such a dict or Series, or have one by submodel."""
     if not isinstance(params, Mapping | pd.Series):
         raise FormulaError(f"params= takes a dict or Series by (submodel, term), not {type(params).__name__}.")
@@ -165,7 +165,7 @@ def read_parameters(
         "cov_frailty", cov_frailty, frailty_names, is_free[frailties, frailties]
     )
 
-    gaussian_names = [specs.markers[k].name for k in specs.gaussian]
+    gaussian_names = [specs.markers[k].name for k in specs.gaussian_markers]
     sigma = _read_covariance("cov_resid", cov_resid, gaussian_names, specs.may_correlate)
 
     parameters = ModelParameters(specs, coefficients, psi, sigma)

@@ -15,7 +15,7 @@ from ..data.tables import Table
 from ..design.info import ModelSpec
 from ..errors import FormulaError
 from ..formula.expressions import Frame
-from .plan import PlannedVisits, PotentialFollowUp, Schedule, SubjectTimes, at_risk, linked_covariates
+from .study_design import PlannedVisits, PotentialFollowUp, Schedule, SubjectTimes, event_free_rows, linked_covariates
 from .subjects import PlannedSubjects
 
 
@@ -89,7 +89,7 @@ def _episodes(subjects: PlannedSubjects, frame: Frame, covariate_columns: list[s
     is_followed = start < stop
     table_rows = changes[is_followed]
     frame = {column: values[table_rows] for column, values in frame.items()}
-    return at_risk(subject[is_followed], frame, table_rows, start[is_followed], stop[is_followed])
+    return event_free_rows(subject[is_followed], frame, table_rows, start[is_followed], stop[is_followed])
 
 
 def _previous_events(reader: EventReader, subjects: PlannedSubjects) -> np.ndarray | None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..data.reading import PartDefinition
+from ..data.definitions import PartDefinition
 from ..data.source import OutcomeExpression
 from ..design.markers import MarkerSpec
 from ..errors import DataError, DataWarning, FormulaError, count_of, name_some, warn

@@ -16,7 +16,7 @@ from ..data.subjects import match_subjects
 from ..data.tables import Table
 from ..errors import DataError, FormulaError, did_you_mean, name_some, require_number
 from .cumulative import MAX_EVENTS
-from .plan import Schedule, SubjectTimes
+from .study_design import Schedule, SubjectTimes
 from .subjects import PlannedSubjects, is_number, read_times
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.reading import PartDefinition
+from ..data.definitions import PartDefinition
 from ..design.info import ModelSpec
 from ..kernels.threads import serial_blas
 from ..parameters.model_parameters import ModelParameters
@@ -15,8 +15,8 @@ from ..parameters.names import key_index
 from .event_tables import event_tables
 from .events import EventSampler
 from .markers import draw_marker_tables
-from .plan import StudyDesign
 from .responses import DrawnResponse
+from .study_design import StudyDesign
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..data.source import ModelOptions
 from ..data.subjects import match_subjects
 from ..data.tables import Table, factorize
 from ..errors import DataError, FormulaError, require_count
-from .plan import columns_at
+from .study_design import columns_at
 
 
 def is_number(argument: object) -> bool:

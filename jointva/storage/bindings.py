@@ -24,14 +24,15 @@ from ..design.structure import AssociationLoadings
 from ..design.whitening import Whitening
 from ..estimation.accuracy import QuadratureAccuracy
 from ..estimation.bound_check import BoundCheck
-from ..estimation.fit import Maximum
+from ..estimation.maximum import Maximum
 from ..estimation.settings import FitSettings
 from ..fitted.fingerprint import Fingerprint
 from ..fitted.model import FittedModel
 from ..fitted.overview import Overview, PartOverview
 from ..formula.bases import Basis
-from ..formula.columns import Columns, Factor
+from ..formula.columns import Columns
 from ..formula.expressions import Expression, UserFunction
+from ..formula.factors import Factor
 from ..formula.labels import Coding, Labels
 from ..formula.learners import Rescale
 from ..formula.parts import EventFormula, MarkerFormula
@@ -107,7 +108,7 @@ BINDINGS = {
     "bound_check": Binding(BoundCheck),
     "overview": Binding(Overview),
     "part_overview": Binding(PartOverview),
-    "design_info": Binding(DesignInfo, {"association_loadings": Attribute("links")}),
+    "design_info": Binding(DesignInfo),
     "model": Binding(ModelSpec),
     "marker": Binding(MarkerSpec),
     "event": Binding(EventSpec),

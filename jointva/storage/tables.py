@@ -8,7 +8,8 @@ import pandas as pd
 
 from ..data.by_subject import SubjectValues
 from ..data.cohort import Cohort
-from ..data.reading import CheckedData, Readers
+from ..data.planning import Readers
+from ..data.reading import CheckedData
 from ..data.subjects import SubjectIndex
 from ..data.tables import Table
 from ..errors import DataError

@@ -32,7 +32,7 @@ def test_quantiles_over_shards_are_exact(seed, n, digits):
     x, probabilities = np.round(rng.lognormal(size=n), digits), np.append(rng.random(4), [0, 1])
     shards = np.split(np.sort(x) if seed % 2 else x, np.sort(rng.integers(0, n, 3)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(samples, "_LANDMARKS", 8)
+        patch.setattr(samples, "_MAX_CUT_POINTS", 8)
         found = samples.SampleValues(lambda function: list(map(function, shards)), False).quantiles(probabilities)
     np.testing.assert_allclose(found, np.quantile(x, probabilities), rtol=1e-12)
 
@@ -51,5 +51,5 @@ def test_steering_by_a_sample_that_misses_a_rare_level(monkeypatch):
         ).fit()
 
     whole = fit()
-    monkeypatch.setattr("jointva.estimation.objective._SAMPLE", 30)
+    monkeypatch.setattr("jointva.estimation.objective._HESSIAN_SAMPLE_SIZE", 30)
     assert_same_fit(fit(), whole)

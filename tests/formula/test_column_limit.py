@@ -74,7 +74,7 @@ def test_too_many_columns_are_refused_before_any_is_built(right, monkeypatch):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({f"f{k}": rng.choice(["a", "b"], 400) for k in range(30)})
     table = table.assign(**{f"g{k}": rng.choice(list("abcd"), 400) for k in range(9)}, id=np.arange(400) // 2)
-    monkeypatch.setattr(columns, "_fresh_products", lambda *arguments: pytest.fail("columns were built"))
+    monkeypatch.setattr(columns, "_products_not_yet_spanned", lambda *arguments: pytest.fail("columns were built"))
     with pytest.raises(jv.DataError, match=r"Marker 'y'.*columns; the limit is 1,000"):
         marker_model(f"y ~ {right}", table.assign(**{name: rng.normal(size=400) for name in "txy"}))
 

@@ -249,5 +249,5 @@ def test_malformed_arguments_are_refused(change, message):
 
 
 def test_importing_the_package_does_not_load_the_solver():
-    code = "import sys, jointva; print('jointva.optim.element_kernels' in sys.modules)"
+    code = "import sys, jointva; print('jointva.optim.psqn.solver' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "False"

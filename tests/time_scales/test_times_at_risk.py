@@ -12,7 +12,7 @@ from time_scales.cohorts import PBC_BY_AGE, illness_and_death, illness_model, re
 
 import jointva as jv
 from jointva.api.results import fitted_model_of
-from jointva.design.at_risk import join_spans, spans_at_risk
+from jointva.design.at_risk import join_periods, periods_at_risk
 from jointva.prediction.extrapolation import check_hazard_curve
 
 NEW = pd.DataFrame({"id": [0]})
@@ -45,8 +45,8 @@ def in_two_waves(unit=1):
 def test_spans_are_the_union_however_it_is_sharded(rows):
     start, length, shard = np.array(rows, dtype=float).T
     stop = start + length
-    spans = spans_at_risk(start, stop)
-    assert reduce(join_spans, (spans_at_risk(start[shard == k], stop[shard == k]) for k in range(4))) == spans
+    spans = periods_at_risk(start, stop)
+    assert reduce(join_periods, (periods_at_risk(start[shard == k], stop[shard == k]) for k in range(4))) == spans
     midpoints = np.arange(start.min(), stop.max()) + 0.5
     distances = np.maximum(start - midpoints[:, None], midpoints[:, None] - stop).min(axis=1)
     is_inside = np.any([(low < midpoints) & (midpoints < high) for low, high in spans], axis=0)

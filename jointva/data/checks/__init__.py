@@ -57,10 +57,10 @@ from .plausibility import (
 )
 from .responses import (
     categories_are_ordered,
+    refuse_unnamed_success,
     response_in_range,
     response_is_monotone,
     some_values_are_detected,
-    success_is_named,
 )
 from .whole_model import (
     fits_in_memory,
@@ -104,6 +104,7 @@ __all__ = [
     "part_has_weight",
     "part_names_are_distinct",
     "previous_event_precedes_entry",
+    "refuse_unnamed_success",
     "repeated_rows_agree",
     "response_in_range",
     "response_is_monotone",
@@ -119,7 +120,6 @@ __all__ = [
     "strata_have_events",
     "subjects_enter_in_first_state",
     "subjects_have_event_rows",
-    "success_is_named",
     "terminal_event_is_last",
     "text_is_not_numbers",
     "text_was_seen",

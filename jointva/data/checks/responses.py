@@ -20,7 +20,7 @@ def response_in_range(
         )
 
 
-def success_is_named(label: str, labels: Labels) -> None:
+def refuse_unnamed_success(label: str, labels: Labels) -> None:
     """Raises the error for a binomial response of categories, which does not say which of them is the success."""
     present = labels.present()
     raise DataError(

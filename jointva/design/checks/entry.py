@@ -135,7 +135,7 @@ def _check_conditioning(design_info: DesignInfo, cohorts: Shards[Cohort]) -> Non
     """
     specs = design_info.specs
     origin = specs.options.origin
-    conditioned = [e for e in design_info.conditioned if specs.hazards[e].n_random_columns]
+    conditioned = [e for e in design_info.events_in_entry_term if specs.hazards[e].n_random_columns]
     if not conditioned:
         return
     samples = _samples(design_info, cohorts)

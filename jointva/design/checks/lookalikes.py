@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...errors import DataWarning, warn
-from ...formula.columns import Factor
+from ...formula.factors import Factor
 from ...formula.parts import lookalikes_in
 from ...formula.syntax import Node
 from ...formula.terms import CURVED_LINK_ADVICE, Lookalike, is_association

@@ -14,7 +14,8 @@ import numpy as np
 
 from ...data.cohort import FollowUp
 from ...errors import DataError, DataWarning, warn
-from ...formula.columns import Columns, Factor
+from ...formula.columns import Columns
+from ...formula.factors import Factor
 from ...formula.labels import as_labels
 from ..build import Design
 from ..curves import SLOPE, VALUE, Curve

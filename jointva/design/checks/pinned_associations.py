@@ -12,7 +12,8 @@ import numpy as np
 
 from ...errors import DataError, DataWarning, warn
 from ...formula.bases import Basis
-from ...formula.columns import Columns, Factor
+from ...formula.columns import Columns
+from ...formula.factors import Factor
 from ...formula.terms import ASSOCIATIONS
 from ..build import Design
 from ..events import EventSpec

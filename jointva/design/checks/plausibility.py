@@ -1,7 +1,7 @@
 """Warns of times that are valid but seldom meant, as the summary of all the data shows them."""
 
 from ...data import checks
-from ...data.reading import Readers
+from ...data.planning import Readers
 from ..data_summary import DataSummary
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from ...kernels.records import CENSORING_INTERVALS, HAZARD, density_kind
 from ..info import DesignInfo
 
-# The columns of the table of blocks, which is `Hazards.events` to the kernels
+# The columns of the table of blocks, which is `Hazards.blocks` to the kernels
 X_START, N_PHI, GAMMA_START, N_CONSTANT, N_VARYING = range(5)
 # The columns of the table of kinds, which is `Families.kinds` to them
 KIND, KAPPA_START, N_KAPPA = range(3)

@@ -101,7 +101,7 @@ def _fill_event_block(matrix: np.ndarray, hazard: Hazard, scaling: HazardScaling
     n_phi = len(scaling.phi.kept)
     whiten_phi = scaling.phi.transform.T
     whiten_varying_z = scaling.z_transform.T[len(hazard.columns.constant.names) :]
-    for batch, points in all_points.blocks():
+    for batch, points in all_points.batches():
         z, random_columns, offset = hazard.columns_at(points)
         matrix[0, batch] = points.weight * np.exp(offset) if hazard.event.offsets.names else points.weight
         np.matmul(whiten_phi, random_columns[scaling.phi.kept], out=matrix[1 : 1 + n_phi, batch])
@@ -185,7 +185,7 @@ def pack_hazards(
 
     spans = _span_table(_follow_up_spans(hazards, slots, whole_spans), n_groups)
     follow_up = Hazards(nodes, spans, observed.blocks, observed.constant_z, observed.z, observed.phi)
-    if not design_info.conditioned:
+    if not design_info.events_in_entry_term:
         return PackedHazards(follow_up, None, np.empty(0, dtype=np.intp))
-    before_entry, entry_x = _entry_term(nodes, observed, design_info.conditioned, slots, whole_spans)
+    before_entry, entry_x = _entry_term(nodes, observed, design_info.events_in_entry_term, slots, whole_spans)
     return PackedHazards(follow_up, before_entry, entry_x)

@@ -42,7 +42,7 @@ def pack_observed(design_info: DesignInfo, hazards: Sequence[Hazard], position: 
     """Evaluates a shard's constant columns, and sums all columns over each subject's observed events."""
     blocks, kinds = block_tables(design_info)
     n_gamma = length_of_gamma(blocks, kinds)
-    n_x = len(design_info.links.constant)
+    n_x = len(design_info.association_loadings.constant)
     n_positions = n_groups * LANES
     constant_z = np.zeros((n_gamma, n_positions))
     z_sums = np.zeros((n_gamma, n_positions))
@@ -62,7 +62,7 @@ def pack_observed(design_info: DesignInfo, hazards: Sequence[Hazard], position: 
             whiten_z[:n_constant, :n_constant] @ hazard.constant_z
         )
 
-        for _, points in hazard.observed.blocks():
+        for _, points in hazard.observed.batches():
             with checks.in_part("event", hazard.event.name):
                 z, random_columns, offset = hazard.columns_at(points, " at the event time")
             first_event = np.flatnonzero(first_rows(points.subject))

@@ -88,8 +88,8 @@ def follow_events(arena: Arena, future: LinearTerms, mesh: Mesh, position: int, 
     n_states = mesh.n_states
     n_transient = mesh.n_transient
     width = n_states + 2 * n_events
-    first_subinterval = mesh.first_piece[position]
-    n_subintervals = mesh.first_piece[position + 1] - first_subinterval
+    first_subinterval = mesh.first_subinterval[position]
+    n_subintervals = mesh.first_subinterval[position + 1] - first_subinterval
 
     sums = zero_matrix(arena, len(future.kinds), mesh.n_slots[position])
     q = 0
@@ -107,8 +107,8 @@ def follow_events(arena: Arena, future: LinearTerms, mesh: Mesh, position: int, 
     subinterval = 0
     first_node = 0
     mark = arena[0]
-    for time in range(mesh.pieces_before.shape[1]):
-        while subinterval < mesh.pieces_before[position, time]:
+    for time in range(mesh.subintervals_before.shape[1]):
+        while subinterval < mesh.subintervals_before[position, time]:
             arena[0] = mark
             n_nodes = mesh.n_nodes[first_subinterval + subinterval]
             alive_before = total_of(current[0:n_transient])

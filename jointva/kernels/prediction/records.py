@@ -60,9 +60,9 @@ class Mesh(NamedTuple):
     n_states: int
     n_transient: int  # these come first, each after all that lead to it
     state: np.ndarray  # (subjects,): at the landmark
-    first_piece: np.ndarray  # (subjects + 1,): where each subject's subintervals start
+    first_subinterval: np.ndarray  # (subjects + 1,): where each subject's subintervals start
     n_nodes: np.ndarray  # (subintervals,)
-    pieces_before: np.ndarray  # (subjects, times): the number of subintervals up to each time
+    subintervals_before: np.ndarray  # (subjects, times): the number of subintervals up to each time
     n_slots: np.ndarray  # (subjects,): the most sums that any block has
     partial_sums: np.ndarray  # matrices end to end: from a subinterval's masses to their integral up to each node
     table_start: np.ndarray  # of the matrix for each number of nodes

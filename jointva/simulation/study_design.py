@@ -24,7 +24,9 @@ def columns_at(table: Table, columns: Iterable[str], rows: np.ndarray) -> dict[s
     return {label: table.series(label).array.take(rows) for label in columns}
 
 
-def at_risk(subject: np.ndarray, frame: Frame, table_rows: np.ndarray, start: np.ndarray, stop: np.ndarray) -> FollowUp:
+def event_free_rows(
+    subject: np.ndarray, frame: Frame, table_rows: np.ndarray, start: np.ndarray, stop: np.ndarray
+) -> FollowUp:
     """Returns start-stop rows without any events. The rows must be in order of subject and time."""
     entry = start[np.searchsorted(subject, subject)]
     no_events = np.zeros(len(subject), dtype=bool)

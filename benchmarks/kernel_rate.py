@@ -18,7 +18,7 @@ from timing import hardware, markdown_table, median_time, versions
 
 import jointva as jv
 from jointva.api.results import fitted_model_of
-from jointva.design import shard_design as piece
+from jointva.design.shard_design import PackedShard
 from jointva.estimation import integral
 from jointva.kernels.blocks import blocks, numbers, zero_matrix, zero_vector
 from jointva.kernels.hazards import expected_mass, fixed_predictor, mass_curvature, mass_gradient
@@ -32,7 +32,7 @@ import reference_cases
 CASES = ["pbc2_paper", "sim_value", "sim_multivariate", "sim_delayed", "sim_register_small"]
 STAGES = {
     "Tables and formulas": [(jv.JointModel, "__init__")],
-    "Laying out nodes": [(piece.Packed, "__init__"), (piece.Packed, "hazards")],
+    "Laying out nodes": [(PackedShard, "__init__"), (PackedShard, "hazards")],
     "Values and gradients": [(integral.Integral, "evaluate")],
     "Hessians": [(integral.Integral, "bound_hessian")],
 }

@@ -118,11 +118,11 @@ def open_sources(
 
 
 def plan_readers(
-    definitions: Sequence[PartDefinition], sources: Sequence[PartTable], spread: CollectByPart | None = None
+    definitions: Sequence[PartDefinition], sources: Sequence[PartTable], collect_by_part: CollectByPart | None = None
 ) -> Readers:
     """Validates each part against its table, and returns the model's readers.
 
-    On a cluster the ``sources`` hold only a few rows, and ``spread`` reaches all of them on the shards.
+    On a cluster the ``sources`` hold only a few rows, and ``collect_by_part`` reaches all of them on the shards.
     """
     parts = list(zip(definitions, sources, strict=True))
     event_options = resolve_event_options(
@@ -132,8 +132,8 @@ def plan_readers(
     readers = Readers(sources[0].options, markers=[], events=[])
     for position, (definition, source) in enumerate(parts):
         name = source.name
-        over_shards = None if spread is None else partial(spread, position)
-        planner = ReaderPlanner(source, definition.scope, spread=over_shards)
+        over_shards = None if collect_by_part is None else partial(collect_by_part, position)
+        planner = ReaderPlanner(source, definition.scope, over_shards=over_shards)
         binder = ObservedOutcomes(planner)
         with checks.in_part(definition.kind, name):
             if is_marker(definition):

@@ -15,6 +15,7 @@ from ..data import checks
 from ..data.cohort import Cohort, Measurements
 from ..data.measurements import MarkerReader
 from ..errors import FormulaError
+from ..families import LINKS
 from ..formula.columns import Columns, bind_columns, bind_offsets
 from ..formula.expressions import Binder
 from ..formula.samples import Sample
@@ -172,7 +173,7 @@ def scale_marker(marker: MarkerSpec, shards: Sequence[MarkerMoments]) -> MarkerS
             x_centre=column_means,
             x_transform=whitening.transform[1:, 1:],
             m_transform=m_transform,
-            family_start=np.log(cumulative_shares / (1 - cumulative_shares)),
+            family_start=LINKS[marker.reader.options.link or "logit"].function(cumulative_shares),
         )
 
     # A family's dispersion parameter starts where it explains half of the residual variance, but at most one.

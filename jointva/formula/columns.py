@@ -267,8 +267,8 @@ def _least_width(node: Node) -> int:
 def _count_columns(terms: Sequence[Term], variants: dict[Node, FactorVariants]) -> int:
     """Returns the number of columns, without building any. The count stops once it is past the limit.
 
-    A subterm (see `_products_not_yet_spanned`) that several terms span counts once. The widths of one term's subterms add up to
-    the product of its factors' full widths, so a term that is too wide by itself is refused by name.
+    A subterm (see `_products_not_yet_spanned`) that several terms span counts once. The widths of one term's subterms
+    add up to the product of its factors' full widths, so a term that is too wide by itself is refused by name.
     """
     subterm_widths: dict[frozenset[Node], int] = {}
     for term in terms:

@@ -18,6 +18,7 @@ from ..design.info import ModelSpec
 from ..design.predictor_columns import PredictorColumns
 from ..design.schedule import find_schedule
 from ..fitted.linear_predictor import LinearPredictor, hazard_predictor, marker_predictor
+from ..kernels.densities import FAR_THRESHOLD
 from ..kernels.prediction.records import EVENT, LinearTerms
 from ..kernels.records import CENSORING_INTERVALS, HAZARD, density_kind
 from ..parameters.layout import ParameterLayout
@@ -25,8 +26,6 @@ from ..parameters.model_parameters import ModelParameters
 
 AT_PREDICTION_TIME = " at a time to predict for"  # says when, in the message about a column that is not finite
 
-# The first and last ordinal category each have an infinite threshold. Its stand-in is this far beyond the finite ones.
-_OUTER_THRESHOLD_DISTANCE = 1e4
 _NO_RESPONSES = np.empty((0, 4))
 _NO_SLOTS = np.empty(0, dtype=np.int64)
 
@@ -167,7 +166,7 @@ def _density_arguments(specs: ModelSpec, parameters: ModelParameters, measured: 
     kappa = parameters.kappa(marker)
     arguments = np.column_stack([y, n, np.zeros((len(y), 2))])
     if specs.markers[marker].family == "ordinal":
-        thresholds = np.array([kappa[0] - _OUTER_THRESHOLD_DISTANCE, *kappa, kappa[-1] + _OUTER_THRESHOLD_DISTANCE])
+        thresholds = np.array([kappa[0] - FAR_THRESHOLD, *kappa, kappa[-1] + FAR_THRESHOLD])
         arguments[:, 2:] = thresholds[np.add.outer(y, [0, 1]).astype(np.intp)]
     elif specs.markers[marker].reader.is_gaussian:
         arguments[:, 2] = np.diag(parameters.sigma)[np.searchsorted(specs.gaussian_markers, marker)]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtr, ndtri
 
 from .errors import JointVAError
 
@@ -65,6 +65,13 @@ LINKS = {
         inverse=expit,
         complement=lambda eta: expit(-eta),
         slope=lambda eta: expit(eta) * expit(-eta),
+        is_symmetric=True,
+    ),
+    "probit": Link(
+        function=ndtri,
+        inverse=ndtr,
+        complement=lambda eta: ndtr(-eta),
+        slope=lambda eta: np.exp(-0.5 * eta**2) / np.sqrt(2 * np.pi),
         is_symmetric=True,
     ),
 }
@@ -135,9 +142,12 @@ def _category_tails(link: Link, eta: np.ndarray, kappa: np.ndarray) -> np.ndarra
 
 
 def _ordinal_variance(link: Link, eta: np.ndarray, n: Trials, kappa: np.ndarray) -> np.ndarray:
-    """Returns the category's variance, from E Y = sum P(Y > j) and E Y^2 = sum (2 j + 1) P(Y > j)."""
-    tails = _category_tails(link, eta, kappa)
-    return tails @ (2 * np.arange(len(kappa)) + 1) - tails.sum(axis=-1) ** 2
+    """Returns the category's variance, as a sum of positive terms, which keeps its digits far beyond the thresholds.
+
+    Y counts the thresholds that are exceeded. For j <= k, exceeding j and k have the covariance P(Y <= j) P(Y > k).
+    """
+    at_most = link.complement(np.asarray(eta)[..., None] - kappa)
+    return (_category_tails(link, eta, kappa) * (2 * at_most.cumsum(axis=-1) - at_most)).sum(axis=-1)
 
 
 def _draw_ordinal(link: Link, rng: np.random.Generator, eta: np.ndarray, n: Trials, kappa: np.ndarray) -> np.ndarray:
@@ -149,8 +159,9 @@ def _draw_ordinal(link: Link, rng: np.random.Generator, eta: np.ndarray, n: Tria
 def _draw_beta(link: Link, rng: np.random.Generator, eta: np.ndarray, n: Trials, kappa: np.ndarray) -> np.ndarray:
     """Draws beta responses, none of which is rounded to zero or one."""
     precision = np.exp(kappa[0])
-    y = rng.beta(precision * link.inverse(eta), precision * link.complement(eta))
-    return np.clip(y, np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
+    tiny = np.finfo(float).tiny  # a light tail underflows, and a shape must be positive
+    y = rng.beta(np.maximum(precision * link.inverse(eta), tiny), np.maximum(precision * link.complement(eta), tiny))
+    return np.clip(y, tiny, 1 - np.finfo(float).epsneg)
 
 
 def _draw_gamma(link: Link, rng: np.random.Generator, eta: np.ndarray, n: Trials, kappa: np.ndarray) -> np.ndarray:

@@ -11,11 +11,13 @@ from scipy import special
 from ..design.episodes import AT_RISK, CENSORING_INTERVAL, Episodes
 from ..design.hazards import Hazard
 from ..design.shard_design import ShardDesign
+from ..families import LINKS, Link
 from ..fitted.linear_predictor import LinearPredictor, hazard_predictor, marker_predictor
 from ..parameters.model_parameters import ModelParameters
 from ..quadrature.rules import gauss_hermite
 
 _N_NODES = 41  # for a mean over one normal variable
+_MOST_SPREAD = 100.0  # the standard deviation of a linear predictor beyond which no more nodes are added
 
 
 class ConditionalEffects(NamedTuple):
@@ -46,6 +48,18 @@ def _normal_below(z: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
     if rng is not None:
         return special.ndtri_exp(special.log_ndtr(z) - rng.exponential(size=len(z)))
     return -np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
+
+
+def _rule_for_mean(link: Link, spread: float) -> tuple[np.ndarray, np.ndarray]:
+    """Standard normal nodes and weights for the mean of a link's inverse, if no predictor's sd is above ``spread``.
+
+    Over a wide normal, a probability is nearly a step, which falls between Gauss-Hermite nodes. The trapezoid rule
+    then takes their place, with nodes about 0.5 apart in the linear predictor.
+    """
+    if not (link.is_for_probabilities and spread > 1):
+        return gauss_hermite(_N_NODES if spread else 1)
+    nodes = np.linspace(-8, 8, 1 + int(32 * min(spread, _MOST_SPREAD)))
+    return nodes, special.softmax(-0.5 * nodes**2)
 
 
 def marker_fit(
@@ -80,13 +94,17 @@ def marker_fit(
 
     family = marker.reader.distribution
     kappa = parameters.kappa(position)
-    nodes, weights = gauss_hermite(_N_NODES if eta_variance.any() else 1)
+    nodes, weights = _rule_for_mean(LINKS[family.link], np.sqrt(eta_variance.max(initial=0)))
     fitted = np.zeros(len(rows))
     for node, weight in zip(nodes, weights, strict=True):
         fitted += weight * family.mean(eta + np.sqrt(eta_variance) * node, rows.n, kappa)
     residuals = rows.y - fitted
-    with np.errstate(divide="ignore", invalid="ignore"):  # a row without trials has no variance
-        return MarkerFit(fitted, residuals, residuals / np.sqrt(family.variance(eta, rows.n, kappa)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        standardised = residuals / np.sqrt(family.variance(eta, rows.n, kappa))
+    # The variance of an all but certain outcome underflows to zero. A row without trials has none, and stays NaN.
+    is_observed = rows.n > 0 if family.has_trials else True
+    standardised[(residuals == 0) & is_observed] = 0.0
+    return MarkerFit(fitted, residuals, standardised)
 
 
 def _variances(covariances: np.ndarray, subject: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from ..errors import JointVAError
 from .compiling import routine
-from .lanes import Pack
-from .special import softplus
+from .lanes import Pack, exp, log, magnitude, where
+from .special import log_normal_cdf, softplus
 
 
 @unique
@@ -21,6 +21,7 @@ class LinkCode(IntEnum):
     """The links' codes, from one upwards. Each has the link's name in `LINKS`, in capitals."""
 
     LOGIT = 1
+    PROBIT = 2
 
 
 LINK_CODES = {code.name.lower(): code.value for code in LinkCode}
@@ -36,13 +37,32 @@ class LogTails(NamedTuple):
 
 
 @routine
+def _normal_tails(eta: Pack) -> LogTails:
+    """Returns the standard normal's tails. The larger follows from the smaller, which saves a slow call of erfc."""
+    log_smaller, smaller_rate = log_normal_cdf(-1.0 * magnitude(eta))
+    smaller = exp(log_smaller)
+    larger = 1.0 - smaller
+    log_larger = log(larger) - ((larger - 1.0) + smaller) / larger  # makes up for the rounding of the difference
+    larger_rate = smaller_rate * smaller / larger
+    is_left = eta < 0.0
+    return LogTails(
+        where(is_left, log_smaller, log_larger),
+        where(is_left, smaller_rate, larger_rate),
+        where(is_left, log_larger, log_smaller),
+        -1.0 * where(is_left, larger_rate, smaller_rate),
+    )
+
+
+@routine
 def log_tails(link: int, eta: Pack) -> LogTails:
     """Returns the tails of a link's inverse at eta.
 
-    All four numbers must stay finite and accurate far out on both sides, so neither tail may be computed as one minus
-    the other. lanes.py and special.py have the functions of packs. Write ``-1.0 * eta``, as packs have no unary minus.
+    All four numbers must stay finite and accurate far out on both sides, so the smaller tail may not be one minus
+    the larger. lanes.py and special.py have the functions of packs. Write ``-1.0 * eta``, as packs have no unary minus.
     """
     if link == LinkCode.LOGIT:
         minus_log_upper, probability, minus_log_lower, complement = softplus(eta)
         return LogTails(-1.0 * minus_log_lower, complement, -1.0 * minus_log_upper, -1.0 * probability)
+    if link == LinkCode.PROBIT:
+        return _normal_tails(eta)
     raise JointVAError("A link has a code but no branch in log_tails. Add one in jointva/kernels/links.py.")

@@ -15,8 +15,9 @@ from .links import log_tails
 from .records import BETA, BINOMIAL, CENSORED, CENSORING_INTERVALS, GAMMA, LINK_STRIDE, NEGBINOMIAL, ORDINAL, POISSON
 from .special import log_gamma, log_normal_cdf, log_of_complement, softplus
 
-# The first and last categories of an ordinal marker have about this distance to a stand-in for an infinite threshold.
-FAR_THRESHOLD = 1e4
+# The first and last categories of an ordinal marker each have an infinite threshold, for which this stands in. It must
+# lie beyond any linear predictor, even one that separation drives off, or it would make a maximum where there is none.
+FAR_THRESHOLD = 1e30
 
 
 class Terms(NamedTuple):

@@ -7,13 +7,13 @@ from small_cohort import cohort
 
 import jointva as jv
 from jointva.api.results import fitted_model_of
-from jointva.quadrature import rules
+from jointva.quadrature import grid_search, rules
 
 
 def test_quasi_random_points_agree_with_the_grid(monkeypatch):
     grid = fit_case("exact_pbc2")
-    monkeypatch.setattr(rules, "MOST_POINTS", 5)
-    monkeypatch.setattr(rules, "_FEW_AXES", 0)
+    monkeypatch.setattr(grid_search, "MOST_POINTS", 5)
+    monkeypatch.setattr(grid_search, "_FEW_AXES", 0)
     sampled = fit_case("exact_pbc2")
     assert "quasi-random" in str(sampled.summary())
     assert_matches_case(sampled, "exact_pbc2")

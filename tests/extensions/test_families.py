@@ -286,3 +286,13 @@ def test_summary(name, phrases):
     text = jv.JointModel({name: family_marker(name, VISITS)[0]}, time="t").fit().summary().as_text()
     assert [phrase for phrase in [*phrases, "Lower Bound"] if phrase not in text] == []
     assert ("residual" in text) == (name == "log_assay")
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_a_completely_separated_ordinal_marker_has_no_maximum(link):
+    """Its linear predictor passes 10,000 before the gain is small enough to stop."""
+    x = np.random.default_rng(2).normal(size=800)
+    table = {"id": np.arange(800), "t": np.zeros(800), "x": x, "y": np.digitize(x, [-0.5, 0.5])}
+    model = jv.JointModel(jv.Marker("y ~ x", family="ordinal", link=link), data=table, time="t", id="id")
+    with pytest.warns(jv.ConvergenceWarning, match="did not converge"):
+        assert not model.fit().converged

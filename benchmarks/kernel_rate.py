@@ -20,10 +20,13 @@ import jointva as jv
 from jointva.api.results import fitted_model_of
 from jointva.design.shard_design import PackedShard
 from jointva.estimation import integral
+from jointva.estimation.bound_hessian import BoundHessian
+from jointva.kernels.arguments import Scratch
 from jointva.kernels.blocks import blocks, numbers, zero_matrix, zero_vector
+from jointva.kernels.compiling import entry_point
 from jointva.kernels.hazards import expected_mass, fixed_predictor, mass_curvature, mass_gradient
 from jointva.kernels.lanes import exp, lane_sum, splat
-from jointva.kernels.records import LANES, Output, zero_packs
+from jointva.kernels.records import LANES, Hazards, Output, zero_packs
 from jointva.kernels.threads import call_kernel
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
@@ -34,7 +37,7 @@ STAGES = {
     "Tables and formulas": [(jv.JointModel, "__init__")],
     "Laying out nodes": [(PackedShard, "__init__"), (PackedShard, "hazards")],
     "Values and gradients": [(integral.Integral, "evaluate")],
-    "Hessians": [(integral.Integral, "bound_hessian")],
+    "Hessians": [(BoundHessian, "__call__")],
 }
 REPEATS = 2000
 
@@ -85,8 +88,8 @@ def exponentials(arrays, n):
             y[k] = exp(x[k] - y[k])
 
 
-@numba.njit
-def node_passes(hazard_arrays, group, n, scratch):
+@entry_point
+def node_passes(hazard_arrays: Hazards, group: int, n: int, scratch: Scratch):
     """The part of an inner step that runs over a group's nodes."""
     hazards, arena = blocks(hazard_arrays), numbers(scratch)
     size = hazards.observed_phi.shape[1]

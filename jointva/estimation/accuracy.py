@@ -53,5 +53,5 @@ def log_likelihood_gap(objective: Objective, theta: np.ndarray, tolerated: float
     def excess(change: np.ndarray) -> float:
         return abs(change[0]) / tolerance
 
-    rule = choose_rule(gap_under, excess, objective.n_axes, objective.has_analytic_hessian)
+    rule = choose_rule(gap_under, excess, objective.n_axes, not objective.has_densities)
     return objective.weight_unit * float(gap_under(rule)[0])

@@ -162,7 +162,7 @@ def check_bound(optimiser: Optimiser, covariance: np.ndarray, n_copies: float, n
     ``n_copies`` times as many subjects. With ``needs_value``, a sound bound gets a closer estimate of the likelihood.
     """
     objective = optimiser.objective
-    has_densities = not objective.has_analytic_hessian
+    has_densities = objective.has_densities
     penalty = objective.penalty(optimiser.theta)
     bound = objective.weight_unit * (optimiser.value + penalty)
 

@@ -13,12 +13,12 @@ import numpy as np
 
 from ..kernels.elements import expect_groups
 from ..kernels.records import LANES, Output, zero_packs
-from ..kernels.threads import call_kernel, run_together, until_it_fits
+from ..kernels.threads import call_kernel, until_it_fits
 from ..parameters.parameterisation import Parameterisation
 from .objective import Objective
 from .shard_objective import EvaluationRequest, ShardObjective, moments_of_shards
 
-_MOST_GROUPS_FOR_ONE_THREAD = 32
+_OPERATIONS_OF_A_GROUP = 3_000  # roughly, on packs
 
 
 class _Expectations(NamedTuple):
@@ -38,8 +38,8 @@ def _shard_expectations(
     packed = shard.packed
     parameters = main.parameters(request.values)
     group, lane = np.divmod(packed.position, LANES)
-    if packed.n_groups <= _MOST_GROUPS_FOR_ONE_THREAD:
-        n_threads = 1
+
+    n_operations = _OPERATIONS_OF_A_GROUP * packed.n_groups
 
     def attempt() -> Output:
         packed_sums = zero_packs(packed.n_groups, 1 + main.n_derivatives)
@@ -48,7 +48,7 @@ def _shard_expectations(
         output = Output(packed_sums, packed_moments)
         tickets = np.zeros(1, dtype=np.int64)  # the counter from which the threads take their next group
         arguments = (main.visits, main.hazards, main.families(parameters), parameters, output, tickets)
-        run_together(lambda: call_kernel(expect_groups, *arguments), n_threads)
+        call_kernel(expect_groups, *arguments, n_threads=n_threads, n_operations=n_operations)
         return output
 
     sums, by_moments = map(packed.by_subject, until_it_fits(attempt))

@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from ..design.packing.hazards import PackedHazards
 from ..design.packing.visits import no_visits
 from ..parameters.layout import SymmetricEntries
+from .bound_hessian import BoundHessian
 from .integral import Integral, KernelValues
 
 _DIFFERENCE_STEP = 1e-6  # in standardised V and gamma
@@ -40,6 +41,8 @@ class EntryTerm:
             n_beta=0,
             kinds=None,
         )
+
+        self._bound_hessian = BoundHessian(self.integral)
 
         # The entries of gamma that those hazards contain
         gamma_spans = hazards.blocks[:, 2:].tolist()
@@ -156,7 +159,7 @@ class EntryTerm:
             reduced_hessian = self._differenced_hessian(reduced, gradient)
         else:
             gradient = self.integral.evaluate(reduced, tolerance)[1:]
-            reduced_hessian = self.integral.bound_hessian(reduced, tolerance, stride)
+            reduced_hessian = self._bound_hessian(reduced, tolerance, stride)
 
         hessian = self._expand(v_jacobian, self._expand(v_jacobian, reduced_hessian).T)
         self._add_curvature_of_v(hessian, values, gradient[: len(self._v_entries)])

@@ -5,19 +5,16 @@ Gaussian factor, its site, which is found by iteration. That is quickest from th
 sites are kept between calls.
 """
 
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.gradient import evaluate_groups
-from ..kernels.hessian import differentiate_groups
 from ..kernels.records import (
     LANES,
-    Factors,
     Families,
     Hazards,
-    Indices,
     Output,
     PackedVisits,
     Parameters,
@@ -26,16 +23,12 @@ from ..kernels.records import (
     in_every_lane,
     zero_packs,
 )
-from ..kernels.threads import call_kernel, map_in_order, run_together, until_it_fits
+from ..kernels.threads import call_kernel, until_it_fits
 from ..parameters.layout import SymmetricEntries
 from ..quadrature.rules import BOUND, gauss_hermite
 
 # How work is divided depends on the data alone, so that the number of threads cannot change a sum.
 _MAX_CHUNKS = 64
-_HESSIAN_CHUNKS = 8
-_FEWEST_STRATA = 8  # of a sample of the groups
-_BATCH_BYTES = 1 << 21  # of the Hessian's factors, unless the Hessian itself is larger
-_WORTH_A_THREAD = 100_000  # operations on packs; waking a thread costs about as much
 
 _DENSITY_NODES = 32  # for a density term's mean under a Gaussian
 _WARM_UP_TOLERANCE = 1e-4
@@ -48,33 +41,9 @@ def _normal_rule(n_nodes: int) -> np.ndarray:
     return in_every_lane(np.column_stack([nodes, weights])[weights > 1e-14])
 
 
-def _divide_rounding_up(numerator: int, denominator: int) -> int:
+def divide_rounding_up(numerator: int, denominator: int) -> int:
     """Returns the ceiling of a ratio of integers."""
     return -(-numerator // denominator)
-
-
-def _all_batches(n_groups: int, batch_size: int) -> list[range]:
-    """Divides the groups into batches of at most ``batch_size``: an even number of them, if there are groups enough."""
-    n_batches = min(2 * _divide_rounding_up(n_groups, 2 * batch_size), n_groups)
-    return [range(n_groups * batch // n_batches, n_groups * (batch + 1) // n_batches) for batch in range(n_batches)]
-
-
-def _sampled_batches(n_groups: int, batch_size: int, stride: int) -> list[range]:
-    """Returns evenly spaced batches that hold about one group in ``stride``.
-
-    The groups are in order of size, so these are a stratified sample.
-    """
-    n_batches = min(n_groups, max(_FEWEST_STRATA, n_groups // (stride * batch_size)))
-    length = max(n_groups // (stride * n_batches), 1)
-    middles = (np.arange(n_batches) + 0.5) * n_groups / n_batches
-    starts = (middles - length / 2).astype(int).clip(0)
-    return [range(start, start + length) for start in starts.tolist()]
-
-
-def _as_matrix(factor: np.ndarray) -> np.ndarray:
-    """Views one of the Hessian's factors, (parameters, groups, width, lanes), with one row for each parameter."""
-    n_rows, n_groups, width, n_lanes = factor.shape
-    return factor.reshape(n_rows, n_groups * width * n_lanes)
 
 
 class KernelValues(NamedTuple):
@@ -115,7 +84,7 @@ class Integral:
         self._kinds = kinds
         self._rule: Rule = BOUND
         self._n_threads = 1
-        self._n_groups = len(weights)
+        self.n_groups = len(weights)
 
         # The derivatives run over beta, Sigma, alpha, Psi and gamma. The offsets are where each of these ends.
         n_sigma = int(visits.resid_index.max(initial=-1)) + 1
@@ -125,13 +94,13 @@ class Integral:
 
         # An evaluation starts from the kept sites, and leaves its solutions in the trial sites.
         n_x = hazards.observed_phi.shape[1]
-        self._sites = zero_packs(self._n_groups, n_x + 1, n_x)
-        self._trial_sites = zero_packs(self._n_groups, n_x + 1, n_x)
+        self._sites = zero_packs(self.n_groups, n_x + 1, n_x)
+        self._trial_sites = zero_packs(self.n_groups, n_x + 1, n_x)
         self._has_trial = False
         self._is_cold = True
 
         self._no_moments = zero_packs(0, 0, 0)
-        matrix_operations = self._n_groups * (8 * psi_entries.size**3 + 20 * n_x**3)
+        matrix_operations = self.n_groups * (8 * psi_entries.size**3 + 20 * n_x**3)
         self._operations_besides_nodes = 6 * len(visits.data) + matrix_operations
 
     # The state, which changes only through the methods here
@@ -150,6 +119,10 @@ class Integral:
     def rule(self) -> Rule:
         """The quadrature over the random effects, or the bound."""
         return self._rule
+
+    @property
+    def n_threads(self) -> int:
+        return self._n_threads
 
     @property
     def is_cold(self) -> bool:
@@ -223,7 +196,8 @@ class Integral:
         kappa = parameters.gamma[len(parameters.gamma) - n_kappa :]
         return Families(self._kinds, kappa, _normal_rule(_DENSITY_NODES), _normal_rule(2))
 
-    def _subject_states(self) -> SubjectStates:
+    def subject_states(self) -> SubjectStates:
+        """Returns the weights, the kept sites and the trial sites."""
         return SubjectStates(self._weights, self._sites, self._trial_sites)
 
     # Values, gradients and moments
@@ -239,8 +213,9 @@ class Integral:
         n_threads: int,
     ) -> Output:
         """Runs the kernel over some groups. Each of ``n_chunks`` chunks of them has its own row of sums."""
-        subjects = self._subject_states()
+        subjects = self.subject_states()
         d = self.psi_entries.size
+        n_operations = self._n_operations()
 
         def attempt() -> Output:
             sums = np.zeros((n_chunks, 1 + self.n_derivatives, LANES))
@@ -260,123 +235,42 @@ class Integral:
                 tolerance,
                 tickets,
             )
-            run_together(lambda: call_kernel(evaluate_groups, *arguments), min(n_threads, n_chunks))
+            call_kernel(evaluate_groups, *arguments, n_threads=min(n_threads, n_chunks), n_operations=n_operations)
             return output
 
         return until_it_fits(attempt)
 
-    def _useful_threads(self) -> int:
-        """Returns the number of threads for an evaluation, which is one if there is too little to do."""
+    def solve_batch(self, parameters: Parameters, tolerance: float, groups: range) -> Output:
+        """Returns the bound's moments for some groups, and leaves their solutions in the trial sites."""
+        return self._run(parameters, BOUND, tolerance, groups, n_chunks=1, with_moments=True, n_threads=1)
+
+    def _n_operations(self) -> int:
+        """Returns a rough count of the operations on packs in an evaluation."""
         node_operations = len(self._hazards.nodes) * (10 + 2 * len(self._rule.points))
         if self._kinds is not None:
             node_operations *= 8
-        if self._operations_besides_nodes + node_operations > _WORTH_A_THREAD:
-            return self._n_threads
-        return 1
+        return self._operations_besides_nodes + node_operations
 
     def _run_all(self, values: KernelValues, tolerance: float, n_chunks: int, with_moments: bool = False) -> Output:
         """Runs the kernel over all groups, under the rule in use."""
         self._has_trial = True
         parameters = self.parameters(values)
-        groups = range(self._n_groups)
-        return self._run(parameters, self._rule, tolerance, groups, n_chunks, with_moments, self._useful_threads())
+        groups = range(self.n_groups)
+        return self._run(parameters, self._rule, tolerance, groups, n_chunks, with_moments, self._n_threads)
 
     def evaluate(self, values: KernelValues, tolerance: float) -> np.ndarray:
         """Returns the weighted sum of the subjects' log integrals, followed by its gradient."""
-        n_chunks = min(_MAX_CHUNKS, _divide_rounding_up(self._n_groups, 2))
+        n_chunks = min(_MAX_CHUNKS, divide_rounding_up(self.n_groups, 2))
         sums = self._run_all(values, tolerance, n_chunks).sums
         with np.errstate(invalid="ignore", over="ignore"):
             return sums.sum(axis=0).sum(axis=1)
 
     def evaluate_each(self, values: KernelValues, tolerance: float) -> np.ndarray:
         """Returns each subject's weighted term of `evaluate`, as (groups, 1 + derivatives, lanes)."""
-        return self._run_all(values, tolerance, n_chunks=self._n_groups).sums
+        return self._run_all(values, tolerance, n_chunks=self.n_groups).sums
 
     def moments(self, values: KernelValues, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Returns the random effects' conditional means (groups, d, lanes) and covariances (groups, d, d, lanes)."""
-        n_chunks = min(_MAX_CHUNKS, self._n_groups)
+        n_chunks = min(_MAX_CHUNKS, self.n_groups)
         moments = self._run_all(values, tolerance, n_chunks, with_moments=True).moments
         return moments[:, 0], moments[:, 2 : 2 + self.psi_entries.size]
-
-    # The Hessian
-
-    @cached_property
-    def _hessian_indices(self) -> Indices:
-        """The pairs of random effects, and of entries of x, that the Hessian's kernel runs over."""
-        site_pairs = []
-        for start, n_x in self._hazards.blocks[:, :2].tolist():
-            x_positions = range(start, start + n_x)
-            site_pairs += [(k, -1) for k in x_positions]  # the site's linear terms
-            site_pairs += [(k, other) for k in x_positions for other in range(start, k + 1)]  # and its quadratic ones
-        d = self.psi_entries.size
-        effect_pairs = np.concatenate([SymmetricEntries.whole(d).pairs, self.psi_entries.pairs + d])
-        return Indices(effect_pairs, np.array(site_pairs, dtype=np.int64).reshape(-1, 2))
-
-    def _factor_shapes(self) -> list[tuple[int, int]]:
-        """Returns, for each field of `Factors`, its number of parameters and its width for one subject."""
-        d = self.psi_entries.size
-        n_site_parameters = len(self._hessian_indices.site_pairs)
-        beta_end, _, alpha_end, psi_end, gamma_end = self.offsets.tolist()
-        return [
-            (alpha_end, d),
-            (alpha_end - beta_end, d * (d + 1) // 2),
-            (psi_end, n_site_parameters),
-            (gamma_end, n_site_parameters),
-        ]
-
-    def _hessian_of_batches(self, parameters: Parameters, tolerance: float, batches: list[range]) -> np.ndarray:
-        """Returns the bound's Hessian summed over some batches of groups. Only its lower triangle is valid."""
-        beta_end, _, alpha_end, psi_end, _ = self.offsets.tolist()
-        subjects = self._subject_states()
-        hessian = np.zeros((self.n_derivatives, self.n_derivatives))
-        for batch in batches:
-            output = self._run(parameters, BOUND, tolerance, batch, n_chunks=1, with_moments=True, n_threads=1)
-            factors = Factors._make(
-                np.empty((n_rows, len(batch), width, LANES)) for n_rows, width in self._factor_shapes()
-            )
-            call_kernel(
-                differentiate_groups,
-                self.visits,
-                self._hazards,
-                parameters,
-                subjects,
-                self._hessian_indices,
-                factors,
-                output,
-                hessian,
-                batch.start,
-            )
-
-            # The kernel leaves the large products over subjects to BLAS.
-            linear, quadratic, moment_shift, site_shift = map(_as_matrix, factors)
-            hessian[:alpha_end, :alpha_end] += linear @ linear.T
-            hessian[beta_end:alpha_end, beta_end:alpha_end] += quadratic @ quadratic.T
-            hessian[:, :psi_end] -= site_shift @ moment_shift.T
-        return hessian
-
-    def _batch_size(self) -> int:
-        """Returns the number of groups whose factors are held at once."""
-        group_bytes = 8 * LANES * sum(n_rows * width for n_rows, width in self._factor_shapes())
-        batch_bytes = max(_BATCH_BYTES, 32 * self.n_derivatives**2)
-        return max(batch_bytes // max(group_bytes, 1), 1)
-
-    def bound_hessian(self, values: KernelValues, tolerance: float, stride: int = 1) -> np.ndarray:
-        """Returns the Hessian of the Gaussian bound, whatever the rule, as estimated from one group in ``stride``."""
-        parameters = self.parameters(values)
-        is_sampled = stride > 1
-        if is_sampled:
-            batches = _sampled_batches(self._n_groups, self._batch_size(), stride)
-        else:
-            batches = _all_batches(self._n_groups, self._batch_size())
-        n_chunks = min(_HESSIAN_CHUNKS, len(batches))
-
-        def hessian_of_chunk(chunk: int) -> np.ndarray:
-            with np.errstate(invalid="ignore", over="ignore"):
-                return until_it_fits(lambda: self._hessian_of_batches(parameters, tolerance, batches[chunk::n_chunks]))
-
-        shape = (self.n_derivatives, self.n_derivatives)
-        lower = np.tril(sum(map_in_order(hessian_of_chunk, n_chunks, self._n_threads), np.zeros(shape)))
-        if is_sampled:
-            sampled_weight = sum(self._weights[batch.start : batch.stop].sum() for batch in batches)
-            lower *= self._weights.sum() / max(sampled_weight, 1e-9)
-        return lower + np.tril(lower, -1).T

@@ -12,6 +12,7 @@ from ..parameters.gamma_map import GammaMap
 from ..parameters.layout import ParameterLayout
 from ..parameters.parameterisation import pivoted_root
 from ..quadrature.rules import QuadratureSpec, first_quadrature
+from .bound_hessian import has_analytic_hessian
 from .budget import Costs
 from .integral import KernelValues
 from .shard_objective import EvaluationRequest, ShardObjective, SiteAction, moments_of_shards
@@ -95,8 +96,13 @@ class Objective:
 
     @property
     def has_analytic_hessian(self) -> bool:
-        """Whether the bound's Hessian has a closed form, which it lacks if there are density terms."""
-        return not self.design_info.specs.has_densities
+        """Whether the bound's Hessian has a closed form."""
+        return has_analytic_hessian(self.design_info.specs)
+
+    @property
+    def has_densities(self) -> bool:
+        """Whether the integrand has other terms than hazards. Its axes are then not ranked by how much they matter."""
+        return self.design_info.specs.has_densities
 
     # The state
 

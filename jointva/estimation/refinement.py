@@ -286,7 +286,7 @@ class QuadratureRefiner:
             return
 
         excess = partial(_excess, optimiser, tolerance=_RULE_TOLERANCE)
-        axes_are_ranked = objective.has_analytic_hessian  # with density terms, a late axis can matter as much
+        axes_are_ranked = not objective.has_densities  # with density terms, a late axis can matter as much
         rule = choose_rule(evaluate, excess, objective.n_axes, axes_are_ranked, most_points, must_stop)
         if not np.isfinite(rule.error) and not is_first_rule:  # the finer grids overflow, so the last rule has to do
             rule = self._accuracy.main._replace(accurate=False)

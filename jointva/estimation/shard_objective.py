@@ -9,6 +9,7 @@ import numpy as np
 from ..design.shard_design import PackedShard
 from ..parameters.layout import SymmetricEntries
 from ..quadrature.rules import QuadratureSpec
+from .bound_hessian import BoundHessian
 from .entry import EntryTerm
 from .integral import Integral, KernelValues
 
@@ -97,6 +98,7 @@ class ShardObjective:
                 n_beta=self._n_beta,
                 kinds=packed.observed.kinds if packed.design_info.specs.has_densities else None,
             )
+            self._main_hessian = BoundHessian(self.main)
             self.entry = None if hazards.before_entry is None else EntryTerm(hazards, self.main, loadings)
         else:
             self.main.use_hazards(hazards.follow_up)
@@ -147,7 +149,7 @@ class ShardObjective:
         A bound's Hessian is estimated from one group of subjects in ``stride``.
         """
         entry = self.prepare(request, n_threads)
-        hessian = self.main.bound_hessian(request.values, request.tolerance, stride)
+        hessian = self._main_hessian(request.values, request.tolerance, stride)
         if entry is None:
             return hessian
         return hessian - entry.hessian(request.values, request.tolerance, accurate, stride)

@@ -5,11 +5,12 @@ Its lower triangle is stored row after row, since these passes are limited by me
 """
 
 import math
+from functools import partial
 
-import numba
 import numpy as np
 
-from .compiling import entry_point
+from .arguments import Floats1, Floats2, Floats3
+from .compiling import entry_point, routine
 
 _SHRUNK = 0.9  # the least factor on a whole block that overstated the curvature along a move
 _DAMPED = 0.5  # the least share of that curvature which the update then leaves
@@ -17,14 +18,7 @@ _LOST_PIVOT = 1e-13  # a pivot below this share of its diagonal entry is lost to
 _SMALLEST = 1e-150  # the least curvature that is kept
 
 # Reassociation lets sums vectorise. Their order is fixed at compile time, so results still repeat exactly.
-_vectorised = numba.njit(
-    fastmath={"reassoc", "contract"},
-    error_model="numpy",
-    _nrt=False,
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    forceinline=True,
-)
+_vectorised = partial(routine, fastmath={"reassoc", "contract"}, forceinline=True)
 
 
 @_vectorised
@@ -89,7 +83,7 @@ def _keep_diagonal(block: np.ndarray, size: int) -> None:
 
 
 @entry_point
-def update_blocks(blocks: np.ndarray, moves: np.ndarray, falls: np.ndarray, image: np.ndarray) -> None:
+def update_blocks(blocks: Floats2, moves: Floats2, falls: Floats2, image: Floats1) -> None:
     """Updates each block by BFGS with Powell's damping, from its element's move and the fall in its gradient.
 
     ``moves`` and ``falls`` are (elements, p + q), and ``falls`` is overwritten. ``image`` is scratch memory, for the
@@ -148,13 +142,13 @@ def _factor_private(block: np.ndarray, p: int, root: np.ndarray) -> bool:
 
 @entry_point
 def eliminate(
-    blocks: np.ndarray,
-    gradients: np.ndarray,
-    roots: np.ndarray,
-    couplings: np.ndarray,
-    whitened: np.ndarray,
-    shared_sum: np.ndarray,
-    explained: np.ndarray,
+    blocks: Floats2,
+    gradients: Floats2,
+    roots: Floats3,
+    couplings: Floats3,
+    whitened: Floats2,
+    shared_sum: Floats1,
+    explained: Floats1,
 ) -> None:
     """Fills L, W = L^-1 C and u = L^-1 g for each element. Adds A to ``shared_sum`` and W'u to ``explained``."""
     _, q, p = couplings.shape
@@ -177,7 +171,7 @@ def eliminate(
 
 
 @entry_point
-def add_coupled(couplings: np.ndarray, shared: np.ndarray, total: np.ndarray) -> None:
+def add_coupled(couplings: Floats3, shared: Floats1, total: Floats1) -> None:
     """Adds each element's W'W ``shared`` to ``total``."""
     for i in range(len(couplings)):
         for j in range(couplings.shape[1]):
@@ -186,9 +180,7 @@ def add_coupled(couplings: np.ndarray, shared: np.ndarray, total: np.ndarray) ->
 
 
 @entry_point
-def substitute(
-    roots: np.ndarray, couplings: np.ndarray, whitened: np.ndarray, shared: np.ndarray, private: np.ndarray
-) -> None:
+def substitute(roots: Floats3, couplings: Floats3, whitened: Floats2, shared: Floats1, private: Floats2) -> None:
     """Fills ``private`` with each element's best step given the shared one, L'^-1 (u - W ``shared``)."""
     for i in range(len(roots)):
         root = roots[i]

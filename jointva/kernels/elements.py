@@ -3,8 +3,7 @@
 That is the bound less its Kullback-Leibler term.
 """
 
-import numpy as np
-
+from .arguments import Integers1, Scratch
 from .blocks import as_vector, blocks, numbers, take_ticket
 from .compiling import entry_point
 from .gradient import set_association_score
@@ -33,8 +32,8 @@ def expect_groups(
     family_arrays: Families | None,
     parameters: Parameters,
     output_arrays: Output,
-    tickets: np.ndarray,
-    scratch: np.ndarray,
+    tickets: Integers1,
+    scratch: Scratch,
 ) -> None:
     """Fills the output with each group's expected log-likelihood and its derivatives. Threads claim groups by ticket.
 

@@ -2,8 +2,7 @@
 
 import math
 
-import numpy as np
-
+from .arguments import Integers1, Scratch
 from .blocks import Arena, Matrix, Vector, as_vector, blocks, new_matrix, numbers, take_ticket, zero_vector
 from .compiling import entry_point, routine
 from .gva import Gaussian, fit_gaussian
@@ -132,8 +131,8 @@ def evaluate_groups(
     first: int,
     last: int,
     tolerance: float,
-    tickets: np.ndarray,
-    scratch: np.ndarray,
+    tickets: Integers1,
+    scratch: Scratch,
 ) -> None:
     """Adds the values and gradients of the groups from ``first`` up to ``last`` into the chunks of the output.
 

@@ -7,8 +7,7 @@ The large products are left to BLAS, as `Factors`. The rest is added to ``direct
 filled.
 """
 
-import numpy as np
-
+from .arguments import Floats2, Scratch
 from .blocks import Arena, Matrix, Table, Vector, as_vector, blocks, new_matrix, numbers, zero_matrix
 from .compiling import entry_point, routine
 from .hazards import event_nodes, expected_mass, fixed_predictor
@@ -255,9 +254,9 @@ def differentiate_groups(
     index_arrays: Indices,
     factor_arrays: Factors,
     output_arrays: Output,
-    direct_array: np.ndarray,
+    direct_array: Floats2,
     first: int,
-    scratch: np.ndarray,
+    scratch: Scratch,
 ) -> None:
     """Computes the Hessian's parts for the groups from ``first`` on, whose moments and sites were just evaluated."""
     visits = blocks(visit_arrays)

@@ -5,16 +5,14 @@ out. From Python the records hold numpy arrays; inside a kernel the same records
 """
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import JointVAError
+from .arguments import Integers1, Integers2, Integers3, Packs1, Packs2, Packs3
 from .lanes import LANES
 from .links import LINK_CODES
-
-Packs: TypeAlias = Any  # a float array with a last axis of lanes, or its block
-Integers: TypeAlias = Any  # an array of 64-bit integers, or its block
 
 # The kinds of blocks of nodes
 HAZARD = 0
@@ -68,84 +66,84 @@ def density_kind(family: str, link: str | None) -> int:
 class PackedVisits(NamedTuple):
     """The Gaussian measurements, in runs of visits. Within a run, each subject has one pattern of seen markers."""
 
-    data: Packs  # per run: each marker's number of visits, then the rows y, X and M, with one entry a visit
-    first_run: Integers  # (groups + 1,): where each group's runs start
-    runs: Integers  # (runs, 3): the start in data, the number of visits, and the layout
-    layouts: Integers  # (layouts, 4): the start in rows, and the numbers of rows of y, X and M
-    rows: Integers  # (any, 2): a row's marker, fixed effect or random effect; and its marker's position in the run
-    resid_index: Integers  # (markers, markers): an entry's position among the free ones of Sigma, or -1
+    data: Packs1  # per run: each marker's number of visits, then the rows y, X and M, with one entry a visit
+    first_run: Integers1  # (groups + 1,): where each group's runs start
+    runs: Integers2  # (runs, 3): the start in data, the number of visits, and the layout
+    layouts: Integers2  # (layouts, 4): the start in rows, and the numbers of rows of y, X and M
+    rows: Integers2  # (any, 2): a row's marker, fixed effect or random effect; and its marker's position in the run
+    resid_index: Integers2  # (markers, markers): an entry's position among the free ones of Sigma, or -1
 
 
 class Hazards(NamedTuple):
     """The nodes of f, in blocks: the events, then any that `Families` describes. Constant columns of z come first."""
 
-    nodes: Packs  # per group and block: the rows w, phi and varying z, with one entry a node
-    spans: Integers  # (groups, blocks, 4): the start in nodes, row length, nodes in use, and nodes of earlier blocks
-    blocks: Integers  # (blocks, 5): the start in x, rows of phi, start in gamma, constant and varying columns of z
-    constant_z: Packs  # (groups, len(gamma))
-    observed_z: Packs  # (groups, len(gamma)): z summed over observed events
-    observed_phi: Packs  # (groups, K): s, which is phi summed over observed events
+    nodes: Packs1  # per group and block: the rows w, phi and varying z, with one entry a node
+    spans: Integers3  # (groups, blocks, 4): the start in nodes, row length, nodes in use, and nodes of earlier blocks
+    blocks: Integers2  # (blocks, 5): the start in x, rows of phi, start in gamma, constant and varying columns of z
+    constant_z: Packs2  # (groups, len(gamma))
+    observed_z: Packs2  # (groups, len(gamma)): z summed over observed events
+    observed_phi: Packs2  # (groups, K): s, which is phi summed over observed events
 
 
 class Families(NamedTuple):
     """What the blocks of nodes are, where not all are hazards. A density's rows end in the offset, y and n."""
 
-    kinds: Integers  # (blocks, 3): the kind, and the start and length of its part of kappa
-    kappa: Packs  # the families' own parameters, which are the last entries of gamma
-    rule: Packs  # (points, 2): Gauss-Hermite nodes and weights for a standard normal
-    two_point_rule: Packs  # the same with two points
+    kinds: Integers2  # (blocks, 3): the kind, and the start and length of its part of kappa
+    kappa: Packs1  # the families' own parameters, which are the last entries of gamma
+    rule: Packs2  # (points, 2): Gauss-Hermite nodes and weights for a standard normal
+    two_point_rule: Packs2  # the same with two points
 
 
 class Parameters(NamedTuple):
     """The model's parameters. Derivatives come in the order beta, Sigma's free entries, alpha, Psi's, and gamma."""
 
-    beta: Packs  # the Gaussian markers' fixed effects
-    sigma: Packs  # (markers, markers): their error covariance
-    root: Packs  # (d, d): Psi = root' root
-    c_transposed: Packs  # (K, d): C', which takes the random effects to x
-    gamma: Packs  # the coefficients of z in every block of nodes, and then kappa
-    loadings: Packs  # (len(alpha), K, d): the derivatives of C' in alpha
-    psi_pairs: Integers  # (free entries, 2): the row and column of each free entry of Psi
-    offsets: Integers  # (5,): where Sigma, alpha, Psi and gamma start among the derivatives, and their end
+    beta: Packs1  # the Gaussian markers' fixed effects
+    sigma: Packs2  # (markers, markers): their error covariance
+    root: Packs2  # (d, d): Psi = root' root
+    c_transposed: Packs2  # (K, d): C', which takes the random effects to x
+    gamma: Packs1  # the coefficients of z in every block of nodes, and then kappa
+    loadings: Packs3  # (len(alpha), K, d): the derivatives of C' in alpha
+    psi_pairs: Integers2  # (free entries, 2): the row and column of each free entry of Psi
+    offsets: Integers1  # (5,): where Sigma, alpha, Psi and gamma start among the derivatives, and their end
 
 
 class Rule(NamedTuple):
     """Grids of points for a standard normal expectation, whose logarithms are combined. With none, it is the bound."""
 
-    points: Packs  # (points, axes)
-    log_weights: Packs  # (points,)
-    grids: Integers  # (grids, 3 + axes): the first point, the end, the coefficient, and whether each axis has nodes
+    points: Packs2  # (points, axes)
+    log_weights: Packs1  # (points,)
+    grids: Integers2  # (grids, 3 + axes): the first point, the end, the coefficient, and whether each axis has nodes
 
 
 class SubjectStates(NamedTuple):
     """The subjects' weights, and their sites before and after an evaluation."""
 
-    weights: Packs  # (groups,): zero in lanes that hold nobody
-    sites_in: Packs  # (groups, K + 1, K): a and W of the site exp(a'x - x'Wx / 2) to start from
-    sites_out: Packs  # likewise, for the solution
+    weights: Packs1  # (groups,): zero in lanes that hold nobody
+    sites_in: Packs3  # (groups, K + 1, K): a and W of the site exp(a'x - x'Wx / 2) to start from
+    sites_out: Packs3  # likewise, for the solution
 
 
 class Output(NamedTuple):
     """What an evaluation fills."""
 
-    sums: Packs  # (chunks, 1 + derivatives): the weighted value and gradient
-    moments: Packs  # (groups or none, 2 d + 2, d): the rows lambda, g, Lambda and P = A - ASA + J Omega J'
+    sums: Packs2  # (chunks, 1 + derivatives): the weighted value and gradient
+    moments: Packs3  # (groups or none, 2 d + 2, d): the rows lambda, g, Lambda and P = A - ASA + J Omega J'
 
 
 class Factors(NamedTuple):
     """Rows whose products over subjects, left to BLAS, complete the Hessian."""
 
-    linear: Packs  # (beta + Sigma + alpha, groups, d): the scores' whitened gradients
-    quadratic: Packs  # (Sigma + alpha, groups, d (d + 1) / 2): their whitened Hessians
-    moment_shift: Packs  # (all but gamma, groups, site parameters): how the means of the site's statistics move
-    site_shift: Packs  # (all, groups, site parameters): how the site falls
+    linear: Packs3  # (beta + Sigma + alpha, groups, d): the scores' whitened gradients
+    quadratic: Packs3  # (Sigma + alpha, groups, d (d + 1) / 2): their whitened Hessians
+    moment_shift: Packs3  # (all but gamma, groups, site parameters): how the means of the site's statistics move
+    site_shift: Packs3  # (all, groups, site parameters): how the site falls
 
 
 class Indices(NamedTuple):
     """The pairs of indices over which the Hessian's kernel loops."""
 
-    pairs: Integers  # (any, 2): the lower triangle of a d by d matrix, then psi_pairs + d
-    site_pairs: Integers  # (site parameters, 2): (k, -1) for x_k and (k, l) for x_k x_l, event by event
+    pairs: Integers2  # (any, 2): the lower triangle of a d by d matrix, then psi_pairs + d
+    site_pairs: Integers2  # (site parameters, 2): (k, -1) for x_k and (k, l) for x_k x_l, event by event
 
 
 def zero_packs(*shape: int) -> np.ndarray:

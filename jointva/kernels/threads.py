@@ -1,7 +1,6 @@
-"""Runs kernels on Python threads, each with scratch memory of its own.
+"""Runs kernels on one thread or several, each with scratch memory of its own.
 
-numba's ``prange`` is not used: its workqueue layer aborts when two threads fit at once, and its
-GNU OpenMP layer aborts in a forked process.
+The threads are numba's where parallel.py finds those safe and the work is long enough, and otherwise Python's.
 """
 
 import os
@@ -16,11 +15,17 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .blocks import ArenaFullError
+from .machine_code.interface import ARENA_END, ARENA_START, STATE_WORDS
+from .machine_code.kernel import Call, Kernel, State, error_in
+from .parallel import can_use_prange, run_under_prange
 from .records import zero_packs
 
 Result = TypeVar("Result")
 
 _MAX_WORKERS = 256  # threads start only when they are needed
+_WORTH_A_THREAD = 100_000  # operations on packs; waking a thread costs about as much
+# OpenMP's threads spin for a while after each call. Between short calls, that takes more from Python than it saves.
+_WORTH_PRANGE = 5_000_000
 _KEPT_PACKS = 1 << 16  # scratch beyond 4 MB is given back after a fit
 
 
@@ -29,6 +34,7 @@ class _Scratch(NamedTuple):
 
     buffer: np.ndarray  # (packs, lanes)
     address: int  # of its first byte
+    end: int  # the address after its last
 
 
 class _Process:
@@ -77,23 +83,62 @@ def serial_blas() -> Iterator[None]:
 def _new_scratch(n_packs: int) -> _Scratch:
     """Allocates scratch memory for this many packs."""
     buffer = zero_packs(n_packs)
-    return _Scratch(buffer, buffer.ctypes.data)
+    return _Scratch(buffer, buffer.ctypes.data, buffer.ctypes.data + buffer.nbytes)
 
 
-def call_kernel(kernel: Callable[..., None], *args: Any) -> None:
-    """Calls a kernel with an arena as its last argument. After ``ArenaFullError`` the next arena is larger."""
+def _take_scratch() -> _Scratch:
+    """Returns scratch memory that no thread is using."""
     try:
-        scratch = _process.spare_scratch.pop()
+        return _process.spare_scratch.pop()
     except IndexError:
-        scratch = _new_scratch(_KEPT_PACKS)
+        return _new_scratch(_KEPT_PACKS)
+
+
+def _give_back(scratch: _Scratch, was_full: bool) -> None:
+    """Makes scratch memory available again, or a larger one in its place."""
+    _process.spare_scratch.append(_new_scratch(4 * len(scratch.buffer)) if was_full else scratch)
+
+
+def _run_here(call: Call) -> None:
+    """Runs a kernel on this thread."""
+    scratch = _take_scratch()
+    was_full = False
     try:
-        arena = np.array([scratch.address, scratch.address + scratch.buffer.nbytes], dtype=np.int64)
-        kernel(*args, arena)
+        call.run(State(scratch.address, scratch.end))
     except ArenaFullError:
-        scratch = _new_scratch(4 * len(scratch.buffer))
+        was_full = True
         raise
     finally:
-        _process.spare_scratch.append(scratch)
+        _give_back(scratch, was_full)
+
+
+def _run_on_numbas_threads(call: Call, n_threads: int) -> None:
+    """Runs a kernel on several threads at once, under prange."""
+    scratches = [_take_scratch() for _ in range(n_threads)]
+    states = np.zeros((n_threads, STATE_WORDS), dtype=np.int64)
+    states[:, ARENA_START] = [scratch.address for scratch in scratches]
+    states[:, ARENA_END] = [scratch.end for scratch in scratches]
+    errors = [error_in(state) for state in states[run_under_prange(call, states)]]
+    was_full = any(isinstance(error, ArenaFullError) for error in errors)
+    for scratch in scratches:
+        _give_back(scratch, was_full)
+    if errors:
+        raise errors[0]
+
+
+def call_kernel(kernel: Kernel, *args: Any, n_threads: int = 1, n_operations: float = np.inf) -> None:
+    """Calls a kernel with an arena as its last argument. After ``ArenaFullError`` the next arena is larger.
+
+    With several threads each runs the same call, so the kernel must share out its work by tickets. ``n_operations`` is
+    a rough count of the operations on packs, and decides which threads are worth waking.
+    """
+    call = kernel.prepare(*args)
+    if n_threads <= 1 or n_operations < _WORTH_A_THREAD:
+        _run_here(call)
+    elif n_operations >= _WORTH_PRANGE and can_use_prange(n_threads):
+        _run_on_numbas_threads(call, n_threads)
+    else:
+        run_together(lambda: _run_here(call), n_threads)
 
 
 def until_it_fits(task: Callable[[], Result]) -> Result:

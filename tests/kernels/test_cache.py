@@ -9,66 +9,12 @@ import os
 import sys
 from pathlib import Path
 
-import numba
-import numpy as np
 import pytest
+from kernels.tiny_package import PAIR
 
 import jointva as jv
-from jointva.kernels.sources import imported_sources
-
-KERNEL = """
-from jointva.kernels.compiling import entry_point
-{imports}
-
-@entry_point
-def kernel(x):
-    return {result}
-"""
-
-
-class Package:
-    """A package on disk with one kernel."""
-
-    def __init__(self, folder):
-        self.folder = folder / "tiny"
-        self.write("__init__.py", "")
-        self.write("compiled/__init__.py", "")
-
-    def write(self, name, text):
-        (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (self.folder / name).write_text(text)
-
-    def write_kernel(self, result="x + x", imports=""):
-        self.write("compiled/entry.py", KERNEL.format(imports=imports, result=result))
-
-    def forget(self):
-        for name in [name for name in sys.modules if name.partition(".")[0] == "tiny"]:
-            del sys.modules[name]
-        importlib.invalidate_caches()
-
-    def kernel(self):
-        """Returns the kernel as a new process would find it."""
-        self.forget()
-        return importlib.import_module("tiny.compiled.entry").kernel
-
-    def cache_files(self):
-        return sorted((self.folder / "compiled" / "__pycache__").iterdir())
-
-
-@pytest.fixture
-def package(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    package = Package(tmp_path)
-    package.write_kernel()
-    yield package
-    package.forget()
-
-
-def was_loaded(kernel):
-    """Says whether every call so far found its machine code in the cache."""
-    return bool(kernel.stats.cache_hits) and not kernel.stats.cache_misses
+from jointva.kernels.building import all_kernels
+from jointva.kernels.machine_code.sources import imported_sources
 
 
 @pytest.mark.parametrize(
@@ -100,7 +46,7 @@ def test_a_change_to_another_file_keeps_the_cache(package):
     package.write("compiled/unrelated.py", "CODE = 1")
     kernel = package.kernel()
     assert kernel(2) == 4
-    assert was_loaded(kernel)
+    assert kernel.was_loaded
 
 
 def test_a_file_that_changes_after_its_import_does_not_mislabel_the_old_code(package):
@@ -113,12 +59,11 @@ def test_a_file_that_changes_after_its_import_does_not_mislabel_the_old_code(pac
 
 
 def test_a_record_whose_fields_change_places(package):
-    """The kernel's module need not import the class of its argument."""
-    package.write_kernel("x.first")
-    for fields in ("first second", "second first"):
-        package.write("records.py", f"import collections\nPair = collections.namedtuple('Pair', {fields!r})")
+    package.write_kernel("0 if pair is None else pair.first")
+    for fields in (["first", "second"], ["second", "first"]):
+        package.write("records.py", PAIR.format(*fields))
         kernel = package.kernel()
-        assert kernel(importlib.import_module("tiny.records").Pair(first=1, second=2)) == 1
+        assert kernel(0, importlib.import_module("tiny.records").Pair(first=1, second=2)) == 1
 
 
 def imported_modules(name):
@@ -138,8 +83,8 @@ def test_the_stamps_of_the_real_kernels_cover_all_that_they_import():
     texts = {path: path.read_text(encoding="utf-8") for path in root.rglob("*.py")}
     assert not [path for path, text in texts.items() if "cache=True" in text]  # that would go round the stamp
     covered = set()
-    for path in (path for path, text in texts.items() if "\n@entry_point" in text):
-        name = ".".join(path.relative_to(root.parent).with_suffix("").parts)
+    for name in {kernel.function.__module__ for kernel in all_kernels()}:
+        path = Path(sys.modules[name].__file__)
         expected = set()
         waiting = {name}
         while waiting:
@@ -162,14 +107,14 @@ def test_two_first_compiles_at_once_keep_their_signatures_apart(package, monkeyp
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", hold_back)
         package.kernel()(1)
-        package.kernel()(0.25)
+        package.kernel()(1, None)
     assert len(writes) >= 2
     for order in itertools.permutations(writes):
         for target, content in order:
             target.write_bytes(content)
         kernel = package.kernel()
-        assert [repr(kernel(1)), repr(kernel(0.25))] == ["2", "0.5"]
-        assert was_loaded(kernel)
+        assert [kernel(1), kernel(1, None)] == [2, -1]
+        assert kernel.was_loaded
 
 
 def with_a_flipped_bit(content):
@@ -196,16 +141,16 @@ def test_a_damaged_file_is_compiled_again_and_replaced(package, damage):
         for loaded in (False, True):
             kernel = package.kernel()
             assert kernel(3) == 6
-            assert was_loaded(kernel) == loaded
+            assert kernel.was_loaded == loaded
 
 
 def test_a_sound_file_of_another_signature_is_not_used(package):
     package.kernel()(1)
-    package.kernel()(0.25)
-    first, second = (path for path in package.cache_files() if path.suffix == ".nbc")
+    package.kernel()(1, None)
+    first, second = (path for path in package.cache_files() if path.suffix == ".kernel")
     first.write_bytes(second.read_bytes())
     kernel = package.kernel()
-    assert [repr(kernel(1)), repr(kernel(0.25))] == ["2", "0.5"]
+    assert [kernel(1), kernel(1, None)] == [2, -1]
 
 
 def test_a_file_that_cannot_be_read_or_replaced(package):
@@ -220,11 +165,10 @@ def test_a_full_disk(package, monkeypatch, capsys):
     def no_space(*arguments):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    package.write_kernel("x[0] + x[1]")
     kernel = package.kernel()
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", no_space)
-        assert kernel(np.array([1.0, 2.0])) == 3.0
+        assert kernel(3) == 6
     assert "No space left on device" in capsys.readouterr().err
     assert not package.cache_files()
 

@@ -9,7 +9,6 @@ from prediction import models
 from prediction.models import DATA, LATE, LINE, SURV
 
 import jointva as jv
-from jointva.kernels import compiling
 
 _FOLLOW_THE_DEFAULT = (
     "arange",
@@ -83,7 +82,7 @@ def test_patterns_of_more_than_32_markers(narrow_the_default_integer):
 
 
 def test_the_kernels_get_the_same_types(narrow_the_default_integer):
-    """Another type would cost another compile, and could overflow where 64 bits do not."""
+    """A kernel refuses any other type than it was compiled for."""
 
     def fit_and_predict():
         relapse = jv.Event(
@@ -100,8 +99,6 @@ def test_the_kernels_get_the_same_types(narrow_the_default_integer):
         return [predict(**options) for fit in fits for predict in (fit.predict_hazard, fit.predict_markers)]
 
     expected = fit_and_predict()
-    signatures = [kernel.signatures for kernel in compiling._entry_points]
     narrow_the_default_integer()
     for found, table in zip(fit_and_predict(), expected, strict=True):
         pd.testing.assert_frame_equal(found, table, check_exact=True)
-    assert [kernel.signatures for kernel in compiling._entry_points] == signatures

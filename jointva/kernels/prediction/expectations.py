@@ -6,8 +6,7 @@ point is weighted by the ratio of the posterior's density to the proposal's.
 
 import math
 
-import numpy as np
-
+from ..arguments import Floats2, Scratch
 from ..blocks import Vector, blocks, new_matrix, new_vector, numbers, zero_vector
 from ..compiling import entry_point, routine
 from ..lanes import Pack, exp, lane_sum, splat, where
@@ -82,8 +81,8 @@ def take_expectations(
     mesh: Mesh,
     proposal: Proposal,
     grid_arrays: Grids,
-    results: np.ndarray,
-    scratch: np.ndarray,
+    results: Floats2,
+    scratch: Scratch,
 ) -> None:
     """Fills a row of ``results`` for each subject, with the posterior means of what `follow_events` gives.
 

@@ -5,8 +5,7 @@ It works in the v of posterior.py. There are no points yet, so all lanes hold th
 
 import math
 
-import numpy as np
-
+from ..arguments import Scratch
 from ..blocks import Arena, Matrix, Vector, new_vector, numbers, zero_matrix, zero_vector
 from ..compiling import entry_point, routine
 from ..lanes import at_least, at_most, exp, splat
@@ -94,7 +93,7 @@ def _find_mode(
 
 @entry_point
 def find_proposals(
-    visits: LinearTerms, past: LinearTerms, future: LinearTerms, proposal: Proposal, scratch: np.ndarray
+    visits: LinearTerms, past: LinearTerms, future: LinearTerms, proposal: Proposal, scratch: Scratch
 ) -> None:
     """Fills ``proposal`` with each subject's Laplace approximation.
 

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
+from ..arguments import Floats1, Floats2, Floats3, Integers1, Integers2, Packs1
 from ..links import LINK_CODES
-from ..records import LINK_STRIDE, Integers, Packs
+from ..records import LINK_STRIDE
 
 EVENT = -1  # a kind of block in the past, besides those of kernels/records.py: the log hazard at an observed event
 
@@ -46,38 +45,38 @@ RENEWING = -2  # in place of the state that an event on gap time leaves; for ano
 class LinearTerms(NamedTuple):
     """Linear functions of the standardised random effects. They come in blocks, each in order of subject."""
 
-    rows: np.ndarray  # (nodes, 1 + d): the constant, which includes any log weight, and the loadings
-    first: np.ndarray  # (blocks, subjects + 1): where each subject's rows start in each block
-    kinds: np.ndarray  # (blocks,)
-    responses: np.ndarray  # (nodes of densities, which come first, 4): y, n, and the family's a and b
-    slots: np.ndarray  # (nodes of future hazards,): the sum, among its block's and subject's, that each adds to
+    rows: Floats2  # (nodes, 1 + d): the constant, which includes any log weight, and the loadings
+    first: Integers2  # (blocks, subjects + 1): where each subject's rows start in each block
+    kinds: Integers1  # (blocks,)
+    responses: Floats2  # (nodes of densities, which come first, 4): y, n, and the family's a and b
+    slots: Integers1  # (nodes of future hazards,): the sum, among its block's and subject's, that each adds to
 
 
 class Mesh(NamedTuple):
     """The subintervals into which each subject's future is cut, and the states that it can pass through."""
 
-    events: np.ndarray  # (events, 2): the states left and entered
+    events: Integers2  # (events, 2): the states left and entered
     n_states: int
     n_transient: int  # these come first, each after all that lead to it
-    state: np.ndarray  # (subjects,): at the landmark
-    first_subinterval: np.ndarray  # (subjects + 1,): where each subject's subintervals start
-    n_nodes: np.ndarray  # (subintervals,)
-    subintervals_before: np.ndarray  # (subjects, times): the number of subintervals up to each time
-    n_slots: np.ndarray  # (subjects,): the most sums that any block has
-    partial_sums: np.ndarray  # matrices end to end: from a subinterval's masses to their integral up to each node
-    table_start: np.ndarray  # of the matrix for each number of nodes
+    state: Integers1  # (subjects,): at the landmark
+    first_subinterval: Integers1  # (subjects + 1,): where each subject's subintervals start
+    n_nodes: Integers1  # (subintervals,)
+    subintervals_before: Integers2  # (subjects, times): the number of subintervals up to each time
+    n_slots: Integers1  # (subjects,): the most sums that any block has
+    partial_sums: Floats1  # matrices end to end: from a subinterval's masses to their integral up to each node
+    table_start: Integers1  # of the matrix for each number of nodes
 
 
 class Proposal(NamedTuple):
     """Each subject's Gaussian approximation to the posterior, around which the quadrature points lie."""
 
-    centre: np.ndarray  # (subjects, d)
-    axes: np.ndarray  # (subjects, d, d): one axis a row
-    importance: np.ndarray  # (subjects, d): roughly the variance of a log hazard along each axis
+    centre: Floats2  # (subjects, d)
+    axes: Floats3  # (subjects, d, d): one axis a row
+    importance: Floats2  # (subjects, d): roughly the variance of a log hazard along each axis
 
 
 class Grids(NamedTuple):
     """The subjects' quadrature points, eight to a pack."""
 
-    points: Packs  # for every eight points of every grid, their log weights and then their coordinates
-    spans: Integers  # (subjects, 3): the start in points, the number of eights, and the number of axes
+    points: Packs1  # for every eight points of every grid, their log weights and then their coordinates
+    spans: Integers2  # (subjects, 3): the start in points, the number of eights, and the number of axes

@@ -1,20 +1,10 @@
-"""Calls one half of the compiled kernels, so that they are cached: ``python compile_kernels.py gaussian|binary``."""
+"""Compiles every other kernel, so that it is cached: ``python compile_kernels.py 0``, and at the same time ``... 1``."""
 
 import sys
 
-import jointva as jv
-
-DEATH = "Surv(years, status2) ~ age"
-
-
-def gaussian(rows):
-    jv.JointModel("log(serBilir) ~ year + (1 | id)", DEATH, rows, time="year").fit("gva", solver="psqn")
-
-
-def binary(rows):
-    marker = jv.Marker("I(serBilir > 2) ~ year + (1 | id)", family="binomial")
-    jv.JointModel(marker, DEATH, rows, time="year").fit().predict_risk(landmark=1, times=[2], alpha=None)
-
+from jointva.kernels.building import all_kernels
 
 if __name__ == "__main__":
-    {"gaussian": gaussian, "binary": binary}[sys.argv[1]](jv.datasets.load_pbc2().query("id <= 100"))
+    variants = [(kernel, variant) for kernel in all_kernels() for variant in range(len(kernel.signatures))]
+    for kernel, variant in variants[int(sys.argv[1]) :: 2]:
+        kernel.find_or_compile(variant)

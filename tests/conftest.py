@@ -17,7 +17,7 @@ def compile_kernels():
     script = Path(__file__).with_name("compile_kernels.py")
     # The script's folder would hide a copy of the package in the current one, which is what pytest tests.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    halves = [subprocess.Popen([sys.executable, script, half], env=environment) for half in ("gaussian", "binary")]
+    halves = [subprocess.Popen([sys.executable, script, half], env=environment) for half in ("0", "1")]
     for half in halves:
         half.wait()  # if it fails, so do the tests, and they say more
 

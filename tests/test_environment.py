@@ -84,6 +84,48 @@ def test_a_process_pool(model, alone, method):
             assert_identical(fit, alone)
 
 
+PRANGE_FITS = """
+import multiprocessing, os, sys
+from concurrent.futures import ThreadPoolExecutor
+import jointva as jv
+from jointva.kernels import threads
+
+threads._WORTH_A_THREAD = threads._WORTH_PRANGE = 0
+threads._KEPT_PACKS = 1  # so that the arenas overflow and grow
+n_calls = []
+run = threads.run_under_prange
+threads.run_under_prange = lambda *arguments: n_calls.append(1) or run(*arguments)
+
+def fit(n_threads):
+    model = jv.JointModel("albumin ~ year + (year | id)", "Surv(years, status2) ~ age", PBC2, time="year")
+    result = model.fit("exact", n_threads=n_threads)
+    return result.llf, result.params.tolist(), result.bse.tolist()
+
+PBC2 = jv.datasets.load_pbc2()
+together = fit(3)
+alone = fit(1)
+assert together == alone
+with ThreadPoolExecutor(2) as pool:
+    assert list(pool.map(fit, [2, 3])) == [alone, alone]
+multiprocessing.set_start_method("spawn")  # which fails if the fit has settled it
+if hasattr(os, "fork"):
+    if os.fork() == 0:
+        os._exit(fit(2) != alone)
+    assert os.wait()[1] == 0
+print(len(n_calls))
+"""
+
+
+@pytest.mark.parametrize("layer", ["omp", "workqueue"])
+def test_prange_is_used_where_it_is_safe_and_changes_no_bit(layer):
+    if layer == "omp":
+        pytest.importorskip("numba.np.ufunc.omppool", exc_type=ImportError)
+    environment = os.environ | {"NUMBA_THREADING_LAYER": layer, "NUMBA_NUM_THREADS": "3"}
+    run = subprocess.run([sys.executable, "-c", PRANGE_FITS], env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert (int(run.stdout) > 0) == (layer == "omp")
+
+
 def test_results_survive_pickle(model):
     fit = model.fit()
     restored = pickle.loads(pickle.dumps(fit))

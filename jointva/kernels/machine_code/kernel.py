@@ -81,7 +81,8 @@ class Kernel:
         for processor in processors:
             self._cache.write(folder, variant, processor, emit(translated, processor))
 
-    def _find_or_compile(self, variant: int) -> LoadedCode:
+    def find_or_compile(self, variant: int) -> LoadedCode:
+        """Loads the signature at position ``variant`` from disk, or else compiles and caches it."""
         for code in self._cache.stored(variant):
             with suppress(MissingSymbolError):
                 return LoadedCode(code)
@@ -101,7 +102,7 @@ class Kernel:
             if are_none == tuple(kind is None for kind in signature if kind != SCRATCH):
                 leaves = list(leaves_of(self.function, signature))
                 words_type = ctypes.c_int64 * sum(leaf.n_words for leaf in leaves)
-                self._variants[are_none] = _Variant(self._find_or_compile(position), leaves, words_type)
+                self._variants[are_none] = _Variant(self.find_or_compile(position), leaves, words_type)
                 return self._variants[are_none]
         raise TypeError(f"{self.function.__name__} has the wrong number of arguments, or one that may not be None.")
 

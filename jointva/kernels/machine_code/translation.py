@@ -15,6 +15,9 @@ from numba.core import codegen, compiler
 # Scratch memory comes from the arena, so numba's runtime and its reference counts are left out.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
 
+# numba's steps for closures and array expressions, which no kernel has, and for inlining, which LLVM does
+_NEEDLESS_STEPS = ("InlineClosureLikes", "InlineOverloads", "NopythonRewrites")
+
 
 class _Translation(codegen.AOTCodeLibrary):
     """One function as it was translated, with a list of those that it calls. The methods override numba's."""
@@ -71,6 +74,14 @@ class _Pipeline(compiler.Compiler):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.state.library = _translator().create_library("routine")
+
+    def define_pipelines(self) -> list[Any]:
+        pipelines = super().define_pipelines()
+        if not self.state.flags.auto_parallel.enabled:
+            for pipeline in pipelines:
+                pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS_STEPS]
+                pipeline.finalize()
+        return pipelines
 
 
 def translatable(function: Callable[..., Any], **options: Any) -> Any:

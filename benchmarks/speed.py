@@ -1,6 +1,6 @@
 """Times jointva's bound and VAJointSurv from tables in memory to standard errors, and prints a Markdown table.
 
-    python benchmarks/speed.py [CASE ...] [--also psqn exact default markers startup profiles] [--no-peer]
+    python benchmarks/speed.py [CASE ...] [--also psqn exact markers profiles] [--no-peer]
 
 The peer runs where R has it installed, and needs minutes for each of sim_multivariate and sim_delayed.
 The exit status is 1 if a fit of ours does not converge, if its bound is below the peer's, or if the peer fails.
@@ -20,7 +20,6 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import cohorts
-import startup
 from timing import hardware, markdown_table, median_time, three_digits, versions
 
 import jointva as jv
@@ -34,8 +33,12 @@ sys.path.insert(0, str(HERE.parent / "tests"))
 import reference_cases  # noqa: E402
 
 CASES = ["pbc2_paper", "pbc2_competing", "sim_value", "sim_slope", "sim_multivariate", "sim_delayed"]
-FITS: dict[str, dict[str, str]] = {"jointva": {}, "psqn": {"solver": "psqn"}, "exact": {"likelihood": "exact"}}
-FITS["default"] = {"likelihood": "auto"}
+FITS: dict[str, dict[str, str]] = {
+    "jointva": {"likelihood": "gva"},
+    "default": {"likelihood": "auto"},
+    "psqn": {"solver": "psqn"},
+    "exact": {"likelihood": "exact"},
+}
 FINE_ERROR = 1e-4  # what the two fine quadratures may still differ by
 FINE_ENTRY_GRID = (6, 4, 2, 1)  # 28, 13, 6 and 4 nodes along the principal axes of the delayed-entry integral
 
@@ -57,7 +60,7 @@ class Outcome:
         seconds = {name: fit.seconds for name, fit in self.fits.items()}
         if self.peer is not None:
             seconds["peer"] = self.peer["seconds"]
-        pairs = [("peer", "jointva"), ("peer", "psqn"), ("exact", "jointva"), ("default", "jointva")]
+        pairs = [("peer", "jointva"), ("peer", "psqn"), ("exact", "jointva"), ("peer", "default")]
         return {f"{a} / {b}": seconds[a] / seconds[b] for a, b in pairs if a in seconds and b in seconds}
 
     def faults(self) -> list[str]:
@@ -131,8 +134,8 @@ def table(outcomes: list[Outcome]) -> str:
     if complete and len(outcomes) > 1:
         means = {name: three_digits(statistics.geometric_mean(row[name] for row in ratios)) for name in complete}
         rows.append({"Case": "Geometric mean"} | means)
-    order = ["Case", "jointva (s)", "peer (s)", "its Hessian (s)", "peer / jointva", "psqn (s)", "peer / psqn"]
-    order += ["exact (s)", "exact / jointva", "default / jointva", "Bound", "Peer's bound"]
+    order = ["Case", "jointva (s)", "peer (s)", "its Hessian (s)", "peer / jointva", "default (s)", "peer / default"]
+    order += ["psqn (s)", "peer / psqn", "exact (s)", "exact / jointva", "Bound", "Peer's bound"]
     return markdown_table(rows, [column for column in order if any(column in row for row in rows)])
 
 
@@ -150,13 +153,6 @@ def many_markers(threads: int, peers: dict[str, Any]) -> None:
         print(f"  That is {seconds / peer['seconds']:.2f} of the peer's time for sim_multivariate.")
 
 
-def first_runs(threads: int, peers: dict[str, Any]) -> None:
-    seconds = startup.measure()
-    startup.report(seconds)
-    if peer := peers.get("pbc2_paper"):
-        print(f"  The first run ever is {seconds['first'] / peer['seconds']:.2f} times the peer's pbc2_paper.")
-
-
 def profiles(threads: int, peers: dict[str, Any]) -> None:
     model = pbc2.model()
     fitting, fit = median_time(lambda: model.fit("gva", n_threads=threads), 7)
@@ -165,15 +161,13 @@ def profiles(threads: int, peers: dict[str, Any]) -> None:
     print(f"- The example's three profile intervals take {profiling:.3f} s, {profiling / fitting:.1f} times its fit().")
 
 
-EXTRAS = {"markers": many_markers, "startup": first_runs, "profiles": profiles}
+EXTRAS = {"markers": many_markers, "profiles": profiles}
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of: {', '.join(CASES)}")
-    parser.add_argument(
-        "--also", nargs="+", default=[], choices=["psqn", "exact", "default", *EXTRAS], help="more to time"
-    )
+    parser.add_argument("--also", nargs="+", default=[], choices=["psqn", "exact", *EXTRAS], help="more to time")
     parser.add_argument("--no-peer", action="store_true", help="time jointva alone")
     parser.add_argument("--threads", type=int, default=2, help="for both packages (default 2)")
     parser.add_argument("--runs", type=int, default=7, help="of each jointva fit (default 7); the peer runs once")
@@ -194,7 +188,7 @@ def main() -> int:
         fits = {
             name: time_fit(case, FITS[name], arguments.threads, arguments.runs)
             for name in FITS
-            if name in ["jointva", *arguments.also]
+            if name in ["jointva", "default", *arguments.also]
         }
         outcomes.append(Outcome(case, fits, *((None, None) if absence else run_peer(case, arguments.threads))))
 

@@ -1,4 +1,4 @@
-"""Compiles every other kernel, so that it is cached: ``python compile_kernels.py 0``, and at the same time ``... 1``."""
+"""Caches every other kernel: ``python compile_kernels.py 0``, and at the same time ``python compile_kernels.py 1``."""
 
 import sys
 

@@ -9,6 +9,7 @@ theme:
 nav:
   - Home: index.md
   - Getting started:
+      - installing.md
       - tutorial.md
       - from-r.md
   - Models:

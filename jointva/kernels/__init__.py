@@ -2,8 +2,8 @@
 
 The kernels work on a group of eight subjects at once. Each of their numbers is a pack, with a lane for each subject.
 
-Machinery     lanes (packs), blocks (arrays of packs, and scratch memory), linalg, special, compiling, cache, sources,
-              threads, and records (the kernels' arguments)
+Machinery     lanes (packs), blocks (arrays of packs, and scratch memory), linalg, special, and arguments and records
+              (what the kernels take); compiling, building and machine_code/; threads and parallel
 The model     markers (Gaussian measurements), hazards, links and densities (other families), and terms (f as a whole)
 The integral  gva (the bound) and quadrature (the exact likelihood)
 Entry points  gradient, hessian (with scores), elements and arrowhead (both for psqn), and prediction/

@@ -73,6 +73,16 @@ def test_a_missing_argument_is_refused(arguments):
         weighted_sums(*arguments)
 
 
+def test_arrays_at_odd_addresses_or_with_their_byte_order_named_are_taken():
+    table = np.frombuffer(b"." + GOOD.table.tobytes(), np.int64, offset=1).reshape(GOOD.table.shape)
+    cube = np.frombuffer(b"." + GOOD.cube.tobytes(), offset=1).reshape(GOOD.cube.shape)
+    found = np.zeros(3, np.dtype(float).newbyteorder().newbyteorder())
+    expected = np.zeros(3)
+    weighted_sums(Record(table, 1, cube), 1.0, found)
+    weighted_sums(GOOD, 1.0, expected)
+    np.testing.assert_array_equal(found, expected)
+
+
 def test_an_error_in_a_kernel_reaches_the_caller():
     with pytest.raises(ValueError, match="minus seven"):
         weighted_sums(GOOD._replace(count=-7), 1.0, np.zeros(3))

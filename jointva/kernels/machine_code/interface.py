@@ -7,6 +7,7 @@ returns zero, or else the number of the first leaf that has the wrong type, coun
 is the thread's own: first its arena, and then the address and length of a pickled error, if ``run`` returns nonzero.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -36,6 +37,8 @@ _BUFFER = ir.LiteralStructType([_POINTER, _POINTER, _WORD, _WORD, _INT, _INT, _P
 _DATA, _ITEM_SIZE, _NDIM, _FORMAT, _SHAPE = 0, 3, 5, 6, 7
 _BUFFER_FLAGS = 0x38 | 0x04
 _FORMAT_CODES = {"float64": "dd", "int64": "lq"}  # a 64-bit integer is C's long or long long, by system
+# A format may begin by naming this machine's byte order. It does for an array that Dask has left at an odd address.
+_NATIVE_PREFIXES = "=<" if sys.byteorder == "little" else "=>"
 
 
 def _numba_type(kind: Kind) -> Any:
@@ -69,8 +72,12 @@ def _define_array_reader(module: ir.Module) -> ir.Function:
     def field(position: int) -> Any:
         return builder.load(cgutils.gep_inbounds(builder, view, 0, position))
 
-    format_code = builder.load(field(_FORMAT))
-    fits = builder.or_(builder.icmp_signed("==", format_code, code), builder.icmp_signed("==", format_code, other_code))
+    def is_either(byte: Any, first: Any, second: Any) -> Any:
+        return builder.or_(builder.icmp_signed("==", byte, first), builder.icmp_signed("==", byte, second))
+
+    has_prefix = is_either(builder.load(field(_FORMAT)), *(_BYTE(ord(prefix)) for prefix in _NATIVE_PREFIXES))
+    format_code = builder.load(builder.gep(field(_FORMAT), [builder.zext(has_prefix, _WORD)]))
+    fits = is_either(format_code, code, other_code)
     fits = builder.and_(fits, builder.icmp_signed("==", field(_ITEM_SIZE), _WORD(8)))
     fits = builder.and_(fits, builder.icmp_signed("==", field(_NDIM), ndim))
     with builder.if_then(fits):

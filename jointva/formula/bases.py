@@ -6,16 +6,18 @@ The other arguments are those that a user writes in a formula, and mean what the
 
 # scipy.interpolate's BSpline and PPoly would give the same numbers, but nothing else in a fit imports that module, and
 # the default baseline is a spline. The import costs 160 ms of CPU and 14 MB (scipy 1.17): a tenth more start-up, or
-# four to five small fits. scipy does not earn that back. It builds a basis in the same 0.1 ms, and evaluates one no
-# faster at 3,000 points; at 300,000 points it saves 10 to 17 ms.
+# four to five small fits. scipy does not earn that back. It builds a basis in the same 0.1 ms, and evaluates one
+# more slowly than the kernel does.
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import FormulaError
+from ..kernels.polynomials import evaluate_pieces
 from .samples import SampleValues
 
 
@@ -32,34 +34,44 @@ class Basis:
     coefficients: np.ndarray  # (pieces, columns, rising powers)
     boundary: tuple[float, float] | None = None  # a spline's boundary knots; None for a polynomial
 
+    def __post_init__(self) -> None:
+        """Refuses shapes that disagree, as those from a damaged file may. The kernel checks no index."""
+        n_pieces, _, n_powers = self.coefficients.shape
+        if self.breaks.shape != (n_pieces - 1,) or self.anchors.shape != (n_pieces,) or n_powers < 2:
+            raise ValueError("the pieces of a basis do not agree")
+
     def __call__(self, x: ArrayLike, order: int = 0) -> np.ndarray:
         """Evaluates the columns, as (columns, len(x)). Order 1 gives their derivatives and -1 antiderivatives."""
-        x = np.asarray(x, dtype=float)
+        x = np.asarray(x, dtype=float, order="C")
+        if x.ndim != 1:
+            raise ValueError("a basis takes one column")
         if order == 0:
-            coefficients = self.coefficients
+            coefficients = self._packed_coefficients
         elif order == 1:
-            coefficients = self._derivative()
+            coefficients = self._derivative
         else:
-            coefficients = self._antiderivative()
+            coefficients = self._antiderivative
 
-        n_pieces, _, n_powers = coefficients.shape
-        piece = np.searchsorted(self.breaks, x, side="right") if n_pieces > 1 else np.zeros(len(x), dtype=np.intp)
-        local = (x - self.anchors[piece]) / self.scale
+        breaks = np.ascontiguousarray(self.breaks, dtype=float)
+        anchors = np.ascontiguousarray(self.anchors, dtype=float)
+        values = np.empty((coefficients.shape[1], len(x)))
+        evaluate_pieces(breaks, anchors, float(self.scale), coefficients, x, values)
+        return values
 
-        # Horner's rule, from the highest power down.
-        by_power = np.ascontiguousarray(coefficients.transpose(2, 0, 1))
-        values = by_power[-1].take(piece, axis=0)
-        for power in range(n_powers - 2, -1, -1):
-            values *= local[:, None]
-            values += by_power[power].take(piece, axis=0)
-        return values.T
+    @cached_property
+    def _packed_coefficients(self) -> np.ndarray:
+        """The coefficients, laid out as the kernel reads them."""
+        return np.ascontiguousarray(self.coefficients, dtype=float)
 
+    @cached_property
     def _derivative(self) -> np.ndarray:
-        """Returns the coefficients of the derivative in x."""
-        return np.polynomial.polynomial.polyder(self.coefficients, scl=1 / self.scale, axis=2)
+        """The coefficients of the derivative in x."""
+        powers = np.arange(1, self.coefficients.shape[2])
+        return np.ascontiguousarray(self.coefficients[..., 1:] * (1 / self.scale) * powers)
 
+    @cached_property
     def _antiderivative(self) -> np.ndarray:
-        """Returns the coefficients of an antiderivative in x, with constants that make it continuous at the breaks."""
+        """The coefficients of an antiderivative in x, with constants that make it continuous at the breaks."""
         n_pieces, n_columns, n_powers = self.coefficients.shape
         powers = np.arange(n_powers + 1)
         integral = np.zeros((n_pieces, n_columns, n_powers + 1))
@@ -92,7 +104,10 @@ class Basis:
     @property
     def knots(self) -> np.ndarray:
         """The interior knots."""
-        return self.breaks[~np.isin(self.breaks, self.boundary or ())]
+        if self.boundary is None:
+            return self.breaks
+        lower, upper = self.boundary
+        return self.breaks[(self.breaks != lower) & (self.breaks != upper)]
 
 
 def bs(

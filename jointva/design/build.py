@@ -29,6 +29,7 @@ from .structure import association_loadings
 _ROWS_IN_A_SHARD = 100_000  # few enough that a shard's temporary arrays stay small
 _TRIAL_ROWS = 300  # of data that lie in several shards, on which a formula's expressions are tried out
 _BYTES_IN_A_NUMBER = 8
+_LITTLE_MEMORY = 30e6  # bytes; a fit that needs fewer can afford to keep its columns between scaling and packing
 
 
 @dataclass(frozen=True)
@@ -232,7 +233,7 @@ def build_design(
     memory_estimate = _estimate_memory(specs, data_summary, shards, n_parameters)
     checks.fits_in_memory(memory_estimate.at(1), memory)
 
-    moments = shards.collect(ShardDesign.moments)
+    moments = shards.collect(partial(ShardDesign.moments, keep_columns=memory_estimate.at(1) < _LITTLE_MEMORY))
     most_nodes = max(shard.most_nodes for shard in moments)
     checks.within_limit("time nodes for one subject", most_nodes, limits.MAX_NODES_PER_SUBJECT)
     marker_scalings, hazard_scalings = _scale_parts(specs, data_summary, moments)

@@ -6,17 +6,20 @@ must span them wherever the kernels use it, so its whitening also covers the tim
 Each shard reduces its rows to a few small matrices with `hazard_moments`, and `scale_hazard` combines those.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..data.runs import ragged_ranges
 from .episodes import BEFORE_ENTRY
 from .hazard_columns import HazardColumns
-from .hazards import Hazard
+from .hazard_nodes import NodeBatch
+from .hazards import Hazard, HazardPoints
 from .markers import MarkerScaling
+from .predictor_columns import PredictorColumns
 from .whitening import Whitening, merge_triangles, qr_triangle, whiten
 
 _WEIGHT_WHEN_NOT_AT_RISK = 1e-2  # in phi's whitening, of the time before entry and of the event times
@@ -33,34 +36,46 @@ class HazardMoments(NamedTuple):
     offset_exposure: float  # the integral of exp(offset) over the time at risk
 
 
-def hazard_moments(hazard: Hazard) -> HazardMoments:
-    """Integrates the products of a hazard's columns over one shard's follow-up, on the coarsest nodes in time."""
-    segments = hazard.segments
-    segment, clock, node_weights = hazard.rule.nodes(segments.start, segments.stop, 0)
-    is_at_risk = (segments.phase != BEFORE_ENTRY)[segment]
-    when = " during follow-up"
-    if not is_at_risk.all():
-        when += ", or between the origin and entry (which delayed_entry=False leaves out),"
-
+def hazard_moments(
+    hazard: Hazard, at_nodes: Iterable[NodeBatch], at_events: Iterable[tuple[HazardPoints, PredictorColumns]]
+) -> HazardMoments:
+    """Integrates the products of a hazard's columns over one shard's follow-up, from its coarsest nodes in time."""
+    n_constant = len(hazard.columns.constant.names)
     n_formula = len(hazard.columns.order)
     n_mean_columns = sum(len(mean.names) for mean in hazard.columns.means)
     z_triangles = []
     phi_triangles = []
     products = np.zeros((n_formula, 1 + n_mean_columns))
+    exposure = 0.0
     offset_exposure = 0.0
-    for batch, points in hazard.points(segments.row[segment], clock, node_weights).batches():
-        z, random_columns, offset = hazard.columns_at(points, when)
-        z_weight = np.where(is_at_risk[batch], points.weight, 0.0)
-        phi_weight = np.where(is_at_risk[batch], 1.0, _WEIGHT_WHEN_NOT_AT_RISK) * points.weight
-        z_triangles.append(qr_triangle(z[:n_formula] * np.sqrt(z_weight)))
-        phi_triangles.append(qr_triangle(random_columns * np.sqrt(phi_weight)))
-        products += z[:n_formula] @ np.vstack([z_weight, z_weight * z[n_formula:]]).T
-        offset_exposure += z_weight @ np.exp(offset)
+    for batch in at_nodes:
+        varying_z, random_columns, offset = batch.columns
+        segment, rank = ragged_ranges(batch.n_nodes)
+        node = batch.first_node[segment] + rank
+        is_at_risk = (hazard.segments.phase[batch.segments] != BEFORE_ENTRY)[segment]
 
-    event_triangles = [
-        qr_triangle(hazard.columns_at(points, " at the event time").random) for _, points in hazard.observed.batches()
-    ]
-    exposure = float(node_weights[is_at_risk].sum())
+        # A node that several subjects share counts once for each of them.
+        phi_weight = batch.weight * np.bincount(node, np.where(is_at_risk, 1.0, _WEIGHT_WHEN_NOT_AT_RISK))
+        phi_triangles.append(qr_triangle(random_columns * np.sqrt(phi_weight)))
+
+        node = node[is_at_risk]
+        if not len(node):
+            continue
+        root_weight = np.sqrt(batch.weight)
+        z = np.empty((n_formula + n_mean_columns, len(node)))  # times the roots of the weights
+        batch.constant_z.take(segment[is_at_risk], 1, z[:n_constant], mode="clip")
+        (varying_z * root_weight).take(node, 1, z[n_constant:], mode="clip")
+        root_weight = root_weight[node]
+        z[:n_constant] *= root_weight
+        z_triangles.append(qr_triangle(z[:n_formula]))
+        products[:, 0] += z[:n_formula] @ root_weight
+        products[:, 1:] += z[:n_formula] @ z[n_formula:].T
+
+        weight = batch.weight[node]
+        exposure += float(weight.sum())
+        offset_exposure += float(weight @ np.exp(offset[node]) if hazard.event.offsets.names else weight.sum())
+
+    event_triangles = [qr_triangle(columns.random) for _, columns in at_events]
     return HazardMoments(z_triangles, phi_triangles, event_triangles, products, exposure, offset_exposure)
 
 

@@ -42,6 +42,12 @@ class HazardPoints(NamedTuple):
             yield batch, HazardPoints(*(values[batch] for values in self))
 
 
+def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
+    """Joins some (columns, points) matrices, without a copy if only one of them has columns."""
+    filled = [block for block in blocks if len(block)]
+    return filled[0] if len(filled) == 1 else np.concatenate(blocks)
+
+
 class Hazard:
     """One event's columns, together with the subjects and the follow-up for which they are evaluated.
 
@@ -139,6 +145,20 @@ class Hazard:
         """All the follow-up, as intervals on the event's clock within which the hazard is smooth."""
         return self.cut(self.episodes)
 
+    def node_counts(self, level: int) -> np.ndarray:
+        """Returns the number of nodes in each of the `segments`, at a level of refinement."""
+        return self.rule.counts(self.segments.start, self.segments.stop, level)
+
+    @cached_property
+    def varies_with_time_alone(self) -> bool:
+        """Whether all subjects have the same `varying_columns_at` any one reading of the event's clock."""
+        event = self.event
+        if event.reader.options.gap_time and self._curves:
+            return False
+        column_sets = [self.columns.varying, event.offsets, event.multipliers]
+        column_sets += [curve.columns for curve in self._curves]
+        return all(columns.variables <= {columns.time} for columns in column_sets)
+
     def points(self, row: np.ndarray, clock: np.ndarray, weight: np.ndarray) -> HazardPoints:
         """Returns the points at these times on the event's clock, under these rows of the follow-up."""
         t = clock + self._clock_start(row) if self.event.reader.options.gap_time else clock
@@ -172,6 +192,8 @@ class Hazard:
 
     def _formula_at(self, columns: Columns, points: HazardPoints, when: str) -> np.ndarray:
         """Evaluates some columns of the event's formula, as (columns, points). They must be finite."""
+        if not columns.products:
+            return np.empty((0, len(points.t)))
         matrix = columns.at_times(self.rows.frame, points.row, points.clock)
         checks.values_are_finite(columns.names, matrix, self.cohort.row_labels(points.subject), when)
         return matrix
@@ -183,24 +205,36 @@ class Hazard:
         checks.values_are_finite(names, matrix, self.cohort.row_labels(points.subject), when)
         return matrix
 
-    def columns_at(self, points: HazardPoints, when: str = " during follow-up") -> PredictorColumns:
-        """Returns z, the random columns and the offset, in the user's units and in the order of `HazardColumns`.
-
-        ``when`` says what the points are, in the message about a value that is not finite.
-        """
+    def varying_columns_at(self, points: HazardPoints, when: str = " during follow-up") -> PredictorColumns:
+        """Does what `columns_at` does, but leaves out the constant columns of z."""
         columns = self.columns
-        z = [self.constant_z.take(points.row, axis=1), self._formula_at(columns.varying, points, when)]
+        z = [self._formula_at(columns.varying, points, when)]
         multipliers = self._formula_at(self.event.multipliers, points, when) if columns.has_interactions else None
 
-        random_columns = np.ones((columns.n_random_columns, len(points.t)))  # a frailty's column stays one
-        for basis, of_basis in columns.association_bases.items():
-            random_columns[of_basis] = self._curve_at(self._random_curves[basis.marker], basis.order, points, when)
+        random_columns = [np.ones((int(self.event.has_frailty), len(points.t)))]
+        for basis in columns.association_bases:
+            of_basis = self._curve_at(self._random_curves[basis.marker], basis.order, points, when)
             if basis.multiplier is not None and multipliers is not None:
-                random_columns[of_basis] *= multipliers[basis.multiplier]
+                of_basis = of_basis * multipliers[basis.multiplier]
+            random_columns.append(of_basis)
 
         for index, association in enumerate(columns.mean_associations):
             mean = self._curve_at(self._mean_curves[association.marker], association.order, points, when)
             z.append(mean if multipliers is None else mean * multipliers[index])
 
         offset = self._formula_at(self.event.offsets, points, when).sum(axis=0)
-        return PredictorColumns(np.concatenate(z), random_columns, offset)
+        return PredictorColumns(_stacked(z), _stacked(random_columns), offset)
+
+    def columns_at(self, points: HazardPoints, when: str = " during follow-up") -> PredictorColumns:
+        """Returns z, the random columns and the offset, in the user's units and in the order of `HazardColumns`.
+
+        ``when`` says what the points are, in the message about a value that is not finite.
+        """
+        constant_z = self.constant_z.take(points.row, axis=1)
+        varying_z, random_columns, offset = self.varying_columns_at(points, when)
+        return PredictorColumns(np.concatenate([constant_z, varying_z]), random_columns, offset)
+
+    def columns_at_events(self) -> Iterator[tuple[HazardPoints, PredictorColumns]]:
+        """Yields the `observed` events in batches, with the columns there."""
+        for _, points in self.observed.batches():
+            yield points, self.columns_at(points, " at the event time")

@@ -97,9 +97,9 @@ class MarkerMoments(NamedTuple):
     category_counts: np.ndarray  # of an ordinal response; meaningless for any other
 
 
-def marker_moments(marker: MarkerSpec, rows: Measurements, cohort: Cohort) -> MarkerMoments:
+def marker_moments(marker: MarkerSpec, rows: Measurements, at_rows: PredictorColumns) -> MarkerMoments:
     """Reduces one shard's measurements to what a least-squares fit of the marker needs."""
-    fixed, random, offset = marker.at_rows(rows, cohort)
+    fixed, random, offset = at_rows
     if marker.reader.is_gaussian:
         response = rows.y - offset
     else:
@@ -188,15 +188,20 @@ def scale_marker(marker: MarkerSpec, shards: Sequence[MarkerMoments]) -> MarkerS
     )
 
 
-def standardised_rows(marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements, cohort: Cohort) -> np.ndarray:
+def standardised_rows(
+    marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements, at_rows: PredictorColumns
+) -> np.ndarray:
     """Returns y, X and M as the kernels see them, stacked as (1 + fixed effects + random effects, measurements).
 
     A Gaussian marker's y is its scaled least-squares residual. Another family's response cannot be rescaled, so the
     first row then holds the least-squares fit, which the kernels take as an offset.
     """
-    fixed, random, offset = marker.at_rows(rows, cohort)
+    fixed, random, offset = at_rows
     least_squares_fit = offset + scaling.least_squares @ fixed
-    first_row = (rows.y - least_squares_fit) / scaling.scale if marker.reader.is_gaussian else least_squares_fit
     if scaling.x_centre.any():
         fixed = fixed - scaling.x_centre[:, None]
-    return np.vstack([first_row, scaling.x_transform.T @ fixed, scaling.m_transform.T @ random])
+    stacked = np.empty((1 + len(fixed) + len(random), len(rows)))
+    stacked[0] = (rows.y - least_squares_fit) / scaling.scale if marker.reader.is_gaussian else least_squares_fit
+    np.matmul(scaling.x_transform.T, fixed, out=stacked[1 : 1 + len(fixed)])
+    np.matmul(scaling.m_transform.T, random, out=stacked[1 + len(fixed) :])
+    return stacked

@@ -15,10 +15,11 @@ from .hazards import Hazard
 from .info import DesignInfo, ModelSpec
 from .markers import MarkerMoments, marker_moments, standardised_rows
 from .packing.densities import pack_densities
-from .packing.hazards import PackedHazards, nodes_by_subject, pack_hazards
+from .packing.hazards import PackedHazards, pack_hazards
 from .packing.observed import pack_observed
 from .packing.visits import pack_visits
 from .schedule import find_schedule
+from .shard_columns import ShardColumns
 
 _NODES_IN_A_SIZE_CLASS = 3  # numbers of nodes are rounded down to a multiple of this, when subjects are sorted by size
 
@@ -41,25 +42,34 @@ class ShardDesign:
         for columns, follow_up in zip(specs.hazards, cohort.events, strict=True):
             with checks.in_part("event", columns.event.name):
                 self.hazards.append(Hazard(columns, cohort, follow_up, specs.options.origin))
+        self.columns = ShardColumns(specs.markers, self.hazards, cohort)
 
     @cached_property
     def node_counts(self) -> np.ndarray:
         """The numbers of nodes in time at the coarsest level, summed over the events, as (phases, subjects)."""
-        counts = np.zeros((N_PHASES, len(self.cohort)), dtype=int)
-        for hazard in self.hazards:
-            counts += nodes_by_subject(hazard, level=0)
-        return counts
+        n_subjects = len(self.cohort)
+        counts = np.zeros(N_PHASES * n_subjects)
+        for e, hazard in enumerate(self.hazards):
+            cell = hazard.segments.subject + n_subjects * hazard.segments.phase.astype(np.intp)
+            counts += np.bincount(cell, self.columns.node_counts(e, level=0), len(counts))
+        return counts.reshape(N_PHASES, n_subjects).astype(np.int64)
 
-    def moments(self) -> ShardMoments:
-        """Reduces the shard's rows to the small matrices from which the scaling is worked out."""
-        markers = []
-        for marker, measurements in zip(self.specs.markers, self.cohort.markers, strict=True):
-            with checks.in_part("marker", marker.name):
-                markers.append(marker_moments(marker, measurements, self.cohort))
-        hazards = []
-        for hazard in self.hazards:
-            with checks.in_part("event", hazard.event.name):
-                hazards.append(hazard_moments(hazard))
+    def moments(self, keep_columns: bool) -> ShardMoments:
+        """Reduces the shard's rows to the small matrices from which the scaling is worked out.
+
+        With ``keep_columns``, the columns that this evaluates are kept until they have been packed.
+        """
+        columns = self.columns
+        if keep_columns:
+            columns.start_keeping()
+        markers = [
+            marker_moments(marker, self.cohort.markers[k], columns.at_measurements(k))
+            for k, marker in enumerate(self.specs.markers)
+        ]
+        hazards = [
+            hazard_moments(hazard, columns.at_nodes(e, 0, columns.node_counts(e, 0)), columns.at_events(e))
+            for e, hazard in enumerate(self.hazards)
+        ]
         return ShardMoments(markers, hazards, int(self.node_counts.sum(axis=0).max(initial=0)))
 
 
@@ -90,13 +100,13 @@ class PackedShard:
         self.n_groups = math.ceil(len(cohort) / LANES)
 
         schedule = find_schedule(cohort)
-        standardised = []
-        for marker, scaling, measurements in zip(markers, design_info.markers, cohort.markers, strict=True):
-            with checks.in_part("marker", marker.name):
-                standardised.append(standardised_rows(marker, scaling, measurements, cohort))
+        standardised = [
+            standardised_rows(marker, design_info.markers[k], cohort.markers[k], shard.columns.at_measurements(k))
+            for k, marker in enumerate(markers)
+        ]
         self.visits = pack_visits(design_info, cohort, standardised, schedule, self.position, self.n_groups)
         self._densities = pack_densities(markers, cohort, standardised, self.position, self.n_groups)
-        self.observed = pack_observed(design_info, shard.hazards, self.position, self.n_groups)
+        self.observed = pack_observed(design_info, shard.columns, self.position, self.n_groups)
         self._latest: tuple[int, PackedHazards] | None = None  # the level last asked for, and its nodes
 
     def hazards(self, level: int) -> PackedHazards:
@@ -108,8 +118,10 @@ class PackedShard:
         # Free the other level's memory first.
         del latest
         self._latest = None
+        if level > 0:
+            self.shard.columns.stop_keeping()
         packed = pack_hazards(
-            self.design_info, self.shard.hazards, self.observed, self._densities, self.position, level
+            self.design_info, self.shard.columns, self.observed, self._densities, self.position, level
         )
         self._latest = (level, packed)
         return packed

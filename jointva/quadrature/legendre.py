@@ -8,6 +8,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial, legendre
 
+from ..kernels.placing import place_nodes
+
 
 @cache
 def _on_standard_interval(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,6 +29,23 @@ def legendre_table(most_nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes and weights of the rules with 1, 2, ... nodes, end to end. That with n starts at n (n - 1) / 2."""
     rules = [gauss_legendre(n_nodes) for n_nodes in range(1, most_nodes + 1)]
     return np.concatenate([nodes for nodes, _ in rules]), np.concatenate([weights for _, weights in rules])
+
+
+def legendre_nodes(
+    start: np.ndarray, stop: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each node's interval, place and weight, for a rule with ``counts`` nodes on each of some intervals."""
+    most_nodes = 8 * int(counts.max(initial=1) // 8 + 1)  # rounded up, so that few tables are cached
+    if counts.min(initial=0) < 0:
+        raise ValueError("An interval has a negative number of nodes.")
+    n_nodes = counts.sum()
+    interval = np.empty(n_nodes, dtype=np.int64)
+    nodes = np.empty(n_nodes)
+    weights = np.empty(n_nodes)
+    start = np.ascontiguousarray(start, dtype=float)
+    stop = np.ascontiguousarray(stop, dtype=float)
+    place_nodes(counts, start, stop, *legendre_table(most_nodes), interval, nodes, weights)
+    return interval, nodes, weights
 
 
 @cache

@@ -5,12 +5,13 @@ its result no longer changes.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data.runs import ragged_ranges
-from .legendre import legendre_table
+from .legendre import legendre_nodes
 
 MAX_TIME_LEVEL = 6
 NODE_GROWTH = 1.5  # the factor by which the nodes multiply from one level to the next
@@ -65,36 +66,45 @@ class TimeRule:
     knots: np.ndarray  # the times, shared by all subjects, at which the hazard is not smooth
     singular: bool
 
+    @cached_property
+    def _edges(self) -> np.ndarray:
+        """The ends of the spans between knots."""
+        return np.concatenate([[self.origin], self.knots, [self.end]])
+
     def _to_u(self, t: np.ndarray, level: int) -> np.ndarray:
         fraction = (t - self.origin) / (self.end - self.origin)
         return fraction ** (1 / _POWERS[level])
 
     def counts(self, start: np.ndarray, stop: np.ndarray, level: int) -> np.ndarray:
         """The nodes in each subinterval: more for a larger share of all follow-up, and of the span between knots."""
-        edges = np.concatenate([[self.origin], self.knots, [self.end]])
-        knot_spacing = np.diff(edges)[np.searchsorted(self.knots, start, side="right")]
-        share = (stop - start) / (self.end - self.origin)
+        length = stop - start
+        knot_spacing = (self._edges[1:] - self._edges[:-1])[self.knots.searchsorted(start, side="right")]
+        share = length / (self.end - self.origin)
         if self.singular:
             share += self._to_u(stop, level) - self._to_u(start, level)
-        at_level_zero = 1.0 + 1.5 * np.sqrt((stop - start) / knot_spacing) + 4.0 * share
+        at_level_zero = 1.0 + 1.5 * np.sqrt(length / knot_spacing) + 4.0 * share
         # The term in the level gives even the shortest subinterval more nodes at each level.
-        return np.ceil(NODE_GROWTH**level * at_level_zero + 0.67 * level - 1e-6).astype(np.intp)
+        return np.ceil(NODE_GROWTH**level * at_level_zero + 0.67 * level - 1e-6).astype(np.int64)
 
-    def nodes(self, start: np.ndarray, stop: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each node's subinterval, time and weight. No subinterval may cross a knot."""
-        counts = self.counts(start, stop, level)
-        subinterval, rank = ragged_ranges(counts)
-        most_nodes = 8 * int(counts.max(initial=1) // 8 + 1)  # rounded up, so that few tables are cached
-        unit_nodes, unit_weights = legendre_table(most_nodes)
-        in_table = (counts * (counts - 1) // 2)[subinterval] + rank
+    def filled_spans(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """The span between knots that each subinterval fills from end to end, or -1 if it covers only a part of one."""
+        span = self.knots.searchsorted(start, side="right")
+        is_whole = (start == self._edges[span]) & (stop == self._edges[1:][span])
+        return np.where(is_whole, span, -1)
+
+    def nodes(
+        self, start: np.ndarray, stop: np.ndarray, level: int, counts: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each node's subinterval, time and weight. No subinterval may cross a knot. Pass its `counts` if known."""
+        if counts is None:
+            counts = self.counts(start, stop, level)
         if not self.singular:
-            width = (stop - start)[subinterval]
-            return subinterval, start[subinterval] + width * unit_nodes[in_table], width * unit_weights[in_table]
+            return legendre_nodes(start, stop, counts)
 
+        subinterval, u, weights = legendre_nodes(self._to_u(start, level), self._to_u(stop, level), counts)
         power = _POWERS[level]
-        low = self._to_u(start, level)
-        width = (self._to_u(stop, level) - low)[subinterval]
-        u = low[subinterval] + width * unit_nodes[in_table]
-        time_per_u = (self.end - self.origin) * u ** (power - 1)
+        time_per_u = (self.end - self.origin) * u
+        for _ in range(power - 2):  # several times faster than numpy's power
+            time_per_u *= u
         t = np.maximum(self.origin + time_per_u * u, np.nextafter(self.origin, np.inf))
-        return subinterval, t, power * time_per_u * width * unit_weights[in_table]
+        return subinterval, t, power * time_per_u * weights

@@ -28,7 +28,7 @@ def _pack_marker(
 ) -> DensityBlock:
     """Lays out one marker's density terms, from the `standardised_rows` of all its measurements."""
     terms = np.flatnonzero(measurements.visit < 0)
-    ones = np.ones(len(terms), dtype=np.intp)
+    ones = np.ones(len(terms), dtype=np.int64)
     zeros = np.zeros_like(ones)
 
     standardised = standardised[:, terms]
@@ -48,7 +48,7 @@ def _pack_marker(
     rows = np.zeros((len(unpadded), slots.row_length * LANES))
     if len(terms):
         rows[-2:] = unpadded[-2:, :1]  # padding repeats the first y and n, as it must stay in the family's range
-    rows[:, slots.of_nodes] = unpadded
+    rows[:, slots.of_segments] = unpadded
     return DensityBlock(rows, slots.n_packs[0])
 
 

@@ -11,19 +11,21 @@ So the same numbers serve three sums, which differ only in their spans:
 - the entry term takes the first phase.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ...data import checks
+from ...kernels.placing import scatter_nodes
 from ...kernels.records import Hazards, zero_packs
-from ..episodes import AT_RISK, BEFORE_ENTRY, CENSORING_INTERVAL, N_PHASES
+from ..episodes import AT_RISK, BEFORE_ENTRY, CENSORING_INTERVAL
+from ..hazard_nodes import NodeBatch
 from ..hazard_scaling import HazardScaling
 from ..hazards import Hazard
 from ..info import DesignInfo
+from ..shard_columns import ShardColumns
 from .blocks import N_PHI, N_VARYING, X_START, starts_of
 from .densities import DensityBlock
 from .observed import Observed
@@ -45,22 +47,6 @@ class _BlockSpans(NamedTuple):
     start: np.ndarray  # (groups,): where the span starts in the block's first row, counted in the array of all nodes
     row_length: int  # the distance from there to the span in the next row
     n_packs: np.ndarray  # (groups,): the span's length
-
-
-def nodes_by_subject(hazard: Hazard, level: int) -> np.ndarray:
-    """Counts each subject's nodes in each phase, as (phases, subjects)."""
-    segments = hazard.segments
-    n_subjects = len(hazard.cohort)
-    n_nodes = hazard.rule.counts(segments.start, segments.stop, level)
-    cell = segments.subject + n_subjects * segments.phase.astype(np.intp)
-    return np.bincount(cell, n_nodes, N_PHASES * n_subjects).reshape(N_PHASES, -1).astype(np.int64)
-
-
-def _event_slots(hazard: Hazard, position: np.ndarray, n_groups: int, level: int) -> Slots:
-    """Returns the slots of an event's nodes."""
-    segments = hazard.segments
-    n_nodes = hazard.rule.counts(segments.start, segments.stop, level)
-    return find_slots(position[segments.subject], segments.phase, n_nodes, n_groups)
 
 
 def _allocate_blocks(
@@ -85,27 +71,25 @@ def _allocate_blocks(
     return nodes, matrices, spans
 
 
-def _fill_event_block(matrix: np.ndarray, hazard: Hazard, scaling: HazardScaling, slots: Slots, level: int) -> None:
-    """Writes the weights times exp(offset), phi and the varying z into an event's (rows, slots) matrix."""
-    segments = hazard.segments
-    segment, clock, weight = hazard.rule.nodes(segments.start, segments.stop, level)
-
-    # Padding repeats the first node, where the columns are known to be finite, with a weight of zero.
-    n_slots = matrix.shape[1]
-    node_in_slot = np.zeros(n_slots, dtype=np.intp)
-    node_in_slot[slots.of_nodes] = np.arange(len(clock))
-    weight_in_slot = np.zeros(n_slots)
-    weight_in_slot[slots.of_nodes] = weight
-    all_points = hazard.points(segments.row[segment[node_in_slot]], clock[node_in_slot], weight_in_slot)
-
+def _fill_event_block(
+    matrix: np.ndarray, hazard: Hazard, scaling: HazardScaling, slots: Slots, batches: Iterable[NodeBatch]
+) -> None:
+    """Writes the weights times exp(offset), phi and the varying z into an event's (rows, slots) matrix of zeros."""
     n_phi = len(scaling.phi.kept)
+    n_constant = len(hazard.columns.constant.names)
     whiten_phi = scaling.phi.transform.T
-    whiten_varying_z = scaling.z_transform.T[len(hazard.columns.constant.names) :]
-    for batch, points in all_points.batches():
-        z, random_columns, offset = hazard.columns_at(points)
-        matrix[0, batch] = points.weight * np.exp(offset) if hazard.event.offsets.names else points.weight
-        np.matmul(whiten_phi, random_columns[scaling.phi.kept], out=matrix[1 : 1 + n_phi, batch])
-        np.matmul(whiten_varying_z, z, out=matrix[1 + n_phi :, batch])
+    # Whitening mixes the constant columns into the varying ones. Their share is the same all through a segment.
+    whiten_varying = scaling.z_transform[n_constant:, n_constant:].T
+    share_of_constant = scaling.z_transform[:n_constant, n_constant:].T
+
+    for batch in batches:
+        varying_z, random_columns, offset = batch.columns
+        values = np.empty((len(matrix), len(batch.weight)))
+        values[0] = batch.weight * np.exp(offset) if hazard.event.offsets.names else batch.weight
+        np.matmul(whiten_phi, random_columns[scaling.phi.kept], out=values[1 : 1 + n_phi])
+        np.matmul(whiten_varying, varying_z, out=values[1 + n_phi :])
+        shifts = share_of_constant @ batch.constant_z
+        scatter_nodes(values, shifts, batch.first_node, batch.n_nodes, slots.of_segments[batch.segments], matrix)
 
 
 def _span_table(blocks: Sequence[_BlockSpans], n_groups: int) -> np.ndarray:
@@ -160,7 +144,7 @@ def _entry_term(
 
 def pack_hazards(
     design_info: DesignInfo,
-    hazards: Sequence[Hazard],
+    columns: ShardColumns,
     observed: Observed,
     densities: Sequence[DensityBlock],
     position: np.ndarray,
@@ -168,8 +152,13 @@ def pack_hazards(
 ) -> PackedHazards:
     """Evaluates a shard's hazards at the nodes of one level of refinement, and lays them out with the density terms."""
     n_groups = len(observed.z)
+    hazards = columns.hazards
     n_events = len(hazards)
-    slots = [_event_slots(hazard, position, n_groups, level) for hazard in hazards]
+    node_counts = [columns.node_counts(e, level) for e in range(n_events)]
+    slots = [
+        find_slots(position[hazard.segments.subject], hazard.segments.phase, counts, n_groups)
+        for hazard, counts in zip(hazards, node_counts, strict=True)
+    ]
 
     n_rows = [int(1 + block[N_PHI] + block[N_VARYING]) for block in observed.blocks[:n_events]]
     n_rows += [len(density.rows) for density in densities]
@@ -178,8 +167,9 @@ def pack_hazards(
     nodes, matrices, whole_spans = _allocate_blocks(n_rows, packs_by_group)
 
     for e, hazard in enumerate(hazards):
-        with checks.in_part("event", hazard.event.name):
-            _fill_event_block(matrices[e], hazard, design_info.hazards[e], slots[e], level)
+        _fill_event_block(
+            matrices[e], hazard, design_info.hazards[e], slots[e], columns.at_nodes(e, level, node_counts[e])
+        )
     for matrix, density in zip(matrices[n_events:], densities, strict=True):
         matrix[:] = density.rows
 

@@ -4,16 +4,14 @@ An event at a known time adds its log hazard, z'gamma + phi'x + offset, to the l
 columns, so the kernels need only the sums of z, phi and the offset over each subject's events.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...data import checks
 from ...data.runs import first_rows
 from ...kernels.records import LANES, zero_packs
-from ..hazards import Hazard
 from ..info import DesignInfo
+from ..shard_columns import ShardColumns
 from .blocks import GAMMA_START, N_CONSTANT, X_START, block_tables, length_of_gamma
 
 
@@ -38,7 +36,7 @@ def _in_lanes(by_position: np.ndarray) -> np.ndarray:
     return packs
 
 
-def pack_observed(design_info: DesignInfo, hazards: Sequence[Hazard], position: np.ndarray, n_groups: int) -> Observed:
+def pack_observed(design_info: DesignInfo, columns: ShardColumns, position: np.ndarray, n_groups: int) -> Observed:
     """Evaluates a shard's constant columns, and sums all columns over each subject's observed events."""
     blocks, kinds = block_tables(design_info)
     n_gamma = length_of_gamma(blocks, kinds)
@@ -49,7 +47,8 @@ def pack_observed(design_info: DesignInfo, hazards: Sequence[Hazard], position: 
     phi_sums = np.zeros((n_x, n_positions))
     offset_sums = np.zeros(len(position))
 
-    for hazard, scaling, block in zip(hazards, design_info.hazards, blocks[: len(hazards)], strict=True):
+    for e, (hazard, scaling) in enumerate(zip(columns.hazards, design_info.hazards, strict=True)):
+        block = blocks[e].tolist()
         whiten_z = scaling.z_transform.T
         whiten_phi = scaling.phi.transform.T
         n_constant = block[N_CONSTANT]
@@ -62,9 +61,7 @@ def pack_observed(design_info: DesignInfo, hazards: Sequence[Hazard], position: 
             whiten_z[:n_constant, :n_constant] @ hazard.constant_z
         )
 
-        for _, points in hazard.observed.batches():
-            with checks.in_part("event", hazard.event.name):
-                z, random_columns, offset = hazard.columns_at(points, " at the event time")
+        for points, (z, random_columns, offset) in columns.at_events(e):
             first_event = np.flatnonzero(first_rows(points.subject))
             subject = points.subject[first_event]
             z_sums[gamma_entries, position[subject]] += whiten_z @ np.add.reduceat(z, first_event, axis=1)

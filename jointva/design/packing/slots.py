@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.runs import starts_of_runs
-from ...kernels.records import LANES
+from ...kernels.placing import assign_slots
 from ..episodes import N_PHASES
 
 
@@ -15,7 +14,7 @@ class Slots(NamedTuple):
     The subjects of a group are padded to have equally many nodes in each phase.
     """
 
-    of_nodes: np.ndarray  # (nodes,): each node's slot, pack * LANES + lane
+    of_segments: np.ndarray  # (segments,): the slot of each one's first node; its others follow in the same lane
     n_packs: np.ndarray  # (phases, groups): the most nodes that any of the group's subjects has in the phase
 
     @property
@@ -24,27 +23,12 @@ class Slots(NamedTuple):
         return int(self.n_packs.sum())
 
 
-def _first_node_of_phase(position: np.ndarray, phase: np.ndarray, n_nodes: np.ndarray) -> np.ndarray:
-    """Returns, for each segment, the number of the first node that its subject has in its phase."""
-    starts_phase = starts_of_runs(len(position), [position, phase])
-    first_node = np.cumsum(n_nodes) - n_nodes
-    return first_node[starts_phase][np.cumsum(starts_phase) - 1]
-
-
 def find_slots(position: np.ndarray, phase: np.ndarray, n_nodes: np.ndarray, n_groups: int) -> Slots:
     """Returns the slots of the nodes of some segments, which come in order of subject and phase.
 
-    The arrays have one entry a segment: its subject's position, its phase, and its number of nodes. The nodes are
-    numbered through all the segments.
+    The arrays have one entry a segment: its subject's position, its phase, and its number of nodes.
     """
-    phase = phase.astype(np.intp)
-    n_positions = n_groups * LANES
-    nodes_by_lane = np.bincount(position + n_positions * phase, n_nodes, N_PHASES * n_positions)
-    n_packs = nodes_by_lane.reshape(N_PHASES, n_groups, LANES).max(axis=2).astype(np.int64)
-    first_pack = (np.cumsum(n_packs.T) - n_packs.T.ravel()).reshape(n_groups, N_PHASES)
-
-    # A subject's nodes in one phase fill consecutive packs. So a node's pack is its number plus their common shift.
-    group, lane = np.divmod(position, LANES)
-    shift = first_pack[group, phase] - _first_node_of_phase(position, phase, n_nodes)
-    of_nodes = np.repeat(shift * LANES + lane, n_nodes) + LANES * np.arange(n_nodes.sum())
-    return Slots(of_nodes, n_packs)
+    of_segments = np.empty(len(position), dtype=np.int64)
+    n_packs = np.zeros((N_PHASES, n_groups), dtype=np.int64)
+    assign_slots(position, phase.astype(np.int64), n_nodes, of_segments, n_packs, np.empty_like(n_packs))
+    return Slots(of_segments, n_packs)

@@ -51,6 +51,8 @@ class Curve:
     def breaks(self) -> np.ndarray:
         """The times at which a subject's covariates or switches change, as sorted `subject_time_keys`."""
         history = self.history
+        if not history.frame:  # the switches' times depend on covariates too
+            return np.empty(0, dtype=complex)
         breaks = [history.keys[history.since > self.origin]]
         for switch in self.roughness.switches:
             rows, t = find_switches(switch, history.frame, self.columns.time, self._row_starts(), self._row_stops)

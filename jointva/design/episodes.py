@@ -37,7 +37,7 @@ def find_episodes(rows: FollowUp, origin: float, from_origin: bool) -> Episodes:
     """
     starts_episode = starts_of_episodes(rows.subject, rows.start, rows.stop, rows.frame.values())
     first = np.flatnonzero(starts_episode)
-    last = np.flatnonzero(np.roll(starts_episode, -1))
+    last = np.append(first[1:], len(rows))[: len(first)] - 1
     late = np.flatnonzero(first_rows(rows.subject) & (rows.entry > origin) & from_origin)
     interval_censored = np.flatnonzero(rows.left < rows.stop)
 

@@ -98,7 +98,9 @@ class Hazard:
         """Refuses subjects who are followed for the event, but lack a covariate of a linked marker's curve."""
         for marker, curve in (*self._random_curves.items(), *self._mean_curves.items()):
             covariates = list(curve.history.frame)
-            lacking = np.setdiff1d(self.rows.subject, curve.history.subject) if covariates else self.rows.subject[:0]
+            if not covariates:
+                continue
+            lacking = np.setdiff1d(self.rows.subject, curve.history.subject)
             checks.curve_has_covariates(self.columns.markers[marker].name, covariates, self.cohort.row_labels(lacking))
 
     def _clock_start(self, row: np.ndarray) -> np.ndarray | float:

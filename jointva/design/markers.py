@@ -135,12 +135,15 @@ class MarkerScaling:
 def _random_transform(triangle: np.ndarray, n_rows: int, marker: MarkerSpec) -> np.ndarray:
     """Whitens M, from its triangle, within each bar term only. That keeps the covariances between bar terms zero."""
     bar_term = marker.random_block
-    has_one_bar_term = not bar_term.any()
-    n_effects = triangle.shape[1]
-    transform = np.zeros((n_effects, n_effects))
+    if not bar_term.any():
+        whitening = whiten(triangle, n_rows)
+        whitening.require_independent(marker.random.names, "random effects")
+        return np.ascontiguousarray(whitening.transform)
+
+    transform = np.zeros((len(bar_term), len(bar_term)))
     for index in np.unique(bar_term):
         effects = np.flatnonzero(bar_term == index)
-        whitening = whiten(triangle if has_one_bar_term else qr_triangle(triangle[:, effects].T), n_rows)
+        whitening = whiten(qr_triangle(triangle[:, effects].T), n_rows)
         whitening.require_independent([marker.random.names[k] for k in effects], "random effects")
         transform[np.ix_(effects, effects)] = whitening.transform
     return transform

@@ -1,6 +1,8 @@
 """How much memory a fit needs, and how much there is."""
 
 import os
+import time
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,6 +10,15 @@ import numpy as np
 
 from ..quadrature.time_nodes import NODE_GROWTH
 from .control_groups import memory_limits
+
+# A limit can be raised while a program runs, but reading it costs a fortieth of a small fit.
+_SECONDS_BETWEEN_READINGS = 5.0
+
+
+@lru_cache(maxsize=1)
+def _lowest_limit(root: Path, period: float) -> float:
+    """Reads the control groups' limits, once in each ``period`` of time."""
+    return min(memory_limits(root), default=np.inf)
 
 
 def available_memory(root: Path = Path("/")) -> float:
@@ -19,7 +30,7 @@ def available_memory(root: Path = Path("/")) -> float:
         machine = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, ValueError, OSError):
         return np.inf
-    return min([machine, *memory_limits(root)])
+    return min(machine, _lowest_limit(root, time.monotonic() // _SECONDS_BETWEEN_READINGS))
 
 
 class MemoryEstimate(NamedTuple):

@@ -21,18 +21,21 @@ def find_schedule(cohort: Cohort) -> VisitSchedule:
     gaussian = []  # for each marker, the subjects of its Gaussian measurements and their visits within those
     n_visits = np.zeros(len(cohort), dtype=np.int32)
     for measurements in cohort.markers:
-        is_gaussian = measurements.visit >= 0
-        subject = measurements.subject[is_gaussian]
-        visit_in_subject = measurements.visit[is_gaussian]
+        subject = measurements.subject
+        visit_in_subject = measurements.visit
+        if visit_in_subject.min(initial=0) < 0:
+            is_gaussian = visit_in_subject >= 0
+            subject = subject[is_gaussian]
+            visit_in_subject = visit_in_subject[is_gaussian]
         np.maximum.at(n_visits, subject, visit_in_subject + 1)
         gaussian.append((subject, visit_in_subject))
 
-    first_visit = np.cumsum(n_visits) - n_visits
+    first_visit = n_visits.cumsum() - n_visits
     of_measurements = [first_visit[subject] + visit_in_subject for subject, visit_in_subject in gaussian]
-    subject_of_visit = np.repeat(np.arange(len(cohort)), n_visits)
-    seen = np.zeros((n_visits.sum(), len(cohort.markers)), dtype=bool)
-    for marker, visit in enumerate(of_measurements):
-        seen[visit, marker] = True
+    subject_of_visit = np.arange(len(cohort)).repeat(n_visits)
+    seen = np.zeros((len(subject_of_visit), len(cohort.markers)), dtype=bool, order="F")  # filled marker by marker
+    for has_marker, visit in zip(seen.T, of_measurements, strict=True):
+        has_marker[visit] = True
 
     # If measurements were dropped after the visits were numbered, some numbers are not in use.
     is_used = seen.any(axis=1)

@@ -84,7 +84,9 @@ def _positions_by_size(shard: ShardDesign) -> np.ndarray:
         n_measurements += np.bincount(measurements.subject, minlength=n_subjects)
     size_classes = shard.node_counts // _NODES_IN_A_SIZE_CLASS
     order = np.lexsort([n_measurements, *size_classes[::-1]])  # the last key comes first
-    return np.argsort(order)
+    position = np.empty(n_subjects, dtype=np.int64)
+    position[order] = np.arange(n_subjects)
+    return position
 
 
 class PackedShard:

@@ -5,12 +5,14 @@ from functools import reduce
 from operator import add
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from ..kernels.threads import default_threads, map_in_order
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_SHARDS_FOR_A_THREAD = 4  # with fewer, threads are used within a shard and not across the shards
+_SHARDS_FOR_A_THREAD = 4  # with this many, it matters little that some threads finish a shard before the others
 
 
 class Shards(Generic[Item]):
@@ -39,7 +41,13 @@ class Shards(Generic[Item]):
         arguments = [(item,) for item in self.items] if each is None else list(zip(self.items, each, strict=True))
         if len(arguments) == 1:
             return [function(*arguments[0])]
-        return map_in_order(lambda index: function(*arguments[index]), len(arguments), self.n_threads)
+        error_handling = np.geterr()  # each thread has its own
+
+        def apply(index: int) -> Result:
+            with np.errstate(**error_handling):
+                return function(*arguments[index])
+
+        return map_in_order(apply, len(arguments), self.n_threads)
 
     def map(self, function: Callable[..., Result], each: Sequence[Any] | None = None) -> "Shards[Result]":
         """Applies the function to every item, and leaves the results where their shards are."""
@@ -51,6 +59,15 @@ class Shards(Generic[Item]):
 
     def total(self, function: Callable[[Item, int], Any]) -> Any:
         """Adds up the function's results in the shards' order. Its second argument is how many threads it may use."""
-        if len(self) == 1 or len(self) < _SHARDS_FOR_A_THREAD * self.n_threads:
-            return reduce(add, (function(item, self.n_threads) for item in self.items))
-        return reduce(add, self.collect(lambda item: function(item, 1)))
+        if len(self) == 1:
+            return function(self.items[0], self.n_threads)
+
+        # A thread for each shard is best, as it shares out the work around the kernels too. But if there are few
+        # shards, those that are left over for a last round get several threads each, so that none stands idle.
+        n_left_over = len(self) % self.n_threads if len(self) < _SHARDS_FOR_A_THREAD * self.n_threads else 0
+        n_in_full_rounds = len(self) - n_left_over
+        results = Shards(self.items[:n_in_full_rounds], self.n_threads).collect(lambda item: function(item, 1))
+        if n_left_over:
+            left_over = Shards(self.items[n_in_full_rounds:], self.n_threads)
+            results += left_over.collect(lambda item: function(item, self.n_threads // n_left_over))
+        return reduce(add, results)

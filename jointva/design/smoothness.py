@@ -126,10 +126,13 @@ def shared_switch_times(switch: Expression, time: str, start: float, stop: float
 
 def _distinct_inner_knots(knots: np.ndarray, origin: float, end: float) -> np.ndarray:
     """Sorts the knots, and drops those that are outside the range or within rounding of its ends or of each other."""
+    if not len(knots):
+        return knots
     margin = 1e-12 * (end - origin)
-    knots = np.unique(knots)
-    knots = knots[(knots > origin + margin) & (knots < end - margin)]
-    return knots[np.diff(knots, prepend=-np.inf) > margin]
+    knots = np.sort(knots[(knots > origin + margin) & (knots < end - margin)])
+    is_distinct = np.ones(len(knots), dtype=bool)
+    is_distinct[1:] = knots[1:] - knots[:-1] > margin
+    return knots[is_distinct]
 
 
 def roughness(column_sets: Iterable[Columns], origin: float, end: float) -> Roughness:

@@ -49,7 +49,7 @@ def qr_triangle(columns: np.ndarray) -> np.ndarray:
     if not len(product):
         return product
     factor, failed = lapack.dpotrf(product)
-    if not failed and (np.diag(factor) ** 2 > _CHOLESKY_TOLERANCE * np.diag(product)).all():
+    if not failed and (factor.diagonal() ** 2 > _CHOLESKY_TOLERANCE * product.diagonal()).all():
         return factor
     return np.asarray(np.linalg.qr(columns.T, mode="r"))
 
@@ -63,9 +63,9 @@ def merge_triangles(triangles: Sequence[np.ndarray]) -> np.ndarray:
 
 def _dependent_columns(triangle: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Returns the columns that the earlier ones give. A triangle's diagonal holds the lengths of their residuals."""
-    residuals = np.abs(np.diag(triangle))
-    residuals = np.append(residuals, np.zeros(len(lengths) - len(residuals)))  # if there are fewer rows than columns
-    return np.flatnonzero(residuals <= _DEPENDENCE_TOLERANCE * lengths)
+    residuals = np.zeros(len(lengths))  # there may be fewer rows than columns
+    residuals[: len(triangle)] = np.abs(triangle.diagonal())
+    return (residuals <= _DEPENDENCE_TOLERANCE * lengths).nonzero()[0]
 
 
 def whiten(triangle: np.ndarray, total_weight: float) -> Whitening:
@@ -74,7 +74,7 @@ def whiten(triangle: np.ndarray, total_weight: float) -> Whitening:
     ``total_weight`` is the number of rows, or the sum of their weights.
     """
     triangle = triangle / np.sqrt(total_weight)
-    lengths = np.linalg.norm(triangle, axis=0)
+    lengths = np.sqrt((triangle * triangle).sum(axis=0))
 
     # Drop one column at a time, since the diagonal means little after the first dependent one.
     kept = np.arange(triangle.shape[1])

@@ -3,6 +3,8 @@
 These use plain arrays, not packs. design/packing/__init__.py explains the layout and its words.
 """
 
+from typing import NamedTuple
+
 from .arguments import Floats1, Floats2, Integers1, Integers2
 from .compiling import entry_point
 from .lanes import LANES
@@ -80,3 +82,31 @@ def scatter_nodes(
             slot = first_slot[s]
             for k in range(n_nodes[s]):
                 matrix[row, slot + k * LANES] = values[row, node + k] + shift
+
+
+class SeriesSlots(NamedTuple):
+    """Where each series of visits lies among the slots of the packed visits. Every field has one entry a series."""
+
+    counts: Integers1  # the slot of its first marker's number of visits
+    first: Integers1  # the slot of its first visit in its run's first row
+    row_stride: Integers1  # the slots from one row to the next
+    layout: Integers1  # its run's
+
+
+@entry_point
+def scatter_measurements(
+    values: Floats2, series: Integers1, rank: Integers1, where: SeriesSlots, rows: Integers2, slots: Floats1
+) -> None:
+    """Copies one marker's (y, X and M, measurements) values into the packed visits, and counts its visits there.
+
+    Each measurement has a series, and a rank in that. ``rows`` is (layouts, y, X and M): the marker's rows in a run.
+    """
+    for i in range(len(series)):
+        s = series[i]
+        layout = where.layout[s]
+        row_stride = where.row_stride[s]
+        slot_in_first_row = where.first[s] + rank[i] * LANES
+        for k in range(len(values)):
+            slots[slot_in_first_row + rows[layout, k] * row_stride] = values[k, i]
+        # The marker's row of y is also its index among the run's markers.
+        slots[where.counts[s] + rows[layout, 0] * LANES] += 1.0

@@ -22,6 +22,7 @@ import numpy as np
 
 from ...data.cohort import Cohort
 from ...data.runs import first_rows, rank_in_runs, sort_order, starts_of_runs
+from ...kernels.placing import SeriesSlots, scatter_measurements
 from ...kernels.records import LANES, PackedVisits, zero_packs
 from ..info import DesignInfo
 from ..markers import MarkerSpec
@@ -30,7 +31,10 @@ from ..schedule import VisitSchedule
 
 def _as_bits(seen: np.ndarray) -> np.ndarray:
     """Turns (sets, markers) booleans into one integer a set, whose bit k says whether it has marker k."""
-    return seen @ (1 << np.arange(seen.shape[1], dtype=np.int64))
+    bits = np.zeros(len(seen), dtype=np.int64)
+    for k, has_marker in enumerate(seen.T):
+        bits += has_marker * np.int64(1 << k)
+    return bits
 
 
 def _from_bits(bits: np.ndarray, n_markers: int) -> np.ndarray:
@@ -50,21 +54,25 @@ class _Series(NamedTuple):
 
 def _find_series(schedule: VisitSchedule) -> _Series:
     """Sorts each subject's visits by pattern, with the commonest first, so that a run's subjects tend to agree."""
-    patterns, pattern_of_visit, frequency = np.unique(_as_bits(schedule.seen), return_inverse=True, return_counts=True)
-    rank_by_frequency = np.argsort(np.argsort(-frequency, kind="stable"))
-    order = sort_order(schedule.subject, rank_by_frequency[pattern_of_visit])
-    sorted_subject = schedule.subject[order]
-    sorted_pattern = pattern_of_visit[order]
-    starts_series = starts_of_runs(len(order), [sorted_subject, sorted_pattern])
+    pattern = _as_bits(schedule.seen)
+    order: np.ndarray | slice = slice(None)
+    if (pattern[1:] != pattern[:-1]).any():
+        patterns, frequency = np.unique(pattern, return_counts=True)
+        rank_by_frequency = (-frequency).argsort(kind="stable").argsort()
+        order = sort_order(schedule.subject, rank_by_frequency[patterns.searchsorted(pattern)])
+    sorted_pattern = pattern[order]
+    starts_series = starts_of_runs(len(pattern), [schedule.subject, sorted_pattern])  # the subjects keep their order
+    first_visit = starts_series.nonzero()[0]
+    sorted_series = starts_series.cumsum() - 1
 
-    of_visits = np.empty_like(order)
-    of_visits[order] = np.cumsum(starts_series) - 1
-    rank_of_visits = np.empty_like(order)
-    rank_of_visits[order] = rank_in_runs(starts_series)
+    of_visits = np.empty_like(pattern)
+    of_visits[order] = sorted_series
+    rank_of_visits = np.empty_like(pattern)
+    rank_of_visits[order] = np.arange(len(pattern)) - first_visit[sorted_series]
     return _Series(
-        subject=sorted_subject[starts_series],
-        pattern=patterns[sorted_pattern[starts_series]],
-        n_visits=np.bincount(of_visits),
+        subject=schedule.subject[first_visit],
+        pattern=sorted_pattern[first_visit],
+        n_visits=np.bincount(sorted_series),
         of_visits=of_visits,
         rank_of_visits=rank_of_visits,
     )
@@ -100,7 +108,7 @@ class _Layouts(NamedTuple):
 
     table: np.ndarray  # (layouts, 4): the start in `rows`, and the numbers of rows of y, X and M
     rows: np.ndarray  # (rows of all layouts, 2): the row's index in Sigma, beta or O; its marker's index in the run
-    rows_of_markers: list[np.ndarray]  # for each marker, (its y, X and M, layouts): their rows, where a layout has it
+    rows_of_markers: list[np.ndarray]  # for each marker, (layouts, its y, X and M): their rows, where a layout has it
 
 
 def _find_layouts(has_marker: np.ndarray, markers: list[MarkerSpec]) -> _Layouts:
@@ -130,7 +138,7 @@ def _find_layouts(has_marker: np.ndarray, markers: list[MarkerSpec]) -> _Layouts
     rows_in_layout = has_row.sum(axis=1)
     table = np.column_stack([np.cumsum(rows_in_layout) - rows_in_layout, has_marker @ n_rows.T])
     row_in_run = np.cumsum(has_row, axis=1) - 1
-    return _Layouts(table, rows, [row_in_run[:, marker_of_row == k].T for k in range(n_markers)])
+    return _Layouts(table, rows, [row_in_run.compress(marker_of_row == k, axis=1) for k in range(n_markers)])
 
 
 def _number_free_entries(resid_free: np.ndarray) -> np.ndarray:
@@ -157,7 +165,8 @@ def pack_visits(
     series = _find_series(schedule)
     group_of_series, lane_of_series = np.divmod(position[series.subject], LANES)
     runs = _find_runs(series, group_of_series, n_groups)
-    marker_sets, layout_of_run = np.unique(runs.markers, return_inverse=True)
+    marker_sets = np.unique(runs.markers)
+    layout_of_run = marker_sets.searchsorted(runs.markers)
     layouts = _find_layouts(_from_bits(marker_sets, len(markers)), markers)
 
     # Where each run lies in the data, in packs: its markers' numbers of visits, and then its matrix.
@@ -167,21 +176,19 @@ def pack_visits(
     matrix_start = run_start + n_markers_in_run
 
     data = zero_packs(int(run_size.sum()))
-    slots = data.reshape(-1)  # a view, indexed by pack * LANES + lane
+    run = runs.of_series
+    series_slots = SeriesSlots(
+        counts=run_start[run] * LANES + lane_of_series,
+        first=matrix_start[run] * LANES + lane_of_series,
+        row_stride=runs.n_visits[run] * LANES,
+        layout=layout_of_run[run],
+    )
     for k, (values, visit) in enumerate(zip(standardised, schedule.of_measurements, strict=True)):
-        # These have one entry for each of the marker's Gaussian measurements, along their last axis.
-        of_series = series.of_visits[visit]
-        run = runs.of_series[of_series]
-        lane = lane_of_series[of_series]
-        row = layouts.rows_of_markers[k].take(layout_of_run[run], axis=1)
-
-        # The marker's row of y is also its index among the run's markers.
-        slots[(run_start[run] + row[0]) * LANES + lane] = series.n_visits[of_series]
-
-        slot_in_first_row = (matrix_start[run] + series.rank_of_visits[visit]) * LANES + lane
         if markers[k].has_densities:
-            values = values[:, cohort.markers[k].visit >= 0]
-        slots[slot_in_first_row + row * (runs.n_visits[run] * LANES)] = values
+            values = values.compress(cohort.markers[k].visit >= 0, axis=1)
+        of_series = series.of_visits[visit]
+        rank = series.rank_of_visits[visit]
+        scatter_measurements(values, of_series, rank, series_slots, layouts.rows_of_markers[k], data.reshape(-1))
 
     return PackedVisits(
         data,

@@ -7,5 +7,6 @@ A part is a marker or an event. A fit reads its parts in three steps, all in rea
    is a reader for each part, which is kept with the fit so that new data are read in the same way (new_data.py).
 3. `read_cohort` applies the readers (measurements.py, follow_up.py), and returns a `Cohort` (cohort.py).
 
-Most of the errors and warnings are worded in checks/.
+The parts of large tables are read on several threads (side_by_side.py). Most of the errors and warnings are worded
+in checks/.
 """

@@ -13,7 +13,7 @@ from ..formula.terms import Term
 from . import checks
 from .cohort import FollowUp
 from .gap_time import with_last_event
-from .runs import differs_from_previous, sort_order, starts_of_runs
+from .runs import differs_from_previous, is_sorted, only, sort_order, starts_of_runs
 from .source import Covariates, OutcomeExpression, PartTable
 
 
@@ -59,14 +59,14 @@ class EventReader:
 def rows_with_outcome(source: PartTable, stop_columns: Sequence[str], status_columns: Sequence[str]) -> np.ndarray:
     """Returns the positions of the table's rows that have a stop, a status or both. Each must have an id."""
     table = source.table
-    table_rows = np.flatnonzero(~(table.missing(stop_columns) & table.missing(status_columns)))
+    table_rows = only(table.all_rows, ~(table.missing(stop_columns) & table.missing(status_columns)))
     source.require_ids(table_rows)
     return table_rows
 
 
 def _read_times(outcome: OutcomeExpression, source: PartTable, table_rows: np.ndarray) -> np.ndarray:
     """Returns a start or a stop at the table's rows, where it must be present and finite."""
-    is_missing = source.table.missing(outcome.required)[table_rows]
+    is_missing = source.table.missing(outcome.required, table_rows)
     checks.time_is_present(outcome.label, is_missing, source.row_labels(table_rows))
     return source.numbers(outcome, table_rows)
 
@@ -75,7 +75,7 @@ def _read_interval_end(
     outcome: OutcomeExpression, source: PartTable, table_rows: np.ndarray, if_missing: float
 ) -> np.ndarray:
     """Returns one end of the censoring intervals, which may be infinite."""
-    is_present = ~source.table.missing(outcome.required)[table_rows]
+    is_present = ~source.table.missing(outcome.required, table_rows)
     ends = np.full(len(table_rows), if_missing)
     ends[is_present] = source.numbers(outcome, table_rows[is_present], finite=False)
     return ends
@@ -104,8 +104,8 @@ def _read_status(reader: EventReader, source: PartTable, table_rows: np.ndarray,
     """
     is_read = is_complete
     if reader.options.gap_time:
-        is_read = ~source.table.missing(reader.status.required)[table_rows]
-    values = source.evaluate(reader.status, table_rows[is_read])
+        is_read = ~source.table.missing(reader.status.required, table_rows)
+    values = source.evaluate(reader.status, only(table_rows, is_read))
     status = np.zeros(len(table_rows), dtype=bool)
     status[is_read] = checks.status_is_coded(reader.status.label, values, reader.event_code)
     return status
@@ -141,7 +141,7 @@ def _read_rows(reader: EventReader, source: PartTable) -> tuple[FollowUp, np.nda
         checks.times_follow_origin(reader.start.label, start, origin, row_labels)
 
     # Incomplete rows count towards the entry, since leaving one out makes a gap in follow-up and not a later entry.
-    subject = source.subject[table_rows]
+    subject = source.subject_at(table_rows)
     entry = np.full(len(source.subject_index.ids), np.inf)
     np.minimum.at(entry, subject, start)
     frame = source.table.frame(reader.covariates.columns, table_rows)
@@ -157,7 +157,7 @@ def _without_repeats(rows: FollowUp, keep_tied_events: bool) -> FollowUp:
     is_kept = starts_of_runs(len(rows), columns)
     if keep_tied_events:
         is_kept |= rows.status & (rows.start == rows.stop)
-    return rows[is_kept]
+    return only(rows, is_kept)
 
 
 def _values_by_label(rows: FollowUp, reader: EventReader) -> Frame:
@@ -200,16 +200,23 @@ def read_follow_up(reader: EventReader, source: PartTable, is_long: bool) -> tup
     ``is_long`` says that the table is also a marker's, and so repeats the event's rows for each measurement.
     """
     rows, is_complete = _read_rows(reader, source)
-    order = sort_order(rows.subject, rows.start, rows.stop, rows.status)
+    if reader.options.gap_time:
+        lacks_status = source.table.missing(reader.status.required, rows.table_rows)
+        checks.gaps_are_known(source.row_labels(rows.table_rows[lacks_status]))
+
+    keys = (rows.subject, rows.start, rows.stop, rows.status)
+    if not is_sorted(*keys):
+        order = sort_order(*keys)
+        rows = rows[order]
+        is_complete = is_complete[order]
+
     if reader.options.gap_time:
         # An event restarts the clock even if its row is left out, so the gaps are found first.
-        lacks_status = source.table.missing(reader.status.required)[rows.table_rows]
-        checks.gaps_are_known(source.row_labels(rows.table_rows[lacks_status]))
-        rows = with_last_event(rows[order], reader.options.previous, source)[is_complete[order]]
+        rows = only(with_last_event(rows, reader.options.previous, source), is_complete)
         has_zero_gap = rows.status & (rows.start == rows.stop)
         checks.gaps_are_positive(source.row_labels(rows.table_rows[has_zero_gap]))
     else:
-        rows = rows[order[is_complete[order]]]
+        rows = only(rows, is_complete)
     source.check_text(reader.covariates.bare, rows.frame, source.row_labels(rows.table_rows))
 
     rows = _without_repeats(rows, keep_tied_events=reader.options.recurrent and not is_long)

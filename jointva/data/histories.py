@@ -10,7 +10,7 @@ from ..formula.expressions import Frame, take
 from ..formula.labels import Labels, as_labels, join_labels
 from . import checks
 from .cohort import FollowUp, History
-from .runs import first_rows, sort_order, starts_of_runs
+from .runs import first_rows, is_sorted, only, sort_order, starts_of_runs
 from .source import Covariates, PartTable
 
 NO_HISTORY = History(np.empty(0, dtype=np.intp), {}, np.empty(0))  # of a marker without covariates
@@ -35,16 +35,19 @@ def _rows_with_times(marker: PartTable) -> tuple[np.ndarray, np.ndarray]:
     times = table[time] if time in table.columns else np.full(len(table), marker.options.origin)
     checks.column_is_numeric(time, times, marker.row_labels(slice(None)))
     is_not_nan = times == times
-    table_rows = np.flatnonzero((marker.subject >= 0) & is_not_nan)
-    return table_rows, times[table_rows]
+    table_rows = only(table.all_rows, (marker.subject >= 0) & is_not_nan)
+    return table_rows, table.at(times, table_rows)
 
 
 def _changes_only(subject: np.ndarray, frame: Frame, since: np.ndarray, origin: float) -> History:
     """Sorts rows of covariates by subject and time, and keeps a subject's first and those at which a value changes."""
     tie_breakers = [values.codes if isinstance(values, Labels) else values for values in frame.values()]
-    order = sort_order(subject, since, *tie_breakers)
-    is_change = starts_of_runs(len(order), [subject[order], *take(frame, order).values()])
-    kept = order[is_change]
+    if not is_sorted(subject, since, *tie_breakers):
+        order = sort_order(subject, since, *tie_breakers)
+        subject = subject[order]
+        since = since[order]
+        frame = take(frame, order)
+    kept = np.flatnonzero(starts_of_runs(len(subject), [subject, *frame.values()]))
 
     subject = subject[kept]
     since = since[kept]
@@ -67,20 +70,22 @@ def read_history(covariates: Covariates, marker: PartTable, events: Sequence[tup
     in_order_of_preference += [(source, follow_up.table_rows, follow_up.start) for source, follow_up in events]
 
     has_history = np.zeros(len(marker.subject_index.ids), dtype=bool)
-    subjects = []
+    subjects: list[np.ndarray] = []
     times = []
     frames = []
     for source, table_rows, since in in_order_of_preference:
         has_columns = set(columns) <= source.table.columns.keys()
         if not has_columns or has_history.all():
             continue
-        is_usable = ~source.table.missing(covariates.required)[table_rows] & ~has_history[source.subject[table_rows]]
+        subject = source.subject_at(table_rows)
+        is_usable = ~source.table.missing(covariates.required, table_rows)
+        if subjects:
+            is_usable &= ~has_history[subject]
         if is_usable.any():
-            subject = source.subject[table_rows[is_usable]]
-            has_history[subject] = True
-            subjects.append(subject)
-            times.append(since[is_usable])
-            frames.append(source.table.frame(columns, table_rows[is_usable]))
+            subjects.append(only(subject, is_usable))
+            times.append(only(since, is_usable))
+            frames.append(source.table.frame(columns, only(table_rows, is_usable)))
+            has_history[subjects[-1]] = True
 
     if not frames:
         return replace(NO_HISTORY, frame=dict.fromkeys(columns, NO_HISTORY.since))

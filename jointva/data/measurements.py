@@ -10,8 +10,9 @@ from ..formula.expressions import Expression
 from ..formula.labels import Labels, as_labels
 from ..formula.parts import MarkerFormula
 from . import checks
+from .checks import RowLabels
 from .cohort import Measurements
-from .runs import sort_order
+from .runs import is_sorted, only, sort_order
 from .source import Covariates, OutcomeExpression, PartTable
 
 
@@ -55,7 +56,7 @@ class MarkerReader:
     def measured_rows(self, source: PartTable) -> np.ndarray:
         """Returns the positions of the table's rows in which the response is not missing."""
         required = [column for response in self.responses for column in response.required]
-        return np.flatnonzero(~source.table.missing(required))
+        return source.table.rows_with(required)
 
 
 def _numeric_column(source: PartTable, column: str, table_rows: np.ndarray) -> np.ndarray:
@@ -152,24 +153,27 @@ def read_measurements(reader: MarkerReader, source: PartTable) -> tuple[Measurem
     time = source.options.time
     measured = reader.measured_rows(source)
     source.require_ids(measured)
-    checks.time_is_present(time, source.table.missing([time])[measured], source.row_labels(measured))
-    table_rows = measured[source.complete_rows(measured, reader.covariates.required)]
+    checks.time_is_present(time, source.table.missing([time], measured), source.row_labels(measured))
+    table_rows = only(measured, source.complete_rows(measured, reader.covariates.required))
 
     t = _numeric_column(source, time, table_rows)
-    order = sort_order(source.subject[table_rows], t)
-    table_rows = table_rows[order]
-    t = t[order]
+    subject = source.subject_at(table_rows)
+    if not is_sorted(subject, t):
+        order = sort_order(subject, t)
+        table_rows = table_rows[order]
+        subject = subject[order]
+        t = t[order]
     y, n = _read_response(reader, source, table_rows)
 
     columns = list(reader.covariates.columns)
     if reader.options.limit_column is not None:
         columns.append(reader.options.limit_column)
     frame = source.table.frame(columns, table_rows)
-    source.check_text(reader.covariates.bare, frame, source.row_labels(table_rows))
+    source.check_text(reader.covariates.bare, frame, RowLabels(source.subject_index.ids, subject))
     if time in frame:
         frame[time] = t
 
     has_gaussian_error = reader.is_gaussian & (n == 0)
     visit = np.where(has_gaussian_error, np.int32(0), np.int32(-1))
-    measurements = Measurements(source.subject[table_rows], frame, table_rows, t, y, n, visit)
+    measurements = Measurements(subject, frame, table_rows, t, y, n, visit)
     return measurements, len(measured) - len(table_rows)

@@ -26,9 +26,9 @@ class ObservedOutcomes:
         """Binds a marker's response, which some row must have together with its covariates."""
         source = self.planner.source
         response_columns = self.planner.required(nodes)
-        measured = np.flatnonzero(~source.table.missing(response_columns))
+        measured = source.table.rows_with(response_columns)
         source.require_ids(measured)
-        used_rows = measured[~source.table.missing(covariates.required)[measured]]
+        used_rows = source.table.rows_with(covariates.required, measured)
         self._require_rows(used_rows, [*response_columns, *covariates.required])
 
         responses = tuple(self.planner.outcome(node) for node in nodes)
@@ -44,7 +44,7 @@ class ObservedOutcomes:
         status_columns = planner.required([formula.status])
         table_rows = rows_with_outcome(planner.source, stop_columns, status_columns)
         required = [*status_columns, *covariates.required] if has_status else list(covariates.required)
-        used_rows = table_rows[~planner.source.table.missing(required)[table_rows]]
+        used_rows = planner.source.table.rows_with(required, table_rows)
         self._require_rows(used_rows, [*stop_columns, *required])
 
         start = None if formula.start is None else planner.outcome(formula.start, may_be_constant=True)

@@ -18,9 +18,9 @@ from . import checks
 from .by_subject import SubjectValues, subject_weights
 from .cohort import Cohort, FollowUp, History, Measurements
 from .definitions import PartDefinition, default_name, is_event, is_marker
-from .follow_up import read_follow_up
+from .follow_up import EventReader, read_follow_up
 from .histories import read_history
-from .measurements import read_measurements
+from .measurements import MarkerReader, read_measurements
 from .observed_outcomes import ObservedOutcomes
 from .planning import Readers, plan_event, plan_marker
 from .plausibility import (
@@ -31,6 +31,7 @@ from .plausibility import (
     check_times,
     check_unused_id,
 )
+from .side_by_side import side_by_side, threads_for
 from .source import Covariates, ModelOptions, PartTable, ReaderPlanner
 from .states import resolve_event_options
 from .subjects import match_subjects
@@ -96,7 +97,7 @@ def _part_name(definition: PartDefinition, table: Table) -> str:
 
 
 def open_sources(
-    definitions: Sequence[PartDefinition], options: ModelOptions, may_be_empty: bool = False
+    definitions: Sequence[PartDefinition], options: ModelOptions, may_be_empty: bool = False, n_threads: int = 1
 ) -> list[PartTable]:
     """Returns each part's table under the part's name, with the subjects matched across the tables by ``options.id``.
 
@@ -113,7 +114,8 @@ def open_sources(
             if options.id is not None:
                 table.require_columns([options.id])
 
-    subject_index = match_subjects(list(dict.fromkeys(tables)), options.id)
+    distinct_tables = list(dict.fromkeys(tables))
+    subject_index = match_subjects(distinct_tables, options.id, threads_for(distinct_tables, n_threads))
     return [PartTable(name, table, subject_index, options) for name, table in zip(names, tables, strict=True)]
 
 
@@ -186,32 +188,42 @@ def _check_plausibility(
         check_hazard_covariates(event, follow_up, source)
 
 
-def read_cohort(readers: Readers, sources: Sequence[PartTable], weights: object) -> CheckedData:
+def _read_part(
+    reader: MarkerReader | EventReader, source: PartTable, marker_tables: Sequence[Table]
+) -> tuple[Any, int]:
+    """Returns a part's measurements or follow-up, and the number of rows that were left out for missing values."""
+    if isinstance(reader, MarkerReader):
+        with checks.in_part("marker", reader.name):
+            return read_measurements(reader, source)
+    with checks.in_part("event", reader.name):
+        return read_follow_up(reader, source, is_long=source.table in marker_tables)
+
+
+def read_cohort(readers: Readers, sources: Sequence[PartTable], weights: object, n_threads: int = 1) -> CheckedData:
     """Reads and checks the rows of every part. The cohort has the subjects who keep a row in at least one part.
 
     ``weights`` is the user's ``weights=``, or None.
     """
     n_markers = len(readers.markers)
     marker_tables = [source.table for source in sources[:n_markers]]
-    n_dropped = {}
+    n_threads = threads_for([source.table for source in sources], n_threads)
 
-    markers = []
-    for marker, source in zip(readers.markers, sources[:n_markers], strict=True):
-        with checks.in_part("marker", marker.name):
-            measurements, n_dropped[marker.name] = read_measurements(marker, source)
-        markers.append(measurements)
+    part_readers: list[MarkerReader | EventReader] = [*readers.markers, *readers.events]
+    parts = zip(part_readers, sources, strict=True)
+    by_part = side_by_side([partial(_read_part, reader, source, marker_tables) for reader, source in parts], n_threads)
+    markers = [rows for rows, _ in by_part[:n_markers]]
+    events = [rows for rows, _ in by_part[n_markers:]]
+    n_dropped = {reader.name: n_rows for reader, (_, n_rows) in zip(part_readers, by_part, strict=True)}
 
-    events = []
-    for event, source in zip(readers.events, sources[n_markers:], strict=True):
-        with checks.in_part("event", event.name):
-            follow_up, n_dropped[event.name] = read_follow_up(event, source, is_long=source.table in marker_tables)
-        events.append(follow_up)
-    _check_plausibility(readers, sources, markers, events)
+    steps: list[Callable[[], Any]] = [
+        partial(number_visits, markers, marker_tables),
+        partial(_check_plausibility, readers, sources, markers, events),
+        partial(read_histories, readers, sources, events),
+    ]
+    with_visits, _, (random_histories, fixed_histories) = side_by_side(steps, n_threads)
 
     subject_index = sources[0].subject_index
     ids = subject_index.ids
-    random_histories, fixed_histories = read_histories(readers, sources, events)
-    with_visits = number_visits(markers, marker_tables)
     cohort = Cohort(ids, np.ones(len(ids)), with_visits, events, random_histories, fixed_histories)
 
     takes_part = np.zeros(len(ids), dtype=bool)

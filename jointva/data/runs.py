@@ -1,10 +1,12 @@
 """Array tools for rows that come in runs of equal values, such as the rows of one subject."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from ..formula.labels import Labels
+from ..kernels.rows import sort_by_group
 
 
 def differs_from_previous(values: np.ndarray | Labels) -> np.ndarray:
@@ -12,8 +14,11 @@ def differs_from_previous(values: np.ndarray | Labels) -> np.ndarray:
     numbers = values.codes if isinstance(values, Labels) else values
     current = numbers[1:]
     previous = numbers[:-1]
+    differs = current != previous
+    if numbers.dtype.kind in "biu":
+        return differs
     either_is_present = (current == current) | (previous == previous)  # only NaN differs from itself
-    return (current != previous) & either_is_present
+    return differs & either_is_present
 
 
 def starts_of_runs(n_rows: int, columns: Iterable[np.ndarray | Labels]) -> np.ndarray:
@@ -32,7 +37,9 @@ def first_rows(subject: np.ndarray) -> np.ndarray:
 
 def last_rows(subject: np.ndarray) -> np.ndarray:
     """Returns whether each row is its subject's last. The rows are in order of subject."""
-    return np.roll(first_rows(subject), -1)
+    is_last = np.ones(len(subject), dtype=bool)
+    is_last[:-1] = differs_from_previous(subject)
+    return is_last
 
 
 def starts_of_episodes(
@@ -44,18 +51,39 @@ def starts_of_episodes(
     return starts
 
 
-def sort_order(*keys: np.ndarray) -> np.ndarray:
-    """Returns the stable order that sorts rows by the first key, then by the second, and so on.
+def only(rows: Any, is_kept: np.ndarray) -> Any:
+    """Returns ``rows[is_kept]``. If the mask keeps every row, that is ``rows`` itself and not a copy."""
+    return rows if is_kept.all() else rows[is_kept]
 
-    Tables often come sorted, so it first looks whether there is anything to do.
-    """
-    n_rows = len(keys[0])
-    is_tied = np.ones(max(n_rows - 1, 0), dtype=bool)  # with the next row, in all the keys so far
+
+def is_sorted(*keys: np.ndarray) -> bool:
+    """Returns whether the rows are in order of the first key, then of the second, and so on."""
+    is_tied = np.ones(max(len(keys[0]) - 1, 0), dtype=bool)  # with the next row, in all the keys so far
     for key in keys:
         if (is_tied & (key[1:] < key[:-1])).any():
-            return np.lexsort(keys[::-1])
+            return False
         is_tied &= key[1:] == key[:-1]
-    return np.arange(n_rows)
+        if not is_tied.any():
+            break
+    return True
+
+
+def sort_order(group: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """Returns the stable order that sorts rows by their group, then by the first key, by the second, and so on.
+
+    The groups are numbered from zero, as subjects are. Tables often come sorted, so it first looks whether there is
+    anything to do.
+    """
+    n_rows = len(group)
+    if is_sorted(group, *keys):
+        return np.arange(n_rows)
+
+    group = np.ascontiguousarray(group, dtype=np.int64)
+    counts = np.bincount(group)
+    stacked_keys = np.array(keys, dtype=float).reshape(len(keys), n_rows)
+    order = np.empty(n_rows, dtype=np.int64)
+    sort_by_group(group, stacked_keys, np.cumsum(counts) - counts, order)
+    return order
 
 
 def rank_in_runs(starts: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -91,22 +91,26 @@ class PartTable:
         """The subject of each of the table's rows; -1 for a row without an id."""
         return self.subject_index.of_rows[self.table]
 
+    def subject_at(self, selection: slice | np.ndarray) -> np.ndarray:
+        """Returns the subjects of the rows that a slice, a mask or an array of positions selects."""
+        return self.table.at(self.subject, selection)
+
     def row_labels(self, selection: slice | np.ndarray) -> RowLabels:
         """Returns what a message needs to name the rows that a slice, a mask or an array of positions selects."""
-        return RowLabels(self.subject_index.ids, self.subject[selection])
+        return RowLabels(self.subject_index.ids, self.subject_at(selection))
 
     def complete_rows(self, table_rows: np.ndarray, required: Sequence[str]) -> np.ndarray:
         """Returns whether each row has every required value. Any that has not gives a warning or an error."""
-        is_incomplete = self.table.missing(required)[table_rows]
+        is_incomplete = self.table.missing(required, table_rows)
         if is_incomplete.any():
-            columns = [column for column in dict.fromkeys(required) if self.table.missing([column])[table_rows].any()]
+            columns = [column for column in dict.fromkeys(required) if self.table.missing([column], table_rows).any()]
             row_labels = self.row_labels(table_rows[is_incomplete])
             checks.missing_covariates(self.name, columns, row_labels, self.options.missing)
         return ~is_incomplete
 
     def require_ids(self, table_rows: np.ndarray) -> None:
         """Refuses any of the rows that has no id."""
-        subject = self.subject[table_rows]
+        subject = self.subject_at(table_rows)
         if (subject < 0).any():
             checks.id_is_present(self.subject_index.ids.name, subject, self.table.index[table_rows])
 
@@ -165,10 +169,24 @@ class ReaderPlanner:
     extra: tuple[str, ...] = ()  # names that count as columns even if the table lacks them
     over_shards: Collect | None = None  # on a cluster, applies a function to the part's source on every shard
 
+    @cached_property
+    def _available(self) -> dict[str, None]:
+        """The names that count as columns, as a set that keeps their order."""
+        return self.source.table.columns | dict.fromkeys(self.extra)
+
+    @cached_property
+    def _columns_of(self) -> dict[Node, list[str]]:
+        """The columns of each expression that has been looked at. Planning asks for them several times."""
+        return {}
+
     def columns(self, nodes: Iterable[Node]) -> tuple[str, ...]:
         """Returns the columns that the expressions read, in order of appearance. An unknown name is an error."""
-        available = {**self.source.table.columns, **dict.fromkeys(self.extra)}
-        return tuple(dict.fromkeys(column for node in nodes for column in used_columns(node, available, self.scope)))
+        columns: list[str] = []
+        for node in nodes:
+            if node not in self._columns_of:
+                self._columns_of[node] = used_columns(node, self._available, self.scope)
+            columns += self._columns_of[node]
+        return tuple(dict.fromkeys(columns))
 
     def required(self, nodes: Iterable[Node]) -> tuple[str, ...]:
         """Returns the columns that some expression reads without testing them for missing values."""
@@ -226,7 +244,7 @@ class ReaderPlanner:
             None if self.over_shards is None else partial(_collect_from_shards, self.over_shards, columns, required)
         )
 
-        table_rows = np.flatnonzero(~self.source.table.missing(required))
+        table_rows = self.source.table.rows_with(required)
         with self.source.explaining_text(columns, table_rows):
             sample = Sample(self.source.table.frame(columns, table_rows), over_shards)
             expression = Binder(sample, self.scope)(node)
@@ -239,7 +257,7 @@ def _collect_from_shards(
     """Applies a function to the columns in each shard's complete rows. A shard without such rows gives no result."""
 
     def on_shard(source: PartTable) -> list[Any]:
-        table_rows = np.flatnonzero(~source.table.missing(required))
+        table_rows = source.table.rows_with(required)
         if not len(table_rows):
             return []
         return [function(source.table.frame(columns, table_rows))]
@@ -261,7 +279,8 @@ def _without_identity(node: Node) -> Node:
 
 def _tests_for_missing(node: Node) -> bool:
     """Returns whether an expression calls a function or method that handles missing values, such as is.na()."""
-    written = node.function or ""
-    function = NUMPY_SPELLINGS.get(written, written)
+    if node.function is None:
+        return False
+    function = NUMPY_SPELLINGS.get(node.function, node.function)
     method = function.rpartition(".")[2]
     return function in _TESTS_FOR_MISSING or method in _TESTS_FOR_MISSING

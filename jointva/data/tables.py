@@ -14,6 +14,7 @@ from ..errors import DataError, did_you_mean, name_some
 from ..formula.expressions import Frame
 from ..formula.functions import is_missing
 from ..formula.labels import Labels, level_order, plain_value
+from .runs import only
 
 # What pandas may infer for a column of objects that is to be read as numbers.
 _NUMERIC_KINDS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -34,7 +35,7 @@ def as_printed(values: np.ndarray) -> np.ndarray:
     A float32 0.1 must equal the 0.1 of a formula or of another table, and a cast would leave it larger.
     """
     if values.dtype.itemsize >= 8:
-        return values.astype(float)
+        return np.ascontiguousarray(values, dtype=float)
     distinct, positions = np.unique(values, return_inverse=True)
     return distinct.astype(str).astype(float)[positions]
 
@@ -178,10 +179,20 @@ def _refuse_unreadable(label: str, series: pd.Series, levels: tuple[Any, ...]) -
         raise DataError(f"the column {label!r} holds neither numbers nor text: {name_some(unreadable)}.")
 
 
+def read_only(values: Any) -> Any:
+    """Returns an array or `Labels` after protecting it from changes, since several parts may come to share it."""
+    array = values.codes if isinstance(values, Labels) else values
+    array.flags.writeable = False
+    return values
+
+
 class Table:
     """A user's table, whose columns are converted to numbers or labels when they are first used.
 
     A column that the model does not use can therefore hold anything. Tables compare and hash by identity.
+
+    Rows are given by their positions. Most parts use every row, and in the table's order. Given `all_rows` itself, the
+    methods therefore return the table's own columns, which are read-only, in place of copies.
     """
 
     def __init__(self, source: object) -> None:
@@ -189,14 +200,23 @@ class Table:
         # A formula can name only the columns whose labels are text. The dict serves as a set that keeps their order.
         self.columns = dict.fromkeys(label for label in self._frame.columns.tolist() if isinstance(label, str))
         self.index = self._frame.index
+        self.all_rows: np.ndarray = read_only(np.arange(len(self.index)))
+        self._series: dict[str, pd.Series] = {}  # the columns that have been asked for
         self._values: dict[str, np.ndarray | Labels] = {}  # the columns that have been converted
         self._logical: set[str] = set()  # those of them that hold true and false
+        self._has_missing: dict[str, bool] = {}  # for those that have been searched for missing values
 
     def __len__(self) -> int:
-        return len(self.index)
+        return len(self.all_rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves the Series out of a pickle, where they would be copies of the table's columns."""
+        return vars(self) | {"_series": {}}
 
     def series(self, label: str) -> pd.Series:
         """Returns a column as pandas holds it. It is an error if the table has none, or several, of that name."""
+        if label in self._series:
+            return self._series[label]
         if label not in self.columns:
             is_in_index = label in self.index.names
             advice = " It is in the index; use reset_index()." if is_in_index else did_you_mean(label, self.columns)
@@ -204,6 +224,7 @@ class Table:
         series = self._frame[label]
         if isinstance(series, pd.DataFrame):
             raise DataError(f"the table has {series.shape[1]} columns named {label!r}. Keep one.")
+        self._series[label] = series
         return series
 
     def require_columns(self, labels: Iterable[str]) -> None:
@@ -214,24 +235,28 @@ class Table:
     def __getitem__(self, label: str) -> Any:
         """Returns a whole column, as floats with NaN where a value is missing, or as `Labels`."""
         if label not in self._values:
-            self._values[label] = self._convert(label, self.series(label))
+            self._values[label] = read_only(self._convert(label, self.series(label)))
         return self._values[label]
 
     def _convert(self, label: str, series: pd.Series) -> np.ndarray | Labels:
         """Converts a column to floats or labels, and notes if the floats stand for true and false."""
-        if _is_ordered_dictionary(getattr(series.dtype, "pyarrow_dtype", None)):
+        dtype = series.dtype
+        if _is_ordered_dictionary(getattr(dtype, "pyarrow_dtype", None)):
             return _from_categorical(_as_pandas_column(series.array.__arrow_array__()))
-        if isinstance(series.dtype, pd.CategoricalDtype):
+        if isinstance(dtype, pd.CategoricalDtype):
             return _from_categorical(series.array)
 
-        kind = series.dtype.kind
+        # Only pandas' own types need to be told what stands for a missing value, which costs a pass over the column.
+        missing_as_nan = {} if isinstance(dtype, np.dtype) and dtype.kind != "O" else {"na_value": np.nan}
+        kind = dtype.kind
         if kind == "f":
-            return as_printed(series.to_numpy(dtype=stored_dtype(series.dtype), na_value=np.nan))
+            floats = as_printed(series.to_numpy(dtype=stored_dtype(dtype), **missing_as_nan))
+            return floats.copy() if _COPIES_ON_WRITE else floats  # the memory may still be the user's
         inferred = infer_dtype(series, skipna=True) if kind == "O" else None
         if kind in "biu" or inferred in _NUMERIC_KINDS:
             if kind == "b" or inferred == "boolean":
                 self._logical.add(label)
-            return np.array(series.to_numpy(dtype=float, na_value=np.nan))
+            return np.array(series.to_numpy(dtype=float, **missing_as_nan))
         return self._convert_objects(label, series)
 
     def _convert_objects(self, label: str, series: pd.Series) -> np.ndarray | Labels:
@@ -251,16 +276,37 @@ class Table:
         """Returns the rows at these positions, with all their columns unconverted."""
         return self._frame.iloc[rows]
 
-    def missing(self, labels: Iterable[str]) -> np.ndarray:
-        """Returns whether each row lacks a value in any of the columns."""
-        is_incomplete = np.zeros(len(self), dtype=bool)
+    def at(self, values: Any, rows: slice | np.ndarray) -> Any:
+        """Returns ``values[rows]``, for anything with an entry for each of the table's rows."""
+        return values if rows is self.all_rows else values[rows]
+
+    def _with_missing(self, labels: Iterable[str]) -> list[str]:
+        """Returns those of the columns in which some value is missing."""
+        labels = list(labels)
         for label in labels:
-            is_incomplete |= is_missing(self[label])
+            if label not in self._has_missing:
+                self._has_missing[label] = bool(is_missing(self[label]).any())
+        return [label for label in labels if self._has_missing[label]]
+
+    def missing(self, labels: Iterable[str], rows: np.ndarray | None = None) -> np.ndarray:
+        """Returns whether each of the rows, by default all, lacks a value in any of the columns."""
+        if rows is None:
+            rows = self.all_rows
+        is_incomplete = np.zeros(len(rows), dtype=bool)
+        for label in self._with_missing(labels):
+            is_incomplete |= self.at(is_missing(self[label]), rows)
         return is_incomplete
+
+    def rows_with(self, labels: Iterable[str], rows: np.ndarray | None = None) -> np.ndarray:
+        """Returns those of the rows, by default all, that have a value in every one of the columns."""
+        if rows is None:
+            rows = self.all_rows
+        with_missing = self._with_missing(labels)
+        return only(rows, ~self.missing(with_missing, rows)) if with_missing else rows
 
     def frame(self, labels: Iterable[str], rows: np.ndarray) -> Frame:
         """Returns the columns at the rows' positions. A logical column is boolean if none of these rows lacks it."""
-        frame = {label: self[label][rows] for label in labels}
+        frame = {label: self.at(self[label], rows) for label in labels}
         for label in self._logical.intersection(frame):
             if not np.isnan(frame[label]).any():
                 frame[label] = frame[label] != 0

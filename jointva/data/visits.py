@@ -2,40 +2,46 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.rows import merge_visits
 from .cohort import Measurements
-from .runs import first_rows, latest_in_runs, sort_order, starts_of_runs
+from .runs import only
 from .tables import Table
 
 
-def _visit_numbers(subject: np.ndarray, t: np.ndarray, marker: np.ndarray, table_row: np.ndarray) -> np.ndarray:
-    """Returns each measurement's visit, counted from zero within its subject.
+class _GaussianRows(NamedTuple):
+    """Where and when a marker's Gaussian measurements were made."""
 
-    Each argument has an entry for every measurement, in order of marker. ``table_row`` tells apart the rows of all
-    the tables.
-    """
-    n_measurements = len(subject)
-    order = sort_order(subject, t)
-    starts_visit = starts_of_runs(n_measurements, [subject[order], t[order]])
+    table: Table
+    table_rows: np.ndarray
+    subject: np.ndarray
+    t: np.ndarray
 
-    # The sort is stable, so a marker's replicates at one occasion (a subject and a time) are neighbours.
-    is_replicate = ~starts_visit & ~starts_of_runs(n_measurements, [marker[order]])
-    if is_replicate.any():
-        # An occasion with replicates is split into one visit for each row of a table.
-        occasion = np.cumsum(starts_visit) - 1
-        splitting_row = np.where(np.isin(occasion, occasion[is_replicate]), table_row[order], 0)
-        refinement = sort_order(occasion, splitting_row)
-        order = order[refinement]
-        starts_visit = starts_of_runs(n_measurements, [occasion[refinement], splitting_row[refinement]])
+    def are_those_of(self, other: "_GaussianRows") -> bool:
+        return self.table is other.table and np.array_equal(self.table_rows, other.table_rows)
 
-    # The visits are counted over all the subjects, and then from each subject's first measurement.
-    visit_count = np.cumsum(starts_visit)
-    visit_count -= visit_count[latest_in_runs(first_rows(subject[order]))]
-    visit = np.empty(n_measurements, dtype=np.int32)
-    visit[order] = visit_count
-    return visit
+
+def _visit_numbers(markers: Sequence[_GaussianRows]) -> list[np.ndarray]:
+    """Returns, by marker, each measurement's visit, counted from zero within its subject."""
+    counts = np.array([len(rows.t) for rows in markers], dtype=np.int64)
+    ends = np.cumsum(counts)
+    starts = ends - counts
+    subject = np.concatenate([rows.subject for rows in markers], dtype=np.int64)
+    t = np.concatenate([rows.t for rows in markers], dtype=float)
+
+    # The rows are numbered as if the distinct tables were stacked.
+    tables = list(dict.fromkeys(rows.table for rows in markers))
+    row_offset = dict(zip(tables, np.cumsum([0, *map(len, tables[:-1])]), strict=True))
+    table_row = np.concatenate([rows.table_rows for rows in markers], dtype=np.int64)
+    for rows, start, end in zip(markers, starts, ends, strict=True):
+        table_row[start:end] += row_offset[rows.table]
+
+    visit = np.empty(len(subject), dtype=np.int64)
+    merge_visits(subject, t, table_row, starts.copy(), ends, np.empty_like(ends), visit)
+    return [visit[start:end] for start, end in zip(starts, ends, strict=True)]
 
 
 def number_visits(markers: Sequence[Measurements], tables: Sequence[Table]) -> list[Measurements]:
@@ -47,25 +53,21 @@ def number_visits(markers: Sequence[Measurements], tables: Sequence[Table]) -> l
     if not markers:
         return []
 
-    # The rows are numbered as if the distinct tables were stacked.
-    distinct_tables = list(dict.fromkeys(tables))
-    table_bounds = np.cumsum([0, *map(len, distinct_tables)])
-    row_offset = dict(zip(distinct_tables, table_bounds[:-1], strict=True))
-
+    # Markers that were measured in the same rows have the same visits, so one of them stands for all.
+    distinct: list[_GaussianRows] = []
+    stand_ins = []
     gaussian_masks = [rows.visit >= 0 for rows in markers]
-    counts = [np.count_nonzero(mask) for mask in gaussian_masks]
-    by_marker = list(zip(markers, gaussian_masks, tables, strict=True))
-    all_visits = _visit_numbers(
-        subject=np.concatenate([rows.subject[mask] for rows, mask, _ in by_marker]),
-        t=np.concatenate([rows.t[mask] for rows, mask, _ in by_marker]),
-        marker=np.repeat(np.arange(len(markers), dtype=np.int8), counts),
-        table_row=np.concatenate([row_offset[table] + rows.table_rows[mask] for rows, mask, table in by_marker]),
-    )
+    for rows, mask, table in zip(markers, gaussian_masks, tables, strict=True):
+        gaussian = _GaussianRows(table, only(rows.table_rows, mask), only(rows.subject, mask), only(rows.t, mask))
+        stand_in = next((k for k, other in enumerate(distinct) if gaussian.are_those_of(other)), len(distinct))
+        if stand_in == len(distinct):
+            distinct.append(gaussian)
+        stand_ins.append(stand_in)
+    visit_numbers = _visit_numbers(distinct)
 
     numbered = []
-    visits_by_marker = np.split(all_visits, np.cumsum(counts)[:-1])
-    for rows, mask, gaussian_visits in zip(markers, gaussian_masks, visits_by_marker, strict=True):
+    for rows, mask, stand_in in zip(markers, gaussian_masks, stand_ins, strict=True):
         visit = rows.visit.copy()
-        visit[mask] = gaussian_visits
+        visit[mask] = visit_numbers[stand_in]
         numbered.append(replace(rows, visit=visit))
     return numbered

@@ -21,7 +21,7 @@ from ..design.shards import Shards
 from ..errors import DataError
 from ..formula.labels import Labels, join_labels
 from ..formula.scope import Scope
-from ..kernels.threads import serial_blas
+from ..kernels.threads import default_threads, serial_blas
 from ..parameters.layout import ParameterLayout, lay_out_parameters
 
 if TYPE_CHECKING:
@@ -95,13 +95,13 @@ def prepare_here(
 ) -> PreparedModel:
     """Reads tables that are in memory. ``association_is_default`` says that the user gave no ``association=``."""
     with serial_blas():
-        sources = open_sources(definitions, options)
+        sources = open_sources(definitions, options, n_threads=default_threads())
         readers = plan_readers(definitions, sources)
         variables = {
             source.name: _visible_variables(definition.scope, [*source.table.columns, options.time])
             for definition, source in zip(definitions, sources, strict=True)
         }
-        checked_data = replace(read_cohort(readers, sources, weights), variables=variables)
+        checked_data = replace(read_cohort(readers, sources, weights, default_threads()), variables=variables)
         checked_shards = Shards([checked_data])
         return PreparedModel.of(definitions, readers, checked_shards, available_memory(), association_is_default)
 

@@ -14,12 +14,15 @@ import pandas as pd
 
 from ..errors import DataError, DataWarning, FormulaError, JointVAError, name_some, warn
 from ..limits import MAX_COLUMNS
+from .bases import Basis
 from .functions import NUMPY_SPELLINGS, OPERATOR_SPELLINGS, OPERATORS, check_reference, is_in, numeric
 from .labels import Labels, as_labels
 from .learners import LEARNERS, SUMMARIES
 from .names import column_of, is_builtin, look_up, python_keyword, rowwise_builtin
 from .samples import Frame, Sample, SampleValues
 from .syntax import Node
+
+_TRIAL_ROWS = 20
 
 
 def take(frame: Frame, rows: np.ndarray | slice) -> Frame:
@@ -129,9 +132,16 @@ class Binder:
 
     def __call__(self, node: Node) -> Expression:
         """Binds a node and evaluates it once, so that any error is raised here and quotes the formula."""
+        return self.with_values(node)[0]
+
+    def with_values(self, node: Node) -> tuple[Expression, Any]:
+        """Binds a node, and also returns its values at the sample's rows. A basis is only tried on a few."""
         try:
             expression = self._bind(node)
-            values = expression(self.sample(expression).frame)
+            frame = self.sample(expression).frame
+            if isinstance(expression.function, Basis):  # it has met all the rows in learning its knots
+                frame = take(frame, slice(_TRIAL_ROWS))
+            values = expression(frame)
         except JointVAError as error:
             raise type(error)(f"in {node}, {error}") from None
         except Warning:  # the user's filter has made a warning an error
@@ -143,7 +153,7 @@ class Binder:
             raise FormulaError(
                 f"{node} uses no column. Put its values in the table, so that they stay with their rows."
             )
-        return expression
+        return expression, values
 
     def _bind(self, node: Node) -> Expression:
         match node.kind:

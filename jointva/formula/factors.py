@@ -62,9 +62,8 @@ def bind_factor(node: Node, binder: Binder) -> FactorVariants:
         # The design multiplies the marker's curve in later, so a column of ones stands for it here.
         return FactorVariants(Factor(f"{node.function}({node.arguments[0].label})", Expression(constant=1.0)))
 
-    expression = binder(node)
+    expression, values = binder.with_values(node)
     sample = binder.sample(expression)
-    values = expression(sample.frame)
     is_logical = isinstance(values, np.ndarray) and values.dtype == bool
 
     if not is_logical and not isinstance(values, Labels):

@@ -15,6 +15,7 @@ from ..errors import DataError, FormulaError, did_you_mean, name_some
 _SIGNS = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
 _COMBINING_ACCENTS = range(0x300, 0x370)
 _COLLATION = {ord(sign): rank for rank, sign in enumerate(_SIGNS)} | dict.fromkeys(_COMBINING_ACCENTS)
+_SEPARATOR = "\x7f"  # a control character that the collation leaves alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,18 @@ def level_order(level: Any) -> tuple[Any, ...]:
     return (1, lower_case.translate(_COLLATION), lower_case, level.swapcase())
 
 
+def sorted_texts(texts: Sequence[str]) -> list[str]:
+    """Sorts distinct texts by `level_order`, quickly enough for a million ids.
+
+    The first part of that key is made for all the texts at once, and nearly always settles their order alone.
+    """
+    letters = unicodedata.normalize("NFKD", _SEPARATOR.join(texts)).casefold().translate(_COLLATION).split(_SEPARATOR)
+    text_of = dict(zip(letters, texts, strict=False))
+    if not len(letters) == len(text_of) == len(texts):  # some tie, or hold the separator
+        return sorted(texts, key=level_order)
+    return [text_of[key] for key in sorted(letters)]
+
+
 def plain_value(value: Any) -> Any:
     """Returns a Python scalar, with 2.0 as 2 and accents composed, so that a level is the same however it is stored."""
     if isinstance(value, np.generic):
@@ -85,7 +98,8 @@ def as_labels(values: Any) -> Labels:
 
     # Below, only NaN differs from itself.
     if values.dtype.kind in "iuf":
-        distinct, codes = np.unique(values, return_inverse=True)
+        distinct = np.unique(values)
+        codes = np.searchsorted(distinct, values)
         levels = tuple(plain_value(value) for value in distinct if value == value)
         return Labels(np.where(values == values, codes, -1), levels)
 

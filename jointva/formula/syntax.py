@@ -5,10 +5,9 @@ Python's own parser would read ``x^2`` as exclusive-or, ``a == 1 | b`` as ``a ==
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 from ..errors import FormulaError
 
@@ -64,8 +63,24 @@ class Node:
     label: str
     children: tuple["Node", ...] = ()
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """The hash of the whole tree. Nodes are keys throughout, so it is computed once."""
+        return hash((self.kind, self.label, self.children))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles the fields alone, since the hash of a text differs between processes."""
+        return Node, (self.kind, self.label, self.children)
+
     def __str__(self) -> str:
-        """Writes the node with standard spacing, as it appears in messages and in the names of columns."""
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
+        """The node with standard spacing, as it appears in messages and in the names of columns."""
         children = [str(child) for child in self.children]
         match self.kind:
             case "name":
@@ -92,7 +107,7 @@ class Node:
                 return f"{children[0]}.{self.label}"
         return self.label
 
-    @property
+    @cached_property
     def function(self) -> str | None:
         """The name that this node calls, if it is a call by name."""
         return self.children[0].label if self.kind == "call" and self.children[0].kind == "name" else None
@@ -116,18 +131,24 @@ class Node:
         """Tells whether this is a binary operation with one of these symbols."""
         return self.kind == "binary" and self.label in symbols
 
-    def walk(self) -> Iterator["Node"]:
-        """Yields this node and all below it, from left to right, except the plain names of called functions.
+    def walk(self) -> tuple["Node", ...]:
+        """Returns this node and all below it, from left to right, except the plain names of called functions.
 
-        A called name with a dot is yielded, since it may read a column or a variable, as ``age.mean()`` does.
+        A called name with a dot is included, since it may read a column or a variable, as ``age.mean()`` does.
         """
+        return (self, *self._descendants)
+
+    @cached_property
+    def _descendants(self) -> list["Node"]:
+        nodes = []
         waiting = [self]  # a stack, since a long product is too deep for recursion
         while waiting:
             node = waiting.pop()
-            yield node
+            nodes.append(node)
             calls_plain_name = node.function is not None and "." not in node.function
             children = node.children[1:] if calls_plain_name else node.children
             waiting += reversed(children)
+        return nodes[1:]
 
 
 def name(label: str) -> Node:

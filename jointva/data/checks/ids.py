@@ -27,6 +27,8 @@ def _loose_id(value: str) -> str:
 
 def _refuse_near_matches(column: str, ids: set[str], other_ids: set[str]) -> None:
     """Refuses an id that only one table has, if it loosely equals an id that only the other table has."""
+    if ids <= other_ids or other_ids <= ids:
+        return
     other_by_loose_id = {_loose_id(value): value for value in other_ids - ids}
     near_matches = sorted(value for value in ids - other_ids if _loose_id(value) in other_by_loose_id)
     if near_matches:

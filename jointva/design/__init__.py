@@ -8,7 +8,8 @@
    `ModelSpec` and the scalings make up the `DesignInfo`, which a saved fit keeps.
 3. Each shard evaluates its scaled columns, and lays them out for the kernels (shard_design.py, packing/).
 
-Between the last two, checks/ warns of models that can be fitted but mislead.
+The last two need the same columns, and get them from shard_columns.py. Between them, checks/ warns of models that can
+be fitted but mislead.
 
 The symbols are those of docs/method.md. A marker's linear predictor is X beta + M O, where O holds the subject's d
 random effects. A log hazard is z(t)'gamma + phi(t)'x, plus an offset:

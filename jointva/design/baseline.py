@@ -124,10 +124,10 @@ def _bind_formula(
 
 
 def _bind_strata(node: Node | None, binder: Binder, time: str) -> tuple[Factor | None, list[np.ndarray]]:
-    """Returns the factor with a column for each stratum, if there are strata, and each one's distinct event times."""
+    """Returns the factor with a column for each stratum, and each one's distinct event times; or None and no times."""
     assert binder.at_events is not None
     if node is None:
-        return None, [binder.at_events.values(lambda frame: frame[time]).distinct()]
+        return None, []
     expression = binder(node)
     if time in expression.variables:
         raise FormulaError(f"{node} cannot depend on {time!r}. For a baseline in steps, write cut({time}, ...).")
@@ -160,6 +160,9 @@ def _automatic_baseline(
         factor = Factor(str(line), binder(line))
         return factor, f"{kind.capitalize()}, {factor.name}"
     penalised = kind == "penalised"
+    if not times_by_stratum:
+        assert binder.at_events is not None
+        times_by_stratum = [binder.at_events.values(lambda frame: frame[time]).distinct()]
     factor = _automatic_spline(times_by_stratum, time, at_risk, penalised)
     return factor, f"penalised {_describe(factor)}" if penalised else _describe(factor)
 
@@ -208,7 +211,7 @@ def with_baseline(
     penalty = None
     if kind == "penalised":
         (spline,) = in_time[0]
-        penalty = _roughness_penalty(spline, len(times_by_stratum))
+        penalty = _roughness_penalty(spline, 1 if strata is None else len(strata.suffixes))
     if strata is not None:
         description += f"; one for each level of {strata.name}"
     if reader.options.gap_time:

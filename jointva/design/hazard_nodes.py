@@ -27,6 +27,13 @@ class NodeBatch(NamedTuple):
     weight: np.ndarray  # (nodes,)
     columns: PredictorColumns  # at the nodes, without the constant columns of z
 
+    def n_uses(self) -> np.ndarray:
+        """Returns, for each node, the number of segments that have it."""
+        n_edges = len(self.weight) + 1
+        n_starting = np.bincount(self.first_node, minlength=n_edges)
+        n_ended = np.bincount(self.first_node + self.n_nodes, minlength=n_edges)
+        return (n_starting - n_ended).cumsum()[:-1]
+
 
 def _batches_of_segments(n_nodes: np.ndarray) -> list[slice]:
     """Divides segments with these numbers of nodes into batches of about `POINTS_IN_A_BATCH` nodes."""

@@ -36,11 +36,23 @@ class HazardMoments(NamedTuple):
     offset_exposure: float  # the integral of exp(offset) over the time at risk
 
 
+def _z_at_risk(batch: NodeBatch, segment: np.ndarray, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns z at some nodes of some segments, times the roots of the nodes' weights; and those roots."""
+    n_constant = len(batch.constant_z)
+    root_weight = np.sqrt(batch.weight)
+    z = np.empty((n_constant + len(batch.columns.fixed), len(node)))
+    # The indices are in range. Under any mode but "raise", numpy writes straight into the output.
+    batch.constant_z.take(segment, axis=1, out=z[:n_constant], mode="clip")
+    (batch.columns.fixed * root_weight).take(node, axis=1, out=z[n_constant:], mode="clip")
+    root_weight = root_weight[node]
+    z[:n_constant] *= root_weight
+    return z, root_weight
+
+
 def hazard_moments(
     hazard: Hazard, at_nodes: Iterable[NodeBatch], at_events: Iterable[tuple[HazardPoints, PredictorColumns]]
 ) -> HazardMoments:
     """Integrates the products of a hazard's columns over one shard's follow-up, from its coarsest nodes in time."""
-    n_constant = len(hazard.columns.constant.names)
     n_formula = len(hazard.columns.order)
     n_mean_columns = sum(len(mean.names) for mean in hazard.columns.means)
     z_triangles = []
@@ -49,31 +61,24 @@ def hazard_moments(
     exposure = 0.0
     offset_exposure = 0.0
     for batch in at_nodes:
-        varying_z, random_columns, offset = batch.columns
-        segment, rank = ragged_ranges(batch.n_nodes)
+        at_risk = (hazard.segments.phase[batch.segments] != BEFORE_ENTRY).nonzero()[0]
+        index, rank = ragged_ranges(batch.n_nodes[at_risk])
+        segment = at_risk[index]
         node = batch.first_node[segment] + rank
-        is_at_risk = (hazard.segments.phase[batch.segments] != BEFORE_ENTRY)[segment]
 
         # A node that several subjects share counts once for each of them.
-        phi_weight = batch.weight * np.bincount(node, np.where(is_at_risk, 1.0, _WEIGHT_WHEN_NOT_AT_RISK))
-        phi_triangles.append(qr_triangle(random_columns * np.sqrt(phi_weight)))
+        weight_at_risk = batch.weight * np.bincount(node, minlength=len(batch.weight))
+        weight_before_entry = batch.weight * batch.n_uses() - weight_at_risk
+        phi_weight = weight_at_risk + _WEIGHT_WHEN_NOT_AT_RISK * weight_before_entry
+        phi_triangles.append(qr_triangle(batch.columns.random * np.sqrt(phi_weight)))
+        exposure += float(weight_at_risk.sum())
+        offset_exposure += float(np.dot(weight_at_risk, np.exp(batch.columns.offset)))
 
-        node = node[is_at_risk]
-        if not len(node):
-            continue
-        root_weight = np.sqrt(batch.weight)
-        z = np.empty((n_formula + n_mean_columns, len(node)))  # times the roots of the weights
-        batch.constant_z.take(segment[is_at_risk], 1, z[:n_constant], mode="clip")
-        (varying_z * root_weight).take(node, 1, z[n_constant:], mode="clip")
-        root_weight = root_weight[node]
-        z[:n_constant] *= root_weight
-        z_triangles.append(qr_triangle(z[:n_formula]))
-        products[:, 0] += z[:n_formula] @ root_weight
-        products[:, 1:] += z[:n_formula] @ z[n_formula:].T
-
-        weight = batch.weight[node]
-        exposure += float(weight.sum())
-        offset_exposure += float(weight @ np.exp(offset[node]) if hazard.event.offsets.names else weight.sum())
+        if len(node):
+            z, root_weight = _z_at_risk(batch, segment, node)
+            z_triangles.append(qr_triangle(z[:n_formula]))
+            products[:, 0] += np.dot(z[:n_formula], root_weight)
+            products[:, 1:] += np.dot(z[:n_formula], z[n_formula:].T)
 
     event_triangles = [qr_triangle(columns.random) for _, columns in at_events]
     return HazardMoments(z_triangles, phi_triangles, event_triangles, products, exposure, offset_exposure)

@@ -120,11 +120,10 @@ class PackedShard:
         # Free the other level's memory first.
         del latest
         self._latest = None
-        if level > 0:
-            self.shard.columns.stop_keeping()
         packed = pack_hazards(
             self.design_info, self.shard.columns, self.observed, self._densities, self.position, level
         )
+        self.shard.columns.stop_keeping()
         self._latest = (level, packed)
         return packed
 

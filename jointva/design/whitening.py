@@ -45,7 +45,7 @@ def qr_triangle(columns: np.ndarray) -> np.ndarray:
 
     It is the Cholesky factor of the cross-product, which is fast, unless that loses digits. Then it comes from QR.
     """
-    product = columns @ columns.T
+    product = np.dot(columns, columns.T)  # unlike @, it lets other threads run even if the result is small
     if not len(product):
         return product
     factor, failed = lapack.dpotrf(product)

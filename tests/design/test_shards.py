@@ -1,5 +1,7 @@
 """Large cohorts are cut into pieces, which must change nothing."""
 
+import threading
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from small_models import assert_same_fit, joint
 import jointva as jv
 from jointva.api.results import fitted_model_of
 from jointva.design import build
+from jointva.design.shards import Shards
 from jointva.formula import samples
 
 
@@ -53,3 +56,22 @@ def test_steering_by_a_sample_that_misses_a_rare_level(monkeypatch):
     whole = fit()
     monkeypatch.setattr("jointva.estimation.objective._HESSIAN_SAMPLE_SIZE", 30)
     assert_same_fit(fit(), whole)
+
+
+@given(st.integers(1, 20), st.integers(1, 6))
+def test_a_total_keeps_the_shards_order_and_the_limit_on_threads(n_shards, n_threads):
+    calls = Shards(range(n_shards), n_threads).total(lambda item, threads: [(item, threads)])
+    assert [item for item, _ in calls] == list(range(n_shards))
+    assert min(threads for _, threads in calls) >= 1
+    assert sum(threads for _, threads in calls if threads > 1) <= n_threads
+
+
+def test_every_thread_handles_floating_point_errors_as_the_caller_does():
+    both_have_started = threading.Barrier(2, timeout=60)
+
+    def handling(_):
+        both_have_started.wait()
+        return np.geterr()["over"]
+
+    with np.errstate(over="ignore"):
+        assert Shards([0, 1], 2).collect(handling) == ["ignore", "ignore"]

@@ -52,6 +52,11 @@ def _factor_names(term: Product) -> frozenset[str]:
     return frozenset(factor.name for factor in term)
 
 
+def _variables(term: Product) -> set[str]:
+    """Returns the names of the table's columns that a term reads."""
+    return {name for factor in term for name in factor.expression.variables}
+
+
 def _doubtful_paths(specs: ModelSpec, event: EventSpec, covariates: Columns) -> list[_Path]:
     """Returns the paths that the formulas alone do not show to be harmless."""
     time = specs.options.time
@@ -60,10 +65,10 @@ def _doubtful_paths(specs: ModelSpec, event: EventSpec, covariates: Columns) -> 
     paths = []
     for index, association in enumerate(event.associations):
         marker = specs.markers[association.marker]
-        changes_in_time = Columns((multipliers[index],), time).variables == {time}
+        changes_in_time = _variables(multipliers[index]) == {time}
         keeps_shape_of_term = association.order == VALUE and not changes_in_time
         for term in (*marker.fixed.products, *marker.offsets.products):
-            variables = Columns((term,), time).variables
+            variables = _variables(term)
             is_flat = time not in variables
             goes_into_baseline = variables <= {time}
             vanishes = is_flat and association.order == SLOPE

@@ -131,7 +131,8 @@ def _moment_from_whole_lines(lines: _Lines) -> _SlopeMoment | None:
     squares = lines.slope**2 - noise
     weights = lines.time_squares
     for _ in range(5):  # towards the inverse variances of the squares
-        weights = (max(np.average(squares, weights=weights), 0.0) + noise) ** -2.0
+        mean_square = max(weights @ squares / weights.sum(), 0.0)
+        weights = 1 / (mean_square + noise) ** 2
     return _weighted_moment(squares, weights, lines, lines)
 
 

@@ -19,6 +19,7 @@ block
 slot
     Where one node of one subject lies in such a row: ``pack * LANES + lane``. The lanes of a group move in step, so
     subjects with fewer nodes than the others are padded with slots of zero weight.
+    A hazard's columns are zero there too.
 span
     The range of packs that one group reads in every row of one block.
 run

@@ -73,12 +73,15 @@ def check_late_measurements(
         if states.is_absorbing(states.targets[position]):
             np.maximum.at(absorbed_at, follow_up.subject[follow_up.status], follow_up.stop[follow_up.status])
 
-    tolerance = 1e-6 * np.abs(np.nan_to_num(last_stop, neginf=0.0))
-    end = np.where(last_stop > -np.inf, last_stop + tolerance, np.inf)
-    keys = [np.empty(0, dtype=complex)]
+    ends = np.where(last_stop > -np.inf, last_stop, np.inf)  # nothing is late for a subject without follow-up
+    ends += 1e-6 * np.abs(ends)
+    keys = []
     for measurements in markers:
-        is_late = measurements.t > end[measurements.subject]
-        keys.append(subject_time_keys(measurements.subject[is_late], measurements.t[is_late]))
+        is_late = measurements.t > ends[measurements.subject]
+        if is_late.any():
+            keys.append(subject_time_keys(measurements.subject[is_late], measurements.t[is_late]))
+    if not keys:
+        return
     late_visits = np.unique(np.concatenate(keys))
     subject = late_visits.real.astype(np.intp)
 

@@ -21,6 +21,12 @@ from ..kernels.polynomials import evaluate_pieces
 from .samples import SampleValues
 
 
+def _for_kernel(values: ArrayLike) -> np.ndarray:
+    """Returns floats as a kernel takes them: contiguous, and aligned, which an array that Dask has sent may not be."""
+    array = np.ascontiguousarray(values, dtype=float)
+    return array if array.flags.aligned else array.copy()
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
     """Columns that are polynomials on the pieces between breaks. The outer two pieces reach to infinity.
@@ -42,32 +48,27 @@ class Basis:
 
     def __call__(self, x: ArrayLike, order: int = 0) -> np.ndarray:
         """Evaluates the columns, as (columns, len(x)). Order 1 gives their derivatives and -1 antiderivatives."""
-        x = np.asarray(x, dtype=float, order="C")
+        x = _for_kernel(x)
         if x.ndim != 1:
             raise ValueError("a basis takes one column")
         if order == 0:
-            coefficients = self._packed_coefficients
+            coefficients = self.coefficients
         elif order == 1:
             coefficients = self._derivative
         else:
             coefficients = self._antiderivative
 
-        breaks = np.ascontiguousarray(self.breaks, dtype=float)
-        anchors = np.ascontiguousarray(self.anchors, dtype=float)
+        breaks = _for_kernel(self.breaks)
+        anchors = _for_kernel(self.anchors)
         values = np.empty((coefficients.shape[1], len(x)))
-        evaluate_pieces(breaks, anchors, float(self.scale), coefficients, x, values)
+        evaluate_pieces(breaks, anchors, float(self.scale), _for_kernel(coefficients), x, values)
         return values
-
-    @cached_property
-    def _packed_coefficients(self) -> np.ndarray:
-        """The coefficients, laid out as the kernel reads them."""
-        return np.ascontiguousarray(self.coefficients, dtype=float)
 
     @cached_property
     def _derivative(self) -> np.ndarray:
         """The coefficients of the derivative in x."""
         powers = np.arange(1, self.coefficients.shape[2])
-        return np.ascontiguousarray(self.coefficients[..., 1:] * (1 / self.scale) * powers)
+        return self.coefficients[..., 1:] * (1 / self.scale) * powers
 
     @cached_property
     def _antiderivative(self) -> np.ndarray:

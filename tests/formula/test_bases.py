@@ -14,6 +14,7 @@ from scipy import interpolate
 from small_cohort import cohort
 
 import jointva as jv
+from jointva.formula.bases import Basis
 
 R = json.loads((FOLDER / "r_bases.json").read_text())
 BASES = {basis["term"]: basis for basis in R["bases"]}
@@ -96,3 +97,22 @@ def test_slopes_and_areas(kind):
         knots=tuple(knots),
     )
     assert fit.llf == pytest.approx(plain.evaluate(oracle.Values.of(fit), 1)[0].sum(), abs=1e-3)
+
+
+def _unaligned(values):
+    """Returns a read-only copy at an odd address, as Dask may deliver an array."""
+    return np.frombuffer(b"0" + values.tobytes(), offset=1).reshape(values.shape)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(1, 9), st.integers(1, 5), st.sampled_from([np.copy, _unaligned]))
+def test_pieces_are_evaluated_as_in_scipy(seed, n_pieces, degree, stored):
+    rng = np.random.default_rng(seed)
+    edges = np.sort(rng.normal(size=n_pieces + 1))
+    coefficients = rng.normal(size=(n_pieces, 3, degree + 1))
+    basis = Basis(stored(edges[1:-1]), stored(edges[:-1]), 1.0, stored(coefficients))
+    pieces = interpolate.PPoly(coefficients.transpose(2, 0, 1)[::-1], edges)
+
+    x = np.concatenate([edges, 2 * rng.normal(size=20), [np.nan]])
+    np.testing.assert_allclose(basis(stored(x)), pieces(x).T, rtol=1e-10, atol=1e-10)
+    np.testing.assert_allclose(basis(x[-2::-2], 1), pieces(x[-2::-2], 1).T, rtol=1e-10, atol=1e-10)
+    np.testing.assert_allclose(basis(x, -1), pieces.antiderivative()(x).T, rtol=1e-10, atol=1e-10)

@@ -46,6 +46,10 @@ def status_is_coded(label: str, values: np.ndarray | Labels, code: int) -> np.nd
     """Returns whether each status is an event. It must be ``code`` for an event, or one less for censoring."""
     if isinstance(values, np.ndarray) and values.dtype == bool and code == 1:
         return values
+    if isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.ndim == 1:
+        is_event = values == code
+        if (is_event | (values == code - 1)).all():
+            return is_event
     labels = as_labels(values)
     positions = labels.positions([code - 1, code])
     if (positions < 0).any():

@@ -47,7 +47,7 @@ MODELS = {
 
 
 def gap_time_model(terms, linked=True):
-    pbc2 = jv.datasets.load_pbc2().query("id <= 45")
+    pbc2 = jv.datasets.load_pbc2().query("id <= 45 and id not in (10, 18, 27)")  # who have one visit
     gaps = pbc2.assign(stop=pbc2.groupby("id").year.shift(-1), again=1).dropna(subset="stop")
     visit = jv.Event(
         f"Surv(year, stop, again) ~ {terms}",

@@ -70,7 +70,7 @@ class HazardColumns:
 
         self.constant = fixed.select(lambda factors: not varies(factors))
         self.varying = fixed.select(varies)
-        self.order = np.argsort([varies(factors) for factors in factors_by_column(fixed)], kind="stable")
+        self.order = np.array([varies(factors) for factors in factors_by_column(fixed)]).argsort(kind="stable")
 
     def _order_mean_columns(self) -> None:
         """Puts the linked markers' means after the formula's columns.

@@ -46,15 +46,9 @@ def _batches_of_segments(n_nodes: np.ndarray) -> list[slice]:
 
 def _find_originals(hazard: Hazard, batch: slice) -> np.ndarray:
     """Returns, for each segment of a batch, the one among them whose nodes and columns it takes. That may be itself."""
-    originals = np.arange(batch.stop - batch.start)
-    if hazard.varies_with_time_alone:
-        span = hazard.rule.filled_spans(hazard.segments.start[batch], hazard.segments.stop[batch])
-        filling = np.flatnonzero(span >= 0)
-        filled = span[filling]
-        original_of_span = np.empty(len(hazard.rule.knots) + 1, dtype=np.intp)
-        original_of_span[filled] = filling  # any one of them will do
-        originals[filling] = original_of_span[filled]
-    return originals
+    if not hazard.varies_with_time_alone:
+        return np.arange(batch.stop - batch.start)
+    return hazard.rule.first_alike(hazard.segments.start[batch], hazard.segments.stop[batch])
 
 
 def _when(segments: Episodes, level: int) -> str:
@@ -83,7 +77,7 @@ def node_batches(hazard: Hazard, level: int, all_counts: np.ndarray) -> Iterator
         n_nodes = all_counts[batch]
         constant_z = hazard.constant_z.take(segments.row[batch], axis=1)
         originals = _find_originals(hazard, batch)
-        evaluated = np.flatnonzero(originals == np.arange(len(originals)))
+        evaluated = (originals == np.arange(len(originals))).nonzero()[0]
         counts = n_nodes[evaluated]
         first_node = np.empty_like(originals)
         first_node[evaluated] = counts.cumsum() - counts

@@ -42,6 +42,12 @@ class HazardPoints(NamedTuple):
             yield batch, HazardPoints(*(values[batch] for values in self))
 
 
+def _union(arrays: list[np.ndarray]) -> np.ndarray:
+    """Returns the sorted distinct values in some arrays, which are mostly empty."""
+    filled = [array for array in arrays if len(array)]
+    return np.unique(np.concatenate(filled)) if filled else np.empty(0)
+
+
 def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
     """Joins some (columns, points) matrices, without a copy if only one of them has columns."""
     filled = [block for block in blocks if len(block)]
@@ -82,11 +88,11 @@ class Hazard:
         clock_zero, fitted_clock_end = event.clock_range
         clock_end = max(fitted_clock_end, float(on_event_clock(rows, rows.stop).max(initial=-np.inf)))
         self._formula_roughness = roughness([event.fixed, event.offsets, event.multipliers], clock_zero, clock_end)
-        self._curve_knots = np.unique(np.concatenate([[], *(curve.roughness.knots for curve in self._curves)]))
+        self._curve_knots = _union([curve.roughness.knots for curve in self._curves])
 
         knots = self._formula_roughness.knots
         if not event.reader.options.gap_time:  # only then are the curves' knots at the same clock for everyone
-            knots = np.union1d(knots, self._curve_knots)
+            knots = _union([knots, self._curve_knots])
         singular = self._formula_roughness.singular or any(curve.roughness.singular for curve in self._curves)
         self.rule = TimeRule(clock_zero, clock_end, knots, singular)
 
@@ -109,7 +115,7 @@ class Hazard:
 
     def _subject_breaks(self, episodes: Episodes) -> np.ndarray:
         """Returns, as sorted `subject_time_keys`, the kinks and jumps whose times depend on a subject's covariates."""
-        breaks = [np.empty(0, dtype=complex), *(curve.breaks for curve in self._curves)]
+        breaks = [curve.breaks for curve in self._curves]
         clock_start = self._clock_start(episodes.row)
         for switch in self._formula_roughness.switches:
             frame = take(self.rows.frame, episodes.row)
@@ -118,7 +124,7 @@ class Hazard:
             )
             t = clock + self._clock_start(episodes.row[episode])
             breaks.append(subject_time_keys(episodes.subject[episode], t))
-        return np.unique(np.concatenate(breaks))
+        return _union(breaks)
 
     def cut(self, episodes: Episodes) -> Episodes:
         """Cuts episodes into segments, wherever anything in the hazard is not smooth.

@@ -11,6 +11,27 @@ from .lanes import LANES
 
 
 @entry_point
+def find_originals(start: Floats1, stop: Floats1, edges: Floats1, of_spans: Integers1, originals: Integers1) -> None:
+    """Gives each interval that fills a span between edges the first that does so, and any other interval itself.
+
+    ``of_spans`` must start as -1 for each span.
+    """
+    span = 0
+    for i in range(len(start)):
+        # A subject's intervals come in order of time, so the search goes on from the previous one's span.
+        if start[i] < edges[span]:
+            span = 0
+        while span + 1 < len(of_spans) and edges[span + 1] <= start[i]:
+            span += 1
+
+        originals[i] = i
+        if start[i] == edges[span] and stop[i] == edges[span + 1]:
+            if of_spans[span] < 0:
+                of_spans[span] = i
+            originals[i] = of_spans[span]
+
+
+@entry_point
 def place_nodes(
     counts: Integers1,
     start: Floats1,

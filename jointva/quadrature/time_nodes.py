@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.runs import ragged_ranges
+from ..kernels.placing import find_originals
 from .legendre import legendre_nodes
 
 MAX_TIME_LEVEL = 6
@@ -42,6 +43,10 @@ def cut_at(start: np.ndarray, stop: np.ndarray, points: np.ndarray) -> Subinterv
 
     For points that differ between subjects, give all three arguments as `subject_time_keys`.
     """
+    if not len(points):
+        owner = np.flatnonzero(stop != start)
+        return Subintervals(owner, start[owner], stop[owner])
+
     first_inside = np.searchsorted(points, start, side="right")
     n_inside = np.maximum(np.searchsorted(points, stop, side="left") - first_inside, 0)
     owner, rank = ragged_ranges(np.where(stop != start, n_inside + 1, 0))
@@ -69,7 +74,7 @@ class TimeRule:
     @cached_property
     def _edges(self) -> np.ndarray:
         """The ends of the spans between knots."""
-        return np.concatenate([[self.origin], self.knots, [self.end]])
+        return np.concatenate([[self.origin], self.knots, [self.end]], dtype=float)
 
     def _to_u(self, t: np.ndarray, level: int) -> np.ndarray:
         fraction = (t - self.origin) / (self.end - self.origin)
@@ -86,11 +91,14 @@ class TimeRule:
         # The term in the level gives even the shortest subinterval more nodes at each level.
         return np.ceil(NODE_GROWTH**level * at_level_zero + 0.67 * level - 1e-6).astype(np.int64)
 
-    def filled_spans(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        """The span between knots that each subinterval fills from end to end, or -1 if it covers only a part of one."""
-        span = self.knots.searchsorted(start, side="right")
-        is_whole = (start == self._edges[span]) & (stop == self._edges[1:][span])
-        return np.where(is_whole, span, -1)
+    def first_alike(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """For each subinterval that fills a span between knots, the first that fills it. For any other, itself."""
+        originals = np.empty(len(start), dtype=np.int64)
+        of_spans = np.full(len(self.knots) + 1, -1, dtype=np.int64)
+        start = np.ascontiguousarray(start, dtype=float)
+        stop = np.ascontiguousarray(stop, dtype=float)
+        find_originals(start, stop, self._edges, of_spans, originals)
+        return originals
 
     def nodes(
         self, start: np.ndarray, stop: np.ndarray, level: int, counts: np.ndarray | None = None

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -12,8 +13,9 @@ from reference_cases import case_model
 import jointva as jv
 from jointva.design import build, hazard_nodes
 from jointva.design.episodes import BEFORE_ENTRY, CENSORING_INTERVAL
+from jointva.kernels.lines import centred_sums
 from jointva.kernels.records import LANES
-from jointva.quadrature.time_nodes import TimeRule
+from jointva.quadrature.time_nodes import TimeRule, cut_at
 
 MARKER = "log(serBilir) ~ ns(year, 2) + (year | id)"
 
@@ -141,3 +143,26 @@ def test_nodes_are_those_of_gauss_and_legendre(seed, level, singular):
         u = low + (high - low) * (x + 1) / 2
         np.testing.assert_allclose(t[interval == i], 1 + 3 * u**power, rtol=1e-12)
         np.testing.assert_allclose(weight[interval == i], w / 2 * (high - low) * 3 * power * u ** (power - 1), 1e-9)
+
+
+@given(st.integers(0, 999))
+def test_subintervals_are_alike_if_they_fill_the_same_span(seed):
+    rng = np.random.default_rng(seed)
+    rule = TimeRule(0.0, 6.0, np.sort(rng.choice([1.0, 2.0, 4.0, 5.0], rng.integers(0, 5), replace=False)), False)
+    _, start, stop = cut_at(*np.sort(rng.integers(0, 7, (2, 12)), axis=0).astype(float), rule.knots)
+    edges = [0.0, *rule.knots, 6.0]
+    pairs = list(zip(start, stop, strict=True))
+    expected = [pairs.index(pair) if set(pair) <= set(edges) else i for i, pair in enumerate(pairs)]
+    assert rule.first_alike(start, stop).tolist() == expected
+
+
+@given(st.integers(0, 999))
+def test_centred_sums_are_those_of_a_covariance_matrix(seed):
+    rng = np.random.default_rng(seed)
+    bounds = np.append(0, rng.integers(1, 6, 5).cumsum())
+    t, values = rng.normal(50, 1, (2, bounds[-1]))
+    products, squares = np.empty((2, 5))
+    centred_sums(bounds, t, values, products, squares)
+    for run, (first, end) in enumerate(pairwise(bounds)):
+        expected = (end - first) * np.cov(t[first:end], values[first:end], ddof=0)[1]
+        np.testing.assert_allclose([products[run], squares[run]], expected, atol=1e-11)

@@ -11,9 +11,10 @@ from scipy.linalg import eigvalsh
 
 from ...data.cohort import Measurements
 from ...data.in_step import Trajectories
-from ...data.runs import first_rows, rank_in_runs
+from ...data.runs import first_rows
 from ...formula.columns import Columns
 from ...formula.expressions import Frame, take
+from ...kernels.lines import centred_sums
 from ..markers import MarkerScaling, MarkerSpec
 
 _VARIANCE_LEFT_AT_ENTRY = 0.25  # a term is tied to entry if it keeps less than this share of its variance there
@@ -81,26 +82,23 @@ class _Lines(NamedTuple):
     n_rows: np.ndarray
 
     def select(self, lines: np.ndarray) -> "_Lines":
-        """Returns the lines that a mask or some indices pick."""
-        return _Lines(*(values[lines] for values in self))
+        """Returns the lines at some indices."""
+        return _Lines(*(values.take(lines, axis=0) for values in self))
 
 
 def _fit_lines(starts_line: np.ndarray, t: np.ndarray, residual: np.ndarray, basis: np.ndarray) -> _Lines:
     """Regresses the residuals and the (rows, random effects) basis on time, anew from each row that starts a line."""
-    first = np.flatnonzero(starts_line)
-    n_rows = np.diff(first, append=len(t))
+    bounds = np.append(starts_line, True).nonzero()[0]
+    columns = np.array([t, residual, *basis.T])
+    products = np.empty((len(columns), len(bounds) - 1))  # with the times
+    squares = np.empty_like(products)
+    for k, values in enumerate(columns):
+        centred_sums(bounds, columns[0], values, products[k], squares[k])
 
-    def centred(values: np.ndarray) -> np.ndarray:
-        values = values - np.repeat(values[first], n_rows)  # so that equal values give exactly zero
-        return values - np.repeat(np.add.reduceat(values, first) / n_rows, n_rows)
-
-    t = centred(t)
-    time_squares = np.add.reduceat(t**2, first)
-    divisor = np.where(time_squares > 0, time_squares, np.inf)
-    slope = np.add.reduceat(t * residual, first) / divisor
-    basis_slope = np.add.reduceat(t[:, None] * basis, first) / divisor[:, None]
-    error_squares = np.add.reduceat(centred(residual) ** 2, first) - slope**2 * time_squares
-    return _Lines(time_squares, slope, basis_slope, error_squares, n_rows)
+    time_squares = squares[0]
+    slopes = products[1:] / np.where(time_squares > 0, time_squares, np.inf)
+    error_squares = squares[1] - slopes[0] ** 2 * time_squares
+    return _Lines(time_squares, slopes[0], slopes[1:].T, error_squares, bounds[1:] - bounds[:-1])
 
 
 class _SlopeMoment(NamedTuple):
@@ -122,7 +120,7 @@ def _weighted_moment(products: np.ndarray, weights: np.ndarray, first: _Lines, s
 
 def _moment_from_whole_lines(lines: _Lines) -> _SlopeMoment | None:
     """Averages each subject's squared slope, less what independent errors add to it. Too few subjects give None."""
-    lines = lines.select(lines.time_squares > 0)
+    lines = lines.select(np.flatnonzero(lines.time_squares > 0))
     degrees_of_freedom = (lines.n_rows - 2).sum()
     if min(len(lines.slope), degrees_of_freedom) < _FEWEST_SUBJECTS:
         return None
@@ -164,7 +162,8 @@ def slopes_start_at_entry(marker: MarkerSpec, scaling: MarkerScaling, rows: Meas
     residual = (rows.y - offset - scaling.least_squares @ fixed) / scaling.scale
 
     is_first = first_rows(rows.subject)
-    of_levels = basis[is_first].T @ basis[is_first] / is_first.sum()  # E mm'
+    first_basis = basis.compress(is_first, axis=0)
+    of_levels = first_basis.T @ first_basis / len(first_basis)  # E mm'
     of_levels += 1e-9 * np.eye(len(of_levels))  # the columns are whitened; first visits at one time set no limit
     mean_squared_level = np.mean(residual[is_first] ** 2)
 
@@ -181,8 +180,8 @@ def slopes_start_at_entry(marker: MarkerSpec, scaling: MarkerScaling, rows: Meas
     if exceeds_limit(_moment_from_whole_lines(lines), _TOO_STEEP, n_standard_errors=2):
         return True
 
-    is_middle = rank_in_runs(is_first) == np.repeat(lines.n_rows // 2, lines.n_rows)
-    starts_half = is_first | is_middle
+    starts_half = is_first.copy()
+    starts_half[np.flatnonzero(is_first) + lines.n_rows // 2] = True
     halves = _fit_lines(starts_half, rows.t, residual, basis)
     moment = _moment_from_halves(halves, rows.subject[starts_half])
     return exceeds_limit(moment, _TOO_STEEP_THROUGHOUT, n_standard_errors=3)

@@ -23,7 +23,7 @@ KIND, KAPPA_START, N_KAPPA = range(3)
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
     """Returns where each of some things starts, if they have these sizes and are laid end to end."""
-    return np.cumsum(sizes) - sizes
+    return sizes.cumsum() - sizes
 
 
 def block_tables(design_info: DesignInfo) -> tuple[np.ndarray, np.ndarray]:

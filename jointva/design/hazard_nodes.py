@@ -79,7 +79,7 @@ def node_batches(hazard: Hazard, level: int, all_counts: np.ndarray) -> Iterator
         originals = _find_originals(hazard, batch)
         evaluated = (originals == np.arange(len(originals))).nonzero()[0]
         counts = n_nodes[evaluated]
-        first_node = np.empty_like(originals)
+        first_node = np.empty(len(originals), dtype=np.int64)
         first_node[evaluated] = counts.cumsum() - counts
 
         evaluated += batch.start

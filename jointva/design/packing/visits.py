@@ -137,7 +137,7 @@ def _find_layouts(has_marker: np.ndarray, markers: list[MarkerSpec]) -> _Layouts
 
     rows_in_layout = has_row.sum(axis=1)
     table = np.column_stack([np.cumsum(rows_in_layout) - rows_in_layout, has_marker @ n_rows.T])
-    row_in_run = np.cumsum(has_row, axis=1) - 1
+    row_in_run = np.cumsum(has_row, axis=1, dtype=np.int64) - 1
     return _Layouts(table, rows, [row_in_run.compress(marker_of_row == k, axis=1) for k in range(n_markers)])
 
 
@@ -178,8 +178,8 @@ def pack_visits(
     data = zero_packs(int(run_size.sum()))
     run = runs.of_series
     series_slots = SeriesSlots(
-        counts=run_start[run] * LANES + lane_of_series,
-        first=matrix_start[run] * LANES + lane_of_series,
+        counts=_as_table(run_start[run] * LANES + lane_of_series),
+        first=_as_table(matrix_start[run] * LANES + lane_of_series),
         row_stride=runs.n_visits[run] * LANES,
         layout=layout_of_run[run],
     )

@@ -97,9 +97,9 @@ class MarkerMoments(NamedTuple):
     category_counts: np.ndarray  # of an ordinal response; meaningless for any other
 
 
-def marker_moments(marker: MarkerSpec, rows: Measurements, cohort: Cohort) -> MarkerMoments:
+def marker_moments(marker: MarkerSpec, rows: Measurements, at_rows: PredictorColumns) -> MarkerMoments:
     """Reduces one shard's measurements to what a least-squares fit of the marker needs."""
-    fixed, random, offset = marker.at_rows(rows, cohort)
+    fixed, random, offset = at_rows
     if marker.reader.is_gaussian:
         response = rows.y - offset
     else:
@@ -135,12 +135,15 @@ class MarkerScaling:
 def _random_transform(triangle: np.ndarray, n_rows: int, marker: MarkerSpec) -> np.ndarray:
     """Whitens M, from its triangle, within each bar term only. That keeps the covariances between bar terms zero."""
     bar_term = marker.random_block
-    has_one_bar_term = not bar_term.any()
-    n_effects = triangle.shape[1]
-    transform = np.zeros((n_effects, n_effects))
+    if not bar_term.any():
+        whitening = whiten(triangle, n_rows)
+        whitening.require_independent(marker.random.names, "random effects")
+        return np.ascontiguousarray(whitening.transform)
+
+    transform = np.zeros((len(bar_term), len(bar_term)))
     for index in np.unique(bar_term):
         effects = np.flatnonzero(bar_term == index)
-        whitening = whiten(triangle if has_one_bar_term else qr_triangle(triangle[:, effects].T), n_rows)
+        whitening = whiten(qr_triangle(triangle[:, effects].T), n_rows)
         whitening.require_independent([marker.random.names[k] for k in effects], "random effects")
         transform[np.ix_(effects, effects)] = whitening.transform
     return transform
@@ -188,15 +191,20 @@ def scale_marker(marker: MarkerSpec, shards: Sequence[MarkerMoments]) -> MarkerS
     )
 
 
-def standardised_rows(marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements, cohort: Cohort) -> np.ndarray:
+def standardised_rows(
+    marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements, at_rows: PredictorColumns
+) -> np.ndarray:
     """Returns y, X and M as the kernels see them, stacked as (1 + fixed effects + random effects, measurements).
 
     A Gaussian marker's y is its scaled least-squares residual. Another family's response cannot be rescaled, so the
     first row then holds the least-squares fit, which the kernels take as an offset.
     """
-    fixed, random, offset = marker.at_rows(rows, cohort)
+    fixed, random, offset = at_rows
     least_squares_fit = offset + scaling.least_squares @ fixed
-    first_row = (rows.y - least_squares_fit) / scaling.scale if marker.reader.is_gaussian else least_squares_fit
     if scaling.x_centre.any():
         fixed = fixed - scaling.x_centre[:, None]
-    return np.vstack([first_row, scaling.x_transform.T @ fixed, scaling.m_transform.T @ random])
+    stacked = np.empty((1 + len(fixed) + len(random), len(rows)))
+    stacked[0] = (rows.y - least_squares_fit) / scaling.scale if marker.reader.is_gaussian else least_squares_fit
+    np.matmul(scaling.x_transform.T, fixed, out=stacked[1 : 1 + len(fixed)])
+    np.matmul(scaling.m_transform.T, random, out=stacked[1 + len(fixed) :])
+    return stacked

@@ -35,13 +35,17 @@ LARGE = 300_000  # subjects, for comparing threads
 def fit_file(path: str) -> None:
     warnings.simplefilter("ignore", jv.ApproximationWarning)
     markers, events = pickle.loads(Path(path).read_bytes())
+    reading: list[float] = []
     fitting: list[float] = []
 
     def fit(limit: int | None = None) -> None:
         tables = {id(part.data): part.data for part in (*markers.values(), *events.values())}
         tables = {key: own if limit is None else own[own["id"] < limit] for key, own in tables.items()}
         parts = [{name: _with(part, tables[id(part.data)]) for name, part in own.items()} for own in (markers, events)]
-        model, start = jv.JointModel(*parts, time="t"), time.perf_counter()
+        start = time.perf_counter()
+        model = jv.JointModel(*parts, time="t")
+        reading.append(time.perf_counter() - start)
+        start = time.perf_counter()
         result = model.fit("gva", progress=False)
         fitting.append(time.perf_counter() - start)
         assert result.converged
@@ -51,6 +55,7 @@ def fit_file(path: str) -> None:
     seconds, _ = median_time(fit, 1 if n_rows > 3_000_000 else 3, warm_up=partial(fit, 1000))
     print(
         seconds,
+        statistics.median(reading[1:]),
         statistics.median(fitting[1:]),
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024),
     )
@@ -72,7 +77,7 @@ def write_file(series: str, size: str, path: str) -> None:
 
 
 def measure(series: str, size: int, threads: list[int]) -> list[tuple[float, ...]]:
-    """Seconds in all and in fit(), and bytes. A child makes the tables, as peaks are inherited."""
+    """Seconds in all, in JointModel() and in fit(); and bytes. A child makes the tables, as peaks are inherited."""
     with tempfile.TemporaryDirectory() as folder:
         path, found = str(Path(folder, "tables")), []
         subprocess.run([sys.executable, __file__, "--write", series, str(size), path], check=True)
@@ -87,7 +92,7 @@ def main(chosen: list[str]) -> None:
     for series in [name for name in chosen if name in SERIES]:
         rows, previous = [], None
         for size in SERIES[series][1]:
-            ((seconds, _, peak),) = measure(series, size, [2])
+            ((seconds, _, _, peak),) = measure(series, size, [2])
             row = {
                 series.capitalize(): f"{size:,}",
                 "Seconds": three_digits(seconds),
@@ -101,7 +106,7 @@ def main(chosen: list[str]) -> None:
         )
     if "threads" in chosen:
         runs = measure("subjects", LARGE, [1, 2] * 2)
-        for k, stage in enumerate(["from tables to standard errors", "fit() alone"]):
+        for k, stage in enumerate(["from tables to standard errors", "JointModel() alone", "fit() alone"]):
             one, two = (statistics.mean(run[k] for run in runs[first::2]) for first in (0, 1))
             print(f"- {LARGE:,} subjects, {stage}: {one:.2f} s on one thread, {two:.2f} s on two, or {one / two:.2f}.")
     print(f"- Hardware: {hardware()}.\n- Software: {versions()}.")

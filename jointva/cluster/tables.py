@@ -16,6 +16,7 @@ from ..data import checks
 from ..data.definitions import PartDefinition
 from ..data.planning import Readers
 from ..data.reading import CheckedData, open_sources, plan_readers, read_cohort
+from ..data.runs import sort_order
 from ..data.source import ModelOptions, PartTable, ReaderPlanner
 from ..data.tables import decoded
 from ..design.shards import Shards
@@ -26,7 +27,7 @@ from ..limits import MAX_CATEGORIES
 from .shards import RemoteShards
 from .workers import workers_of
 
-_KEY = "(shard key)"
+_MAX_PIECES = 10_000  # into which a table is cut on its way to the shards; each is a task for the scheduler
 
 
 def current_client() -> Client:
@@ -37,16 +38,36 @@ def current_client() -> Client:
         raise JointVAError("The tables are Dask DataFrames. Fit with client=, a dask.distributed.Client.") from None
 
 
-def _with_key(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """Adds a hash of the id. Ids that differ only in type, zeros, spaces or case share it, and so a shard."""
-    codes, distinct = pd.factorize(table[column], use_na_sentinel=False)
+def _shard_of_rows(ids: pd.Series, n_shards: int) -> np.ndarray:
+    """Each row's shard, by a hash of its id. Ids that differ only in type, zeros, spaces or case share a shard."""
+    codes, distinct = pd.factorize(ids, use_na_sentinel=False)
     if distinct.dtype.kind in "iuf":
         keys = pd.util.hash_array(distinct.to_numpy(dtype=float, na_value=np.nan) + 0.0)
     else:
         texts = pd.Series([str(decoded(value)).strip().casefold() for value in distinct], dtype=object)
         numbers = pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float) + 0.0
         keys = np.where(np.isnan(numbers), pd.util.hash_array(texts.to_numpy()), pd.util.hash_array(numbers))
-    return table.assign(**{_KEY: keys[codes]})
+    return (keys % np.uint64(n_shards)).astype(np.intp)[codes]
+
+
+def _renumbered(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its rows labelled from zero. Unlike reset_index() in pandas 2, this copies no column."""
+    renumbered = table.copy(deep=False)
+    renumbered.index = pd.RangeIndex(len(table))
+    return renumbered
+
+
+def _cut_by_shard(partition: pd.DataFrame, column: str, n_shards: int) -> list[pd.DataFrame]:
+    """Runs on a worker, and returns a partition's rows for each shard, in their order."""
+    shard = _shard_of_rows(partition[column], n_shards)
+    ends = np.cumsum(np.bincount(shard, minlength=n_shards))
+    return [_renumbered(partition.take(rows)) for rows in np.split(sort_order(shard), ends[:-1])]
+
+
+def _join_pieces(*pieces: pd.DataFrame) -> pd.DataFrame:
+    """Runs on a worker, and stacks a shard's pieces. Empty ones are left out, as their columns' types may be wrong."""
+    with_rows = [piece for piece in pieces if len(piece)] or [pieces[0]]
+    return _renumbered(concat(with_rows, uniform=True, ignore_index=True))
 
 
 def _possible_columns(definitions: Sequence[PartDefinition], options: Sequence[Any]) -> set[str]:
@@ -74,9 +95,15 @@ def _sharded_by_id(table: Any, wanted: set[str], column: str, n_shards: int) -> 
     with dask.config.set({"dataframe.convert-string": False}):
         if isinstance(table, pd.DataFrame):
             table = dd.from_pandas(table.reset_index(drop=True), npartitions=1, sort=False)
-        keyed = table.map_partitions(_with_key, column, meta=table._meta.assign(**{_KEY: np.uint64(0)}))
-        shuffled = keyed.shuffle(_KEY, npartitions=n_shards, shuffle_method="tasks", ignore_index=True)
-        return list(shuffled.drop(columns=_KEY).to_delayed())
+        most_partitions = max(n_shards, _MAX_PIECES // n_shards)
+        if table.npartitions > most_partitions:
+            table = table.repartition(npartitions=most_partitions)
+        partitions = table.to_delayed()
+
+    # Dask's own shuffle copies each row several times more.
+    cut = dask.delayed(_cut_by_shard, nout=n_shards)
+    by_partition = [cut(partition, column, n_shards) for partition in partitions]
+    return [dask.delayed(_join_pieces)(*pieces) for pieces in zip(*by_partition, strict=True)]
 
 
 def _open_shard(

@@ -45,14 +45,19 @@ class SampleValues:
         return SampleValues(collect_between, self._is_whole)
 
     @cached_property
+    def _count_and_extremes(self) -> np.ndarray:
+        """By shard, the number of values, the smallest and the largest. A cluster is asked once for all three."""
+        return np.array(self.collect(lambda x: (len(x), x.min(initial=np.inf), x.max(initial=-np.inf)))).reshape(-1, 3)
+
+    @cached_property
     def n(self) -> int:
-        return sum(self.collect(len))
+        return int(self._count_and_extremes[:, 0].sum())
 
     @cached_property
     def range(self) -> np.ndarray:
         """The smallest and the largest value, or (inf, -inf) if there is none."""
-        by_shard = np.array(self.collect(lambda x: (x.min(initial=np.inf), x.max(initial=-np.inf))))
-        return np.array([by_shard[:, 0].min(), by_shard[:, 1].max()])
+        by_shard = self._count_and_extremes
+        return np.array([by_shard[:, 1].min(initial=np.inf), by_shard[:, 2].max(initial=-np.inf)])
 
     @cached_property
     def mean(self) -> float:

@@ -27,6 +27,13 @@ class NodeBatch(NamedTuple):
     weight: np.ndarray  # (nodes,)
     columns: PredictorColumns  # at the nodes, without the constant columns of z
 
+    def n_uses(self) -> np.ndarray:
+        """Returns, for each node, the number of segments that have it."""
+        n_edges = len(self.weight) + 1
+        n_starting = np.bincount(self.first_node, minlength=n_edges)
+        n_ended = np.bincount(self.first_node + self.n_nodes, minlength=n_edges)
+        return (n_starting - n_ended).cumsum()[:-1]
+
 
 def _batches_of_segments(n_nodes: np.ndarray) -> list[slice]:
     """Divides segments with these numbers of nodes into batches of about `POINTS_IN_A_BATCH` nodes."""
@@ -39,15 +46,9 @@ def _batches_of_segments(n_nodes: np.ndarray) -> list[slice]:
 
 def _find_originals(hazard: Hazard, batch: slice) -> np.ndarray:
     """Returns, for each segment of a batch, the one among them whose nodes and columns it takes. That may be itself."""
-    originals = np.arange(batch.stop - batch.start)
-    if hazard.varies_with_time_alone:
-        span = hazard.rule.filled_spans(hazard.segments.start[batch], hazard.segments.stop[batch])
-        filling = np.flatnonzero(span >= 0)
-        filled = span[filling]
-        original_of_span = np.empty(len(hazard.rule.knots) + 1, dtype=np.intp)
-        original_of_span[filled] = filling  # any one of them will do
-        originals[filling] = original_of_span[filled]
-    return originals
+    if not hazard.varies_with_time_alone:
+        return np.arange(batch.stop - batch.start)
+    return hazard.rule.first_alike(hazard.segments.start[batch], hazard.segments.stop[batch])
 
 
 def _when(segments: Episodes, level: int) -> str:
@@ -76,7 +77,7 @@ def node_batches(hazard: Hazard, level: int, all_counts: np.ndarray) -> Iterator
         n_nodes = all_counts[batch]
         constant_z = hazard.constant_z.take(segments.row[batch], axis=1)
         originals = _find_originals(hazard, batch)
-        evaluated = np.flatnonzero(originals == np.arange(len(originals)))
+        evaluated = (originals == np.arange(len(originals))).nonzero()[0]
         counts = n_nodes[evaluated]
         first_node = np.empty_like(originals)
         first_node[evaluated] = counts.cumsum() - counts

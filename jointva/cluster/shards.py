@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from distributed import Client, get_worker
-from distributed.protocol import pickle
 
 from ..design.memory import available_memory
 from ..design.shards import Item, Result, Shards
@@ -42,9 +41,8 @@ class _WorkerShards:
         self.warnings = warnings
 
 
-def _apply(method: str, n_threads: int | None, pickled_arguments: bytes, on_worker: _WorkerShards) -> Any:
+def _apply(method: str, n_threads: int | None, arguments: tuple[Any, ...], on_worker: _WorkerShards) -> Any:
     """Runs on a worker: calls a method of `Shards` on its shards. New shards stay there; warnings go back."""
-    arguments = pickle.loads(pickled_arguments)
     shards = Shards(on_worker.items, n_threads or get_worker().state.nthreads)
     with serial_blas(), collecting_warnings() as warnings, np.errstate(invalid="ignore", over="ignore"):
         result = getattr(shards, method)(*arguments)
@@ -103,13 +101,9 @@ class RemoteShards(Shards[Item]):
                 "The subjects' rows were on a Dask cluster, whose client is closed. Ask for this while it is open."
             )
         ends = np.cumsum([0, *self._sizes])
-        # As bytes, the arguments are safe from Dask's search for keys and tasks, and the scheduler need not open them.
-        # Their arrays also arrive aligned, as the kernels need, which those that Dask packs into a message may not.
-        if each is None:
-            by_worker = [pickle.dumps((function,))] * len(futures)
-        else:
-            by_worker = [pickle.dumps((function, list(each[a:b]))) for a, b in pairwise(ends)]
-        tasks = (partial(_apply, method, self._threads, arguments) for arguments in by_worker)
+        extras = [() if each is None else (list(each[a:b]),) for a, b in pairwise(ends)]
+        # Within a partial, the arguments are safe from Dask's search for keys and tasks.
+        tasks = (partial(_apply, method, self._threads, (function, *of_worker)) for of_worker in extras)
         return [self.client.submit(task, future, pure=False) for task, future in zip(tasks, futures, strict=True)]
 
     def _derived(self, method: str, function: Any, each: Sequence[Any] | None) -> "RemoteShards[Any]":

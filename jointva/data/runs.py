@@ -78,7 +78,7 @@ def sort_order(group: np.ndarray, *keys: np.ndarray) -> np.ndarray:
     if is_sorted(group, *keys):
         return np.arange(n_rows)
 
-    group = np.require(group, np.int64, ["C_CONTIGUOUS", "ALIGNED"])
+    group = np.ascontiguousarray(group, dtype=np.int64)
     counts = np.bincount(group)
     stacked_keys = np.array(keys, dtype=float).reshape(len(keys), n_rows)
     order = np.empty(n_rows, dtype=np.int64)

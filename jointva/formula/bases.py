@@ -21,12 +21,6 @@ from ..kernels.polynomials import evaluate_pieces
 from .samples import SampleValues
 
 
-def _for_kernel(values: ArrayLike) -> np.ndarray:
-    """Returns floats as a kernel takes them: contiguous, and aligned, which an array that Dask has sent may not be."""
-    array = np.ascontiguousarray(values, dtype=float)
-    return array if array.flags.aligned else array.copy()
-
-
 @dataclass(frozen=True, eq=False)
 class Basis:
     """Columns that are polynomials on the pieces between breaks. The outer two pieces reach to infinity.
@@ -48,7 +42,7 @@ class Basis:
 
     def __call__(self, x: ArrayLike, order: int = 0) -> np.ndarray:
         """Evaluates the columns, as (columns, len(x)). Order 1 gives their derivatives and -1 antiderivatives."""
-        x = _for_kernel(x)
+        x = np.asarray(x, dtype=float, order="C")
         if x.ndim != 1:
             raise ValueError("a basis takes one column")
         if order == 0:
@@ -58,10 +52,11 @@ class Basis:
         else:
             coefficients = self._antiderivative
 
-        breaks = _for_kernel(self.breaks)
-        anchors = _for_kernel(self.anchors)
+        breaks = np.ascontiguousarray(self.breaks, dtype=float)
+        anchors = np.ascontiguousarray(self.anchors, dtype=float)
+        coefficients = np.ascontiguousarray(coefficients, dtype=float)
         values = np.empty((coefficients.shape[1], len(x)))
-        evaluate_pieces(breaks, anchors, float(self.scale), _for_kernel(coefficients), x, values)
+        evaluate_pieces(breaks, anchors, float(self.scale), coefficients, x, values)
         return values
 
     @cached_property

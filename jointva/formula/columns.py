@@ -169,6 +169,8 @@ def bind_columns(terms: Sequence[Term], binder: Binder, time: str) -> Columns:
 
     Too many columns are refused as early as possible: from the formula alone, and again once the levels are known.
     """
+    if not terms:
+        return Columns((), time)
     least_n_columns = sum(math.prod(map(_least_width, term)) for term in terms)
     _require_within_limit(least_n_columns)
 

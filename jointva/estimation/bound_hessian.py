@@ -18,8 +18,8 @@ _BATCH_BYTES = 1 << 21  # of the Hessian's factors, unless the Hessian itself is
 
 
 def has_analytic_hessian(specs: ModelSpec) -> bool:
-    """Returns whether the bound's Hessian has a closed form, which it lacks if there are density terms."""
-    return not specs.has_densities
+    """Returns whether the bound's Hessian has a closed form, which it has for every model."""
+    return True
 
 
 def _all_batches(n_groups: int, batch_size: int) -> list[range]:
@@ -56,7 +56,8 @@ class BoundHessian:
     def _indices(self) -> Indices:
         """The pairs of random effects, and of entries of x, that the Hessian's kernel runs over."""
         site_pairs = []
-        for start, n_x in self._integral.hazards.blocks[:, :2].tolist():
+        # The block of an event's censoring intervals repeats that event's entries of x.
+        for start, n_x in dict.fromkeys(map(tuple, self._integral.hazards.blocks[:, :2].tolist())):
             x_positions = range(start, start + n_x)
             site_pairs += [(k, -1) for k in x_positions]  # the site's linear terms
             site_pairs += [(k, other) for k in x_positions for other in range(start, k + 1)]  # and its quadratic ones
@@ -82,7 +83,7 @@ class BoundHessian:
         subjects = self._integral.subject_states()
         hessian = np.zeros((self._integral.n_derivatives, self._integral.n_derivatives))
         for batch in batches:
-            output = self._integral.solve_batch(parameters, tolerance, batch)
+            self._integral.solve_batch(parameters, tolerance, batch)
             factors = Factors._make(
                 np.empty((n_rows, len(batch), width, LANES)) for n_rows, width in self._factor_shapes()
             )
@@ -90,11 +91,11 @@ class BoundHessian:
                 differentiate_groups,
                 self._integral.visits,
                 self._integral.hazards,
+                self._integral.families(parameters),
                 parameters,
                 subjects,
                 self._indices,
                 factors,
-                output,
                 hessian,
                 batch.start,
             )

@@ -29,11 +29,6 @@ class FitSettings:
         if hessian == "analytic":
             if likelihood == "exact":
                 raise FormulaError("The exact likelihood has no analytic Hessian. Use hessian='auto' or 'richardson'.")
-            if has_densities:
-                raise FormulaError(
-                    "There is no analytic Hessian with other families, detection limits or interval censoring. "
-                    "Use hessian='auto' or 'richardson'."
-                )
             hessian = "auto"  # which is the analytic one, with a correction if the fit leaves the bound
         if solver == "auto":
             solver = "profiled"

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from .compiling import inlined_routine, routine
-from .lanes import Pack, exp, log, splat, sqrt, where
+from .lanes import Pack, exp, lane_sum, log, splat, sqrt, where
 from .links import log_tails
 from .records import BETA, BINOMIAL, CENSORED, CENSORING_INTERVALS, GAMMA, LINK_STRIDE, NEGBINOMIAL, ORDINAL, POISSON
 from .special import log_gamma, log_normal_cdf, log_of_complement, softplus
@@ -145,6 +145,8 @@ def density_level(kind: int, y: Pack, n: Pack, a: Pack, b: Pack) -> Terms:
     zero = splat(0.0)
     family = kind % LINK_STRIDE
     if family == BINOMIAL:
+        if lane_sum(y * (n - y)) == 0.0:  # as for all binary responses
+            return Terms(zero, zero, zero, zero)
         log_choices = log_gamma(n + 1.0)[0] - log_gamma(y + 1.0)[0] - log_gamma(n - y + 1.0)[0]
         return Terms(log_choices, zero, zero, zero)
 

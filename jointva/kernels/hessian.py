@@ -1,7 +1,8 @@
 """The kernel for the Hessian of the bound, with every subject's Gaussian kept at its optimum.
 
 With the site held fixed a subject is a linear mixed model, whose Hessian is the mean of the complete-data Hessian plus
-the covariance of the complete-data scores (scores.py). The site's own movement adds one more product.
+the covariance of the complete-data scores (scores.py). The site's own movement adds one more product, for which
+node_products.py has the second derivatives of f's terms.
 
 The large products are left to BLAS, as `Factors`. The rest is added to ``direct``, of which only the lower triangle is
 filled.
@@ -10,7 +11,7 @@ filled.
 from .arguments import Floats2, Scratch
 from .blocks import Arena, Matrix, Table, Vector, as_vector, blocks, new_matrix, numbers, zero_matrix
 from .compiling import entry_point, routine
-from .hazards import event_nodes, expected_mass, fixed_predictor
+from .hazards import fixed_predictor
 from .lanes import Pack, lane_sum, splat, sqrt
 from .linalg import (
     add_scaled,
@@ -24,11 +25,11 @@ from .linalg import (
     set_scaled,
     times_transposed,
     transposed,
-    triple_dot,
 )
 from .markers import INDEX, MARKER, Run, centre_residuals, open_run
-from .records import Factors, Hazards, Indices, Output, PackedVisits, Parameters, SubjectStates
-from .scores import Scores, add_association_scores, add_marker_scores, score_covariances, score_frames
+from .node_products import node_products
+from .records import Factors, Families, Hazards, Indices, PackedVisits, Parameters, SubjectStates
+from .scores import Posterior, Scores, add_association_scores, add_marker_scores, score_covariances, site_posterior
 
 
 @routine
@@ -91,20 +92,19 @@ def _add_association_terms(
     weight: Pack,
     with_statistics: Matrix,
     theta: Parameters,
-    moments: Matrix,
+    posterior: Posterior,
     curvature: Matrix,
     site_pairs: Table,
 ) -> None:
     """Adds what alpha does to x itself: its complete-data Hessian, and its direct effect on the site's statistics."""
-    d = len(theta.root)
     alpha_start = theta.offsets[1]
-    mean = moments[0]
+    mean = posterior.mean
     for association in range(len(theta.loadings)):
         row = alpha_start + association
 
         # The derivative of x in this association has a mean, and covariances with O and with x.
         at_mean = apply(arena, theta.loadings[association], mean)
-        with_effects = times_transposed(arena, theta.loadings[association], moments[2 : d + 2])
+        with_effects = times_transposed(arena, theta.loadings[association], posterior.covariance)
         with_x = times_transposed(arena, with_effects, theta.c_transposed)
         for statistic in range(len(site_pairs)):
             k = site_pairs[statistic, 0]
@@ -123,11 +123,11 @@ def _add_association_terms(
 
 
 @routine
-def _add_psi_terms(arena: Arena, direct: Matrix, weight: Pack, pairs: Table, psi_start: int, moments: Matrix) -> None:
+def _add_psi_terms(
+    arena: Arena, direct: Matrix, weight: Pack, pairs: Table, psi_start: int, g: Vector, p: Matrix
+) -> None:
     """Adds the Hessian in the free entries of Psi with the site held fixed: tr(E_ij P E_km (P / 2 - g g'))."""
-    d = moments.shape[1]
-    g = moments[1]
-    p = moments[d + 2 : 2 * d + 2]
+    d = len(g)
     z = new_matrix(arena, d, d)
     for i in range(d):
         for j in range(d):
@@ -136,47 +136,6 @@ def _add_psi_terms(arena: Arena, direct: Matrix, weight: Pack, pairs: Table, psi
         for other in range(entry + 1):
             term = _trace_product(p, z, pairs[entry, 0], pairs[entry, 1], pairs[other, 0], pairs[other, 1])
             direct[psi_start + entry, psi_start + other] += lane_sum(term)
-
-
-@routine
-def _node_products(arena: Arena, hazards: Hazards, group: int, mass: Vector, site_pairs: Table) -> Matrix:
-    """Returns sum h_q u_q u_q', where u_q lists the site's statistics at phi_q and then z_q."""
-    n_statistics = len(site_pairs)
-    size = n_statistics + hazards.observed_z.shape[1]
-    products = zero_matrix(arena, size, size)
-    first_statistic = 0  # of the event in hand
-    mark = arena[0]
-    for event in range(len(hazards.blocks)):
-        nodes = event_nodes(hazards, group, event)
-        event_mass = mass[nodes.first : nodes.last]
-
-        # The event's rows of u are phi, its products, the constant z and the varying z.
-        n_phi = len(nodes.phi)
-        constant_start = n_phi * (n_phi + 3) // 2
-        varying_start = constant_start + len(nodes.constant_z)
-        z_shift = n_statistics + nodes.gamma_start - constant_start  # from a row of z in u to its row in the products
-        u = new_matrix(arena, varying_start + len(nodes.varying_z), len(event_mass))
-        for i in range(len(u)):
-            if i >= varying_start:
-                assign(u[i], nodes.varying_z[i - varying_start])
-            elif i >= constant_start:
-                for q in range(len(event_mass)):
-                    u[i, q] = nodes.constant_z[i - constant_start]
-            else:
-                pair = site_pairs[first_statistic + i]
-                assign(u[i], nodes.phi[pair[0] - nodes.x_start])
-                if i >= n_phi:
-                    for q in range(len(event_mass)):
-                        u[i, q] *= nodes.phi[pair[1] - nodes.x_start, q]
-
-            row = i + (first_statistic if i < constant_start else z_shift)
-            for j in range(i + 1):
-                column = j + (first_statistic if j < constant_start else z_shift)
-                products[row, column] = triple_dot(event_mass, u[i], u[j])
-                products[column, row] = products[row, column]
-        first_statistic += constant_start
-        arena[0] = mark
-    return products
 
 
 @routine
@@ -199,10 +158,11 @@ def _add_site_terms(
     n = new_matrix(arena, n_statistics, n_statistics)
     e = new_matrix(arena, n_gamma, n_statistics)
     for i in range(n_statistics):
-        assign(n[i], products[i])
-        for j in range(n_statistics):
+        for j in range(i + 1):
+            n[i, j] = products[i, j]
             if site_pairs[i, 1] < 0 and site_pairs[j, 1] < 0:  # both are entries of x
                 n[i, j] -= curvature[site_pairs[i, 0], site_pairs[j, 0]]
+            n[j, i] = n[i, j]
     for k in range(n_gamma):
         assign(e[k], products[n_statistics + k])
 
@@ -249,23 +209,23 @@ def _write_factors(
 def differentiate_groups(
     visit_arrays: PackedVisits,
     hazard_arrays: Hazards,
+    family_arrays: Families | None,
     parameters: Parameters,
     subject_arrays: SubjectStates,
     index_arrays: Indices,
     factor_arrays: Factors,
-    output_arrays: Output,
     direct_array: Floats2,
     first: int,
     scratch: Scratch,
 ) -> None:
-    """Computes the Hessian's parts for the groups from ``first`` on, whose moments and sites were just evaluated."""
+    """Computes the Hessian's parts for the groups from ``first`` on, whose sites were just solved for."""
     visits = blocks(visit_arrays)
     hazards = blocks(hazard_arrays)
+    families = blocks(family_arrays)
     theta = blocks(parameters)
     subjects = blocks(subject_arrays)
     indices = blocks(index_arrays)
     factors = blocks(factor_arrays)
-    all_moments = blocks(output_arrays).moments
     direct = numbers(direct_array)
     arena = numbers(scratch)
 
@@ -276,16 +236,16 @@ def differentiate_groups(
     site_pairs = indices.site_pairs
     n_rows = psi_start + len(site_pairs)  # among the scores, the site's statistics follow alpha
     mark = arena[0]
-    for slot in range(len(all_moments)):
+    for slot in range(factors.linear.shape[1]):
         arena[0] = mark
         group = first + slot
         weight = subjects.weights[group]
         site = subjects.sites_out[group]
         curvature = site[1 : len(site)]
-        moments = all_moments[slot]
-        mean = moments[0]
-        covariance = moments[2 : d + 2]
-        frames = score_frames(arena, theta.root, moments)
+        posterior = site_posterior(arena, visits, group, theta, site)
+        mean = posterior.mean
+        covariance = posterior.covariance
+        frames = posterior.frames
         hessians = zero_matrix(arena, n_rows - sigma_start, len(indices.pairs))
         scores = Scores(zero_matrix(arena, n_rows, 2 * d), hessians, indices.pairs)
 
@@ -300,9 +260,9 @@ def differentiate_groups(
 
         # alpha and Psi
         add_association_scores(arena, scores, transposed(arena, frames), theta, mean, site, site_pairs)
-        with_statistics, by_psi = score_covariances(arena, scores, theta.offsets, moments[1])
-        _add_association_terms(arena, direct, weight, with_statistics, theta, moments, curvature, site_pairs)
-        _add_psi_terms(arena, direct, weight, theta.psi_pairs, psi_start, moments)
+        with_statistics, by_psi = score_covariances(arena, scores, theta.offsets, posterior.g)
+        _add_association_terms(arena, direct, weight, with_statistics, theta, posterior, curvature, site_pairs)
+        _add_psi_terms(arena, direct, weight, theta.psi_pairs, psi_start, posterior.g, posterior.p)
         for entry in range(len(theta.psi_pairs)):
             for row in range(psi_start):
                 direct[psi_start + entry, row] += lane_sum(weight * by_psi[row, entry])
@@ -312,8 +272,8 @@ def differentiate_groups(
             arena, times_transposed(arena, theta.c_transposed, covariance), theta.c_transposed
         )
         predictor = fixed_predictor(arena, hazards, group, theta.gamma)
-        mass = expected_mass(arena, hazards, group, predictor, apply(arena, theta.c_transposed, mean), x_covariance)
-        products = _node_products(arena, hazards, group, mass, site_pairs)
+        x_mean = apply(arena, theta.c_transposed, mean)
+        products = node_products(arena, hazards, families, group, predictor, x_mean, x_covariance, site_pairs)
         among_statistics = with_statistics[psi_start:n_rows]
         by_means, by_gamma = _add_site_terms(arena, direct, weight, products, among_statistics, curvature, site_pairs)
         _write_factors(factors, slot, weight, scores, with_statistics, by_psi, by_means)

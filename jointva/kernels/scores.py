@@ -3,18 +3,18 @@
 Every score is a sum of products of two affine functions of O. It is kept as its gradient and Hessian at lambda, seen in
 two frames: one that whitens O, and one that gives the score's response to Psi.
 
-The site's statistics are kept in the same way. They are the entries of x and their products within each event.
+The site's statistics are kept in the same way. They are the entries of x and their products within each block of nodes.
 """
 
 import math
 from typing import NamedTuple
 
-from .blocks import Arena, Matrix, Table, Vector, as_vector, new_matrix, zero_matrix
+from .blocks import Arena, Matrix, Table, Vector, new_matrix, zero_matrix
 from .compiling import routine
 from .lanes import Pack, splat
-from .linalg import add_scaled, apply, assign, cholesky, dot, gram, identity, times_transposed, transposed
-from .markers import INDEX, MARKER, Run
-from .records import Parameters
+from .linalg import add_scaled, add_symmetric, apply, assign, dot, gram, posterior_root, times_transposed, transposed
+from .markers import INDEX, MARKER, Run, marker_statistics
+from .records import PackedVisits, Parameters
 
 
 class Scores(NamedTuple):
@@ -25,21 +25,52 @@ class Scores(NamedTuple):
     pairs: Table  # (pairs, 2): the entries of a Hessian that are kept
 
 
-@routine
-def score_frames(arena: Arena, prior_root: Matrix, moments: Matrix) -> Matrix:
-    """Returns each random effect's direction in the two frames, as (d, 2 d): a root of Lambda beside I - Psi P."""
-    d = len(prior_root)
-    root = cholesky(arena, moments[2 : d + 2])
-    response = identity(arena, d)
-    psi = gram(arena, transposed(arena, prior_root))
-    psi_p = times_transposed(arena, psi, moments[d + 2 : 2 * d + 2])
-    add_scaled(as_vector(response), splat(-1.0), as_vector(psi_p))
+class Posterior(NamedTuple):
+    """The random effects' Gaussian, given the Gaussian markers and the site."""
 
+    mean: Vector  # lambda
+    covariance: Matrix  # Lambda
+    g: Vector  # the derivative in Psi is (g g' - P) / 2
+    p: Matrix
+    frames: Matrix  # (d, 2 d): each random effect's direction in the two frames, a root of Lambda beside I - Psi P
+
+
+@routine
+def site_posterior(arena: Arena, visits: PackedVisits, group: int, theta: Parameters, site: Matrix) -> Posterior:
+    """Returns the posterior, with the site as one more Gaussian measurement.
+
+    The gradient's formulas subtract from the prior covariance. After large counts that leaves too few digits for a
+    Hessian, so here the site's information is added to that of the markers.
+    """
+    d = len(theta.root)
+    information, b, _ = marker_statistics(arena, visits, group, theta)
+    c = transposed(arena, theta.c_transposed)
+    add_symmetric(information, 1.0, times_transposed(arena, c, site[1 : len(site)]), c)
+    add_scaled(b, splat(1.0), apply(arena, c, site[0]))
+    prior_root = transposed(arena, theta.root)
+    root, _ = posterior_root(arena, prior_root, theta.root, information)
+    covariance = gram(arena, root)
+    mean = apply(arena, covariance, b)
+    g = b
+    add_scaled(g, splat(-1.0), apply(arena, information, mean))
+
+    # With A the whole information, P = A - A Lambda A and I - Psi P = I - Lambda A.
+    a_root = times_transposed(arena, information, transposed(arena, root))
+    p = information
+    add_symmetric(p, -1.0, a_root, a_root)
     frames = new_matrix(arena, d, 2 * d)
     for i in range(d):
-        assign(frames[i][0:d], root[i])
-        assign(frames[i][d : 2 * d], response[i])
-    return frames
+        for j in range(d):
+            frames[i, j] = root[i, j]
+            frames[i, d + j] = (1.0 if i == j else 0.0) - dot(root[i], a_root[j])
+
+    # A step of iterative refinement on lambda = Psi g
+    error = apply(arena, prior_root, apply(arena, theta.root, g))
+    add_scaled(error, splat(-1.0), mean)
+    add_scaled(g, splat(-1.0), apply(arena, p, error))
+    for i in range(d):
+        mean[i] += dot(error, frames[i][d : 2 * d])
+    return Posterior(mean, covariance, g, p, frames)
 
 
 @routine

@@ -8,15 +8,14 @@ from typing import NamedTuple
 
 from .blocks import Arena, Matrix, Vector, as_matrix, new_vector, zero_vector
 from .compiling import routine
-from .densities import FAR_THRESHOLD, Terms, density_level, log_density
+from .densities import FAR_THRESHOLD, density_level
+from .density_means import density_mean
 from .hazards import TimeNodes, event_nodes, expected_mass, mass_curvature
-from .lanes import Pack, at_least, at_most, exp, lane_sum, log, magnitude, splat, sqrt, where
+from .intervals import best_linear_bound
+from .lanes import Pack, exp, magnitude, splat, where
 from .linalg import add_scaled, assign, dot, set_scaled, total_of, triple_dot
-from .records import CENSORING_INTERVALS, HAZARD, LINK_STRIDE, ORDINAL, POISSON, Families, Hazards
+from .records import CENSORING_INTERVALS, HAZARD, LINK_STRIDE, ORDINAL, Families, Hazards
 from .special import log_of_complement
-
-_LEAST_VARIANCE = 1e-8  # of a linear predictor; below it, a density's mean is extrapolated linearly
-_MAX_PASSES = 200  # of the fixed-point steps for a censoring interval's bound
 
 
 class Sums(NamedTuple):
@@ -28,35 +27,7 @@ class Sums(NamedTuple):
 
 
 @routine
-def _expected_density(
-    kind: int, y: Pack, n: Pack, a: Pack, b: Pack, eta: Pack, variance: Pack, rule: Matrix
-) -> tuple[Terms, Pack]:
-    """Returns a density's terms averaged over a normal linear predictor, and minus their second derivative in eta.
-
-    The latter is the rule's own derivative in the variance, so the fixed point maximises exactly this value.
-    """
-    if kind == POISSON:
-        mean = exp(eta + 0.5 * variance)
-        return Terms(y * eta - mean, y - mean, splat(0.0), splat(0.0)), mean
-
-    floored_variance = at_least(variance, _LEAST_VARIANCE)
-    sd = sqrt(floored_variance)
-    value = by_eta = by_sd = by_a = by_b = splat(0.0)
-    for point in range(len(rule)):
-        z = rule[point, 0]
-        weight = rule[point, 1]
-        terms = log_density(kind, y, n, eta + sd * z, a, b)
-        value += weight * terms.value
-        by_eta += weight * terms.by_eta
-        by_sd += weight * z * terms.by_eta
-        by_a += weight * terms.by_a
-        by_b += weight * terms.by_b
-    value += 0.5 * (variance - floored_variance) * by_sd / sd
-    return Terms(value, by_eta, by_a, by_b), -1.0 * by_sd / sd
-
-
-@routine
-def _response_rows(hazards: Hazards, group: int, block: int) -> Matrix:
+def response_rows(hazards: Hazards, group: int, block: int) -> Matrix:
     """Returns the last three rows of a marker's block, which are the offset, y and n."""
     span = hazards.spans[group, block]
     first = 1 + hazards.blocks[block, 1] + hazards.blocks[block, 4]  # after the weights, phi and the varying z
@@ -65,7 +36,7 @@ def _response_rows(hazards: Hazards, group: int, block: int) -> Matrix:
 
 
 @routine
-def _density_parameters(is_ordinal: bool, y: Pack, kappa: Vector) -> tuple[Pack, Pack]:
+def density_parameters(is_ordinal: bool, y: Pack, kappa: Vector) -> tuple[Pack, Pack]:
     """Returns a density's a and b: the thresholds around an ordinal y, or else the one parameter (if any) and zero."""
     if not is_ordinal:
         return total_of(kappa), splat(0.0)
@@ -79,13 +50,50 @@ def _density_parameters(is_ordinal: bool, y: Pack, kappa: Vector) -> tuple[Pack,
 
 
 @routine
-def _subtract_kappa_score(kappa_mass: Vector, is_ordinal: bool, y: Pack, used: Pack, terms: Terms) -> None:
+def subtract_by_kappa(kappa_mass: Vector, is_ordinal: bool, y: Pack, used: Pack, by_a: Pack, by_b: Pack) -> None:
     """Subtracts the derivatives in a and b from the entries of kappa for which they stand, in the lanes in use."""
     for j in range(len(kappa_mass)):
         is_below = magnitude(y - j - 1) < 0.5
         is_above = magnitude(y - j) < 0.5
-        by_threshold = where(is_below, terms.by_a, where(is_above, terms.by_b, 0.0))
-        kappa_mass[j] -= where(used, by_threshold if is_ordinal else terms.by_a, 0.0)
+        by_threshold = where(is_below, by_a, where(is_above, by_b, 0.0))
+        kappa_mass[j] -= where(used, by_threshold if is_ordinal else by_a, 0.0)
+
+
+@routine
+def add_density_terms(
+    hazards: Hazards,
+    families: Families,
+    group: int,
+    block: int,
+    eta: Vector,
+    variance: Vector,
+    rule: Matrix,
+    mass: Vector,
+    node_curvatures: Vector,
+) -> Pack:
+    """Returns the sum of one marker's expected terms. Sets its nodes' mass and curvature, and adds to kappa's mass."""
+    nodes = event_nodes(hazards, group, block)
+    kind = families.kinds[block, 0]
+    is_ordinal = kind % LINK_STRIDE == ORDINAL
+    kappa_start = families.kinds[block, 1]
+    kappa_end = kappa_start + families.kinds[block, 2]
+    kappa = families.kappa[kappa_start:kappa_end]
+    kappa_mass = mass[len(eta) + kappa_start : len(eta) + kappa_end]
+    responses = response_rows(hazards, group, block)
+    value = splat(0.0)
+    for q in range(nodes.first, nodes.last):
+        measurement = q - nodes.first
+        used = nodes.weights[measurement]
+        offset = responses[0, measurement]
+        y = responses[1, measurement]
+        n = responses[2, measurement]
+        a, b = density_parameters(is_ordinal, y, kappa)
+        terms = density_mean(kind, y, n, a, b, eta[q] + offset, variance[q], rule)
+        mass[q] = where(used, -1.0 * terms.by_eta, 0.0)
+        node_curvatures[q] = where(used, terms.curvature, 0.0)
+        value += where(used, terms.value, 0.0)
+        subtract_by_kappa(kappa_mass, is_ordinal, y, used, terms.by_a, terms.by_b)
+    return value
 
 
 @routine
@@ -106,24 +114,7 @@ def _node_sums(
                 node_curvatures[q] = mass[q]
                 value -= mass[q]
         elif kind != CENSORING_INTERVALS:
-            is_ordinal = kind % LINK_STRIDE == ORDINAL
-            kappa_start = families.kinds[block, 1]
-            kappa_end = kappa_start + families.kinds[block, 2]
-            kappa = families.kappa[kappa_start:kappa_end]
-            kappa_mass = mass[n_nodes + kappa_start : n_nodes + kappa_end]
-            responses = _response_rows(hazards, group, block)
-            for q in range(nodes.first, nodes.last):
-                measurement = q - nodes.first
-                used = nodes.weights[measurement]
-                offset = responses[0, measurement]
-                y = responses[1, measurement]
-                n = responses[2, measurement]
-                a, b = _density_parameters(is_ordinal, y, kappa)
-                terms, curvature = _expected_density(kind, y, n, a, b, eta[q] + offset, variance[q], rule)
-                mass[q] = where(used, -1.0 * terms.by_eta, 0.0)
-                node_curvatures[q] = where(used, curvature, 0.0)
-                value += where(used, terms.value, 0.0)
-                _subtract_kappa_score(kappa_mass, is_ordinal, y, used, terms)
+            value += add_density_terms(hazards, families, group, block, eta, variance, rule, mass, node_curvatures)
     return Sums(value, mass, mass_curvature(arena, hazards, group, node_curvatures))
 
 
@@ -148,65 +139,18 @@ def node_moments(
 
 @routine
 def _interval_bound(arena: Arena, sums: Sums, nodes: TimeNodes, eta: Vector, covariance: Matrix, rule: Matrix) -> Pack:
-    """Returns a lower bound on E log(1 - exp(-H)), for H the hazard within the censoring interval.
-
-    By Jensen's inequality, log H is at least a linear function of x for any shares of the nodes. The best shares are
-    those of the hazard at the mean of x plus a shift, which is found by damped fixed-point steps. The bound's mass and
-    curvature go into ``sums``.
-    """
-    size = len(nodes.phi)
+    """Returns the lower bound on the mean of a censoring interval's term. Its mass and curvature go into ``sums``."""
+    bound = best_linear_bound(arena, nodes, eta, covariance, rule)
+    set_scaled(sums.mass[nodes.first : nodes.last], -1.0 * bound.term.by_eta, bound.shares)
     start = nodes.x_start
-    zero = splat(0.0)
-    shares = sums.mass[nodes.first : nodes.last]
-    shift = zero_vector(arena, size)
-    mean_phi = new_vector(arena, size)  # under the shares; it is the linear function's slope
-    with_x = new_vector(arena, size)  # the linear function's covariance with x
-    has_interval = total_of(nodes.weights[0 : len(shares)]) > 0.0
-    passes = 0
-    while True:
-        # The nodes' shares of the hazard at the shifted mean
-        assign(shares, eta[nodes.first : nodes.last])
-        for k in range(size):
-            add_scaled(shares, shift[k], nodes.phi[k])
-        for q in range(len(shares)):
-            shares[q] = nodes.weights[q] * exp(shares[q])
-        total = where(has_interval, total_of(shares), 1.0)
-        set_scaled(shares, 1.0 / total, shares)
-
-        # The linear function for these shares, and the bound that it gives
-        for k in range(size):
-            mean_phi[k] = dot(shares, nodes.phi[k])
-        spread = zero  # the trace of the covariance of x times that of phi under the shares
-        for k in range(size):
-            with_x[k] = dot(mean_phi, covariance[start + k][start : start + size])
-            for other in range(size):
-                phi_covariance = triple_dot(shares, nodes.phi[k], nodes.phi[other]) - mean_phi[k] * mean_phi[other]
-                spread += covariance[start + k, start + other] * phi_covariance
-        linear_mean = log(total) - dot(shift, mean_phi)
-        linear_variance = dot(with_x, mean_phi)
-        terms, curvature = _expected_density(
-            CENSORING_INTERVALS, zero, zero, zero, zero, linear_mean, linear_variance, rule
-        )
-
-        # A damped step towards shift = -ratio with_x
-        ratio = at_most(curvature / at_least(terms.by_eta, 1e-100), 50.0)
-        moved = zero
-        for k in range(size):
-            step = (ratio * with_x[k] + shift[k]) / (1.0 + 0.5 * ratio * spread)
-            shift[k] -= step
-            moved += magnitude(step)
-        passes += 1
-        if lane_sum(moved > 1e-10) == 0.0 or passes == _MAX_PASSES:
-            break
-
-    set_scaled(shares, -1.0 * terms.by_eta, shares)
-    for k in range(size):
-        add_scaled(sums.curvature[start + k][start : start + size], curvature * mean_phi[k], mean_phi)
-    return where(has_interval, terms.value, 0.0)
+    end = start + len(nodes.phi)
+    for k in range(len(nodes.phi)):
+        add_scaled(sums.curvature[start + k][start:end], bound.term.curvature * bound.slope[k], bound.slope)
+    return where(bound.has_interval, bound.term.value, 0.0)
 
 
 @routine
-def _interval_at_point(arena: Arena, sums: Sums, nodes: TimeNodes, eta: Vector, variance: Vector) -> Pack:
+def interval_at_point(arena: Arena, sums: Sums, nodes: TimeNodes, eta: Vector, variance: Vector) -> Pack:
     """Returns log(1 - exp(-H)) for the hazard H within the censoring interval; its derivatives go into ``sums``."""
     mass = sums.mass[nodes.first : nodes.last]
     size = len(nodes.phi)
@@ -255,7 +199,7 @@ def sums_at_point(
     last_block = len(families.kinds) - 1
     if families.kinds[last_block, 0] != CENSORING_INTERVALS:
         return sums
-    value = _interval_at_point(arena, sums, event_nodes(hazards, group, last_block), eta, variance)
+    value = interval_at_point(arena, sums, event_nodes(hazards, group, last_block), eta, variance)
     return Sums(sums.value + value, sums.mass, sums.curvature)
 
 
@@ -275,14 +219,14 @@ def add_levels(score: Vector, hazards: Hazards, families: Families, group: int, 
             is_ordinal = kind % LINK_STRIDE == ORDINAL
             kappa_start = families.kinds[block, 1]
             kappa_end = kappa_start + families.kinds[block, 2]
-            responses = _response_rows(hazards, group, block)
+            responses = response_rows(hazards, group, block)
             for measurement in range(nodes.last - nodes.first):
                 used = nodes.weights[measurement]
                 y = responses[1, measurement]
                 n = responses[2, measurement]
-                a, b = _density_parameters(is_ordinal, y, families.kappa[kappa_start:kappa_end])
+                a, b = density_parameters(is_ordinal, y, families.kappa[kappa_start:kappa_end])
                 terms = density_level(kind, y, n, a, b)
                 value += where(used, terms.value, 0.0)
-                _subtract_kappa_score(kappa_mass[kappa_start:kappa_end], is_ordinal, y, used, terms)
+                subtract_by_kappa(kappa_mass[kappa_start:kappa_end], is_ordinal, y, used, terms.by_a, terms.by_b)
     set_scaled(score[len(score) - n_kappa : len(score)], splat(-1.0), kappa_mass)
     return value

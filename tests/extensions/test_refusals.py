@@ -60,7 +60,6 @@ REFUSED = {
     "every value is at or below": lambda: marker_model("assay", detection_limit=1e9),
     "neither rises nor falls": lambda: marker_model("pmax(assay, 2)", detection_limit=1),
     "no column 'flor'": lambda: marker_model("assay", TEXT, detection_limit="flor"),
-    "no analytic Hessian": lambda: marker_model("poisson", family="poisson").fit(hessian="analytic"),
     "not for a recurrent event": lambda: event_model(e=jv.Event(INTERVAL, recurrent=True)),
     "only terminal event": lambda: event_model(e=INTERVAL, other=RIGHT),
     "cannot have an entry": lambda: jv.Event("Surv(start, left, right, type='interval2') ~ x"),

@@ -7,7 +7,7 @@ and W in the others.
 import math
 from typing import NamedTuple
 
-from .blocks import Arena, Matrix, Vector, as_vector, new_matrix, new_vector, zero_matrix
+from .blocks import Arena, Matrix, Vector, as_vector, new_matrix, zero_vector
 from .compiling import routine
 from .hazards import mass_gradient
 from .lanes import Pack, at_least, at_most, lane_sum, magnitude, splat, sqrt, where
@@ -28,6 +28,7 @@ from .terms import expected_sums
 
 _MAX_PASSES = 300
 _SHORT_STEP = 1e-4  # a rate of gain below which the bound is quadratic along a step
+_NEARLY_QUADRATIC = 1.0  # a rate of gain below which the last step tells of the bound's curvature
 _ROUNDING = 1e-14  # a rate of gain that large counts can keep up by rounding alone
 _PASSES_IN_ROUNDING = 12  # after this many passes at such a rate, a subject is finished
 
@@ -101,27 +102,51 @@ def _try_site(
 
 
 @routine
-def _residual(arena: Arena, excess_slope: Vector, excess_curvature: Matrix, covariance: Matrix) -> tuple[Pack, Pack]:
-    """Returns squared distances from the fixed point in mean and in spread. Their sum is the bound's rate of gain."""
-    relative = times_transposed(arena, covariance, excess_curvature)
-    in_spread = 0.5 * dot(as_vector(relative), as_vector(transposed(arena, relative)))
+def _residual(arena: Arena, excess_slope: Vector, relative_excess: Matrix, covariance: Matrix) -> tuple[Pack, Pack]:
+    """Returns squared distances from the fixed point in mean and in spread. Their sum is the bound's rate of gain.
+
+    ``relative_excess`` is the covariance times the excess curvature.
+    """
+    in_spread = 0.5 * dot(as_vector(relative_excess), as_vector(transposed(arena, relative_excess)))
     in_mean = dot(excess_slope, apply(arena, covariance, excess_slope))
     return in_mean, magnitude(in_spread)
 
 
 @routine
-def _rate_along(arena: Arena, gaussian: Gaussian, m: Vector, step: Matrix) -> Pack:
-    """Returns the bound's derivative at ``gaussian``, along a step in the site."""
-    curvature_step = step[1 : len(step)]
-    slope_step = new_vector(arena, len(m))
-    for k in range(len(m)):
-        slope_step[k] = step[0, k]
-        for other in range(len(m)):
-            slope_step[k] -= curvature_step[k, other] * (gaussian.mean[other] - m[other])
-    by_mean = dot(gaussian.excess_slope, apply(arena, gaussian.covariance, slope_step))
-    relative_excess = times_transposed(arena, gaussian.covariance, gaussian.excess_curvature)
-    relative_step = times_transposed(arena, curvature_step, gaussian.covariance)
-    return by_mean + 0.5 * dot(as_vector(relative_excess), as_vector(relative_step))
+def _ascent(arena: Arena, gaussian: Gaussian, relative_excess: Matrix, m: Vector) -> tuple[Vector, Vector]:
+    """Returns the fixed-point step from ``gaussian``, and the bound's gradient there. Both are flattened sites."""
+    size = len(m)
+    step = new_matrix(arena, size + 1, size)
+    gradient = new_matrix(arena, size + 1, size)
+    for k in range(size):
+        step[0, k] = gaussian.excess_slope[k]
+        gradient[0, k] = dot(gaussian.excess_slope, gaussian.covariance[k])
+        for other in range(size):
+            shift = gaussian.mean[other] - m[other]
+            step[0, k] += gaussian.excess_curvature[k, other] * shift
+            step[k + 1, other] = gaussian.excess_curvature[k, other]
+            gradient[k + 1, other] = 0.5 * dot(relative_excess[k], gaussian.covariance[other]) - gradient[0, k] * shift
+    return as_vector(step), as_vector(gradient)
+
+
+@routine
+def _secant_correction(
+    residual: Pack, last_residual: Pack, overlap: Pack, rate_before: Pack, rate_after: Pack
+) -> tuple[Pack, Pack, Pack]:
+    """Returns the multiples of the last move s and of y to add to a fixed-point step, and the rate of gain along that.
+
+    Plain steps swing to and fro where mean and spread pull on each other, as with binary responses. This is the BFGS
+    update for the last move alone, over which the fixed-point step fell by y. The rates are those along s at its two
+    ends, and ``overlap`` is the present one along the last fixed-point step.
+    """
+    bend = rate_before - rate_after  # s'y
+    rate_along_y = overlap - residual
+    y_squared = last_residual - 2.0 * overlap + residual
+    of_y = -1.0 * rate_after / bend
+    of_move = -1.0 * (of_y * (bend + y_squared) + rate_along_y) / bend
+    rate = residual + of_move * rate_after + of_y * rate_along_y
+    is_sound = (last_residual < _NEARLY_QUADRATIC) * (bend > 0.0) * (rate > 0.05 * residual) * (rate < 5.0 * residual)
+    return of_move, of_y, where(is_sound, rate, 0.0)
 
 
 @routine
@@ -146,7 +171,7 @@ def fit_gaussian(
     start: Matrix,
     tolerance: float,
 ) -> tuple[Gaussian, Pack]:
-    """Finds the best Gaussian by damped fixed-point steps from the site ``start``, which is overwritten.
+    """Finds the best Gaussian by damped, accelerated fixed-point steps from the site ``start``, which is overwritten.
 
     The second result is NaN in the lanes where the steps fail, and zero in the others.
     """
@@ -154,9 +179,11 @@ def fit_gaussian(
     root = cholesky(arena, v)
     root_t = transposed(arena, root)
     site = new_matrix(arena, size + 1, size)
-    best_site = zero_matrix(arena, size + 1, size)
+    best_site = zero_vector(arena, (size + 1) * size)
+    last_plain_step = zero_vector(arena, len(best_site))  # the fixed-point step from the best site
+    last_residual = splat(math.inf)  # the rate of gain along that
     best_bound = splat(-math.inf)
-    step = start  # so the first site to be tried is the start
+    step = as_vector(start)  # so the first site to be tried is the start
     length = splat(1.0)
     rate = splat(0.0)  # of gain along the step, at the best site
     is_defined = magnitude(total_of(m) + total_of(as_vector(v))) < math.inf
@@ -165,11 +192,12 @@ def fit_gaussian(
     mark = arena[0]
     while True:
         arena[0] = mark
-        assign(as_vector(site), as_vector(best_site))
-        add_scaled(as_vector(site), length, as_vector(step))
+        assign(as_vector(site), best_site)
+        add_scaled(as_vector(site), length, step)
         trial = _try_site(arena, hazards, families, group, predictor, m, root, root_t, site)
 
-        in_mean, in_spread = _residual(arena, trial.excess_slope, trial.excess_curvature, trial.covariance)
+        relative_excess = times_transposed(arena, trial.covariance, trial.excess_curvature)
+        in_mean, in_spread = _residual(arena, trial.excess_slope, relative_excess, trial.covariance)
         residual = where(magnitude(trial.bound) < math.inf, in_mean + in_spread, math.nan)
         done = residual < tolerance
         if families is not None:  # a precise density's score in beta moves much with little of the bound to gain
@@ -183,26 +211,28 @@ def fit_gaussian(
 
         # Rounding in the bound can hide a short step's gain, and with it that full steps only swing to and fro.
         # The rates at the step's two ends give that gain without a subtraction.
-        gain = trial.bound - best_bound
-        if passes > 1:
-            from_rates = 0.5 * length * (rate + _rate_along(arena, trial, m, step))
-            gain = where((rate < _SHORT_STEP) * (best_bound > -math.inf), from_rates, gain)
+        plain_step, gradient = _ascent(arena, trial, relative_excess, m)
+        rate_before = length * rate
+        rate_after = length * dot(gradient, step)
+        is_short = (rate < _SHORT_STEP) * (best_bound > -math.inf)
+        gain = where(is_short, 0.5 * (rate_before + rate_after), trial.bound - best_bound)
         accepted = where(done, 1.0, (gain >= 0.0) * (residual < math.inf))
 
-        length = _next_length(length, rate, gain, accepted)
+        # An accepted site becomes the best, and the next step starts there.
+        overlap = dot(gradient, last_plain_step)
+        of_move, of_y, corrected_rate = _secant_correction(residual, last_residual, overlap, rate_before, rate_after)
+        is_corrected = accepted * (corrected_rate > 0.0) * (residual > _ROUNDING)
+        for entry in range(len(step)):
+            correction = of_move * length * step[entry] + of_y * (last_plain_step[entry] - plain_step[entry])
+            step[entry] = where(accepted, plain_step[entry] + where(is_corrected, correction, 0.0), step[entry])
+            last_plain_step[entry] = where(accepted, plain_step[entry], last_plain_step[entry])
+            best_site[entry] = where(accepted, as_vector(site)[entry], best_site[entry])
+
+        length = where(is_corrected, 1.0, _next_length(length, rate, gain, accepted))
         # W grows at most a hundredfold, since a wide start can overstate the mass by e^100.
         length = where(accepted, at_most(length, 100.0 / sqrt(in_spread)), length)
         # A finished subject stands still, so its result does not depend on its neighbours.
         length = where(done, 0.0, length)
-
-        # An accepted site becomes the best, and its excess the next step.
-        rate = where(accepted, residual, rate)
+        rate = where(is_corrected, corrected_rate, where(accepted, residual, rate))
+        last_residual = where(accepted, residual, last_residual)
         best_bound = where(accepted, trial.bound, best_bound)
-        for k in range(size):
-            excess_at_m = trial.excess_slope[k]
-            for other in range(size):
-                excess_at_m += trial.excess_curvature[k, other] * (trial.mean[other] - m[other])
-                step[k + 1, other] = where(accepted, trial.excess_curvature[k, other], step[k + 1, other])
-                best_site[k + 1, other] = where(accepted, site[k + 1, other], best_site[k + 1, other])
-            step[0, k] = where(accepted, excess_at_m, step[0, k])
-            best_site[0, k] = where(accepted, site[0, k], best_site[0, k])

@@ -13,7 +13,7 @@ from .compiling import inlined_routine, routine
 from .lanes import Pack, exp, lane_sum, log, splat, sqrt, where
 from .links import log_tails
 from .records import BETA, BINOMIAL, CENSORED, CENSORING_INTERVALS, GAMMA, LINK_STRIDE, NEGBINOMIAL, ORDINAL, POISSON
-from .special import log_gamma, log_normal_cdf, log_of_complement, softplus
+from .special import log_gamma, log_of_complement, normal_tails, softplus
 
 # The first and last categories of an ordinal marker each have an infinite threshold, for which this stands in. It must
 # lie beyond any linear predictor, even one that separation drives off, or it would make a maximum where there is none.
@@ -129,7 +129,7 @@ def log_density(kind: int, y: Pack, n: Pack, eta: Pack, a: Pack, b: Pack) -> Ter
 
     if kind == CENSORED:  # a is the error variance, and the sign of n says on which side of y the value lies
         scale = n / sqrt(a)
-        value, slope = log_normal_cdf((y - eta) * scale)
+        value, slope, _, _ = normal_tails((y - eta) * scale)
         return Terms(value, -1.0 * slope * scale, -0.5 * slope * (y - eta) * scale / a, zero)
 
     if kind == CENSORING_INTERVALS:  # an event within an interval whose cumulative hazard is exp(eta)

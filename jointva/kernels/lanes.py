@@ -9,7 +9,8 @@ Kernels can use these on packs, and a plain number may stand for a pack in all o
     < <= > >=           which give one or zero in each lane, so that a product means "and"
     where(c, yes, no)   yes in the lanes where c is not zero, and no in the others
     splat(x)            the number x in every lane
-    exp, log, sqrt, erfc, magnitude (the absolute value), at_most(x, limit), at_least(x, limit)
+    exp, log, sqrt, magnitude (the absolute value), at_most(x, limit), at_least(x, limit)
+    mills_ratio(x)      the standard normal's upper tail over its density, for x >= 0
     lane_sum(x)         the sum over the lanes, as a plain number
 
 The rest of this file teaches them to numba. A function that takes a ``builder`` emits LLVM instructions at compile
@@ -33,6 +34,16 @@ Pack: TypeAlias = Any
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _FUSE = ("contract",)  # lets LLVM fuse a multiplication with an addition
+
+# The polynomial in t = (x - 5) / (x + 5) that equals x + 1 times Mills' ratio at the 24 Chebyshev points of [-1, 1]
+_MILLS_COEFFICIENTS = [
+    1.1568486282918946, -0.2294875382521129, 0.07778159886873764, 0.02507217930161715,
+    -0.06617760077909461, 0.06150504584074597, -0.03802659218586716, 0.016348231274349995,
+    -0.0042012903289861386, 1.9530682704042314e-05, 0.00045704392266072, -0.00013437445842160464,
+    -2.4805835828998953e-05, 2.2710081536644496e-05, -1.7633721137504215e-07, -3.2780889332747656e-06,
+    3.2054886338682205e-07, 4.92889412763629e-07, -6.589393318333421e-08, -7.821049220473805e-08,
+    9.094218432472913e-09, 1.1281645525139734e-08, -7.077031841982677e-10, -9.99802240829343e-10,
+]  # fmt: skip
 
 
 class PackType(types.Type):
@@ -145,11 +156,18 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """Emits a polynomial by Horner's rule. The constant is the first coefficient."""
-    total = _doubles(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = _multiply_add(builder, total, x, _doubles(coefficient))
-    return total
+    """Emits a polynomial, whose constant is the first coefficient.
+
+    Estrin's scheme joins terms in pairs, so that few operations have to wait for each other. The constant is added
+    last, which keeps the accuracy of Horner's rule.
+    """
+    terms = [_doubles(coefficient) for coefficient in coefficients[1:]]
+    power = x
+    while len(terms) > 1:
+        pairs = [_multiply_add(builder, terms[k + 1], power, terms[k]) for k in range(0, len(terms) - 1, 2)]
+        terms = pairs + terms[2 * len(pairs) :]
+        power = builder.fmul(power, power)
+    return _multiply_add(builder, terms[0], x, _doubles(coefficients[0]))
 
 
 def _at_most(builder: Any, x: Any, limit: Any) -> Any:
@@ -193,6 +211,12 @@ def _log(builder: Any, x: Any) -> Any:
     return builder.select(valid, result, _doubles(math.nan))
 
 
+def _mills_ratio(builder: Any, x: Any) -> Any:
+    """Emits Mills' ratio for x >= 0, to about the last digit."""
+    t = builder.fdiv(builder.fsub(x, _doubles(5.0)), builder.fadd(x, _doubles(5.0)))
+    return builder.fdiv(_polynomial(builder, t, _MILLS_COEFFICIENTS), builder.fadd(x, _doubles(1.0)))
+
+
 def _lane_sum(builder: Any, x: Any) -> Any:
     """Emits the sum over the lanes, added pairwise in a fixed order."""
     for distance in (4, 2, 1):
@@ -220,24 +244,10 @@ sqrt = _unary(_sqrt)
 magnitude = _unary(_magnitude)
 exp = _unary(_exp)
 log = _unary(_log)
+mills_ratio = _unary(_mills_ratio)
 lane_sum = _unary(_lane_sum, types.float64)
 at_most = _binary(_at_most)
 at_least = _binary(_at_least)
-
-
-@intrinsic
-def erfc(context, x):  # type: ignore[no-untyped-def]
-    """Returns the complementary error function, lane by lane from the C library."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        scalar_erfc = context.get_function(math.erfc, types.float64(types.float64))
-        result = args[0]
-        for lane in map(ir.IntType(32), range(LANES)):
-            value = scalar_erfc(builder, [builder.extract_element(result, lane)])
-            result = builder.insert_element(result, value, lane)
-        return result
-
-    return pack(pack), emit
 
 
 @intrinsic

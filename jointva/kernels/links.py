@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from ..errors import JointVAError
 from .compiling import routine
-from .lanes import Pack, exp, log, magnitude, where
-from .special import log_normal_cdf, softplus
+from .lanes import Pack
+from .special import normal_tails, softplus
 
 
 @unique
@@ -37,23 +37,6 @@ class LogTails(NamedTuple):
 
 
 @routine
-def _normal_tails(eta: Pack) -> LogTails:
-    """Returns the standard normal's tails. The larger follows from the smaller, which saves a slow call of erfc."""
-    log_smaller, smaller_rate = log_normal_cdf(-1.0 * magnitude(eta))
-    smaller = exp(log_smaller)
-    larger = 1.0 - smaller
-    log_larger = log(larger) - ((larger - 1.0) + smaller) / larger  # makes up for the rounding of the difference
-    larger_rate = smaller_rate * smaller / larger
-    is_left = eta < 0.0
-    return LogTails(
-        where(is_left, log_smaller, log_larger),
-        where(is_left, smaller_rate, larger_rate),
-        where(is_left, log_larger, log_smaller),
-        -1.0 * where(is_left, larger_rate, smaller_rate),
-    )
-
-
-@routine
 def log_tails(link: int, eta: Pack) -> LogTails:
     """Returns the tails of a link's inverse at eta.
 
@@ -64,5 +47,6 @@ def log_tails(link: int, eta: Pack) -> LogTails:
         minus_log_upper, probability, minus_log_lower, complement = softplus(eta)
         return LogTails(-1.0 * minus_log_lower, complement, -1.0 * minus_log_upper, -1.0 * probability)
     if link == LinkCode.PROBIT:
-        return _normal_tails(eta)
+        lower, lower_slope, upper, upper_fall = normal_tails(eta)
+        return LogTails(lower, lower_slope, upper, -1.0 * upper_fall)
     raise JointVAError("A link has a code but no branch in log_tails. Add one in jointva/kernels/links.py.")

@@ -85,13 +85,27 @@ class Hazards(NamedTuple):
     observed_phi: Packs2  # (groups, K): s, which is phi summed over observed events
 
 
+def in_every_lane(values: np.ndarray) -> np.ndarray:
+    """Returns the values repeated along a new last axis of lanes."""
+    return values[..., None].repeat(LANES, axis=-1)
+
+
+def _trapezoid_rule(n_nodes: int, spacing: float) -> np.ndarray:
+    """Returns an even number of equally spaced nodes around zero, with their weights for a standard normal."""
+    nodes = spacing * (np.arange(n_nodes) - (n_nodes - 1) / 2)
+    density = np.exp(-0.5 * nodes**2)
+    return in_every_lane(np.column_stack([nodes, density / density.sum()]))
+
+
 class Families(NamedTuple):
     """What the blocks of nodes are, where not all are hazards. A density's rows end in the offset, y and n."""
 
     kinds: Integers2  # (blocks, 3): the kind, and the start and length of its part of kappa
     kappa: Packs1  # the families' own parameters, which are the last entries of gamma
-    rule: Packs2  # (points, 2): Gauss-Hermite nodes and weights for a standard normal
-    two_point_rule: Packs2  # the same with two points
+    # (points, 2): nodes and weights for a density's mean under a standard normal. These are as accurate as 32 of
+    # Gauss-Hermite's, and being equally spaced they need fewer exponentials.
+    rule: Packs2 = _trapezoid_rule(28, spacing=0.53)
+    two_point_rule: Packs2 = _trapezoid_rule(2, spacing=2.0)
 
 
 class Parameters(NamedTuple):
@@ -153,8 +167,3 @@ def zero_packs(*shape: int) -> np.ndarray:
     bytes_to_boundary = -buffer.ctypes.data % (8 * LANES)
     start = bytes_to_boundary // 8
     return buffer[start : start + size].reshape(*shape, LANES)
-
-
-def in_every_lane(values: np.ndarray) -> np.ndarray:
-    """Returns the values repeated along a new last axis of lanes."""
-    return values[..., None].repeat(LANES, axis=-1)

@@ -3,7 +3,7 @@
 import math
 
 from .compiling import routine
-from .lanes import Pack, at_least, erfc, exp, log, magnitude, where
+from .lanes import Pack, at_least, exp, log, magnitude, mills_ratio, where
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -50,10 +50,22 @@ def log_gamma(x: Pack) -> tuple[Pack, Pack]:
 
 
 @routine
-def log_normal_cdf(x: Pack) -> tuple[Pack, Pack]:
-    """Returns log Phi(x) and its derivative. Far to the left, Mills' ratio comes from its asymptotic series."""
+def normal_tails(x: Pack) -> tuple[Pack, Pack, Pack, Pack]:
+    """Returns log Phi(x) and its derivative; then both at -x. The larger tail follows from the smaller."""
     log_density = -0.5 * x * x - _HALF_LOG_2PI
-    r = 1.0 / (x * x)
-    ratio = (1.0 - r * (1.0 - 3.0 * r * (1.0 - 5.0 * r * (1.0 - 7.0 * r * (1.0 - 9.0 * r))))) / magnitude(x)
-    value = where(x < -30.0, log_density + log(ratio), log(0.5 * erfc(x * -math.sqrt(0.5))))
-    return value, exp(log_density - value)
+    density = exp(log_density)
+    ratio = mills_ratio(magnitude(x))
+    smaller = density * ratio
+    larger = 1.0 - smaller
+    log_smaller = log_density + log(ratio)
+    smaller_rate = 1.0 / ratio
+    inverse = 1.0 / larger
+    log_larger = log(larger) - ((larger - 1.0) + smaller) * inverse  # makes up for the rounding of the difference
+    larger_rate = density * inverse
+    is_left = x < 0.0
+    return (
+        where(is_left, log_smaller, log_larger),
+        where(is_left, smaller_rate, larger_rate),
+        where(is_left, log_larger, log_smaller),
+        where(is_left, larger_rate, smaller_rate),
+    )

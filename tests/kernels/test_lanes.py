@@ -19,8 +19,9 @@ def apply_all(arrays):
         y[1, i] = lanes.log(x[i])
         y[2, i], y[3, i] = special.softplus(x[i])[:2]
         y[4, i], y[5, i] = special.log_gamma(x[i])
-        y[6, i], y[7, i] = special.log_normal_cdf(x[i])
+        y[6, i], y[7, i] = special.normal_tails(x[i])[:2]
         y[8, i], y[9, i] = special.log_of_complement(x[i])
+        y[10, i] = lanes.mills_ratio(x[i])
 
 
 POSITIVE = np.geomspace(1e-12, 250, 400)
@@ -37,6 +38,7 @@ CASES = [
     (lambda x: np.exp(-0.5 * x**2 - reference.log_ndtr(x)) / np.sqrt(2 * np.pi), ANY, 1e-8),
     (lambda x: np.log(-np.expm1(-x)), POSITIVE, 1e-15),
     (lambda x: 1 / np.expm1(x), POSITIVE, 0),
+    (lambda x: np.sqrt(np.pi / 2) * reference.erfcx(x / np.sqrt(2)), np.append(POSITIVE, POSITIVE**8), 0),
 ]
 
 

@@ -1,18 +1,21 @@
 """The exact integral, by quadrature around the Gaussian approximation.
 
 What is integrated is the exponential of the excess, which is f less the logarithm of the site.
+
+A point of a grid is the sum of its row and its column. So a hazard's mass there is the product of a factor for each,
+and a grid takes as many exponentials as it has rows and columns, and not as many as it has points.
 """
 
 from typing import NamedTuple
 
-from .blocks import Arena, Matrix, Vector, as_vector, new_vector, zero_matrix, zero_vector
+from .blocks import Arena, Matrix, Table, Vector, as_vector, new_matrix, new_vector, zero_matrix, zero_vector
 from .compiling import routine
 from .gva import Gaussian
 from .hazards import event_nodes, mass_curvature, mass_gradient
 from .lanes import Pack, exp, lane_sum, log, magnitude, splat, sqrt, where
 from .linalg import add_scaled, apply, assign, dot, set_scaled, times_transposed, total_of, transposed
+from .points import count_hazard_nodes, density_spread, density_terms, predictor_moments
 from .records import Families, Hazards, Rule
-from .terms import Sums, node_moments, sums_at_point
 
 _MAX_SWEEPS = 12  # of Jacobi rotations over all pairs of axes
 
@@ -78,57 +81,155 @@ def _node_loadings(arena: Arena, hazards: Hazards, group: int, axes: Matrix, n_n
     return loadings
 
 
+class Frame(NamedTuple):
+    """The integrand as seen from the Gaussian's mean, along those principal axes on which the rule has nodes."""
+
+    loadings: Matrix  # (axes, nodes): the slope of each node's linear predictor
+    w_axes: Matrix  # (axes, K): the slope of the gradient of minus the logarithm of the site
+    slope: Vector  # (axes,): s'x less the logarithm of the site is a parabola along each axis, with this slope
+    curvature: Vector  # and this curvature
+    n_hazard_nodes: int  # which come first among the nodes; the rest are density terms
+    eta: Vector  # (nodes,): the mean of a density term's linear predictor
+    variance: Vector  # and its variance
+
+
+@routine
+def _frame(
+    arena: Arena, hazards: Hazards, families: Families, group: int, predictor: Vector, gaussian: Gaussian, n_axes: int
+) -> Frame:
+    """Returns the frame along the first ``n_axes`` principal axes."""
+    axes, w_axes = principal_axes(arena, gaussian.root, gaussian.curvature)
+    loadings = _node_loadings(arena, hazards, group, axes[0:n_axes], len(predictor))
+    curvature = new_vector(arena, n_axes)
+    slope = apply(arena, axes[0:n_axes], hazards.observed_phi[group])
+    for j in range(n_axes):
+        curvature[j] = dot(axes[j], w_axes[j])
+        slope[j] -= dot(axes[j], gaussian.slope)
+    eta, variance = predictor_moments(arena, hazards, families, group, predictor, gaussian)
+    return Frame(loadings, w_axes, slope, curvature, count_hazard_nodes(hazards, families, group), eta, variance)
+
+
+@routine
+def _columns(arena: Arena, frame: Frame, rule: Rule, grid: Table) -> Matrix:
+    """Returns, as (columns, nodes), what each column multiplies a hazard's mass by, or adds to a density's eta."""
+    inner_axis = grid[3]
+    columns = zero_matrix(arena, grid[4], frame.loadings.shape[1])
+    if inner_axis < 0:
+        for q in range(frame.n_hazard_nodes):
+            columns[0, q] = 1.0
+        return columns
+
+    z = new_vector(arena, len(columns))
+    for point in range(grid[0], grid[1]):
+        z[rule.columns[point]] = rule.points[point, inner_axis]
+    loadings = frame.loadings[inner_axis]
+    for column in range(len(columns)):
+        for q in range(frame.n_hazard_nodes):
+            columns[column, q] = exp((z[column] - 0.5 * loadings[q]) * loadings[q])
+        for q in range(frame.n_hazard_nodes, len(loadings)):
+            columns[column, q] = z[column] * loadings[q]
+    return columns
+
+
+@routine
+def _set_row(row: Vector, frame: Frame, mass: Vector, grid: Table, z: Vector) -> None:
+    """Sets each hazard's mass and each density's eta in the row of the point z. ``mass`` is that under the Gaussian."""
+    n_hazard_nodes = frame.n_hazard_nodes
+    assign(row, frame.eta)
+    for j in range(len(z)):
+        if grid[5 + j] and j != grid[3]:
+            loadings = frame.loadings[j]
+            for q in range(n_hazard_nodes):
+                row[q] += (z[j] - 0.5 * loadings[q]) * loadings[q]
+            for q in range(n_hazard_nodes, len(row)):
+                row[q] += z[j] * loadings[q]
+    for q in range(n_hazard_nodes):
+        row[q] = mass[q] * exp(row[q])
+
+
 class Averages(NamedTuple):
     """Weighted sums over the points of a grid, or their combination over the grids."""
 
     mass: Vector  # h_q
+    bending: Vector  # minus the second derivative of each density term in its eta
     excess: Vector  # the gradient of f less the site's
-    squares: Matrix  # the outer product of that excess, less the terms' curvature where that is not a sum of masses
+    squares: Matrix  # the outer product of that excess, less the curvature of any censoring interval's term
 
 
 @routine
 def _new_averages(arena: Arena, n_masses: int, size: int) -> Averages:
     """Returns averages that start at zero, for an x of this size."""
-    return Averages(zero_vector(arena, n_masses), zero_vector(arena, size), zero_matrix(arena, size, size))
+    return Averages(
+        zero_vector(arena, n_masses),
+        zero_vector(arena, n_masses),
+        zero_vector(arena, size),
+        zero_matrix(arena, size, size),
+    )
 
 
 @routine
-def _moments_at_centre(
-    arena: Arena, hazards: Hazards, families: Families, group: int, predictor: Vector, gaussian: Gaussian
-) -> tuple[Vector, Vector]:
-    """Returns each node's mean and variance. For hazards alone they are in the mass already, and count as zero."""
-    if families is None:
-        return zero_vector(arena, len(predictor)), zero_vector(arena, len(predictor))
-    return node_moments(arena, hazards, group, predictor, gaussian.mean, gaussian.covariance)
+def _sum_over_grid(
+    arena: Arena,
+    hazards: Hazards,
+    families: Families,
+    group: int,
+    gaussian: Gaussian,
+    frame: Frame,
+    rule: Rule,
+    index: int,
+) -> tuple[Pack, Averages]:
+    """Returns the integral on one of the rule's grids, and the sums that give the averages when divided by it."""
+    grid = rule.grids[index]
+    has_nodes = grid[5 : len(grid)]
+    size = len(gaussian.mean)
+    n_nodes = len(frame.eta)
+    n_hazard_nodes = frame.n_hazard_nodes
+    spread = density_spread(arena, hazards, families, group, frame.variance, frame.loadings, has_nodes)
+    columns = _columns(arena, frame, rule, grid)
+    row = new_vector(arena, n_nodes)
+    eta = new_vector(arena, n_nodes)
+    mass = new_vector(arena, len(gaussian.mass))
+    bending = zero_vector(arena, n_nodes)
 
+    sums = _new_averages(arena, len(mass), size)
+    total = splat(0.0)
+    mark = arena[0]
+    for point in range(grid[0], grid[1]):
+        arena[0] = mark
+        z = rule.points[point]
+        if point == grid[0] or rule.columns[point] <= rule.columns[point - 1]:
+            _set_row(row, frame, gaussian.mass, grid, z)
+        column = columns[rule.columns[point]]
 
-@routine
-def _terms_at(
-    arena: Arena, hazards: Hazards, families: Families, group: int, gaussian: Gaussian, eta: Vector, variance: Vector
-) -> Sums:
-    """Returns the nodes' terms at a point. For hazards alone the mass overwrites eta, and the curvature is empty."""
-    if families is None:
-        value = splat(0.0)
-        for node in range(len(eta)):
-            eta[node] = gaussian.mass[node] * exp(eta[node] + 0.5 * variance[node])
-            value -= eta[node]
-        return Sums(value, eta, gaussian.curvature[0:0])
-    return sums_at_point(arena, hazards, families, group, eta, variance)
+        # The terms of f
+        for q in range(n_hazard_nodes, n_nodes):
+            eta[q] = row[q] + column[q]
+        value, interval_curvature = density_terms(arena, hazards, families, group, eta, spread, mass, bending)
+        for q in range(n_hazard_nodes):
+            mass[q] = row[q] * column[q]
+            value -= mass[q]
 
+        # The excess and its gradient
+        log_weight = rule.log_weights[point] - gaussian.terms
+        excess = mass_gradient(arena, hazards, group, mass)
+        for j in range(len(z)):
+            if has_nodes[j]:
+                log_weight += z[j] * frame.slope[j] + 0.5 * frame.curvature[j] * (z[j] * z[j] - 1.0)
+                add_scaled(excess, z[j], frame.w_axes[j])
+        weight = exp(log_weight + value)
+        weight = where(weight < 1e-100, 0.0, weight)  # a saturated weight must not meet a saturated mass
 
-@routine
-def _set_excess_curvature(
-    arena: Arena, hazards: Hazards, families: Families, group: int, gaussian: Gaussian, squares: Matrix
-) -> None:
-    """Sets the excess curvature to the mean curvature of f, less W and the variance of the excess's gradient."""
-    if families is None:
-        add_scaled(as_vector(squares), splat(-1.0), as_vector(mass_curvature(arena, hazards, group, gaussian.mass)))
-    slope = gaussian.excess_slope
-    for k in range(len(squares)):
-        for other in range(k + 1):
-            excess = slope[k] * slope[other] - squares[k, other] - gaussian.curvature[k, other]
-            gaussian.excess_curvature[k, other] = excess
-            gaussian.excess_curvature[other, k] = excess
+        for k in range(size):
+            excess[k] -= gaussian.slope[k]
+            weighted = weight * excess[k]
+            sums.excess[k] += weighted
+            add_scaled(sums.squares[k][0 : k + 1], weighted, excess)
+        n_entries = len(interval_curvature) * size
+        add_scaled(as_vector(sums.squares)[0:n_entries], -1.0 * weight, as_vector(interval_curvature))
+        add_scaled(sums.mass, weight, mass)
+        add_scaled(sums.bending[n_hazard_nodes:n_nodes], weight, bending[n_hazard_nodes:n_nodes])
+        total += weight
+    return total, sums
 
 
 @routine
@@ -140,76 +241,30 @@ def integrate_excess(
     Axes on which a grid has no nodes keep their Gaussian spread, as in the bound.
     """
     size = len(gaussian.mean)
-    n_axes = rule.points.shape[1]
-    n_nodes = len(predictor)
-    axes, w_axes = principal_axes(arena, gaussian.root, gaussian.curvature)
-    loadings = _node_loadings(arena, hazards, group, axes[0:n_axes], n_nodes)
-
-    # Along each axis, s'x less the logarithm of the site is a parabola.
-    axis_curvature = new_vector(arena, n_axes)
-    axis_slope = apply(arena, axes[0:n_axes], hazards.observed_phi[group])
-    for j in range(n_axes):
-        axis_curvature[j] = dot(axes[j], w_axes[j])
-        axis_slope[j] -= dot(axes[j], gaussian.slope)
-
-    centre, whole_variance = _moments_at_centre(arena, hazards, families, group, predictor, gaussian)
+    frame = _frame(arena, hazards, families, group, predictor, gaussian, rule.points.shape[1])
     combined = _new_averages(arena, len(gaussian.mass), size)
     log_integral = splat(0.0)
-    eta = new_vector(arena, n_nodes)
-    variance = new_vector(arena, n_nodes)
-    grid_mark = arena[0]
+    mark = arena[0]
     for index in range(len(rule.grids)):
-        arena[0] = grid_mark
-        grid = rule.grids[index]
-        first_point = grid[0]
-        end_point = grid[1]
-        coefficient = grid[2]
-        has_nodes = grid[3 : 3 + n_axes]
-        assign(variance, whole_variance)
-        for j in range(n_axes):
-            if has_nodes[j]:
-                for node in range(n_nodes):
-                    variance[node] -= loadings[j, node] * loadings[j, node]
-
-        grid_sums = _new_averages(arena, len(gaussian.mass), size)
-        total = splat(0.0)
-        point_mark = arena[0]
-        for point in range(first_point, end_point):
-            arena[0] = point_mark
-            z = rule.points[point]
-            log_ratio = rule.log_weights[point] - gaussian.terms
-            eta_so_far = centre  # the first axis with nodes reads the centre, which spares a copy
-            for j in range(n_axes):
-                if has_nodes[j]:
-                    for node in range(n_nodes):
-                        eta[node] = eta_so_far[node] + z[j] * loadings[j, node]
-                    eta_so_far = eta
-                    log_ratio += z[j] * axis_slope[j] + 0.5 * axis_curvature[j] * (z[j] * z[j] - 1.0)
-            if end_point - first_point == 1:  # no axis has nodes
-                assign(eta, eta_so_far)
-            sums = _terms_at(arena, hazards, families, group, gaussian, eta, variance)
-            weight = exp(log_ratio + sums.value)
-            weight = where(weight < 1e-100, 0.0, weight)  # a saturated weight must not meet a saturated mass
-
-            excess = mass_gradient(arena, hazards, group, sums.mass)
-            for k in range(size):
-                excess[k] -= gaussian.slope[k]
-                for j in range(n_axes):
-                    excess[k] += z[j] * w_axes[j, k]
-                grid_sums.excess[k] += weight * excess[k]
-                for other in range(k + 1):
-                    grid_sums.squares[k, other] += weight * excess[k] * excess[other]
-            n_entries = len(sums.curvature) * size  # none, for hazards alone
-            add_scaled(as_vector(grid_sums.squares)[0:n_entries], -1.0 * weight, as_vector(sums.curvature))
-            add_scaled(grid_sums.mass, weight, sums.mass)
-            total += weight
-
-        add_scaled(combined.mass, coefficient / total, grid_sums.mass)
-        add_scaled(combined.excess, coefficient / total, grid_sums.excess)
-        add_scaled(as_vector(combined.squares), coefficient / total, as_vector(grid_sums.squares))
+        arena[0] = mark
+        total, sums = _sum_over_grid(arena, hazards, families, group, gaussian, frame, rule, index)
+        coefficient = rule.grids[index, 2]
+        share = coefficient / total
+        add_scaled(combined.mass, share, sums.mass)
+        add_scaled(combined.bending, share, sums.bending)
+        add_scaled(combined.excess, share, sums.excess)
+        add_scaled(as_vector(combined.squares), share, as_vector(sums.squares))
         log_integral += coefficient * log(total)
 
+    # The excess curvature is the mean curvature of f, less W and the variance of the excess's gradient.
+    assign(combined.bending[0 : frame.n_hazard_nodes], combined.mass)
+    curvature = mass_curvature(arena, hazards, group, combined.bending)
+    for k in range(size):
+        for other in range(k + 1):
+            variance = combined.squares[k, other] - combined.excess[k] * combined.excess[other]
+            excess = curvature[k, other] - gaussian.curvature[k, other] - variance
+            gaussian.excess_curvature[k, other] = excess
+            gaussian.excess_curvature[other, k] = excess
     assign(gaussian.mass, combined.mass)
     assign(gaussian.excess_slope, combined.excess)
-    _set_excess_curvature(arena, hazards, families, group, gaussian, combined.squares)
     return log_integral

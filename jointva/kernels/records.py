@@ -108,11 +108,15 @@ class Parameters(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """Grids of points for a standard normal expectation, whose logarithms are combined. With none, it is the bound."""
+    """Grids of points for a standard normal expectation, whose logarithms are combined. With none, it is the bound.
+
+    A grid's points come in rows, within which they differ only along its inner axis. That axis is -1 if it has none.
+    """
 
     points: Packs2  # (points, axes)
     log_weights: Packs1  # (points,)
-    grids: Integers2  # (grids, 3 + axes): the first point, the end, the coefficient, and whether each axis has nodes
+    columns: Integers1  # (points,): which node of the inner axis a point has. It rises within a row, and only there.
+    grids: Integers2  # (grids, 5 + axes): first point, end, coefficient, inner axis, its nodes, and which axes have any
 
 
 class SubjectStates(NamedTuple):

@@ -17,7 +17,7 @@ import numpy as np
 from ..kernels.records import Rule, in_every_lane, zero_packs
 
 # A rule without points tells the kernels to compute the variational bound.
-BOUND = Rule(zero_packs(0, 0), zero_packs(0), np.zeros((0, 3), dtype=np.int64))
+BOUND = Rule(zero_packs(0, 0), zero_packs(0), np.zeros(0, dtype=np.int64), np.zeros((0, 5), dtype=np.int64))
 MOST_POINTS = 8_000  # in a sparse grid
 
 # The nodes along one axis, by level of refinement. Three is left out: those nodes are the roots of the cubic Hermite
@@ -103,9 +103,18 @@ def gauss_hermite(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
+class Grid(NamedTuple):
+    """A set of points for a standard normal expectation. `Rule` says what its rows and columns are."""
+
+    points: np.ndarray  # (points, axes)
+    log_weights: np.ndarray
+    columns: np.ndarray
+    inner_axis: int = -1
+
+
 @lru_cache(maxsize=1024)
-def product_grid(index: Index) -> tuple[np.ndarray, np.ndarray]:
-    """The points (points, axes) and their log weights. Corners of negligible weight are left out."""
+def product_grid(index: Index) -> Grid:
+    """The product of Gauss-Hermite rules along the axes. Corners of negligible weight are left out."""
     points = np.zeros((1, 0))
     log_weights = np.zeros((1, 1))  # a column for each axis, after one of zeros
     for level in index:
@@ -114,8 +123,13 @@ def product_grid(index: Index) -> tuple[np.ndarray, np.ndarray]:
         points = np.column_stack([points.repeat(len(nodes), axis=0), np.tile(nodes, n_so_far)])
         log_weights = np.column_stack([log_weights.repeat(len(nodes), axis=0), np.tile(np.log(weights), n_so_far)])
     totals = log_weights.sum(axis=1)
-    is_kept = totals - log_weights.min(axis=1) > math.log(_NEGLIGIBLE)
-    return points[is_kept], totals[is_kept]
+    kept = np.flatnonzero(totals - log_weights.min(axis=1) > math.log(_NEGLIGIBLE))
+
+    axes_with_nodes = np.flatnonzero(index)
+    if len(axes_with_nodes) < 2:  # one row would share nothing with another
+        return Grid(points[kept], totals[kept], np.zeros_like(kept))
+    inner_axis = int(axes_with_nodes[-1])
+    return Grid(points[kept], totals[kept], kept % _COUNTS[index[inner_axis]], inner_axis)
 
 
 def difference_terms(index: Index) -> Iterator[tuple[Index, int]]:
@@ -130,17 +144,21 @@ def with_coarser(indices: Iterable[Index]) -> set[Index]:
     return {lower for index in indices for lower in product(*(range(level + 1) for level in index))}
 
 
-def _as_rule(grids: Sequence[tuple[np.ndarray, np.ndarray]], coefficients: Sequence[int]) -> Rule:
+def _as_rule(grids: Sequence[Grid], coefficients: Sequence[int]) -> Rule:
     """Puts the grids' points end to end. Trailing axes along which no grid has nodes are dropped."""
-    points = np.concatenate([grid_points for grid_points, _ in grids])
-    log_weights = np.concatenate([grid_weights for _, grid_weights in grids])
+    points = np.concatenate([grid.points for grid in grids])
+    log_weights = np.concatenate([grid.log_weights for grid in grids])
+    columns = np.concatenate([grid.columns for grid in grids], dtype=np.int64)
     n_axes = 1 + np.flatnonzero(points.any(axis=0)).max(initial=-1)
 
-    ends = np.cumsum([len(grid_points) for grid_points, _ in grids])
-    starts = np.append(0, ends[:-1])
-    has_nodes = [grid_points[:, :n_axes].any(axis=0) for grid_points, _ in grids]
-    table = np.column_stack([starts, ends, coefficients, has_nodes]).astype(np.int64)
-    return Rule(in_every_lane(points[:, :n_axes]), in_every_lane(log_weights), np.ascontiguousarray(table))
+    table = []
+    start = 0
+    for grid, coefficient in zip(grids, coefficients, strict=True):
+        end = start + len(grid.points)
+        has_nodes = grid.points[:, :n_axes].any(axis=0)
+        table.append([start, end, coefficient, grid.inner_axis, 1 + grid.columns.max(), *has_nodes])
+        start = end
+    return Rule(in_every_lane(points[:, :n_axes]), in_every_lane(log_weights), columns, np.array(table, dtype=np.int64))
 
 
 @lru_cache(maxsize=256)
@@ -184,4 +202,5 @@ def sampled_rule(n_axes: int, n_samples: int, seed: int) -> Rule:
     half = _WIDENING * ndtri(uniform)
     weights = np.exp(-0.5 * (1 - _WIDENING**-2) * (half**2).sum(axis=1))
     weights = _tilted_to_normal_moments(half, weights)
-    return _as_rule([(np.vstack([half, -half]), np.tile(np.log(weights / 2), 2))], [1])
+    grid = Grid(np.vstack([half, -half]), np.tile(np.log(weights / 2), 2), np.zeros(2 * len(half), dtype=np.int64))
+    return _as_rule([grid], [1])

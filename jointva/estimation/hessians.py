@@ -1,75 +1,140 @@
 """The Hessian from which standard errors come, for each way in which the objective can be integrated.
 
-Every Hessian here is in the optimiser's free coordinates, at the centre of its parameterisation.
+Every Hessian here is in the optimiser's free coordinates, at the centre of its parameterisation. That of the exact
+likelihood is the bound's, corrected by differences of the gradient. The correction matters in few directions, so only
+those are differenced: many of them under a coarse rule, and then under the full rule those in which the coarse one errs.
 """
 
 import numpy as np
 
+from ..optim.lanczos import low_rank_matrix
 from ..optim.quasi_newton import Curvature
 from ..quadrature.rules import QuadratureSpec
+from .objective import Objective
 from .optimiser import Optimiser
 
 FLAT_INFORMATION = 1e-5  # below this, a standardised parameter is not determined
 
-_NEGLIGIBLE_CHANGE = 0.01  # relative, in a column of the information
-_ENOUGH_UNCHANGED = 2  # directions in a row, after which the steeper ones are left as they are
+_WEAK_INFORMATION = 1.0  # below this, a direction is always differenced, and centrally
+_STEP = 0.01  # of a forward difference, in standard errors
+_LONGEST_STEP = 0.003  # in standardised units
+_NEGLIGIBLE_CORRECTION = 0.004  # to the bound's information, as a fraction of it in any direction
+_NEGLIGIBLE_REFINEMENT = 0.01  # the same for what the full rule changes in a coarse rule's information
+_LEAST_SAVING = 1.5  # the ratio of the full rule's work to the coarse one's, from which it pays to use both
 
 
-def _corrected_hessian(optimiser: Optimiser) -> np.ndarray:
-    """Returns the bound's analytic Hessian, plus differences of what the exact likelihood adds to the gradient.
+class _Gap:
+    """What a rule adds to the bound, as a function of the optimiser's free coordinates.
 
-    That addition is small, so a coarse rule will do for it.
+    It is small and nearly quadratic, so forward differences of its gradient are accurate.
     """
-    objective = optimiser.objective
 
-    def added_gradient(theta: np.ndarray, root: np.ndarray) -> np.ndarray:
-        bound = objective.sums(theta, root, main=QuadratureSpec(), entry=None)
-        objective.keep_sites()
-        exact = objective.sums(theta, root, main=objective.main_rule.coarse, entry=None)
+    def __init__(self, optimiser: Optimiser, rule: QuadratureSpec) -> None:
+        self._optimiser = optimiser
+        self._rule = rule
+        self.theta_gradient = self._theta_gradient_at(optimiser.theta, optimiser.location.root)
+        self._gradient = optimiser.parameterisation.gradient(optimiser.location, self.theta_gradient)
+
+    def _theta_gradient_at(self, theta: np.ndarray, root: np.ndarray) -> np.ndarray:
+        objective = self._optimiser.objective
+        with objective.with_tolerance(1e-4 * objective.default_tolerance):  # differences need many digits
+            bound = objective.sums(theta, root, main=QuadratureSpec(), entry=None)
+            objective.keep_sites()
+            exact = objective.sums(theta, root, main=self._rule, entry=None)
         return (exact - bound)[1:]
 
-    theta = optimiser.theta
-    root = optimiser.location.root
-    bound_gradient = optimiser.theta_gradient - added_gradient(theta, root)
-    bound_hessian = optimiser.parameterisation.hessian(bound_gradient, objective.hessian(theta, root, accurate=True))
-    return bound_hessian + optimiser.differenced_hessian(bound_hessian, order=1, gradient=added_gradient)
+    def hessian_times(self, direction: np.ndarray) -> np.ndarray:
+        """Returns the gap's Hessian times a vector that is one standard error long."""
+        optimiser = self._optimiser
+        optimiser.report_progress()
+        length = min(_STEP, _LONGEST_STEP / float(np.linalg.norm(direction)))
+        location = optimiser.parameterisation.locate(optimiser.point.x + length * direction)
+        if location is None:
+            return np.full(len(direction), np.nan)
+        theta_gradient = self._theta_gradient_at(location.theta, location.root)
+        return (optimiser.parameterisation.gradient(location, theta_gradient) - self._gradient) / length
 
 
-def _refine_flat_directions(optimiser: Optimiser, hessian: np.ndarray) -> np.ndarray:
-    """Differences a coarse rule's Hessian again with the full rule, along its flattest directions.
+def _bound_hessian(optimiser: Optimiser, theta_gradient: np.ndarray) -> np.ndarray:
+    """Returns the Hessian with the bound as the main integral, given the gradient that goes with that."""
+    theta_hessian = optimiser.objective.hessian(optimiser.theta, optimiser.location.root, accurate=True)
+    return optimiser.parameterisation.hessian(theta_gradient, theta_hessian)
 
-    Where the data say little, the coarse rule's small error is a large share of the information.
+
+def _correct_determined_directions(
+    hessian: np.ndarray, bound_hessian: np.ndarray, gap: _Gap, negligible: float
+) -> np.ndarray:
+    """Returns the bound's Hessian plus the gap's, given an approximate ``hessian`` whose error has a low rank.
+
+    The error is sought in units of the standard errors, and among the directions that the data determine well.
     """
-    rule = optimiser.objective.main_rule
-    if rule.coarse.n_points == rule.n_points or not np.isfinite(hessian).all():
+    if not np.isfinite(hessian).all():
         return hessian
-
     curvature = Curvature.of(hessian)
-    information = np.diag(curvature.values)  # in the basis of its eigenvectors, the flattest first
-    scale = np.sqrt(np.maximum(np.abs(curvature.values), FLAT_INFORMATION))
-    n_unchanged = 0
-    for index, direction in enumerate(curvature.vectors.T):
-        column = -curvature.vectors.T @ optimiser.hessian_times(direction, curvature.values[index])
-        relative_change = (column - information[index]) / (scale[index] * scale)
-        information[index, index:] = column[index:]
-        information[index:, index] = column[index:]
+    is_determined = np.abs(curvature.values) >= _WEAK_INFORMATION
+    root_information = np.sqrt(np.abs(curvature.values[is_determined]))
+    directions = curvature.vectors[:, is_determined] / root_information
+    known_part = bound_hessian - hessian
 
-        if np.linalg.norm(relative_change[index:]) < _NEGLIGIBLE_CHANGE:
-            n_unchanged += 1
-        else:
-            n_unchanged = 0
-        if n_unchanged == _ENOUGH_UNCHANGED:
+    def error_times(mixture: np.ndarray) -> np.ndarray:
+        direction = directions @ mixture
+        return (known_part @ direction + gap.hessian_times(direction)) @ directions
+
+    error = low_rank_matrix(error_times, len(root_information), negligible)
+    to_coordinates = curvature.vectors[:, is_determined] * root_information
+    return hessian + to_coordinates @ error @ to_coordinates.T
+
+
+def _correct_weak_directions(optimiser: Optimiser, hessian: np.ndarray) -> np.ndarray:
+    """Replaces a Hessian's columns along the directions that the data barely determine, by central differences.
+
+    There a small error is a large share of the information. A new column can weaken a direction that seemed determined,
+    so the search goes on until every weak direction lies among those that were differenced.
+    """
+    differenced = np.empty((len(hessian), 0))  # orthonormal columns
+    while np.isfinite(hessian).all():
+        curvature = Curvature.of(hessian)
+        weak = curvature.vectors[:, np.abs(curvature.values) < _WEAK_INFORMATION]
+        if not weak.size:
             break
-    return -curvature.vectors @ information @ curvature.vectors.T
+        outside, lengths, _ = np.linalg.svd(weak - differenced @ (differenced.T @ weak), full_matrices=False)
+        directions = outside[:, lengths > 0.5]
+        if not directions.size:
+            break
+        columns = np.column_stack([optimiser.hessian_times(direction, _WEAK_INFORMATION) for direction in directions.T])
+        change = columns - hessian @ directions
+        half_change = (change - 0.5 * directions @ (directions.T @ change)) @ directions.T
+        hessian = hessian + half_change + half_change.T
+        differenced = np.hstack([differenced, directions])
+    return hessian
+
+
+def _coarse_rule_pays(objective: Objective) -> bool:
+    """Says whether a difference of the gap takes much less work under the coarse rule than under the full one."""
+    costs = objective.costs
+    level = objective.time_level
+    rule = objective.main_rule
+    full = costs.evaluation(level) + costs.evaluation(level, rule.n_points)
+    coarse = costs.evaluation(level) + costs.evaluation(level, rule.coarse.n_points)
+    return full > _LEAST_SAVING * coarse
+
+
+def _exact_hessian(optimiser: Optimiser) -> np.ndarray:
+    """Returns the Hessian of the exact likelihood."""
+    objective = optimiser.objective
+    gap = _Gap(optimiser, objective.main_rule)
+    bound_hessian = _bound_hessian(optimiser, optimiser.theta_gradient - gap.theta_gradient)
+    if _coarse_rule_pays(objective):
+        coarse_gap = _Gap(optimiser, objective.main_rule.coarse)
+        hessian = _correct_determined_directions(bound_hessian, bound_hessian, coarse_gap, _NEGLIGIBLE_CORRECTION)
+        hessian = _correct_determined_directions(hessian, bound_hessian, gap, _NEGLIGIBLE_REFINEMENT)
+    else:
+        hessian = _correct_determined_directions(bound_hessian, bound_hessian, gap, _NEGLIGIBLE_CORRECTION)
+    return _correct_weak_directions(optimiser, hessian)
 
 
 def accurate_hessian(optimiser: Optimiser) -> np.ndarray:
     """Returns the Hessian of the objective under its present quadratures. The optimiser must just have recentred."""
-    objective = optimiser.objective
-    if not objective.has_analytic_hessian:
-        with objective.with_main_rule(objective.main_rule.coarse):
-            hessian = optimiser.differenced_hessian(optimiser.analytic_hessian(accurate=False), order=2)
-        return _refine_flat_directions(optimiser, hessian)
-    if objective.main_rule.is_bound:
+    if optimiser.objective.main_rule.is_bound:
         return optimiser.analytic_hessian(accurate=True)
-    return _refine_flat_directions(optimiser, _corrected_hessian(optimiser))
+    return _exact_hessian(optimiser)

@@ -285,6 +285,8 @@ class QuadratureRefiner:
         if not objective.n_axes or not np.isfinite(optimiser.value) or must_stop():
             return
 
+        if is_first_rule:
+            optimiser.reevaluate()  # which settles the sites, so that no trial grid has to solve for them
         excess = partial(_excess, optimiser, tolerance=_RULE_TOLERANCE)
         axes_are_ranked = not objective.has_densities  # with density terms, a late axis can matter as much
         rule = choose_rule(evaluate, excess, objective.n_axes, axes_are_ranked, most_points, must_stop)

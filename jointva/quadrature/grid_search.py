@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from functools import cache
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from .rules import MOST_POINTS, N_LEVELS, Index, QuadratureSpec, difference_terms, size_of, sparse_rule, with_coarser
+from .rules import MOST_POINTS, N_LEVELS, Index, QuadratureSpec, count_points, difference_terms, size_of, with_coarser
 
 _FEW_AXES = 3  # up to here, even an unfinished grid is more accurate than sampling
 _SAMPLE_SIZES = (1 << 12, 1 << 14)
 _COARSE = 20  # times the tolerance; a smaller change does not matter to a Hessian
+_FAR_WITHIN = 0.05  # of the tolerance; a grid that is forecast to add less is not tried
 # Where points are rationed, the tolerance gives way in stages. Each has a multiple of it, and the most points for that.
 _RELAXATIONS = ((1.0, 600), (5.0, 1_500), (_COARSE, MOST_POINTS))
 
@@ -22,26 +25,67 @@ def _finer(index: Index, axis: int) -> Index:
     return (*index[:axis], index[axis] + 1, *index[axis + 1 :])
 
 
+def _coarser(index: Index, axis: int) -> Index:
+    """The product grid with one level fewer along an axis."""
+    return (*index[:axis], index[axis] - 1, *index[axis + 1 :])
+
+
+class _Addition(NamedTuple):
+    """What a product grid adds to all the coarser ones."""
+
+    excess: float  # as a multiple of the tolerance
+    value: float  # in the log-likelihood, without its sign
+
+
 class _GridSearch:
     """Refines a sparse grid wherever that changes the value or the gradient by more than is tolerated."""
 
     def __init__(self, evaluate: Evaluate, excess: Excess, n_axes: int, ranked: bool) -> None:
         self._result = cache(lambda index: evaluate(QuadratureSpec((index,))))
-        self._addition = cache(self._find_addition)
+        self._measured: dict[Index, _Addition] = {}
         self._excess = excess
         self._n_axes = n_axes
         self._ranked = ranked
 
-    def _find_addition(self, index: Index) -> tuple[float, float]:
-        """What a grid adds to all the coarser ones: as a multiple of the tolerance, and in the value."""
-        change = np.sum([sign * self._result(lower) for lower, sign in difference_terms(index)], axis=0)
-        return float(np.nan_to_num(self._excess(change), nan=np.inf)), abs(float(change[0]))
+    def _addition(self, index: Index) -> _Addition:
+        """What a grid adds, as measured."""
+        if index not in self._measured:
+            change = sum(sign * self._result(lower) for lower, sign in difference_terms(index))
+            excess = self._excess(change)
+            self._measured[index] = _Addition(np.inf if np.isnan(excess) else excess, abs(float(change[0])))
+        return self._measured[index]
+
+    def _forecast(self, index: Index) -> _Addition:
+        """What a grid adds, if that has been measured; or else what coarser grids suggest. Infinite if they do not.
+
+        A refinement along one axis shrinks the addition by much the same factor, whatever the level along another.
+        Each pair of axes gives a forecast in this way, and the largest is taken.
+        """
+        if index in self._measured:
+            return self._measured[index]
+        forecasts = []
+        for first, second in combinations([axis for axis, level in enumerate(index) if level], 2):
+            corner = _coarser(_coarser(index, first), second)
+            if not any(corner):  # the grid of one point is no addition to anything
+                continue
+            base = self._forecast(corner).excess
+            one = self._forecast(_coarser(index, first))
+            other = self._forecast(_coarser(index, second))
+            if 0 < base < np.inf:
+                factor = other.excess / base
+                forecasts.append(_Addition(factor * one.excess, factor * one.value))
+        return max(forecasts, default=_Addition(np.inf, np.inf))
+
+    def _judge(self, index: Index, looseness: float) -> _Addition:
+        """What a grid adds. It is measured unless the forecast is far within ``looseness`` times the tolerance."""
+        forecast = self._forecast(index)
+        return forecast if forecast.excess < _FAR_WITHIN * looseness else self._addition(index)
 
     def refine(self, looseness: float, most_points: int, must_stop: Callable[[], bool]) -> tuple[QuadratureSpec, bool]:
         """The grid for ``looseness`` times the tolerance, and whether the search had room and time to finish."""
         one_point = (0,) * self._n_axes
         included = [one_point, _finer(one_point, 0)]
-        left_out: set[Index] = set()  # refinements that add too little
+        left_out: dict[Index, _Addition] = {}  # refinements that add too little
         unrefined: set[Index] = set()  # grids whose refinements could not be tried
         is_finished = True
         for index in included:  # the list grows during the loop
@@ -54,19 +98,20 @@ class _GridSearch:
                     is_finished = False
                 if not is_finished:
                     unrefined.add(index)
-                elif self._addition(candidate)[0] <= looseness:
-                    left_out.add(candidate)
+                elif (addition := self._judge(candidate, looseness)).excess <= looseness:
+                    left_out[candidate] = addition
                     if self._ranked and not any(index[axis:]):
                         break  # the later axes matter still less
                 elif candidate not in included:
                     included.append(candidate)
-                    is_finished = len(sparse_rule(tuple(included)).points) <= most_points
+                    is_finished = count_points(included) <= most_points
 
         # An unrefined grid's own addition stands in for that of its refinements.
-        omissions = sorted((left_out - with_coarser(included)) | (unrefined - {one_point}))
-        error = sum(self._addition(index)[1] for index in omissions)
-        accurate = one_point not in unrefined and all(self._addition(index)[0] <= _COARSE for index in unrefined)
-        coarse = included[:2] + [index for index in included[2:] if self._addition(index)[0] > _COARSE * looseness]
+        omissions = {index: left_out[index] for index in left_out.keys() - with_coarser(included)}
+        omissions |= {index: self._addition(index) for index in unrefined - {one_point}}
+        error = sum(omissions[index].value for index in sorted(omissions))
+        accurate = one_point not in unrefined and all(self._addition(index).excess <= _COARSE for index in unrefined)
+        coarse = included[:2] + [index for index in included[2:] if self._addition(index).excess > _COARSE * looseness]
         quadrature = QuadratureSpec(tuple(included), error=error, accurate=accurate, coarse_indices=tuple(coarse))
         return quadrature, is_finished
 

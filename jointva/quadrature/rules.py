@@ -7,7 +7,7 @@ principal axes come in order of how much the integrand bends along them. grid_se
 import math
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from itertools import product
 from typing import NamedTuple
@@ -132,16 +132,30 @@ def product_grid(index: Index) -> Grid:
     return Grid(points[kept], totals[kept], kept % _COUNTS[index[inner_axis]], inner_axis)
 
 
-def difference_terms(index: Index) -> Iterator[tuple[Index, int]]:
+@lru_cache(maxsize=4096)
+def difference_terms(index: Index) -> tuple[tuple[Index, int], ...]:
     """The product grids and signs whose sum is what a grid adds to all the coarser ones."""
     levels_by_axis = [(level, level - 1) if level else (0,) for level in index]
-    for lower in product(*levels_by_axis):
-        yield lower, (-1) ** (sum(index) - sum(lower))
+    return tuple((lower, (-1) ** (sum(index) - sum(lower))) for lower in product(*levels_by_axis))
 
 
 def with_coarser(indices: Iterable[Index]) -> set[Index]:
     """These product grids, and all that are no finer along any axis."""
     return {lower for index in indices for lower in product(*(range(level + 1) for level in index))}
+
+
+def _smolyak_coefficients(indices: Iterable[Index]) -> dict[Index, int]:
+    """The product grids that a sparse grid combines, in order, each with its coefficient."""
+    coefficients: Counter[Index] = Counter()
+    for index in with_coarser(indices):
+        for lower, sign in difference_terms(index):
+            coefficients[lower] += sign
+    return {index: coefficients[index] for index in sorted(coefficients) if coefficients[index]}
+
+
+def count_points(indices: Iterable[Index]) -> int:
+    """The number of points in a sparse grid, without making it."""
+    return sum(len(product_grid(index).points) for index in _smolyak_coefficients(indices))
 
 
 def _as_rule(grids: Sequence[Grid], coefficients: Sequence[int]) -> Rule:
@@ -167,13 +181,10 @@ def sparse_rule(indices: tuple[Index, ...]) -> Rule:
 
     The kernels combine the logarithms of the grids' integrals, each of which is a sum of positive terms.
     """
-    coefficients: Counter[Index] = Counter()
-    for index in with_coarser(indices):
-        coefficients.update(dict(difference_terms(index)))
-    used = sorted(index for index, coefficient in coefficients.items() if coefficient)
-    if not used:
+    coefficients = _smolyak_coefficients(indices)
+    if not coefficients:
         return BOUND
-    return _as_rule([product_grid(index) for index in used], [coefficients[index] for index in used])
+    return _as_rule([product_grid(index) for index in coefficients], list(coefficients.values()))
 
 
 def _tilted_to_normal_moments(points: np.ndarray, weights: np.ndarray) -> np.ndarray:

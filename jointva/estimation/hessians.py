@@ -16,6 +16,8 @@ from .optimiser import Optimiser
 FLAT_INFORMATION = 1e-5  # below this, a standardised parameter is not determined
 
 _WEAK_INFORMATION = 1.0  # below this, a direction is always differenced, and centrally
+_OVERSTATEMENT = 3.0  # so is one in which the bound has this many times the exact information
+_NEW_DIRECTION = 0.05  # the sine of an angle to the directions that have been differenced
 _STEP = 0.01  # of a forward difference, in standard errors
 _LONGEST_STEP = 0.003  # in standardised units
 _NEGLIGIBLE_CORRECTION = 0.004  # to the bound's information, as a fraction of it in any direction
@@ -85,7 +87,7 @@ def _correct_determined_directions(
     return hessian + to_coordinates @ error @ to_coordinates.T
 
 
-def _correct_weak_directions(optimiser: Optimiser, hessian: np.ndarray) -> np.ndarray:
+def _correct_weak_directions(optimiser: Optimiser, hessian: np.ndarray, bound_hessian: np.ndarray) -> np.ndarray:
     """Replaces a Hessian's columns along the directions that the data barely determine, by central differences.
 
     There a small error is a large share of the information. A new column can weaken a direction that seemed determined,
@@ -94,15 +96,19 @@ def _correct_weak_directions(optimiser: Optimiser, hessian: np.ndarray) -> np.nd
     differenced = np.empty((len(hessian), 0))  # orthonormal columns
     while np.isfinite(hessian).all():
         curvature = Curvature.of(hessian)
-        weak = curvature.vectors[:, np.abs(curvature.values) < _WEAK_INFORMATION]
+        bound_information = -((bound_hessian @ curvature.vectors) * curvature.vectors).sum(axis=0)
+        is_weak = np.abs(curvature.values) < np.maximum(bound_information / _OVERSTATEMENT, _WEAK_INFORMATION)
+        weak = curvature.vectors[:, is_weak]
         if not weak.size:
             break
         outside, lengths, _ = np.linalg.svd(weak - differenced @ (differenced.T @ weak), full_matrices=False)
-        directions = outside[:, lengths > 0.5]
+        directions = outside[:, lengths > _NEW_DIRECTION]
         if not directions.size:
             break
-        columns = np.column_stack([optimiser.hessian_times(direction, _WEAK_INFORMATION) for direction in directions.T])
-        change = columns - hessian @ directions
+
+        old_columns = hessian @ directions
+        curvatures = (directions * old_columns).sum(axis=0)
+        change = np.column_stack(list(map(optimiser.hessian_times, directions.T, curvatures))) - old_columns
         half_change = (change - 0.5 * directions @ (directions.T @ change)) @ directions.T
         hessian = hessian + half_change + half_change.T
         differenced = np.hstack([differenced, directions])
@@ -130,7 +136,7 @@ def _exact_hessian(optimiser: Optimiser) -> np.ndarray:
         hessian = _correct_determined_directions(hessian, bound_hessian, gap, _NEGLIGIBLE_REFINEMENT)
     else:
         hessian = _correct_determined_directions(bound_hessian, bound_hessian, gap, _NEGLIGIBLE_CORRECTION)
-    return _correct_weak_directions(optimiser, hessian)
+    return _correct_weak_directions(optimiser, hessian, bound_hessian)
 
 
 def accurate_hessian(optimiser: Optimiser) -> np.ndarray:

@@ -12,10 +12,8 @@ from .gva import Gaussian
 from .hazards import event_nodes
 from .lanes import Pack, at_least, exp, log, magnitude, splat, sqrt, where
 from .linalg import assign
-from .records import BINOMIAL, CENSORING_INTERVALS, HAZARD, LINK_STRIDE, ORDINAL, Families, Hazards
-from .terms import Sums, _density_parameters, _expected_density, _subtract_kappa_score, node_moments
-from .terms import _interval_at_point as interval_at_point
-from .terms import _response_rows as response_rows
+from .records import BINOMIAL, CENSORING_INTERVALS, HAZARD, Families, Hazards
+from .terms import Sums, add_density_terms, interval_at_point, node_moments, response_rows
 
 _LEAST_VARIANCE = 1e-12  # which keeps sinh(sd) / sd defined
 
@@ -78,43 +76,6 @@ def density_spread(
                 spread.cosh[q] = 0.5 * (growth + decay)
                 spread.sinh_ratio[q] = 0.5 * (growth - decay) / sd
     return spread
-
-
-@routine
-def add_density_terms(
-    hazards: Hazards,
-    families: Families,
-    group: int,
-    block: int,
-    eta: Vector,
-    variance: Vector,
-    rule: Matrix,
-    mass: Vector,
-    bending: Vector,
-) -> Pack:
-    """Returns the expected terms of one marker's block, and sets their mass and bending."""
-    nodes = event_nodes(hazards, group, block)
-    kind = families.kinds[block, 0]
-    is_ordinal = kind % LINK_STRIDE == ORDINAL
-    kappa_start = families.kinds[block, 1]
-    kappa_end = kappa_start + families.kinds[block, 2]
-    kappa = families.kappa[kappa_start:kappa_end]
-    kappa_mass = mass[len(eta) + kappa_start : len(eta) + kappa_end]
-    responses = response_rows(hazards, group, block)
-    value = splat(0.0)
-    for q in range(nodes.first, nodes.last):
-        measurement = q - nodes.first
-        used = nodes.weights[measurement]
-        offset = responses[0, measurement]
-        y = responses[1, measurement]
-        n = responses[2, measurement]
-        a, b = _density_parameters(is_ordinal, y, kappa)
-        terms, curvature = _expected_density(kind, y, n, a, b, eta[q] + offset, variance[q], rule)
-        mass[q] = where(used, -1.0 * terms.by_eta, 0.0)
-        bending[q] = where(used, curvature, 0.0)
-        value += where(used, terms.value, 0.0)
-        _subtract_kappa_score(kappa_mass, is_ordinal, y, used, terms)
-    return value
 
 
 @routine

@@ -191,19 +191,6 @@ def expected_sums(
 
 
 @routine
-def sums_at_point(
-    arena: Arena, hazards: Hazards, families: Families, group: int, eta: Vector, variance: Vector
-) -> Sums:
-    """Returns the nodes' terms at one quadrature point. ``variance`` is what the axes without nodes leave."""
-    sums = _node_sums(arena, hazards, families, group, eta, variance, families.two_point_rule)
-    last_block = len(families.kinds) - 1
-    if families.kinds[last_block, 0] != CENSORING_INTERVALS:
-        return sums
-    value = interval_at_point(arena, sums, event_nodes(hazards, group, last_block), eta, variance)
-    return Sums(sums.value + value, sums.mass, sums.curvature)
-
-
-@routine
 def add_levels(score: Vector, hazards: Hazards, families: Families, group: int, mass: Vector) -> Pack:
     """Returns the densities' terms without x, and completes the score in the families' own parameters."""
     value = splat(0.0)

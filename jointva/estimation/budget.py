@@ -5,6 +5,7 @@ and its gradient, with the usual nodes in time. The costs below are rough ratios
 """
 
 from ..design.info import DesignInfo
+from ..quadrature.rules import QuadratureSpec
 from ..quadrature.time_nodes import NODE_GROWTH
 
 _USUAL_FIT = 60.0  # evaluations, with the reading of the tables and the Hessians of a small model
@@ -13,10 +14,12 @@ _ALLOWED_FITS = 20.0
 _ALLOWED_EXACT_FITS = 3.0  # in addition, for the default fit's steps from the bound to the exact likelihood
 _USUAL_MAX_STEPS = 1000  # a larger max_iter raises the allowance in proportion
 
-_POINTS_IN_AN_EVALUATION = 20.0  # quadrature points that cost as much as solving the subjects' problems
-_POINTS_WITH_DENSITIES = 50.0  # more, since the bound itself then needs a quadrature for each measurement
+_POINTS_IN_AN_EVALUATION = 30.0  # quadrature points that cost as much as solving the subjects' problems
+_POINTS_WITH_DENSITIES = 70.0  # more, since the bound itself then needs a quadrature for each measurement
 _FRACTION_BEFORE_ENTRY = 0.4  # of the nodes in time, which the entry term runs over
 _PARAMETERS_IN_AN_EVALUATION = 20.0  # an analytic Hessian costs one more evaluation for this many
+_MOST_DIFFERENCES = 40  # evaluations under the full rule that an exact Hessian costs, if there are as many parameters
+_LEAST_SAVING = 1.5  # the ratio of two rules' work, from which it pays to do most with the coarser
 
 _BYTES_OF_A_NODE = 50.0
 _NODES_IN_A_DENSITY = 60.0  # a measurement that is not Gaussian costs as much as this many nodes in time
@@ -41,10 +44,14 @@ class Costs:
         """Returns the work in the analytic Hessian, or in the scores' covariance that stands in for it."""
         return self.evaluation(time_level) * (2 + self._n_parameters / _PARAMETERS_IN_AN_EVALUATION)
 
+    def coarse_rule_pays(self, rule: QuadratureSpec) -> bool:
+        """Says whether an evaluation takes much less work under a rule's coarse form than under the rule itself."""
+        coarse_work = self.evaluation(_USUAL_TIME_LEVEL, rule.coarse.n_points)
+        return self.evaluation(_USUAL_TIME_LEVEL, rule.n_points) > _LEAST_SAVING * coarse_work
+
     def usual_fit(self, n_main_points: int = 0) -> float:
         """Returns the work in an untroubled fit: of the bound, or of the exact likelihood with so many points."""
-        hessian_is_differenced = self._has_densities or n_main_points > 0
-        n_differences = 2 * self._n_parameters if hessian_is_differenced else 0
+        n_differences = min(self._n_parameters, _MOST_DIFFERENCES) if n_main_points else 0
         work_of_evaluations = (_USUAL_FIT + n_differences) * self.evaluation(_USUAL_TIME_LEVEL, n_main_points)
         return work_of_evaluations + 4 * self.hessian(_USUAL_TIME_LEVEL)
 

@@ -10,7 +10,6 @@ import numpy as np
 from ..optim.lanczos import low_rank_matrix
 from ..optim.quasi_newton import Curvature
 from ..quadrature.rules import QuadratureSpec
-from .objective import Objective
 from .optimiser import Optimiser
 
 FLAT_INFORMATION = 1e-5  # below this, a standardised parameter is not determined
@@ -22,7 +21,6 @@ _STEP = 0.01  # of a forward difference, in standard errors
 _LONGEST_STEP = 0.003  # in standardised units
 _NEGLIGIBLE_CORRECTION = 0.004  # to the bound's information, as a fraction of it in any direction
 _NEGLIGIBLE_REFINEMENT = 0.01  # the same for what the full rule changes in a coarse rule's information
-_LEAST_SAVING = 1.5  # the ratio of the full rule's work to the coarse one's, from which it pays to use both
 
 
 class _Gap:
@@ -115,22 +113,12 @@ def _correct_weak_directions(optimiser: Optimiser, hessian: np.ndarray, bound_he
     return hessian
 
 
-def _coarse_rule_pays(objective: Objective) -> bool:
-    """Says whether a difference of the gap takes much less work under the coarse rule than under the full one."""
-    costs = objective.costs
-    level = objective.time_level
-    rule = objective.main_rule
-    full = costs.evaluation(level) + costs.evaluation(level, rule.n_points)
-    coarse = costs.evaluation(level) + costs.evaluation(level, rule.coarse.n_points)
-    return full > _LEAST_SAVING * coarse
-
-
 def _exact_hessian(optimiser: Optimiser) -> np.ndarray:
     """Returns the Hessian of the exact likelihood."""
     objective = optimiser.objective
     gap = _Gap(optimiser, objective.main_rule)
     bound_hessian = _bound_hessian(optimiser, optimiser.theta_gradient - gap.theta_gradient)
-    if _coarse_rule_pays(objective):
+    if objective.costs.coarse_rule_pays(objective.main_rule):
         coarse_gap = _Gap(optimiser, objective.main_rule.coarse)
         hessian = _correct_determined_directions(bound_hessian, bound_hessian, coarse_gap, _NEGLIGIBLE_CORRECTION)
         hessian = _correct_determined_directions(hessian, bound_hessian, gap, _NEGLIGIBLE_REFINEMENT)

@@ -4,6 +4,7 @@ A random effect that the markers barely measure can change its sign together wit
 the likelihood. Such a model has several maxima, and a fit that starts from no association need not reach the highest.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -61,9 +62,9 @@ def _other_starts(optimiser: Optimiser, covariance: np.ndarray, weak: np.ndarray
     return starts
 
 
-def _finds_other_maximum(search: Optimiser, first: Optimiser, standard_errors: np.ndarray) -> bool:
-    """Runs the optimiser ``search``, and returns whether it ends at a maximum other than that of ``first``."""
-    alpha = first.objective.layout.alpha
+def _leaves_maximum(search: Optimiser, first: RivalMaximum, standard_errors: np.ndarray) -> bool | None:
+    """Runs the optimiser ``search``, and returns whether it ends at a maximum other than ``first``; None if it stalls."""
+    alpha = search.objective.layout.alpha
     scale = np.maximum(standard_errors, 1e-6)  # an association that is held fixed has no standard error
     while True:
         first_step = search.n_steps
@@ -71,10 +72,39 @@ def _finds_other_maximum(search: Optimiser, first: Optimiser, standard_errors: n
         distance = (np.abs(search.theta - first.theta)[alpha] / scale).max()
         if has_converged:
             return bool(distance > _DISTINCT)
-        has_returned = distance < _RETURNED and abs(search.value - first.value) < _RETURNED
-        has_stalled = search.n_steps < first_step + _STEPS_BETWEEN_CHECKS
-        if has_returned or has_stalled:
+        if distance < _RETURNED and abs(search.value - first.value) < _RETURNED:
             return False
+        if search.n_steps < first_step + _STEPS_BETWEEN_CHECKS:
+            return None
+
+
+def _search_from(start: np.ndarray, first: Optimiser, work_limit: float, noise: float) -> Optimiser:
+    """Returns an optimiser at theta = ``start``, for the objective of ``first``, whose rules have this ``noise``."""
+    first.objective.forget_sites()
+    search = Optimiser(first.objective, first.constraints, start, _MAX_STEPS, first.on_step)
+    search.expect_quadrature_noise(noise)
+    search.limit_work(work_limit)
+    return search
+
+
+def _starts_in_doubt(
+    optimiser: Optimiser, starts: Iterable[np.ndarray], standard_errors: np.ndarray, work_limit: float
+) -> Iterator[np.ndarray]:
+    """Searches from each start under the coarse rule, and yields where the full rule has to take over.
+
+    That is at any other maximum, and at the start itself if the search stalls. Most come back, and yield nothing.
+    """
+    objective = optimiser.objective
+    rule = objective.main_rule.coarse
+    with objective.with_main_rule(rule):
+        first = RivalMaximum(objective.evaluate(optimiser.theta, optimiser.location.root)[0], optimiser.theta)
+    noise = optimiser.quadrature_noise + 0.5 * abs(first.value - optimiser.value)
+    for start in starts:
+        with objective.with_main_rule(rule):
+            search = _search_from(start, optimiser, work_limit, noise)
+            outcome = _leaves_maximum(search, first, standard_errors)
+        if outcome is not False:
+            yield search.theta if outcome else start
 
 
 def rival_maxima(optimiser: Optimiser, curvature: Curvature) -> list[RivalMaximum]:
@@ -88,15 +118,17 @@ def rival_maxima(optimiser: Optimiser, curvature: Curvature) -> list[RivalMaximu
 
     fraction = _FRACTION_OF_ALLOWANCE if objective.main_rule.is_bound else _FRACTION_IF_EXACT
     work_limit = objective.work + fraction * optimiser.allowance
+    starts: Iterable[np.ndarray] = _other_starts(optimiser, covariance, weak)
+    if objective.costs.coarse_rule_pays(objective.main_rule):
+        starts = _starts_in_doubt(optimiser, starts, standard_errors, work_limit)
+
+    first = RivalMaximum(optimiser.value, optimiser.theta)
     rivals = []
-    for start in _other_starts(optimiser, covariance, weak):
+    for start in starts:
         if objective.work >= work_limit:
             break
-        objective.forget_sites()
-        search = Optimiser(objective, optimiser.constraints, start, _MAX_STEPS, optimiser.on_step)
-        search.expect_quadrature_noise(optimiser.quadrature_noise)
-        search.limit_work(work_limit)
-        if _finds_other_maximum(search, optimiser, standard_errors):
+        search = _search_from(start, optimiser, work_limit, optimiser.quadrature_noise)
+        if _leaves_maximum(search, first, standard_errors):
             rivals.append(RivalMaximum(search.value, search.theta))
     objective.forget_sites()
     return sorted(rivals, key=lambda rival: -rival.value)

@@ -4,9 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..design.info import ModelSpec
 from ..kernels.hessian import differentiate_groups
-from ..kernels.records import LANES, Factors, Indices, Parameters
+from ..kernels.records import LANES, Factors, Indices
 from ..kernels.threads import call_kernel, map_in_order, until_it_fits
 from ..parameters.layout import SymmetricEntries
 from .integral import Integral, KernelValues, divide_rounding_up
@@ -15,11 +14,6 @@ from .integral import Integral, KernelValues, divide_rounding_up
 _HESSIAN_CHUNKS = 8
 _FEWEST_STRATA = 8  # of a sample of the groups
 _BATCH_BYTES = 1 << 21  # of the Hessian's factors, unless the Hessian itself is larger
-
-
-def has_analytic_hessian(specs: ModelSpec) -> bool:
-    """Returns whether the bound's Hessian has a closed form, which it has for every model."""
-    return True
 
 
 def _all_batches(n_groups: int, batch_size: int) -> list[range]:
@@ -77,13 +71,13 @@ class BoundHessian:
             (gamma_end, n_site_parameters),
         ]
 
-    def _hessian_of_batches(self, parameters: Parameters, tolerance: float, batches: list[range]) -> np.ndarray:
+    def _hessian_of_batches(self, values: KernelValues, tolerance: float, batches: list[range]) -> np.ndarray:
         """Returns the bound's Hessian summed over some batches of groups. Only its lower triangle is valid."""
         beta_end, _, alpha_end, psi_end, _ = self._integral.offsets.tolist()
-        subjects = self._integral.subject_states()
+        parameters = self._integral.parameters(values)
         hessian = np.zeros((self._integral.n_derivatives, self._integral.n_derivatives))
         for batch in batches:
-            self._integral.solve_batch(parameters, tolerance, batch)
+            subjects = self._integral.solved_states(values, tolerance, batch)
             factors = Factors._make(
                 np.empty((n_rows, len(batch), width, LANES)) for n_rows, width in self._factor_shapes()
             )
@@ -115,7 +109,6 @@ class BoundHessian:
 
     def __call__(self, values: KernelValues, tolerance: float, stride: int = 1) -> np.ndarray:
         """Returns the Hessian of the Gaussian bound, whatever the rule, as estimated from one group in ``stride``."""
-        parameters = self._integral.parameters(values)
         is_sampled = stride > 1
         if is_sampled:
             batches = _sampled_batches(self._integral.n_groups, self._batch_size(), stride)
@@ -125,7 +118,7 @@ class BoundHessian:
 
         def hessian_of_chunk(chunk: int) -> np.ndarray:
             with np.errstate(invalid="ignore", over="ignore"):
-                return until_it_fits(lambda: self._hessian_of_batches(parameters, tolerance, batches[chunk::n_chunks]))
+                return until_it_fits(lambda: self._hessian_of_batches(values, tolerance, batches[chunk::n_chunks]))
 
         shape = (self._integral.n_derivatives, self._integral.n_derivatives)
         lower = np.tril(sum(map_in_order(hessian_of_chunk, n_chunks, self._integral.n_threads), np.zeros(shape)))

@@ -222,7 +222,7 @@ def maximise(
     objective.use_time_level(_first_time_level(checkpoint))
     objective.use_smoothing(first_smoothing(objective))
     optimiser_class = _optimiser_class(settings.solver)
-    optimiser = optimiser_class(objective, constraints, start, settings.max_steps, on_step)
+    optimiser = optimiser_class(objective, constraints, start, settings.max_steps, on_step, starts_far=True)
     if not np.isfinite(optimiser.value):
         raise DataError(
             "The likelihood is zero or undefined at the starting values. Check start=, fixed= and any offset."

@@ -2,7 +2,7 @@
 
 The kernels take the subjects in groups of eight, one in each lane of a pack. Each subject's integral is built around a
 Gaussian factor, its site, which is found by iteration. That is quickest from the site of a nearby evaluation, so the
-sites are kept between calls.
+sites are kept between calls. So is the last evaluation, as scores and Hessians are mostly wanted at the same point.
 """
 
 from functools import cache
@@ -28,7 +28,7 @@ from ..parameters.layout import SymmetricEntries
 from ..quadrature.rules import BOUND, gauss_hermite
 
 # How work is divided depends on the data alone, so that the number of threads cannot change a sum.
-_MAX_CHUNKS = 64
+_MAX_CHUNKS = 128
 
 _DENSITY_NODES = 32  # for a density term's mean under a Gaussian
 _WARM_UP_TOLERANCE = 1e-4
@@ -54,6 +54,23 @@ class KernelValues(NamedTuple):
     root: np.ndarray  # (d, d), with Psi = root' root
     c_transposed: np.ndarray  # (K, d): C', which turns the random effects into x
     gamma: np.ndarray  # the coefficients of the hazards and density terms
+
+    def as_bytes(self) -> bytes:
+        """Returns all the numbers, in a form that is quick to compare."""
+        return b"".join([values.tobytes() for values in self])
+
+
+class _Evaluation(NamedTuple):
+    """An evaluation of all groups, with the nodes in time that are in use."""
+
+    values: bytes
+    tolerance: float
+    rule: Rule
+    sums: np.ndarray  # (chunks, 1 + derivatives, lanes)
+    sites: np.ndarray  # the solutions: the trial sites, or the kept ones once `keep_sites` has been called
+
+    def has_solved(self, values: bytes, tolerance: float) -> bool:
+        return self.tolerance <= tolerance and self.values == values
 
 
 class Integral:
@@ -98,6 +115,7 @@ class Integral:
         self._trial_sites = zero_packs(self.n_groups, n_x + 1, n_x)
         self._has_trial = False
         self._is_cold = True
+        self._last: _Evaluation | None = None
 
         self._no_moments = zero_packs(0, 0, 0)
         matrix_operations = self.n_groups * (8 * psi_entries.size**3 + 20 * n_x**3)
@@ -132,6 +150,7 @@ class Integral:
     def use_hazards(self, hazards: Hazards) -> None:
         """Changes to other nodes in time for the same subjects, whose sites remain a good start."""
         self._hazards = hazards
+        self._last = None
 
     def use_rule(self, rule: Rule) -> None:
         self._rule = rule
@@ -152,22 +171,23 @@ class Integral:
         self._sites[:] = 0.0
         self._has_trial = False
         self._is_cold = True
+        self._last = None
 
-    def warm_up(self, values: KernelValues) -> None:
+    def warm_up(self, values: KernelValues, tolerance: float) -> None:
         """Solves the subjects' problems from nothing, and leaves the bound as the rule.
 
         Where that overflows, the associations grow to their values in steps, each starting from the last one's sites.
         """
         self._rule = BOUND
         self._is_cold = False
-        if self._solve_sites(values, fraction=1.0):
+        if self._solve_sites(values, fraction=1.0, tolerance=min(tolerance, _WARM_UP_TOLERANCE)):
             return
         for fraction in np.geomspace(1 / 64, 1, 19):
-            self._solve_sites(values, fraction)
+            self._solve_sites(values, fraction, _WARM_UP_TOLERANCE)
 
-    def _solve_sites(self, values: KernelValues, fraction: float) -> bool:
+    def _solve_sites(self, values: KernelValues, fraction: float, tolerance: float) -> bool:
         """Solves for the sites with C times ``fraction``. Keeps them and returns True unless that overflows."""
-        sums = self.evaluate(values._replace(c_transposed=fraction * values.c_transposed), _WARM_UP_TOLERANCE)
+        sums = self.evaluate(values._replace(c_transposed=fraction * values.c_transposed), tolerance)
         if not np.isfinite(sums[0]):
             return False
         self.keep_sites()
@@ -196,10 +216,6 @@ class Integral:
         kappa = parameters.gamma[len(parameters.gamma) - n_kappa :]
         return Families(self._kinds, kappa, _normal_rule(_DENSITY_NODES), _normal_rule(2))
 
-    def subject_states(self) -> SubjectStates:
-        """Returns the weights, the kept sites and the trial sites."""
-        return SubjectStates(self._weights, self._sites, self._trial_sites)
-
     # Values, gradients and moments
 
     def _run(
@@ -213,7 +229,7 @@ class Integral:
         n_threads: int,
     ) -> Output:
         """Runs the kernel over some groups. Each of ``n_chunks`` chunks of them has its own row of sums."""
-        subjects = self.subject_states()
+        subjects = SubjectStates(self._weights, self._sites, self._trial_sites)
         d = self.psi_entries.size
         n_operations = self._n_operations()
 
@@ -240,9 +256,17 @@ class Integral:
 
         return until_it_fits(attempt)
 
-    def solve_batch(self, parameters: Parameters, tolerance: float, groups: range) -> Output:
-        """Returns the bound's moments for some groups, and leaves their solutions in the trial sites."""
-        return self._run(parameters, BOUND, tolerance, groups, n_chunks=1, with_moments=True, n_threads=1)
+    def solved_states(self, values: KernelValues, tolerance: float, groups: range) -> SubjectStates:
+        """Returns the subjects' states, whose outgoing sites are the solutions for these groups at least.
+
+        Several threads may call this at once, with the same values and different groups.
+        """
+        last = self._last
+        if last is not None and last.has_solved(values.as_bytes(), tolerance):
+            return SubjectStates(self._weights, self._sites, last.sites)
+        self._last = None  # whose sites may be overwritten
+        self._run(self.parameters(values), BOUND, tolerance, groups, n_chunks=1, with_moments=False, n_threads=1)
+        return SubjectStates(self._weights, self._sites, self._trial_sites)
 
     def _n_operations(self) -> int:
         """Returns a rough count of the operations on packs in an evaluation."""
@@ -254,20 +278,35 @@ class Integral:
     def _run_all(self, values: KernelValues, tolerance: float, n_chunks: int, with_moments: bool = False) -> Output:
         """Runs the kernel over all groups, under the rule in use."""
         self._has_trial = True
+        self._last = None
         parameters = self.parameters(values)
         groups = range(self.n_groups)
         return self._run(parameters, self._rule, tolerance, groups, n_chunks, with_moments, self._n_threads)
 
+    def _sums_by_chunk(self, values: KernelValues, tolerance: float, n_chunks: int) -> np.ndarray:
+        """Returns the weighted sums of an evaluation, which is not repeated if it was the last. They are read-only."""
+        key = values.as_bytes()
+        last = self._last
+        if last is not None and last.has_solved(key, tolerance):
+            if last.rule is self._rule and len(last.sums) == n_chunks:
+                return last.sums
+
+        sums = self._run_all(values, tolerance, n_chunks).sums
+        sums.flags.writeable = False
+        # A chunk stops at its first failure, and a start from other sites may yet succeed.
+        if n_chunks <= _MAX_CHUNKS and np.isfinite(sums[:, 0]).all():
+            self._last = _Evaluation(key, tolerance, self._rule, sums, self._trial_sites)
+        return sums
+
     def evaluate(self, values: KernelValues, tolerance: float) -> np.ndarray:
         """Returns the weighted sum of the subjects' log integrals, followed by its gradient."""
-        n_chunks = min(_MAX_CHUNKS, divide_rounding_up(self.n_groups, 2))
-        sums = self._run_all(values, tolerance, n_chunks).sums
+        sums = self._sums_by_chunk(values, tolerance, min(_MAX_CHUNKS, self.n_groups))
         with np.errstate(invalid="ignore", over="ignore"):
             return sums.sum(axis=0).sum(axis=1)
 
     def evaluate_each(self, values: KernelValues, tolerance: float) -> np.ndarray:
-        """Returns each subject's weighted term of `evaluate`, as (groups, 1 + derivatives, lanes)."""
-        return self._run_all(values, tolerance, n_chunks=self.n_groups).sums
+        """Returns each subject's weighted term of `evaluate`, as a read-only (groups, 1 + derivatives, lanes)."""
+        return self._sums_by_chunk(values, tolerance, n_chunks=self.n_groups)
 
     def moments(self, values: KernelValues, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Returns the random effects' conditional means (groups, d, lanes) and covariances (groups, d, d, lanes)."""

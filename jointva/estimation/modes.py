@@ -17,7 +17,6 @@ _WEAK_STANDARD_ERROR = 0.35  # of an association, per standard deviation of what
 _MOST_SEARCHED = 3  # associations
 _JUMP = 3.0  # standard errors, from the first maximum to another start
 _MAX_STEPS = 60  # from each start
-_STEPS_BETWEEN_CHECKS = 3
 _DISTINCT = 1.0  # standard errors between two maxima
 _RETURNED = 0.3  # a search this near the first maximum, in standard errors and in value, will end there
 _FRACTION_OF_ALLOWANCE = 0.5  # that the whole search may use
@@ -68,20 +67,20 @@ def _leaves_maximum(search: Optimiser, first: RivalMaximum, standard_errors: np.
     scale = np.maximum(standard_errors, 1e-6)  # an association that is held fixed has no standard error
     while True:
         first_step = search.n_steps
-        has_converged = search.maximise(ROUGH_TOLERANCE / 10, _STEPS_BETWEEN_CHECKS)
+        has_converged = search.maximise(ROUGH_TOLERANCE / 10, max_steps=1)
         distance = (np.abs(search.theta - first.theta)[alpha] / scale).max()
         if has_converged:
             return bool(distance > _DISTINCT)
         if distance < _RETURNED and abs(search.value - first.value) < _RETURNED:
             return False
-        if search.n_steps < first_step + _STEPS_BETWEEN_CHECKS:
+        if search.n_steps == first_step:
             return None
 
 
 def _search_from(start: np.ndarray, first: Optimiser, work_limit: float, noise: float) -> Optimiser:
     """Returns an optimiser at theta = ``start``, for the objective of ``first``, whose rules have this ``noise``."""
     first.objective.forget_sites()
-    search = Optimiser(first.objective, first.constraints, start, _MAX_STEPS, first.on_step)
+    search = Optimiser(first.objective, first.constraints, start, _MAX_STEPS, first.on_step, starts_far=True)
     search.expect_quadrature_noise(noise)
     search.limit_work(work_limit)
     return search

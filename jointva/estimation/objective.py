@@ -12,7 +12,6 @@ from ..parameters.gamma_map import GammaMap
 from ..parameters.layout import ParameterLayout
 from ..parameters.parameterisation import pivoted_root
 from ..quadrature.rules import QuadratureSpec, first_quadrature
-from .bound_hessian import has_analytic_hessian
 from .budget import Costs
 from .integral import KernelValues
 from .shard_objective import EvaluationRequest, ShardObjective, SiteAction, moments_of_shards
@@ -95,9 +94,11 @@ class Objective:
         return min(n_x, self.n_axes)
 
     @property
-    def has_analytic_hessian(self) -> bool:
-        """Whether the bound's Hessian has a closed form."""
-        return has_analytic_hessian(self.design_info.specs)
+    def hessian_stride(self) -> int:
+        """A sampled Hessian is estimated from one subject in so many."""
+        is_large = len(self.layout) >= _MANY_PARAMETERS
+        sample_size = _HESSIAN_SAMPLE_SIZE // 10 if is_large else _HESSIAN_SAMPLE_SIZE
+        return max(self.n_subjects // sample_size, 1)
 
     @property
     def has_densities(self) -> bool:
@@ -278,25 +279,25 @@ class Objective:
     ) -> np.ndarray:
         """Returns the Hessian of the penalised bound, with a bound for the entry term too unless ``accurate``.
 
-        Where there is no analytic one, minus the scores' covariance stands in. That is good enough for choosing steps,
-        as is a Hessian that is ``sampled`` from some of the subjects.
+        One that is ``sampled`` from some of the subjects is good enough for choosing steps.
         """
         self._work += self.costs.hessian(self._time_level)
-        if self.has_analytic_hessian:
-            hessian = self._analytic_hessian(theta, root, accurate, sampled)
-        else:
-            hessian = -self.score_covariance(theta, root)
+        stride = self.hessian_stride if sampled else 1
+        return self._with_penalty(self._unpenalised_hessian(theta, root, accurate, stride))
+
+    def hessian_from_scores(self, theta: np.ndarray, root: np.ndarray | None = None) -> np.ndarray:
+        """Returns a cheap and rough `hessian`, in which minus the scores' covariance stands in for the bound's."""
+        self._work += self.costs.evaluation(self._time_level)
+        return self._with_penalty(-self.score_covariance(theta, root))
+
+    def _with_penalty(self, hessian: np.ndarray) -> np.ndarray:
         if not len(self._smoothing):
             return hessian
         return hessian - self.penalty_root.T @ self.penalty_root
 
-    def _analytic_hessian(
-        self, theta: np.ndarray, root: np.ndarray | None, accurate: bool, sampled: bool
+    def _unpenalised_hessian(
+        self, theta: np.ndarray, root: np.ndarray | None, accurate: bool, stride: int
     ) -> np.ndarray:
-        stride = 1
-        if sampled:
-            sample_size = _HESSIAN_SAMPLE_SIZE if len(theta) < _MANY_PARAMETERS else _HESSIAN_SAMPLE_SIZE // 10
-            stride = max(self.n_subjects // sample_size, 1)
         hessian = self._sum_over_shards(ShardObjective.hessian, self.request(theta, root), accurate, stride)
         if self._gamma_map is None:
             return hessian

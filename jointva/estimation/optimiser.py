@@ -5,7 +5,6 @@ The subjects' own problems are solved within each evaluation of the objective, s
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import partial
 
 import numpy as np
 
@@ -15,16 +14,14 @@ from ..optim.richardson import richardson_hessian
 from ..parameters.constraints import Constraints
 from ..parameters.parameterisation import Parameterisation, ParameterPoint
 from .objective import Objective
+from .schedule import CurvatureSchedule
 
-Gradient = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from theta and a root of Psi, to a gradient in theta
 StepCallback = Callable[[float, float], None]  # is told the value, and the gain that is predicted to be left
 
-_SAMPLED_HESSIANS = 4  # later ones need every subject, since a sample can miss a rare level
-_SLOW_STEPS = 30  # after so many, differences replace the scores' covariance
 _INNER_ERROR_FRACTION = 1e-4  # of the predicted gain, that the subjects' solutions may leave in all
 _MOST_SHORT_STEPS = 3  # in a row
-_FIRST_ROUND = 2  # steps between the first two Hessians
-_LONGEST_ROUND = 12  # steps between Hessians, for a small model
+_SCORE_DAMPING = 2.0  # keeps a step by the scores' covariance shorter than one over this, along each eigenvector
+_CHEAP_STRIDE = 4  # a Hessian from one subject in so many costs no more than an evaluation or two
 
 
 def _difference_steps(curvatures: np.ndarray, order: int) -> np.ndarray:
@@ -59,12 +56,15 @@ class Optimiser:
         theta: np.ndarray,
         max_steps: int,
         on_step: StepCallback = _report_nothing,
+        starts_far: bool = False,
     ) -> None:
+        """``starts_far`` says that theta is a mere guess, from which the first steps need no Hessian."""
         self.objective = objective
         self.constraints = constraints
         self.max_steps = max_steps
         self.n_steps = 0
-        self._n_hessians = 0  # that `maximise` has asked for
+        self._sample_is_cheap = objective.hessian_stride >= _CHEAP_STRIDE
+        self._schedule = CurvatureSchedule(starts_with_scores=starts_far and not self._sample_is_cheap)
         self._on_step = on_step
         self._quadrature_noise = 0.0
         self._affordable_points: int | None = None
@@ -194,6 +194,7 @@ class Optimiser:
         self.point = point
         self.location = self._trial_location
         self.theta_gradient = self._trial_theta_gradient
+        self._evaluated_location = self.location
         self.objective.keep_sites()
 
     def evaluate_at(self, coordinates: np.ndarray) -> tuple[Point, np.ndarray]:
@@ -228,8 +229,10 @@ class Optimiser:
         self.location = self.parameterisation.centre
         self.theta_gradient = np.zeros(len(theta))
         self.inverse_information = None
-        self._steps_until_hessian = 0
-        self._round_length = _FIRST_ROUND
+        # `recentre` changes the root of Psi. A Hessian at the root that was evaluated need not solve for the sites.
+        self._evaluated_location = self.location
+        self._gain_before_step = np.inf
+        self._schedule.start_again()
         if not self.parameterisation.is_feasible:
             return
 
@@ -249,68 +252,67 @@ class Optimiser:
 
     def analytic_hessian(self, accurate: bool, sampled: bool = False) -> np.ndarray:
         """Returns `Objective.hessian` at the present point."""
-        theta_hessian = self.objective.hessian(self.theta, self.location.root, accurate, sampled)
+        location = self._evaluated_location
+        theta_hessian = self.objective.hessian(location.theta, location.root, accurate, sampled)
         return self.parameterisation.hessian(self.theta_gradient, theta_hessian)
 
-    def _gradient_at(self, gradient: Gradient | None, coordinates: np.ndarray) -> np.ndarray:
-        """Returns the objective's gradient, or else ``gradient``, in the free coordinates."""
+    def _gradient_at(self, coordinates: np.ndarray) -> np.ndarray:
+        """Returns the objective's gradient in the free coordinates."""
         self.report_progress()
         location = self.parameterisation.locate(coordinates)
         if location is None:
             return np.full(len(coordinates), np.nan)
-        if gradient is None:
-            _, theta_gradient = self.objective.evaluate(location.theta, location.root)
-        else:
-            theta_gradient = gradient(location.theta, location.root)
+        _, theta_gradient = self.objective.evaluate(location.theta, location.root)
         return self.parameterisation.gradient(location, theta_gradient)
 
     def _solving_tightly(self) -> AbstractContextManager[None]:
         """Solves the subjects' problems to the many digits that differences of gradients need."""
         return self.objective.with_tolerance(1e-4 * self.objective.default_tolerance)
 
-    def differenced_hessian(self, approximate: np.ndarray, order: int, gradient: Gradient | None = None) -> np.ndarray:
-        """Returns a Hessian from differences of the objective's gradient, or of another, with an error of ``order``.
+    def differenced_hessian(self, approximate: np.ndarray, order: int) -> np.ndarray:
+        """Returns a Hessian from differences of the objective's gradient, with an error of ``order``.
 
         The steps follow the eigenvectors of an ``approximate`` Hessian, and are a fraction of a standard error long.
         """
         curvature = Curvature.of(np.nan_to_num(approximate))
         steps = curvature.vectors * _difference_steps(curvature.values, order)
         with self._solving_tightly():
-            return richardson_hessian(partial(self._gradient_at, gradient), self.point.x, steps, order)
+            return richardson_hessian(self._gradient_at, self.point.x, steps, order)
 
     def hessian_times(self, direction: np.ndarray, curvature: float) -> np.ndarray:
         """Returns the Hessian times a unit vector, along which it has about this curvature, from two evaluations."""
         length = _difference_steps(np.array(curvature), order=2)
         with self._solving_tightly():
-            ahead = self._gradient_at(None, self.point.x + length * direction)
-            behind = self._gradient_at(None, self.point.x - length * direction)
+            ahead = self._gradient_at(self.point.x + length * direction)
+            behind = self._gradient_at(self.point.x - length * direction)
         return (ahead - behind) / (2 * length)
+
+    def _curvature_of(self, hessian: np.ndarray) -> Curvature:
+        """Returns a Hessian's curvature, or if that is not finite, one of a plausible size."""
+        if not np.isfinite(hessian).all():
+            hessian = -self.objective.n_subjects * np.eye(len(hessian))
+        return Curvature.of(hessian)
 
     def use_hessian(self, hessian: np.ndarray, n_steps: int | None = None) -> Curvature:
         """Restarts BFGS from a Hessian, and returns its curvature. The next is due after ``n_steps``, or one round."""
-        size = len(hessian)
-        if not np.isfinite(hessian).all():
-            hessian = -self.objective.n_subjects * np.eye(size)
-        curvature = Curvature.of(hessian)
+        curvature = self._curvature_of(hessian)
         self.inverse_information = curvature.inverse(self.point.gradient)
-        self._steps_until_hessian = self._round_length if n_steps is None else n_steps
-
-        if self.objective.has_analytic_hessian and self.objective.main_rule.is_bound:
-            # A Hessian costs more gradients the more parameters there are.
-            self._round_length = min(self._round_length + 1 + size // 100, _LONGEST_ROUND + size // 25)
-        else:  # near the maximum, what the steps have learnt is better than an approximate Hessian
-            self._round_length = min(2 * self._round_length, 20 + size)
+        self._schedule.begin_round(len(hessian), not self.objective.main_rule.is_bound, n_steps)
         return curvature
 
     def renew_curvature(self, sampled: bool = False) -> Curvature:
         """Recentres, restarts BFGS from a Hessian that is good enough for choosing steps, and returns its curvature."""
-        objective = self.objective
         self.recentre()
-        hessian = self.analytic_hessian(accurate=False, sampled=sampled)
-        # The scores' covariance is cheap, but misleads where the model is far from the data.
-        if not objective.has_analytic_hessian and self.n_steps >= _SLOW_STEPS and objective.main_rule.is_bound:
-            hessian = self.differenced_hessian(hessian, order=1)
-        return self.use_hessian(hessian)
+        return self.use_hessian(self.analytic_hessian(accurate=False, sampled=sampled))
+
+    def _renew_from_scores(self) -> None:
+        """Recentres, and restarts BFGS from the scores' covariance. That can be far too flat, so it is damped."""
+        self.recentre()
+        location = self._evaluated_location
+        theta_hessian = self.objective.hessian_from_scores(location.theta, location.root)
+        curvature = self._curvature_of(self.parameterisation.hessian(self.theta_gradient, theta_hessian))
+        self.inverse_information = curvature.damped(self.point.gradient, _SCORE_DAMPING).inverse()
+        self._schedule.begin_round_from_scores(self.gain)
 
     def theta_covariance(self, curvature: Curvature) -> np.ndarray:
         """Returns the covariance of theta that a curvature in the free coordinates implies, for weights of mean one."""
@@ -320,10 +322,20 @@ class Optimiser:
     # Maximising
 
     def _solving_loosely(self) -> AbstractContextManager[None]:
-        """Solves the subjects' problems to fewer digits, the farther the maximum is."""
+        """Solves the subjects' problems to fewer digits, the farther the maximum was before the latest step."""
         objective = self.objective
-        tolerable_error = _INNER_ERROR_FRACTION * min(self.gain, 100.0) / objective.n_subjects
+        tolerable_error = _INNER_ERROR_FRACTION * min(self._gain_before_step, 100.0) / objective.n_subjects
         return objective.with_tolerance(max(objective.tolerance, tolerable_error))
+
+    def _begin_round(self) -> None:
+        """Restarts BFGS from the cheapest curvature that will do."""
+        schedule = self._schedule
+        with self._solving_loosely():
+            if schedule.scores_will_do and self.objective.main_rule.is_bound:
+                self._renew_from_scores()
+            if schedule.is_due:
+                self.renew_curvature(sampled=schedule.sample_will_do)
+                schedule.count_hessian()
 
     def _falls_short(self, new: Point, promised_gain: float) -> bool:
         """Says whether a step gained next to nothing of what was promised, as when a quadrature is too coarse."""
@@ -333,32 +345,32 @@ class Optimiser:
     def maximise(self, tolerance: float, max_steps: float = np.inf) -> bool:
         """Takes up to ``max_steps`` further steps. Returns whether the predicted gain fell below the tolerance."""
         last_step = min(self.max_steps, self.n_steps + max_steps)
+        schedule = self._schedule
         n_short_steps = 0
-        while np.isfinite(self.value) and self.gain >= tolerance:
+        while np.isfinite(self.value) and (self.gain >= tolerance or schedule.is_from_scores):
             if self.n_steps >= last_step or self.is_out_of_work or n_short_steps == _MOST_SHORT_STEPS:
                 return False
 
-            has_new_hessian = self._steps_until_hessian == 0
-            if has_new_hessian:
-                with self._solving_loosely():
-                    self.renew_curvature(sampled=self._n_hessians < _SAMPLED_HESSIANS)
-                self._n_hessians += 1
-                if self.gain < tolerance:
+            has_new_hessian = False
+            if schedule.is_due:
+                self._begin_round()
+                has_new_hessian = not schedule.is_from_scores
+                if has_new_hessian and self.gain < tolerance:
                     break
 
             assert self.inverse_information is not None
-            promised_gain = self.gain
+            self._gain_before_step = promised_gain = self.gain
             with self._solving_loosely():
                 point = bfgs_step(self._evaluate, self.point, self.inverse_information, self.noise)
             if point is None:  # the line search failed, so only a new Hessian can help
                 if has_new_hessian:
                     return False
-                self._steps_until_hessian = 0
+                schedule.end_round()
                 continue
 
             n_short_steps = n_short_steps + 1 if self._falls_short(point, promised_gain) else 0
             self._accept(point)
-            self._steps_until_hessian -= 1
+            schedule.count_step(promised_gain, self.gain, self._sample_is_cheap and schedule.sample_will_do)
             self.n_steps += 1
             self.report_progress()
         return bool(np.isfinite(self.value))

@@ -116,7 +116,7 @@ class ShardObjective:
         _apply_site_action(main, request.site_action)
         if request.main is not None:
             if main.is_cold:
-                main.warm_up(request.values)
+                main.warm_up(request.values, request.tolerance)
             main.use_rule(request.main.rule)
 
         entry = self.entry
@@ -127,7 +127,7 @@ class ShardObjective:
         if request.entry is None:
             return None
         if entry.integral.is_cold:
-            entry.integral.warm_up(entry.reduced_values(request.values))
+            entry.integral.warm_up(entry.reduced_values(request.values), request.tolerance)
         entry.integral.use_rule(request.entry.rule)
         return entry
 
@@ -159,7 +159,7 @@ class ShardObjective:
         entry = self.prepare(request, n_threads)
         packed_terms = self.main.evaluate_each(request.values, request.tolerance)
         if entry is not None:
-            packed_terms -= entry.evaluate_each(request.values, request.tolerance)
+            packed_terms = packed_terms - entry.evaluate_each(request.values, request.tolerance)
         return self.packed.by_subject(packed_terms)[:, 1:]
 
     def score_products(self, request: EvaluationRequest, n_threads: int) -> np.ndarray:
@@ -167,7 +167,7 @@ class ShardObjective:
         root_weights = np.sqrt(self.weights)[:, None]
         divisors = np.where(root_weights > 0, root_weights, 1.0)
         factor = np.hstack([root_weights, self.scores(request, n_threads) / divisors])
-        return factor.T @ factor
+        return np.dot(factor.T, factor)  # which, unlike @, always lets other threads run
 
     def moments(self, request: EvaluationRequest) -> Moments:
         """Returns the conditional moments of the subjects' random effects, in standardised units."""

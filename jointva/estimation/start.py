@@ -13,6 +13,8 @@ _RANDOM_EFFECTS_VARIANCE = 0.6
 _ERROR_VARIANCE = 0.4
 _FRAILTY_VARIANCE = 0.3
 _EM_STEPS = 3
+_LEAST_EIGENVALUE = 0.05  # of the errors' correlations at the start
+_LEAST_VARIANCE_RATIO = 0.01  # of an error variance after a step that had to be mended, to that before it
 _MAX_RETREATS = 4  # points that are tried, each half as far from the default start as the last
 
 
@@ -38,8 +40,17 @@ def _first_guess(objective: Objective) -> np.ndarray:
     return theta
 
 
+def _is_well_conditioned(covariance: np.ndarray) -> bool:
+    """Says whether a covariance matrix has positive variances, and correlations that are far from singular."""
+    variances = np.diag(covariance)
+    if (variances <= 0).any():
+        return False
+    correlations = covariance / np.sqrt(np.outer(variances, variances))
+    return bool((np.linalg.eigvalsh(correlations) > _LEAST_EIGENVALUE).all())
+
+
 def _take_em_step(objective: Objective, theta: np.ndarray, gradient: np.ndarray) -> None:
-    """Updates the markers' Psi and error variances in place.
+    """Updates the markers' Psi and Sigma in place.
 
     With G the gradient in a covariance matrix S of n observations, the EM update is S + 2 S G S / n.
     """
@@ -58,8 +69,15 @@ def _take_em_step(objective: Objective, theta: np.ndarray, gradient: np.ndarray)
 
     marker_weights = [design_info.data_summary.markers[marker].weight for marker in design_info.specs.gaussian_markers]
     n_measurements = np.array(marker_weights) / objective.weight_unit
-    variances = layout.error_variance_positions
-    theta[variances] += 2 * theta[variances] ** 2 * gradient[variances] / n_measurements
+    sigma_entries = layout.sigma_entries
+    sigma = sigma_entries.matrix(theta[layout.sigma])
+    gradient_matrix = sigma_entries.gradient_matrix(gradient[layout.sigma])
+    change = 2 * sigma @ gradient_matrix @ sigma / np.maximum.outer(n_measurements, n_measurements)
+    updated = sigma + change * layout.resid_free
+    # With markers that are missing at some visits this is not quite EM, and could make Sigma indefinite.
+    if not _is_well_conditioned(updated):
+        updated = np.diag(np.maximum(np.diag(updated), _LEAST_VARIANCE_RATIO * np.diag(sigma)))
+    theta[layout.sigma] = sigma_entries.entries(updated)
 
 
 def default_start(objective: Objective) -> np.ndarray:

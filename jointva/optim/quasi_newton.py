@@ -32,6 +32,13 @@ class Curvature(NamedTuple):
             return cls(np.ones(size), np.eye(size))
         return cls(values, vectors)
 
+    def damped(self, gradient: np.ndarray, damping: float) -> "Curvature":
+        """Returns a positive curvature under which Newton's step is below 1 / ``damping`` along each eigenvector.
+
+        The eigenvalues may no longer be in order.
+        """
+        return Curvature(np.abs(self.values) + damping * np.abs(gradient @ self.vectors), self.vectors)
+
     def inverse(self, gradient: np.ndarray | None = None) -> np.ndarray:
         """Returns minus the inverse Hessian, made positive definite by taking the eigenvalues' absolute values.
 

@@ -7,7 +7,7 @@ principal axes come in order of how much the integrand bends along them. grid_se
 import math
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from itertools import product
 from typing import NamedTuple
@@ -17,7 +17,7 @@ import numpy as np
 from ..kernels.records import Rule, in_every_lane, zero_packs
 
 # A rule without points tells the kernels to compute the variational bound.
-BOUND = Rule(zero_packs(0, 0), zero_packs(0), np.zeros((0, 3), dtype=np.int64))
+BOUND = Rule(zero_packs(0, 0), zero_packs(0), np.zeros(0, dtype=np.int64), np.zeros((0, 5), dtype=np.int64))
 MOST_POINTS = 8_000  # in a sparse grid
 
 # The nodes along one axis, by level of refinement. Three is left out: those nodes are the roots of the cubic Hermite
@@ -103,9 +103,18 @@ def gauss_hermite(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
+class Grid(NamedTuple):
+    """A set of points for a standard normal expectation. `Rule` says what its rows and columns are."""
+
+    points: np.ndarray  # (points, axes)
+    log_weights: np.ndarray
+    columns: np.ndarray
+    inner_axis: int = -1
+
+
 @lru_cache(maxsize=1024)
-def product_grid(index: Index) -> tuple[np.ndarray, np.ndarray]:
-    """The points (points, axes) and their log weights. Corners of negligible weight are left out."""
+def product_grid(index: Index) -> Grid:
+    """The product of Gauss-Hermite rules along the axes. Corners of negligible weight are left out."""
     points = np.zeros((1, 0))
     log_weights = np.zeros((1, 1))  # a column for each axis, after one of zeros
     for level in index:
@@ -114,15 +123,20 @@ def product_grid(index: Index) -> tuple[np.ndarray, np.ndarray]:
         points = np.column_stack([points.repeat(len(nodes), axis=0), np.tile(nodes, n_so_far)])
         log_weights = np.column_stack([log_weights.repeat(len(nodes), axis=0), np.tile(np.log(weights), n_so_far)])
     totals = log_weights.sum(axis=1)
-    is_kept = totals - log_weights.min(axis=1) > math.log(_NEGLIGIBLE)
-    return points[is_kept], totals[is_kept]
+    kept = np.flatnonzero(totals - log_weights.min(axis=1) > math.log(_NEGLIGIBLE))
+
+    axes_with_nodes = np.flatnonzero(index)
+    if len(axes_with_nodes) < 2:  # one row would share nothing with another
+        return Grid(points[kept], totals[kept], np.zeros_like(kept))
+    inner_axis = int(axes_with_nodes[-1])
+    return Grid(points[kept], totals[kept], kept % _COUNTS[index[inner_axis]], inner_axis)
 
 
-def difference_terms(index: Index) -> Iterator[tuple[Index, int]]:
+@lru_cache(maxsize=4096)
+def difference_terms(index: Index) -> tuple[tuple[Index, int], ...]:
     """The product grids and signs whose sum is what a grid adds to all the coarser ones."""
     levels_by_axis = [(level, level - 1) if level else (0,) for level in index]
-    for lower in product(*levels_by_axis):
-        yield lower, (-1) ** (sum(index) - sum(lower))
+    return tuple((lower, (-1) ** (sum(index) - sum(lower))) for lower in product(*levels_by_axis))
 
 
 def with_coarser(indices: Iterable[Index]) -> set[Index]:
@@ -130,17 +144,35 @@ def with_coarser(indices: Iterable[Index]) -> set[Index]:
     return {lower for index in indices for lower in product(*(range(level + 1) for level in index))}
 
 
-def _as_rule(grids: Sequence[tuple[np.ndarray, np.ndarray]], coefficients: Sequence[int]) -> Rule:
+def _smolyak_coefficients(indices: Iterable[Index]) -> dict[Index, int]:
+    """The product grids that a sparse grid combines, in order, each with its coefficient."""
+    coefficients: Counter[Index] = Counter()
+    for index in with_coarser(indices):
+        for lower, sign in difference_terms(index):
+            coefficients[lower] += sign
+    return {index: coefficients[index] for index in sorted(coefficients) if coefficients[index]}
+
+
+def count_points(indices: Iterable[Index]) -> int:
+    """The number of points in a sparse grid, without making it."""
+    return sum(len(product_grid(index).points) for index in _smolyak_coefficients(indices))
+
+
+def _as_rule(grids: Sequence[Grid], coefficients: Sequence[int]) -> Rule:
     """Puts the grids' points end to end. Trailing axes along which no grid has nodes are dropped."""
-    points = np.concatenate([grid_points for grid_points, _ in grids])
-    log_weights = np.concatenate([grid_weights for _, grid_weights in grids])
+    points = np.concatenate([grid.points for grid in grids])
+    log_weights = np.concatenate([grid.log_weights for grid in grids])
+    columns = np.concatenate([grid.columns for grid in grids], dtype=np.int64)
     n_axes = 1 + np.flatnonzero(points.any(axis=0)).max(initial=-1)
 
-    ends = np.cumsum([len(grid_points) for grid_points, _ in grids])
-    starts = np.append(0, ends[:-1])
-    has_nodes = [grid_points[:, :n_axes].any(axis=0) for grid_points, _ in grids]
-    table = np.column_stack([starts, ends, coefficients, has_nodes]).astype(np.int64)
-    return Rule(in_every_lane(points[:, :n_axes]), in_every_lane(log_weights), np.ascontiguousarray(table))
+    table = []
+    start = 0
+    for grid, coefficient in zip(grids, coefficients, strict=True):
+        end = start + len(grid.points)
+        has_nodes = grid.points[:, :n_axes].any(axis=0)
+        table.append([start, end, coefficient, grid.inner_axis, 1 + grid.columns.max(), *has_nodes])
+        start = end
+    return Rule(in_every_lane(points[:, :n_axes]), in_every_lane(log_weights), columns, np.array(table, dtype=np.int64))
 
 
 @lru_cache(maxsize=256)
@@ -149,13 +181,10 @@ def sparse_rule(indices: tuple[Index, ...]) -> Rule:
 
     The kernels combine the logarithms of the grids' integrals, each of which is a sum of positive terms.
     """
-    coefficients: Counter[Index] = Counter()
-    for index in with_coarser(indices):
-        coefficients.update(dict(difference_terms(index)))
-    used = sorted(index for index, coefficient in coefficients.items() if coefficient)
-    if not used:
+    coefficients = _smolyak_coefficients(indices)
+    if not coefficients:
         return BOUND
-    return _as_rule([product_grid(index) for index in used], [coefficients[index] for index in used])
+    return _as_rule([product_grid(index) for index in coefficients], list(coefficients.values()))
 
 
 def _tilted_to_normal_moments(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -184,4 +213,5 @@ def sampled_rule(n_axes: int, n_samples: int, seed: int) -> Rule:
     half = _WIDENING * ndtri(uniform)
     weights = np.exp(-0.5 * (1 - _WIDENING**-2) * (half**2).sum(axis=1))
     weights = _tilted_to_normal_moments(half, weights)
-    return _as_rule([(np.vstack([half, -half]), np.tile(np.log(weights / 2), 2))], [1])
+    grid = Grid(np.vstack([half, -half]), np.tile(np.log(weights / 2), 2), np.zeros(2 * len(half), dtype=np.int64))
+    return _as_rule([grid], [1])

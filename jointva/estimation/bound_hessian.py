@@ -94,11 +94,11 @@ class BoundHessian:
                 batch.start,
             )
 
-            # The kernel leaves the large products over subjects to BLAS.
+            # The kernel leaves the large products over subjects to BLAS. Unlike @, np.dot always frees the GIL.
             linear, quadratic, moment_shift, site_shift = map(_as_matrix, factors)
-            hessian[:alpha_end, :alpha_end] += linear @ linear.T
-            hessian[beta_end:alpha_end, beta_end:alpha_end] += quadratic @ quadratic.T
-            hessian[:, :psi_end] -= site_shift @ moment_shift.T
+            hessian[:alpha_end, :alpha_end] += np.dot(linear, linear.T)
+            hessian[beta_end:alpha_end, beta_end:alpha_end] += np.dot(quadratic, quadratic.T)
+            hessian[:, :psi_end] -= np.dot(site_shift, moment_shift.T)
         return hessian
 
     def _batch_size(self) -> int:

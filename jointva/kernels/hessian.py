@@ -15,19 +15,19 @@ from .hazards import fixed_predictor
 from .lanes import Pack, lane_sum, splat, sqrt
 from .linalg import (
     add_scaled,
-    add_symmetric,
     apply,
     assign,
     cholesky,
+    divide_by_root,
     dot,
-    gram,
-    posterior_root,
+    identity,
     set_scaled,
     times_transposed,
     transposed,
 )
 from .markers import INDEX, MARKER, Run, centre_residuals, open_run
 from .node_products import node_products
+from .products import add_product, product
 from .records import Factors, Families, Hazards, Indices, PackedVisits, Parameters, SubjectStates
 from .scores import Posterior, Scores, add_association_scores, add_marker_scores, score_covariances, site_posterior
 
@@ -139,70 +139,65 @@ def _add_psi_terms(
 
 
 @routine
-def _add_site_terms(
-    arena: Arena,
-    direct: Matrix,
-    weight: Pack,
-    products: Matrix,
-    statistics_covariance: Matrix,
-    curvature: Matrix,
-    site_pairs: Table,
-) -> tuple[Matrix, Matrix]:
-    """Adds the Hessian in gamma. Returns how the site falls as the statistics' means rise, and as gamma does.
+def _let_site_respond(
+    arena: Arena, products: Matrix, statistics_covariance: Matrix, curvature: Matrix, site_pairs: Table
+) -> None:
+    """Turns `node_products` into minus the Hessian in the statistics' means and gamma, with the site at its best.
 
-    N and E are those two responses before the site's fall feeds back on the means. With that feedback they are
-    N - N Xi N and E - E Xi N, where Xi is the statistics' covariance after the information N.
+    The columns N for the statistics say how the site falls, and that fall feeds back on the means. This takes N Xi N'
+    from the products, where Xi is the statistics' covariance after the information in their own rows of N.
     """
     n_statistics = len(site_pairs)
-    n_gamma = len(products) - n_statistics
-    n = new_matrix(arena, n_statistics, n_statistics)
-    e = new_matrix(arena, n_gamma, n_statistics)
     for i in range(n_statistics):
         for j in range(i + 1):
-            n[i, j] = products[i, j]
-            if site_pairs[i, 1] < 0 and site_pairs[j, 1] < 0:  # both are entries of x
-                n[i, j] -= curvature[site_pairs[i, 0], site_pairs[j, 0]]
-            n[j, i] = n[i, j]
-    for k in range(n_gamma):
-        assign(e[k], products[n_statistics + k])
+            if site_pairs[i, 1] < 0 and site_pairs[j, 1] < 0:  # both are entries of x, whose moves cost variance
+                products[i, j] -= curvature[site_pairs[i, 0], site_pairs[j, 0]]
+            products[j, i] = products[i, j]
 
-    root = cholesky(arena, statistics_covariance)
-    xi_root, _ = posterior_root(arena, root, transposed(arena, root), n)
-    xi = gram(arena, xi_root)
-    e_xi = times_transposed(arena, e, xi)
-    gamma_start = len(direct) - n_gamma
-    for k in range(n_gamma):
-        for other in range(k + 1):
-            term = dot(e_xi[k], e[other]) - products[n_statistics + k, n_statistics + other]
-            direct[gamma_start + k, gamma_start + other] += lane_sum(weight * term)
-
-    add_scaled(as_vector(e), splat(-1.0), as_vector(times_transposed(arena, e_xi, n)))
-    by_means = new_matrix(arena, n_statistics, n_statistics)
-    assign(as_vector(by_means), as_vector(n))
-    add_symmetric(by_means, -1.0, times_transposed(arena, n, xi), n)
-    return by_means, e
+    # With R R' for the statistics' covariance, Xi is R (I + R'NR)^-1 R'.
+    root_t = transposed(arena, cholesky(arena, statistics_covariance))
+    n_root = product(arena, products, root_t, n_statistics)
+    inner = identity(arena, n_statistics)
+    add_product(inner, splat(1.0), root_t, transposed(arena, n_root[0:n_statistics]), n_statistics, True)
+    feedback, _ = divide_by_root(arena, n_root, inner)
+    add_product(products, splat(-1.0), feedback, feedback, n_statistics, True)
+    for i in range(n_statistics):
+        for j in range(i):
+            products[j, i] = products[i, j]
 
 
 @routine
 def _write_factors(
-    factors: Factors, slot: int, weight: Pack, scores: Scores, with_statistics: Matrix, by_psi: Matrix, by_means: Matrix
+    arena: Arena,
+    factors: Factors,
+    slot: int,
+    weight: Pack,
+    scores: Scores,
+    with_statistics: Matrix,
+    by_psi: Matrix,
+    responses: Matrix,
 ) -> None:
-    """Writes one group's factors, for all parameters but gamma. ``slot`` is the group's position in the batch."""
+    """Writes one group's factors. ``slot`` is its place in the batch, and `_let_site_respond` gives ``responses``."""
     psi_start = len(factors.linear)  # which is also where the site's statistics start among the scores
-    n_statistics = len(by_means)
+    gamma_start = len(factors.moment_shift)
+    n_statistics = with_statistics.shape[1]
+    root_weight = sqrt(weight)
     for row in range(psi_start):
-        set_scaled(factors.linear[row, slot], sqrt(weight), scores.gradients[row])
+        set_scaled(factors.linear[row, slot], root_weight, scores.gradients[row])
     for row in range(len(factors.quadratic)):
-        set_scaled(factors.quadratic[row, slot], sqrt(weight), scores.hessians[row])
-    for row in range(len(factors.moment_shift)):
-        shift = factors.moment_shift[row, slot]
+        set_scaled(factors.quadratic[row, slot], root_weight, scores.hessians[row])
+
+    moment_shift = new_matrix(arena, gamma_start, n_statistics)
+    assign(as_vector(moment_shift[0:psi_start]), as_vector(with_statistics))
+    for row in range(psi_start, gamma_start):
         for statistic in range(n_statistics):
-            if row < psi_start:
-                shift[statistic] = with_statistics[row, statistic]
-            else:
-                shift[statistic] = by_psi[psi_start + statistic, row - psi_start]
-        for statistic in range(n_statistics):
-            factors.site_shift[row, slot, statistic] = weight * dot(shift, by_means[statistic])
+            moment_shift[row, statistic] = by_psi[psi_start + statistic, row - psi_start]
+    site_shift = product(arena, moment_shift, responses[0:n_statistics], n_statistics)
+    for row in range(gamma_start):
+        assign(factors.moment_shift[row, slot], moment_shift[row])
+        set_scaled(factors.site_shift[row, slot], weight, site_shift[row])
+    for row in range(gamma_start, len(factors.site_shift)):
+        set_scaled(factors.site_shift[row, slot], weight, responses[n_statistics + row - gamma_start])
 
 
 @entry_point
@@ -274,8 +269,9 @@ def differentiate_groups(
         predictor = fixed_predictor(arena, hazards, group, theta.gamma)
         x_mean = apply(arena, theta.c_transposed, mean)
         products = node_products(arena, hazards, families, group, predictor, x_mean, x_covariance, site_pairs)
-        among_statistics = with_statistics[psi_start:n_rows]
-        by_means, by_gamma = _add_site_terms(arena, direct, weight, products, among_statistics, curvature, site_pairs)
-        _write_factors(factors, slot, weight, scores, with_statistics, by_psi, by_means)
-        for k in range(len(by_gamma)):
-            set_scaled(factors.site_shift[gamma_start + k, slot], weight, by_gamma[k])
+        _let_site_respond(arena, products, with_statistics[psi_start:n_rows], curvature, site_pairs)
+        for k in range(len(theta.gamma)):
+            in_gamma = products[len(site_pairs) + k][len(site_pairs) : len(products)]
+            for other in range(k + 1):
+                direct[gamma_start + k, gamma_start + other] -= lane_sum(weight * in_gamma[other])
+        _write_factors(arena, factors, slot, weight, scores, with_statistics, by_psi, products)

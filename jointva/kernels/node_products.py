@@ -6,7 +6,7 @@ derivative is a sum over nodes of two such rows, times one of the term's three *
 the mean, in both, or in half the variance. For a hazard all three are its mass.
 """
 
-from .blocks import Arena, Matrix, Table, Vector, new_matrix, zero_matrix
+from .blocks import Arena, Matrix, Table, Vector, new_matrix, new_vector, zero_matrix
 from .compiling import routine
 from .densities import density_level
 from .density_means import density_mean, mean_bends
@@ -14,6 +14,7 @@ from .hazards import TimeNodes, event_nodes
 from .intervals import interval_products
 from .lanes import Pack, at_most, exp, magnitude, splat, where
 from .linalg import assign, dot
+from .products import add_product
 from .records import CENSORED, CENSORING_INTERVALS, HAZARD, LINK_STRIDE, ORDINAL, Families, Hazards
 from .terms import density_parameters, node_moments, response_rows, subtract_by_kappa
 
@@ -52,8 +53,8 @@ def _block_rows(arena: Arena, nodes: TimeNodes) -> Matrix:
 
 
 @routine
-def _row_products(arena: Arena, nodes: TimeNodes, rows: Matrix, bends: Matrix) -> Matrix:
-    """Returns the lower triangle of the rows' products, weighted by the bends, which are (3, nodes)."""
+def _density_products(arena: Arena, nodes: TimeNodes, rows: Matrix, bends: Matrix) -> Matrix:
+    """Returns the lower triangle of a marker's products of rows, weighted by the bends, which are (3, nodes)."""
     products = new_matrix(arena, len(rows), len(rows))
     weighted = new_matrix(arena, 2, rows.shape[1])  # for a row that moves the mean, and one that moves the variance
     for i in range(len(rows)):
@@ -175,14 +176,18 @@ def _density_bends(
 
 
 @routine
-def _hazard_bends(arena: Arena, nodes: TimeNodes, eta: Vector, variance: Vector) -> Matrix:
-    """Returns the three bends of each of an event's nodes. ``eta`` and ``variance`` are its nodes' alone."""
-    bends = new_matrix(arena, 3, len(eta))
+def _hazard_products(arena: Arena, nodes: TimeNodes, rows: Matrix, eta: Vector, variance: Vector) -> Matrix:
+    """Returns the lower triangle of an event's products of rows. ``eta`` and ``variance`` are its nodes' alone."""
+    mass = new_vector(arena, len(eta))
     for q in range(len(eta)):
-        mass = nodes.weights[q] * exp(eta[q] + 0.5 * variance[q])
-        for order in range(3):
-            bends[order, q] = mass
-    return bends
+        mass[q] = nodes.weights[q] * exp(eta[q] + 0.5 * variance[q])
+    weighted = new_matrix(arena, len(rows), len(eta))
+    for i in range(len(rows)):
+        for q in range(len(eta)):
+            weighted[i, q] = mass[q] * rows[i, q]
+    products = zero_matrix(arena, len(rows), len(rows))
+    add_product(products, splat(1.0), weighted, rows, len(eta), True)
+    return products
 
 
 @routine
@@ -215,13 +220,13 @@ def node_products(
             first_statistic += 1
 
         if families is None or families.kinds[block, 0] == HAZARD:
-            of_rows = _row_products(arena, nodes, rows, _hazard_bends(arena, nodes, eta, variance))
+            of_rows = _hazard_products(arena, nodes, rows, eta, variance)
         elif families.kinds[block, 0] == CENSORING_INTERVALS:
             of_rows = interval_products(arena, nodes, rows, all_eta, covariance, families.rule)
         else:
             responses = response_rows(hazards, group, block)
             bends = _density_bends(arena, nodes, responses, families, block, eta, variance)
-            of_rows = _row_products(arena, nodes, rows, bends)
+            of_rows = _density_products(arena, nodes, rows, bends)
             _add_kappa_products(
                 arena, products, nodes, responses, families, block, rows, eta, variance, first_statistic, first_gamma
             )

@@ -14,6 +14,7 @@ from .compiling import routine
 from .lanes import Pack, splat
 from .linalg import add_scaled, add_symmetric, apply, assign, dot, gram, posterior_root, times_transposed, transposed
 from .markers import INDEX, MARKER, Run, marker_statistics
+from .products import add_product, product
 from .records import PackedVisits, Parameters
 
 
@@ -74,7 +75,7 @@ def site_posterior(arena: Arena, visits: PackedVisits, group: int, theta: Parame
 
 
 @routine
-def _add_product(scores: Scores, row: int, scale: float, u0: Pack, u: Vector, v0: Pack, v: Vector) -> None:
+def _add_to_score(scores: Scores, row: int, scale: float, u0: Pack, u: Vector, v0: Pack, v: Vector) -> None:
     """Adds scale (u0 + u'(O - lambda)) (v0 + v'(O - lambda)) to a score."""
     add_scaled(scores.gradients[row], scale * u0, v)
     add_scaled(scores.gradients[row], scale * v0, u)
@@ -111,7 +112,7 @@ def add_marker_scores(
             for visit in range(n_visits):
                 u = slopes[i * n_visits + visit]
                 v = slopes[j * n_visits + visit]
-                _add_product(scores, sigma_start + position, factor, weighted[i, visit], u, weighted[j, visit], v)
+                _add_to_score(scores, sigma_start + position, factor, weighted[i, visit], u, weighted[j, visit], v)
 
 
 @routine
@@ -131,7 +132,7 @@ def add_association_scores(
         for k in range(len(theta.c_transposed)):
             minus_nu = dot(curvature[k], x_mean) - site[0, k]
             at_mean = dot(theta.loadings[association, k], mean)
-            _add_product(scores, alpha_start + association, -1.0, at_mean, loadings[k], minus_nu, w_x_slopes[k])
+            _add_to_score(scores, alpha_start + association, -1.0, at_mean, loadings[k], minus_nu, w_x_slopes[k])
 
     statistics_start = theta.offsets[2]
     for statistic in range(len(site_pairs)):
@@ -141,7 +142,7 @@ def add_association_scores(
         if m < 0:
             assign(scores.gradients[row], x_slopes[k])
         else:
-            _add_product(scores, row, 0.5 if k == m else 1.0, splat(0.0), x_slopes[k], splat(0.0), x_slopes[m])
+            _add_to_score(scores, row, 0.5 if k == m else 1.0, splat(0.0), x_slopes[k], splat(0.0), x_slopes[m])
 
 
 @routine
@@ -155,24 +156,20 @@ def score_covariances(arena: Arena, scores: Scores, offsets: Table, g: Vector) -
     statistics_start = offsets[2]
     n_psi = offsets[3] - offsets[2]
     n_rows = len(scores.gradients)
-    n_statistics = n_rows - statistics_start
     n_whitened = d * (d + 1) // 2
     for row in range(len(scores.hessians)):
         for i in range(d):
             diagonal = i * (i + 3) // 2
             scores.hessians[row, diagonal] *= math.sqrt(0.5)
 
-    with_statistics = new_matrix(arena, n_rows, n_statistics)
+    with_statistics = product(arena, scores.gradients, scores.gradients[statistics_start:n_rows], d)
+    of_statistics = scores.hessians[statistics_start - n_beta : n_rows - n_beta]
+    add_product(with_statistics[n_beta:n_rows], splat(1.0), scores.hessians, of_statistics, n_whitened, False)
+
     by_psi = new_matrix(arena, n_rows, n_psi)
     for row in range(n_rows):
         gradient = scores.gradients[row]
         is_quadratic = row >= n_beta
-        for statistic in range(n_statistics):
-            other = statistics_start + statistic
-            with_statistics[row, statistic] = dot(gradient[0:d], scores.gradients[other])
-            if is_quadratic:
-                whitened = scores.hessians[row - n_beta][0:n_whitened]
-                with_statistics[row, statistic] += dot(whitened, scores.hessians[other - n_beta])
         for entry in range(n_psi):
             i = scores.pairs[n_whitened + entry, 0]
             j = scores.pairs[n_whitened + entry, 1]

@@ -20,7 +20,6 @@ StepCallback = Callable[[float, float], None]  # is told the value, and the gain
 
 _INNER_ERROR_FRACTION = 1e-4  # of the predicted gain, that the subjects' solutions may leave in all
 _MOST_SHORT_STEPS = 3  # in a row
-_SCORE_DAMPING = 2.0  # keeps a step by the scores' covariance shorter than one over this, along each eigenvector
 _CHEAP_STRIDE = 4  # a Hessian from one subject in so many costs no more than an evaluation or two
 
 
@@ -311,7 +310,7 @@ class Optimiser:
         location = self._evaluated_location
         theta_hessian = self.objective.hessian_from_scores(location.theta, location.root)
         curvature = self._curvature_of(self.parameterisation.hessian(self.theta_gradient, theta_hessian))
-        self.inverse_information = curvature.damped(self.point.gradient, _SCORE_DAMPING).inverse()
+        self.inverse_information = curvature.damped(self.point.gradient).inverse()
         self._schedule.begin_round_from_scores(self.gain)
 
     def theta_covariance(self, curvature: Curvature) -> np.ndarray:

@@ -32,12 +32,15 @@ class Curvature(NamedTuple):
             return cls(np.ones(size), np.eye(size))
         return cls(values, vectors)
 
-    def damped(self, gradient: np.ndarray, damping: float) -> "Curvature":
-        """Returns a positive curvature under which Newton's step is below 1 / ``damping`` along each eigenvector.
+    def damped(self, gradient: np.ndarray) -> "Curvature":
+        """Returns a positive curvature that keeps Newton's step short, for a rough Hessian far from the maximum.
 
-        The eigenvalues may no longer be in order.
+        Each eigenvalue gains the slope along its eigenvector, and the root mean square of those slopes. The latter
+        guards the flat directions along which a slope appears only after a step. The order may not be kept.
         """
-        return Curvature(np.abs(self.values) + damping * np.abs(gradient @ self.vectors), self.vectors)
+        slopes = np.abs(gradient @ self.vectors)
+        typical_slope = np.sqrt(slopes @ slopes / max(len(slopes), 1))
+        return Curvature(np.abs(self.values) + slopes + typical_slope, self.vectors)
 
     def inverse(self, gradient: np.ndarray | None = None) -> np.ndarray:
         """Returns minus the inverse Hessian, made positive definite by taking the eigenvalues' absolute values.

@@ -42,6 +42,18 @@ class HazardPoints(NamedTuple):
             yield batch, HazardPoints(*(values[batch] for values in self))
 
 
+def _union(arrays: list[np.ndarray]) -> np.ndarray:
+    """Returns the sorted distinct values in some arrays, which are mostly empty."""
+    filled = [array for array in arrays if len(array)]
+    return np.unique(np.concatenate(filled)) if filled else np.empty(0)
+
+
+def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
+    """Joins some (columns, points) matrices, without a copy if only one of them has columns."""
+    filled = [block for block in blocks if len(block)]
+    return filled[0] if len(filled) == 1 else np.concatenate(blocks)
+
+
 class Hazard:
     """One event's columns, together with the subjects and the follow-up for which they are evaluated.
 
@@ -76,11 +88,11 @@ class Hazard:
         clock_zero, fitted_clock_end = event.clock_range
         clock_end = max(fitted_clock_end, float(on_event_clock(rows, rows.stop).max(initial=-np.inf)))
         self._formula_roughness = roughness([event.fixed, event.offsets, event.multipliers], clock_zero, clock_end)
-        self._curve_knots = np.unique(np.concatenate([[], *(curve.roughness.knots for curve in self._curves)]))
+        self._curve_knots = _union([curve.roughness.knots for curve in self._curves])
 
         knots = self._formula_roughness.knots
         if not event.reader.options.gap_time:  # only then are the curves' knots at the same clock for everyone
-            knots = np.union1d(knots, self._curve_knots)
+            knots = _union([knots, self._curve_knots])
         singular = self._formula_roughness.singular or any(curve.roughness.singular for curve in self._curves)
         self.rule = TimeRule(clock_zero, clock_end, knots, singular)
 
@@ -92,7 +104,9 @@ class Hazard:
         """Refuses subjects who are followed for the event, but lack a covariate of a linked marker's curve."""
         for marker, curve in (*self._random_curves.items(), *self._mean_curves.items()):
             covariates = list(curve.history.frame)
-            lacking = np.setdiff1d(self.rows.subject, curve.history.subject) if covariates else self.rows.subject[:0]
+            if not covariates:
+                continue
+            lacking = np.setdiff1d(self.rows.subject, curve.history.subject)
             checks.curve_has_covariates(self.columns.markers[marker].name, covariates, self.cohort.row_labels(lacking))
 
     def _clock_start(self, row: np.ndarray) -> np.ndarray | float:
@@ -101,7 +115,7 @@ class Hazard:
 
     def _subject_breaks(self, episodes: Episodes) -> np.ndarray:
         """Returns, as sorted `subject_time_keys`, the kinks and jumps whose times depend on a subject's covariates."""
-        breaks = [np.empty(0, dtype=complex), *(curve.breaks for curve in self._curves)]
+        breaks = [curve.breaks for curve in self._curves]
         clock_start = self._clock_start(episodes.row)
         for switch in self._formula_roughness.switches:
             frame = take(self.rows.frame, episodes.row)
@@ -110,7 +124,7 @@ class Hazard:
             )
             t = clock + self._clock_start(episodes.row[episode])
             breaks.append(subject_time_keys(episodes.subject[episode], t))
-        return np.unique(np.concatenate(breaks))
+        return _union(breaks)
 
     def cut(self, episodes: Episodes) -> Episodes:
         """Cuts episodes into segments, wherever anything in the hazard is not smooth.
@@ -138,6 +152,20 @@ class Hazard:
     def segments(self) -> Episodes:
         """All the follow-up, as intervals on the event's clock within which the hazard is smooth."""
         return self.cut(self.episodes)
+
+    def node_counts(self, level: int) -> np.ndarray:
+        """Returns the number of nodes in each of the `segments`, at a level of refinement."""
+        return self.rule.counts(self.segments.start, self.segments.stop, level)
+
+    @cached_property
+    def varies_with_time_alone(self) -> bool:
+        """Whether all subjects have the same `varying_columns_at` any one reading of the event's clock."""
+        event = self.event
+        if event.reader.options.gap_time and self._curves:
+            return False
+        column_sets = [self.columns.varying, event.offsets, event.multipliers]
+        column_sets += [curve.columns for curve in self._curves]
+        return all(columns.variables <= {columns.time} for columns in column_sets)
 
     def points(self, row: np.ndarray, clock: np.ndarray, weight: np.ndarray) -> HazardPoints:
         """Returns the points at these times on the event's clock, under these rows of the follow-up."""
@@ -172,6 +200,8 @@ class Hazard:
 
     def _formula_at(self, columns: Columns, points: HazardPoints, when: str) -> np.ndarray:
         """Evaluates some columns of the event's formula, as (columns, points). They must be finite."""
+        if not columns.products:
+            return np.empty((0, len(points.t)))
         matrix = columns.at_times(self.rows.frame, points.row, points.clock)
         checks.values_are_finite(columns.names, matrix, self.cohort.row_labels(points.subject), when)
         return matrix
@@ -183,24 +213,36 @@ class Hazard:
         checks.values_are_finite(names, matrix, self.cohort.row_labels(points.subject), when)
         return matrix
 
-    def columns_at(self, points: HazardPoints, when: str = " during follow-up") -> PredictorColumns:
-        """Returns z, the random columns and the offset, in the user's units and in the order of `HazardColumns`.
-
-        ``when`` says what the points are, in the message about a value that is not finite.
-        """
+    def varying_columns_at(self, points: HazardPoints, when: str = " during follow-up") -> PredictorColumns:
+        """Does what `columns_at` does, but leaves out the constant columns of z."""
         columns = self.columns
-        z = [self.constant_z.take(points.row, axis=1), self._formula_at(columns.varying, points, when)]
+        z = [self._formula_at(columns.varying, points, when)]
         multipliers = self._formula_at(self.event.multipliers, points, when) if columns.has_interactions else None
 
-        random_columns = np.ones((columns.n_random_columns, len(points.t)))  # a frailty's column stays one
-        for basis, of_basis in columns.association_bases.items():
-            random_columns[of_basis] = self._curve_at(self._random_curves[basis.marker], basis.order, points, when)
+        random_columns = [np.ones((int(self.event.has_frailty), len(points.t)))]
+        for basis in columns.association_bases:
+            of_basis = self._curve_at(self._random_curves[basis.marker], basis.order, points, when)
             if basis.multiplier is not None and multipliers is not None:
-                random_columns[of_basis] *= multipliers[basis.multiplier]
+                of_basis = of_basis * multipliers[basis.multiplier]
+            random_columns.append(of_basis)
 
         for index, association in enumerate(columns.mean_associations):
             mean = self._curve_at(self._mean_curves[association.marker], association.order, points, when)
             z.append(mean if multipliers is None else mean * multipliers[index])
 
         offset = self._formula_at(self.event.offsets, points, when).sum(axis=0)
-        return PredictorColumns(np.concatenate(z), random_columns, offset)
+        return PredictorColumns(_stacked(z), _stacked(random_columns), offset)
+
+    def columns_at(self, points: HazardPoints, when: str = " during follow-up") -> PredictorColumns:
+        """Returns z, the random columns and the offset, in the user's units and in the order of `HazardColumns`.
+
+        ``when`` says what the points are, in the message about a value that is not finite.
+        """
+        constant_z = self.constant_z.take(points.row, axis=1)
+        varying_z, random_columns, offset = self.varying_columns_at(points, when)
+        return PredictorColumns(np.concatenate([constant_z, varying_z]), random_columns, offset)
+
+    def columns_at_events(self) -> Iterator[tuple[HazardPoints, PredictorColumns]]:
+        """Yields the `observed` events in batches, with the columns there."""
+        for _, points in self.observed.batches():
+            yield points, self.columns_at(points, " at the event time")

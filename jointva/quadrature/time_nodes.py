@@ -5,12 +5,14 @@ its result no longer changes.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data.runs import ragged_ranges
-from .legendre import legendre_table
+from ..kernels.placing import find_originals
+from .legendre import legendre_nodes
 
 MAX_TIME_LEVEL = 6
 NODE_GROWTH = 1.5  # the factor by which the nodes multiply from one level to the next
@@ -41,6 +43,10 @@ def cut_at(start: np.ndarray, stop: np.ndarray, points: np.ndarray) -> Subinterv
 
     For points that differ between subjects, give all three arguments as `subject_time_keys`.
     """
+    if not len(points):
+        owner = np.flatnonzero(stop != start)
+        return Subintervals(owner, start[owner], stop[owner])
+
     first_inside = np.searchsorted(points, start, side="right")
     n_inside = np.maximum(np.searchsorted(points, stop, side="left") - first_inside, 0)
     owner, rank = ragged_ranges(np.where(stop != start, n_inside + 1, 0))
@@ -65,36 +71,48 @@ class TimeRule:
     knots: np.ndarray  # the times, shared by all subjects, at which the hazard is not smooth
     singular: bool
 
+    @cached_property
+    def _edges(self) -> np.ndarray:
+        """The ends of the spans between knots."""
+        return np.concatenate([[self.origin], self.knots, [self.end]], dtype=float)
+
     def _to_u(self, t: np.ndarray, level: int) -> np.ndarray:
         fraction = (t - self.origin) / (self.end - self.origin)
         return fraction ** (1 / _POWERS[level])
 
     def counts(self, start: np.ndarray, stop: np.ndarray, level: int) -> np.ndarray:
         """The nodes in each subinterval: more for a larger share of all follow-up, and of the span between knots."""
-        edges = np.concatenate([[self.origin], self.knots, [self.end]])
-        knot_spacing = np.diff(edges)[np.searchsorted(self.knots, start, side="right")]
-        share = (stop - start) / (self.end - self.origin)
+        length = stop - start
+        knot_spacing = (self._edges[1:] - self._edges[:-1])[self.knots.searchsorted(start, side="right")]
+        share = length / (self.end - self.origin)
         if self.singular:
             share += self._to_u(stop, level) - self._to_u(start, level)
-        at_level_zero = 1.0 + 1.5 * np.sqrt((stop - start) / knot_spacing) + 4.0 * share
+        at_level_zero = 1.0 + 1.5 * np.sqrt(length / knot_spacing) + 4.0 * share
         # The term in the level gives even the shortest subinterval more nodes at each level.
-        return np.ceil(NODE_GROWTH**level * at_level_zero + 0.67 * level - 1e-6).astype(np.intp)
+        return np.ceil(NODE_GROWTH**level * at_level_zero + 0.67 * level - 1e-6).astype(np.int64)
 
-    def nodes(self, start: np.ndarray, stop: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each node's subinterval, time and weight. No subinterval may cross a knot."""
-        counts = self.counts(start, stop, level)
-        subinterval, rank = ragged_ranges(counts)
-        most_nodes = 8 * int(counts.max(initial=1) // 8 + 1)  # rounded up, so that few tables are cached
-        unit_nodes, unit_weights = legendre_table(most_nodes)
-        in_table = (counts * (counts - 1) // 2)[subinterval] + rank
+    def first_alike(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """For each subinterval that fills a span between knots, the first that fills it. For any other, itself."""
+        originals = np.empty(len(start), dtype=np.int64)
+        of_spans = np.full(len(self.knots) + 1, -1, dtype=np.int64)
+        start = np.ascontiguousarray(start, dtype=float)
+        stop = np.ascontiguousarray(stop, dtype=float)
+        find_originals(start, stop, self._edges, of_spans, originals)
+        return originals
+
+    def nodes(
+        self, start: np.ndarray, stop: np.ndarray, level: int, counts: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each node's subinterval, time and weight. No subinterval may cross a knot. Pass its `counts` if known."""
+        if counts is None:
+            counts = self.counts(start, stop, level)
         if not self.singular:
-            width = (stop - start)[subinterval]
-            return subinterval, start[subinterval] + width * unit_nodes[in_table], width * unit_weights[in_table]
+            return legendre_nodes(start, stop, counts)
 
+        subinterval, u, weights = legendre_nodes(self._to_u(start, level), self._to_u(stop, level), counts)
         power = _POWERS[level]
-        low = self._to_u(start, level)
-        width = (self._to_u(stop, level) - low)[subinterval]
-        u = low[subinterval] + width * unit_nodes[in_table]
-        time_per_u = (self.end - self.origin) * u ** (power - 1)
+        time_per_u = (self.end - self.origin) * u
+        for _ in range(power - 2):  # several times faster than numpy's power
+            time_per_u *= u
         t = np.maximum(self.origin + time_per_u * u, np.nextafter(self.origin, np.inf))
-        return subinterval, t, power * time_per_u * width * unit_weights[in_table]
+        return subinterval, t, power * time_per_u * weights

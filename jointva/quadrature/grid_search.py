@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .rules import MOST_POINTS, N_LEVELS, Index, QuadratureSpec, count_points, difference_terms, size_of, with_coarser
+from .rules import (
+    MOST_POINTS,
+    N_LEVELS,
+    Index,
+    QuadratureSpec,
+    count_points,
+    difference_terms,
+    filled_in,
+    size_of,
+    with_coarser,
+)
 
 _FEW_AXES = 3  # up to here, even an unfinished grid is more accurate than sampling
 _SAMPLE_SIZES = (1 << 12, 1 << 14)
@@ -112,7 +122,9 @@ class _GridSearch:
         error = sum(omissions[index].value for index in sorted(omissions))
         accurate = one_point not in unrefined and all(self._addition(index).excess <= _COARSE for index in unrefined)
         coarse = included[:2] + [index for index in included[2:] if self._addition(index).excess > _COARSE * looseness]
-        quadrature = QuadratureSpec(tuple(included), error=error, accurate=accurate, coarse_indices=tuple(coarse))
+        quadrature = QuadratureSpec(
+            filled_in(tuple(included)), error=error, accurate=accurate, coarse_indices=filled_in(tuple(coarse))
+        )
         return quadrature, is_finished
 
 

@@ -158,6 +158,22 @@ def count_points(indices: Iterable[Index]) -> int:
     return sum(len(product_grid(index).points) for index in _smolyak_coefficients(indices))
 
 
+def filled_in(indices: tuple[Index, ...]) -> tuple[Index, ...]:
+    """A sparse grid that includes this one, and has no more points.
+
+    Several grids over the same axes, with those that Smolyak's formula subtracts, often have more points together than
+    the one grid that includes them all.
+    """
+    by_axes: dict[tuple[bool, ...], list[Index]] = {}
+    for index in indices:
+        by_axes.setdefault(tuple(level > 0 for level in index), []).append(index)
+    covers = [tuple(map(max, zip(*grids, strict=True))) for grids in by_axes.values()]
+    for cover in covers:
+        if cover not in indices and count_points((*indices, cover)) < count_points(indices):
+            indices = (*indices, cover)
+    return indices
+
+
 def _as_rule(grids: Sequence[Grid], coefficients: Sequence[int]) -> Rule:
     """Puts the grids' points end to end. Trailing axes along which no grid has nodes are dropped."""
     points = np.concatenate([grid.points for grid in grids])

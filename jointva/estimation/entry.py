@@ -6,11 +6,11 @@ derivatives from V to alpha and Psi.
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..design.packing.hazards import PackedHazards
 from ..design.packing.visits import no_visits
 from ..parameters.layout import SymmetricEntries
+from ..parameters.parameterisation import pivoted_root
 from .bound_hessian import BoundHessian
 from .integral import Integral, KernelValues
 
@@ -59,17 +59,14 @@ class EntryTerm:
 
     def reduced_values(self, values: KernelValues) -> KernelValues:
         """Returns the parameters of the reduced model, given those of the whole one."""
-        return self._values_from_root(values.root @ values.c_transposed[self._x_positions].T, values.gamma)
+        v_root = values.root @ values.c_transposed[self._x_positions].T
+        return self._values_at(v_root.T @ v_root, values.gamma)
 
-    def _values_from_root(self, v_root: np.ndarray, gamma: np.ndarray) -> KernelValues:
-        """Returns the parameters of the reduced model, given gamma and an R of any height with V = R'R."""
-        n_x = len(self._x_positions)
-        square_root = np.zeros((n_x, n_x))
-        if v_root.size:
-            qr_factors = lapack.dgeqrf(v_root)[0]
-            square_root[: len(v_root)] = np.triu(qr_factors[:n_x])
+    def _values_at(self, v: np.ndarray, gamma: np.ndarray) -> KernelValues:
+        """Returns the parameters of the reduced model, given V and gamma."""
+        root, _ = pivoted_root(v)
         return KernelValues(
-            beta=np.empty(0), sigma=np.empty((0, 0)), root=square_root, c_transposed=self._identity, gamma=gamma
+            beta=np.empty(0), sigma=np.empty((0, 0)), root=root.T, c_transposed=self._identity, gamma=gamma
         )
 
     def _v_jacobian(self, values: KernelValues) -> np.ndarray:
@@ -80,7 +77,7 @@ class EntryTerm:
         one_sided = self._loadings @ (values.root.T @ (values.root @ c_transposed.T))  # dC' Psi C, for each association
         by_alpha = (one_sided[:, i, j] + one_sided[:, j, i]).T
         by_psi = self._psi_entries.bilinear(c_transposed[i], c_transposed[j])
-        return np.hstack([by_alpha, by_psi])
+        return np.concatenate([by_alpha, by_psi], axis=1)
 
     def _expand(self, v_jacobian: np.ndarray, reduced: np.ndarray) -> np.ndarray:
         """Carries derivatives along the last axis from V and gamma to all the kernels' parameters."""
@@ -94,7 +91,7 @@ class EntryTerm:
         """Returns the weighted sum of D over the subjects, followed by its gradient."""
         sums = self.integral.evaluate(self.reduced_values(values), tolerance)
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.append(sums[0], self._expand(self._v_jacobian(values), sums[1:]))
+            return np.concatenate([sums[:1], self._expand(self._v_jacobian(values), sums[1:])])
 
     def evaluate_each(self, values: KernelValues, tolerance: float) -> np.ndarray:
         """Returns each subject's weighted term of `evaluate`, as (groups, 1 + derivatives, lanes)."""
@@ -121,10 +118,10 @@ class EntryTerm:
         # with u = e_i for a variance and e_i + e_j for a covariance.
         if n_v:
             directions = self._identity[v_entries.i] + self._identity[v_entries.j] * ~v_entries.diagonal[:, None]
+            v = reduced.root.T @ reduced.root
             differences = []
             for u in directions:
-                moved_root = np.vstack([reduced.root, _DIFFERENCE_STEP**0.5 * u])
-                differences.append(difference(self._values_from_root(moved_root, reduced.gamma)))
+                differences.append(difference(self._values_at(v + _DIFFERENCE_STEP * np.outer(u, u), reduced.gamma)))
             steps_in_entries = directions[:, v_entries.i] * directions[:, v_entries.j]
             hessian[:n_v, :n_v] = np.linalg.solve(steps_in_entries, np.array(differences)[:, :n_v])
 

@@ -5,7 +5,6 @@ Gaussian factor, its site, which is found by iteration. That is quickest from th
 sites are kept between calls. So is the last evaluation, as scores and Hessians are mostly wanted at the same point.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,20 +24,12 @@ from ..kernels.records import (
 )
 from ..kernels.threads import call_kernel, until_it_fits
 from ..parameters.layout import SymmetricEntries
-from ..quadrature.rules import BOUND, gauss_hermite
+from ..quadrature.rules import BOUND
 
 # How work is divided depends on the data alone, so that the number of threads cannot change a sum.
 _MAX_CHUNKS = 128
 
-_DENSITY_NODES = 32  # for a density term's mean under a Gaussian
 _WARM_UP_TOLERANCE = 1e-4
-
-
-@cache
-def _normal_rule(n_nodes: int) -> np.ndarray:
-    """Returns Gauss-Hermite nodes and weights as (nodes, 2, lanes), without the nodes that weigh nothing."""
-    nodes, weights = gauss_hermite(n_nodes)
-    return in_every_lane(np.column_stack([nodes, weights])[weights > 1e-14])
 
 
 def divide_rounding_up(numerator: int, denominator: int) -> int:
@@ -214,7 +205,7 @@ class Integral:
             return None
         n_kappa = self._kinds[:, 2].sum()
         kappa = parameters.gamma[len(parameters.gamma) - n_kappa :]
-        return Families(self._kinds, kappa, _normal_rule(_DENSITY_NODES), _normal_rule(2))
+        return Families(self._kinds, kappa)
 
     # Values, gradients and moments
 
@@ -287,9 +278,8 @@ class Integral:
         """Returns the weighted sums of an evaluation, which is not repeated if it was the last. They are read-only."""
         key = values.as_bytes()
         last = self._last
-        if last is not None and last.has_solved(key, tolerance):
-            if last.rule is self._rule and len(last.sums) == n_chunks:
-                return last.sums
+        if last and last.has_solved(key, tolerance) and last.rule is self._rule and len(last.sums) == n_chunks:
+            return last.sums
 
         sums = self._run_all(values, tolerance, n_chunks).sums
         sums.flags.writeable = False
@@ -301,8 +291,7 @@ class Integral:
     def evaluate(self, values: KernelValues, tolerance: float) -> np.ndarray:
         """Returns the weighted sum of the subjects' log integrals, followed by its gradient."""
         sums = self._sums_by_chunk(values, tolerance, min(_MAX_CHUNKS, self.n_groups))
-        with np.errstate(invalid="ignore", over="ignore"):
-            return sums.sum(axis=0).sum(axis=1)
+        return np.einsum("pl->p", np.einsum("cpl->pl", sums))  # which, unlike sum, does not warn of overflow
 
     def evaluate_each(self, values: KernelValues, tolerance: float) -> np.ndarray:
         """Returns each subject's weighted term of `evaluate`, as a read-only (groups, 1 + derivatives, lanes)."""

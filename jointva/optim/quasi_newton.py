@@ -70,7 +70,7 @@ def update_inverse(inverse: np.ndarray, old: Point, new: Point) -> None:
     if curvature > _MIN_SLOPE_FALL * (move @ old.gradient):
         expected_move = inverse @ gradient_fall
         move_weight = 0.5 * (1 + gradient_fall @ expected_move / curvature)
-        half_update = np.outer(move / curvature, move_weight * move - expected_move)
+        half_update = (move / curvature)[:, None] * (move_weight * move - expected_move)
         inverse += half_update + half_update.T
 
 

@@ -19,6 +19,7 @@ from .names import Key
 from .order import ParameterOrder, consecutive_slices, within
 
 _Indices = Sequence[int] | np.ndarray
+_ZERO = np.zeros(1)
 
 
 class SymmetricEntries:
@@ -32,6 +33,9 @@ class SymmetricEntries:
         self.j = self.pairs[:, 1].copy()
         self.diagonal = self.i == self.j
         self.multiplicity = 2.0 - self.diagonal  # how often each entry occurs in the matrix
+        self.positions = np.full((size, size), -1, dtype=np.int64)  # of each cell among the entries; -1 for a zero
+        self.positions[self.i, self.j] = self.positions[self.j, self.i] = np.arange(len(self.pairs))
+        self._has_zeros = 2 * len(self.pairs) < size * (size + 1)
 
     @classmethod
     def whole(cls, size: int) -> "SymmetricEntries":
@@ -43,10 +47,9 @@ class SymmetricEntries:
 
     def matrix(self, entries: np.ndarray) -> np.ndarray:
         """Returns the symmetric matrix that has these entries."""
-        matrix = np.zeros((self.size, self.size))
-        matrix[self.i, self.j] = entries
-        matrix[self.j, self.i] = entries
-        return matrix
+        if self._has_zeros:
+            entries = np.concatenate((entries, _ZERO))
+        return entries[self.positions]
 
     def entries(self, matrix: np.ndarray) -> np.ndarray:
         """Returns the entries (..., entries) of matrices (..., size, size)."""
@@ -150,6 +153,19 @@ class ParameterLayout:
     def psi_entries(self) -> SymmetricEntries:
         """The entries of Psi that theta holds, which are all those within its independent blocks."""
         return SymmetricEntries(np.argwhere(np.tril(_fill_blocks(self.random_free))), len(self.random_free))
+
+    @cached_property
+    def sigma_positions(self) -> np.ndarray:
+        """For each entry of Sigma, its position in theta and those of the variances in its row and its column."""
+        entries = self.sigma_entries
+        variances = entries.positions.diagonal()
+        return self.sigma.start + np.column_stack([np.arange(len(entries)), variances[entries.i], variances[entries.j]])
+
+    @cached_property
+    def psi_positions(self) -> np.ndarray:
+        """The position in theta of each cell of Psi, or -1 if it lies outside the blocks."""
+        positions = self.psi_entries.positions
+        return np.where(positions < 0, -1, self.psi.start + positions)
 
     @property
     def error_variance_positions(self) -> np.ndarray:

@@ -9,17 +9,20 @@ There are two changes of variables between theta and the optimiser:
   tangent space and then returned to them, so there is one free coordinate fewer for each constraint.
 """
 
-from functools import cached_property
-
 import numpy as np
-from scipy.linalg import lapack
 
+from ..kernels.coordinates import (
+    CovariancePositions,
+    add_raw_curvature,
+    carry_to_raw,
+    set_covariances,
+    set_pivoted_root,
+)
 from .constraints import Constraints
 from .layout import ParameterLayout
 
 _CONSTRAINT_TOLERANCE = 1e-13
 _MAX_CORRECTIONS = 60  # Newton steps back to the constraints
-_LARGEST_LOG_VARIANCE = 200.0  # so that a wild step cannot overflow
 
 
 def pivoted_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,89 +30,37 @@ def pivoted_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Rows and columns of L stay in the variables' order, so L is triangular only once both are sorted by that rank.
     """
-    if not len(matrix):
-        return matrix, np.empty(0, dtype=int)
-    tolerance = 1e-15 * max(matrix.diagonal().max(), 1e-300)
-    factor, pivots, matrix_rank, _ = lapack.dpstrf(matrix, lower=1, tol=tolerance)
-    factor = np.tril(factor)
-    factor[:, matrix_rank:] = 0.0
-    pivot_rank = np.argsort(pivots)
-    return factor[pivot_rank][:, pivot_rank], pivot_rank
+    root = np.zeros(matrix.shape)
+    pivot_rank = np.empty(len(matrix), dtype=np.int64)
+    set_pivoted_root(np.ascontiguousarray(matrix), root, pivot_rank)
+    return root, pivot_rank
 
 
 class ParameterPoint:
     """One point, as raw coordinates, as theta and as the root L of Psi, with the chain rule from theta to raw."""
 
-    def __init__(self, parameterisation: "Parameterisation", raw: np.ndarray) -> None:
-        layout = parameterisation.layout
-        self.parameterisation = parameterisation
+    def __init__(self, positions: CovariancePositions, raw: np.ndarray) -> None:
+        self._positions = positions
         self.raw = raw
         self.theta = raw.copy()
-
-        d = layout.psi_entries.size
-        self.root = np.zeros((d, d))
-        self.root[parameterisation.root_rows, parameterisation.root_columns] = raw[layout.psi]
-        self.theta[layout.psi] = layout.psi_entries.entries(self.root @ self.root.T)
-
-        raw_sigma = raw[layout.sigma]
-        self._sd_products = np.exp(np.minimum(raw_sigma @ parameterisation.log_sd_sums, _LARGEST_LOG_VARIANCE))
-        correlations = np.where(layout.sigma_entries.diagonal, 1.0, raw_sigma)
-        self.theta[layout.sigma] = self._sd_products * correlations
-
-    @cached_property
-    def _sigma_jacobian(self) -> np.ndarray:
-        """The derivatives of Sigma's entries (rows) in their raw coordinates (columns)."""
-        layout = self.parameterisation.layout
-        by_log_sd = (self.parameterisation.log_sd_sums * self.theta[layout.sigma]).T
-        by_correlation = np.diag(self._sd_products * ~layout.sigma_entries.diagonal)
-        return by_log_sd + by_correlation
-
-    @cached_property
-    def _psi_jacobian(self) -> np.ndarray:
-        """The derivatives of Psi's entries (rows) in those of L (columns)."""
-        psi_entries = self.parameterisation.layout.psi_entries
-        i = psi_entries.i[:, None]
-        j = psi_entries.j[:, None]
-        rows = self.parameterisation.root_rows
-        columns = self.parameterisation.root_columns
-        return (i == rows) * self.root[j, columns] + (j == rows) * self.root[i, columns]
+        self.root = np.zeros(positions.psi.shape)
+        set_covariances(positions, raw, self.theta, self.root)
 
     def raw_gradient(self, theta_gradient: np.ndarray) -> np.ndarray:
-        """Carries one gradient from theta to the raw coordinates, without forming Psi's Jacobian."""
-        parameterisation = self.parameterisation
-        layout = parameterisation.layout
-        gradient = theta_gradient.copy()
-        by_root = layout.psi_entries.gradient_matrix(theta_gradient[layout.psi]) @ self.root
-        gradient[layout.psi] = 2 * by_root[parameterisation.root_rows, parameterisation.root_columns]
-        gradient[layout.sigma] = theta_gradient[layout.sigma] @ self._sigma_jacobian
-        return gradient
+        """Carries one gradient from theta to the raw coordinates."""
+        return self.raw_derivatives(theta_gradient[None])[0]
 
     def raw_derivatives(self, by_theta: np.ndarray) -> np.ndarray:
         """Carries each row of derivatives (rows, parameters) from theta to the raw coordinates."""
-        layout = self.parameterisation.layout
+        by_theta = np.ascontiguousarray(by_theta)
         by_raw = by_theta.copy()
-        by_raw[:, layout.sigma] = by_theta[:, layout.sigma] @ self._sigma_jacobian
-        by_raw[:, layout.psi] = by_theta[:, layout.psi] @ self._psi_jacobian
+        carry_to_raw(self._positions, self.raw, self.root, by_theta, by_raw)
         return by_raw
 
     def raw_hessian(self, theta_gradient: np.ndarray, theta_hessian: np.ndarray) -> np.ndarray:
         """Returns the Hessian in the raw coordinates, given the gradient and the Hessian in theta."""
-        parameterisation = self.parameterisation
-        layout = parameterisation.layout
         hessian = self.raw_derivatives(self.raw_derivatives(theta_hessian).T)
-
-        # Psi is quadratic in L, and has second derivatives only between entries of one column.
-        rows = parameterisation.root_rows
-        columns = parameterisation.root_columns
-        psi_gradient = layout.psi_entries.gradient_matrix(theta_gradient[layout.psi])
-        hessian[layout.psi, layout.psi] += 2 * psi_gradient[rows][:, rows] * (columns[:, None] == columns)
-
-        # Sigma has second derivatives between two log standard deviations, and between one and a correlation.
-        sigma_gradient = theta_gradient[layout.sigma]
-        log_sd_sums = parameterisation.log_sd_sums
-        between_log_sds = (log_sd_sums * (sigma_gradient * self.theta[layout.sigma])) @ log_sd_sums.T
-        mixed = log_sd_sums * (sigma_gradient * self._sd_products * ~layout.sigma_entries.diagonal)
-        hessian[layout.sigma, layout.sigma] += between_log_sds + mixed + mixed.T
+        add_raw_curvature(self._positions, self.raw, np.ascontiguousarray(theta_gradient), hessian)
         return hessian
 
 
@@ -130,15 +81,14 @@ class Parameterisation:
         self.root_columns = np.where(i_is_later, psi.j, psi.i)
         raw[layout.psi] = root[self.root_rows, self.root_columns]
 
-        # Column k counts how often each raw coordinate occurs in log(sd_i sd_j), for Sigma's k-th entry (i, j).
-        sigma = layout.sigma_entries
-        occurrences = (sigma.i[:, None] == sigma.i).astype(float) + (sigma.i[:, None] == sigma.j)
-        self.log_sd_sums = sigma.diagonal[:, None] * occurrences
-        covariances = theta[layout.sigma]
-        sd = np.sqrt(covariances[sigma.diagonal])
-        raw[layout.sigma] = np.where(sigma.diagonal, np.log(sd[sigma.i]), covariances / (sd[sigma.i] * sd[sigma.j]))
+        sigma_positions = layout.sigma_positions
+        entries, row_variances, column_variances = theta[sigma_positions].T
+        correlations = entries / (np.sqrt(row_variances) * np.sqrt(column_variances))
+        raw[layout.sigma] = np.where(layout.sigma_entries.diagonal, 0.5 * np.log(row_variances), correlations)
 
-        self.centre = ParameterPoint(self, raw)
+        root_positions = np.array([layout.psi_positions[psi.i, psi.j], self.root_rows, self.root_columns]).T.copy()
+        self._positions = CovariancePositions(sigma_positions, layout.psi_positions, root_positions)
+        self.centre = ParameterPoint(self._positions, raw)
         self.is_feasible = True
         self._tangent: np.ndarray | None = None  # (parameters, size), orthonormal; None without constraints
         if len(constraints):
@@ -160,7 +110,7 @@ class Parameterisation:
         """Returns by how much a point misses each constraint, and the gradients of that in the raw coordinates."""
         with np.errstate(all="ignore"):
             residuals, theta_gradients = self.constraints.residuals(location.theta)
-            return residuals, np.array([location.raw_gradient(gradient) for gradient in theta_gradients])
+            return residuals, location.raw_derivatives(theta_gradients)
 
     def _project(self, location: ParameterPoint, normal: np.ndarray | None) -> ParameterPoint | None:
         """Returns a nearby point that meets the constraints, or None if Newton's method finds none.
@@ -180,14 +130,14 @@ class Parameterisation:
                 step = normal @ np.linalg.lstsq(gradients @ normal, residuals, rcond=1e-13)[0]
             # Sigma is exponential in its coordinates, so none of them moves by more than one.
             sigma_step = np.abs(step[self.layout.sigma]).max(initial=0.0)
-            location = ParameterPoint(self, location.raw - step / max(sigma_step, 1.0))
+            location = ParameterPoint(self._positions, location.raw - step / max(sigma_step, 1.0))
         return None
 
     def locate(self, coordinates: np.ndarray) -> ParameterPoint | None:
         """Returns the point at some free coordinates, or None if the constraints cannot be met there."""
         if self._tangent is None:
-            return ParameterPoint(self, self.centre.raw + coordinates)
-        on_tangent = ParameterPoint(self, self.centre.raw + self._tangent @ coordinates)
+            return ParameterPoint(self._positions, self.centre.raw + coordinates)
+        on_tangent = ParameterPoint(self._positions, self.centre.raw + self._tangent @ coordinates)
         return self._project(on_tangent, self._normal)
 
     def _multipliers(self, location: ParameterPoint, by_raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

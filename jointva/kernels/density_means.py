@@ -1,6 +1,6 @@
 """The mean of a log density when its linear predictor eta is normal, which is a measurement's term in the bound.
 
-A Gauss-Hermite rule gives it for any kind of densities.py, so a new family needs nothing here. Some have a quicker way.
+A trapezoid rule gives it for any kind of densities.py, so a new family needs nothing here. Some have a quicker way.
 
 The derivatives are those of the rule's sum, and not of the integral. So the bound's fixed point maximises exactly the
 value that is reported, and its Hessian is that value's too.
@@ -46,16 +46,19 @@ def _softplus_mean(x: Pack, sd: Pack, rule: Matrix) -> _SoftplusMean:
     """Returns the rule's means for the logistic function around x, with one logarithm for each mirrored pair of nodes.
 
     They are found at -|x|, where nothing cancels. With e = exp(-|x|) and r = exp(sd z), a pair's two values of
-    1 + exp(.) have the product 1 + e (r + 1 / r + e).
+    1 + exp(.) have the product 1 + e r + e / r + e^2. The nodes are equally spaced, so each r follows from the last.
     """
+    first = len(rule) // 2
     e = exp(-1.0 * magnitude(x))
+    r = exp(sd * rule[first, 0])
+    above = e * r
+    below = e / r
+    growth = r * r
+    decay = 1.0 / growth
     logarithms = smaller = by_sd = outer = splat(0.0)
-    for point in range(len(rule) // 2, len(rule)):
+    for point in range(first, len(rule)):
         z = rule[point, 0]
         weight = rule[point, 1]
-        r = exp(sd * z)
-        above = e * r
-        below = e / r
         excess = above + below + e * e
         product = 1.0 + excess
         share = weight / product
@@ -64,6 +67,8 @@ def _softplus_mean(x: Pack, sd: Pack, rule: Matrix) -> _SoftplusMean:
         smaller += both
         by_sd += z * share * (above - below)
         outer += z * z * both
+        above *= growth
+        below *= decay
 
     is_positive = x > 0.0
     return _SoftplusMean(
@@ -116,7 +121,7 @@ def _mean_by_rule(kind: int, y: Pack, n: Pack, a: Pack, b: Pack, eta: Pack, sd: 
 
 @routine
 def density_mean(kind: int, y: Pack, n: Pack, a: Pack, b: Pack, eta: Pack, variance: Pack, rule: Matrix) -> Mean:
-    """Returns a density's terms averaged over a normal linear predictor. The rule's nodes come in mirrored pairs."""
+    """Returns a density's terms averaged over a normal linear predictor. The rule is one of those in `Families`."""
     zero = splat(0.0)
     floored_variance = at_least(variance, _LEAST_VARIANCE)
     if kind == POISSON:

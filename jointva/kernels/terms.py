@@ -97,9 +97,7 @@ def add_density_terms(
 
 
 @routine
-def _node_sums(
-    arena: Arena, hazards: Hazards, families: Families, group: int, eta: Vector, variance: Vector, rule: Matrix
-) -> Sums:
+def _node_sums(arena: Arena, hazards: Hazards, families: Families, group: int, eta: Vector, variance: Vector) -> Sums:
     """Returns the expected terms of the hazards and the measurements, without those of censoring intervals."""
     n_nodes = len(eta)
     mass = zero_vector(arena, n_nodes + len(families.kappa))
@@ -114,7 +112,9 @@ def _node_sums(
                 node_curvatures[q] = mass[q]
                 value -= mass[q]
         elif kind != CENSORING_INTERVALS:
-            value += add_density_terms(hazards, families, group, block, eta, variance, rule, mass, node_curvatures)
+            value += add_density_terms(
+                hazards, families, group, block, eta, variance, families.rule, mass, node_curvatures
+            )
     return Sums(value, mass, mass_curvature(arena, hazards, group, node_curvatures))
 
 
@@ -182,7 +182,7 @@ def expected_sums(
         return Sums(-1.0 * total_of(mass), mass, mass_curvature(arena, hazards, group, mass))
 
     eta, variance = node_moments(arena, hazards, group, predictor, mean, covariance)
-    sums = _node_sums(arena, hazards, families, group, eta, variance, families.rule)
+    sums = _node_sums(arena, hazards, families, group, eta, variance)
     last_block = len(families.kinds) - 1
     if families.kinds[last_block, 0] != CENSORING_INTERVALS:
         return sums

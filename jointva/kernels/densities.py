@@ -13,7 +13,7 @@ from .compiling import inlined_routine, routine
 from .lanes import Pack, exp, lane_sum, log, splat, sqrt, where
 from .links import log_tails
 from .records import BETA, BINOMIAL, CENSORED, CENSORING_INTERVALS, GAMMA, LINK_STRIDE, NEGBINOMIAL, ORDINAL, POISSON
-from .special import log_gamma, log_of_complement, normal_tails, softplus
+from .special import log_gamma, log_of_complement, log_rising, normal_tails, softplus
 
 # The first and last categories of an ordinal marker each have an infinite threshold, for which this stands in. It must
 # lie beyond any linear predictor, even one that separation drives off, or it would make a maximum where there is none.
@@ -158,12 +158,11 @@ def density_level(kind: int, y: Pack, n: Pack, a: Pack, b: Pack) -> Terms:
         return Terms(value, zero, -1.0 * slope, slope)
 
     size = exp(a)  # theta, the shape or the precision
-    log_gamma_size, digamma_size = log_gamma(size)
-    if family == NEGBINOMIAL:
-        log_gamma_sum, digamma_sum = log_gamma(y + size)
-        value = log_gamma_sum - log_gamma_size - log_gamma(y + 1.0)[0]
-        return Terms(value, zero, size * (digamma_sum - digamma_size), zero)
+    if family == NEGBINOMIAL:  # theta runs off to infinity if the counts are no more spread than Poisson's
+        value, slope = log_rising(size, y)
+        return Terms(value - log_gamma(y + 1.0)[0], zero, size * slope, zero)
 
+    log_gamma_size, digamma_size = log_gamma(size)
     if family == GAMMA:
         value = size * (a + log(y)) - log(y) - log_gamma_size
         return Terms(value, zero, size * (a + log(y) + 1.0 - digamma_size), zero)

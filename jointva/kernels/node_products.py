@@ -18,7 +18,7 @@ from .products import add_product
 from .records import CENSORED, CENSORING_INTERVALS, HAZARD, LINK_STRIDE, ORDINAL, Families, Hazards
 from .terms import density_parameters, node_moments, response_rows, subtract_by_kappa
 
-_KAPPA_STEP = 5e-4  # for central differences. It is long, as a count's score in a huge theta has few digits.
+_KAPPA_STEP = 2e-4  # for central differences. It is long, as the score in a large shape or precision has few digits.
 
 
 @routine

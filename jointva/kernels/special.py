@@ -3,7 +3,7 @@
 import math
 
 from .compiling import routine
-from .lanes import Pack, at_least, exp, log, magnitude, mills_ratio, where
+from .lanes import Pack, at_least, exp, lane_sum, log, magnitude, mills_ratio, where
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -30,6 +30,15 @@ def log_of_complement(x: Pack) -> tuple[Pack, Pack]:
 
 
 @routine
+def _stirling_tails(z: Pack) -> tuple[Pack, Pack]:
+    """Returns the series in 1 / z that end log Gamma(z) and the digamma function. They need z >= 10."""
+    r = 1.0 / (z * z)
+    tail = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r * (1 / 1188 - r * 691 / 360360))))) / z
+    digamma_tail = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r * (1 / 132 - r * 691 / 32760)))))
+    return tail, digamma_tail
+
+
+@routine
 def log_gamma(x: Pack) -> tuple[Pack, Pack]:
     """Returns log Gamma(x) and the digamma function, by Stirling's series after a shift by ten where x is small."""
     is_small = x < 10.0
@@ -42,11 +51,31 @@ def log_gamma(x: Pack) -> tuple[Pack, Pack]:
 
     z = x + 10.0 * is_small
     logarithm = log(z)
-    r = 1.0 / (z * z)
-    tail = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r * (1 / 1188 - r * 691 / 360360))))) / z
-    digamma_tail = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r * (1 / 132 - r * 691 / 32760)))))
+    tail, digamma_tail = _stirling_tails(z)
     value = (z - 0.5) * logarithm - z + _HALF_LOG_2PI + tail - log(product)
     return value, logarithm - 0.5 / z - digamma_tail - derivative / product
+
+
+@routine
+def log_rising(x: Pack, y: Pack) -> tuple[Pack, Pack]:
+    """Returns log Gamma(x + y) - log Gamma(x) and its derivative in x. They keep their digits however large x is."""
+    # A small x is shifted by ten, as in `log_gamma`.
+    is_small = x < 10.0
+    product = 1.0 + 0.0 * x  # of the x + y + shift
+    divisor = product  # likewise of the x + shift
+    derivative = 0.0 * x  # of the logarithm of their ratio
+    for shift in range(10 if lane_sum(is_small) > 0.0 else 0):
+        product *= where(is_small, x + y + shift, 1.0)
+        divisor *= where(is_small, x + shift, 1.0)
+        derivative -= is_small * y / ((x + shift) * (x + y + shift))
+
+    z = x + 10.0 * is_small
+    growth = 1.0 + y / z
+    log_growth = log(growth) - ((growth - 1.0) - y / z) / growth  # makes up for the rounding of the sum
+    tail, digamma_tail = _stirling_tails(z)
+    later_tail, later_digamma_tail = _stirling_tails(z + y)
+    value = (z - 0.5) * log_growth + y * (log(z + y) - 1.0) + (later_tail - tail) - log(product / divisor)
+    return value, log_growth + 0.5 * y / (z * (z + y)) - (later_digamma_tail - digamma_tail) - derivative
 
 
 @routine

@@ -107,3 +107,13 @@ def test_the_analytic_hessian_can_be_asked_for():
     model = jv.JointModel({"y": marker("ordinal", "(1 | id)")}, events, visits, time="t")
     analytic, differenced = (model.fit("gva", hessian=hessian) for hessian in ("analytic", "richardson"))
     np.testing.assert_allclose(analytic.bse, differenced.bse, rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_negative_binomial_without_extra_spread_has_its_maximum_at_infinity(seed):
+    """The information in log(theta) dwindles on the way, and rounding must not pass for it."""
+    visits, _ = cohort()
+    counts = np.random.default_rng(seed).binomial(12, 0.5 + 0.3 * np.sin(visits["id"]))
+    model = jv.JointModel(jv.Marker("y ~ t + (1 | id)", family="negbinomial"), data=visits.assign(y=counts), time="t")
+    with pytest.warns(jv.ConvergenceWarning, match=r"lies at infinity in log\(theta\)"):
+        model.fit("gva")

@@ -22,6 +22,7 @@ def apply_all(arrays):
         y[6, i], y[7, i] = special.normal_tails(x[i])[:2]
         y[8, i], y[9, i] = special.log_of_complement(x[i])
         y[10, i] = lanes.mills_ratio(x[i])
+        y[11, i], y[12, i] = special.log_rising(x[i], lanes.splat(7.0))
 
 
 POSITIVE = np.geomspace(1e-12, 250, 400)
@@ -39,6 +40,8 @@ CASES = [
     (lambda x: np.log(-np.expm1(-x)), POSITIVE, 1e-15),
     (lambda x: 1 / np.expm1(x), POSITIVE, 0),
     (lambda x: np.sqrt(np.pi / 2) * reference.erfcx(x / np.sqrt(2)), np.append(POSITIVE, POSITIVE**8), 0),
+    (lambda x: sum(np.log(x + k) for k in range(7)), np.geomspace(1e-12, 1e30, 800), 1e-13),
+    (lambda x: sum(1 / (x + k) for k in range(7)), np.geomspace(1e-12, 1e30, 800), 0),
 ]
 
 

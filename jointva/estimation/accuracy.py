@@ -41,6 +41,13 @@ def tolerance_unit(objective: Objective) -> float:
     return max(1.0, objective.n_subjects / 10_000)
 
 
+def sums_around_sites(
+    objective: Objective, theta: np.ndarray, root: np.ndarray | None, rule: QuadratureSpec
+) -> np.ndarray:
+    """Returns the main integral's value and gradient under a rule. The kept sites must be those solved for at theta."""
+    return objective.sums(theta, root, main=rule, entry=None, tolerance=np.inf)
+
+
 def log_likelihood_gap(objective: Objective, theta: np.ndarray, tolerated: float = 0.0005) -> float:
     """Returns the exact log-likelihood less the bound at theta, from a rule whose error is about ``tolerated``."""
     bound = objective.sums(theta, main=QuadratureSpec(), entry=None)[0]
@@ -48,7 +55,7 @@ def log_likelihood_gap(objective: Objective, theta: np.ndarray, tolerated: float
     tolerance = tolerated * tolerance_unit(objective)
 
     def gap_under(rule: QuadratureSpec) -> np.ndarray:
-        return objective.sums(theta, main=rule, entry=None)[:1] - bound
+        return sums_around_sites(objective, theta, None, rule)[:1] - bound
 
     def excess(change: np.ndarray) -> float:
         return abs(change[0]) / tolerance

@@ -2,7 +2,7 @@
 
 Every Hessian here is in the optimiser's free coordinates, at the centre of its parameterisation. That of the exact
 likelihood is the bound's, corrected by differences of the gradient. The correction matters in few directions, so only
-those are differenced: many of them under a coarse rule, and then under the full rule those in which the coarse one errs.
+those are differenced: first under a coarse rule, and then under the full rule where the coarse one errs.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..optim.lanczos import low_rank_matrix
 from ..optim.quasi_newton import Curvature
 from ..quadrature.rules import QuadratureSpec
+from .accuracy import sums_around_sites
 from .optimiser import Optimiser
 
 FLAT_INFORMATION = 1e-5  # below this, a standardised parameter is not determined
@@ -39,8 +40,8 @@ class _Gap:
         objective = self._optimiser.objective
         with objective.with_tolerance(1e-4 * objective.default_tolerance):  # differences need many digits
             bound = objective.sums(theta, root, main=QuadratureSpec(), entry=None)
-            objective.keep_sites()
-            exact = objective.sums(theta, root, main=self._rule, entry=None)
+        objective.keep_sites()
+        exact = sums_around_sites(objective, theta, root, self._rule)
         return (exact - bound)[1:]
 
     def hessian_times(self, direction: np.ndarray) -> np.ndarray:

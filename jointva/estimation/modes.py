@@ -5,6 +5,7 @@ the likelihood. Such a model has several maxima, and a fit that starts from no a
 """
 
 from collections.abc import Iterable, Iterator
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,14 @@ class RivalMaximum(NamedTuple):
 
     value: float
     theta: np.ndarray
+
+
+class _Outcome(Enum):
+    """How a search from another start ended."""
+
+    RETURNED = 0  # to the first maximum
+    FOUND_ANOTHER = 1
+    STALLED = 2
 
 
 def _weak_associations(optimiser: Optimiser, standard_errors: np.ndarray) -> np.ndarray:
@@ -61,8 +70,8 @@ def _other_starts(optimiser: Optimiser, covariance: np.ndarray, weak: np.ndarray
     return starts
 
 
-def _leaves_maximum(search: Optimiser, first: RivalMaximum, standard_errors: np.ndarray) -> bool | None:
-    """Runs the optimiser ``search``, and returns whether it ends at a maximum other than ``first``; None if it stalls."""
+def _run_search(search: Optimiser, first: RivalMaximum, standard_errors: np.ndarray) -> _Outcome:
+    """Runs the optimiser ``search`` until it is plain whether it ends at the ``first`` maximum or at another."""
     alpha = search.objective.layout.alpha
     scale = np.maximum(standard_errors, 1e-6)  # an association that is held fixed has no standard error
     while True:
@@ -70,11 +79,11 @@ def _leaves_maximum(search: Optimiser, first: RivalMaximum, standard_errors: np.
         has_converged = search.maximise(ROUGH_TOLERANCE / 10, max_steps=1)
         distance = (np.abs(search.theta - first.theta)[alpha] / scale).max()
         if has_converged:
-            return bool(distance > _DISTINCT)
+            return _Outcome.FOUND_ANOTHER if distance > _DISTINCT else _Outcome.RETURNED
         if distance < _RETURNED and abs(search.value - first.value) < _RETURNED:
-            return False
+            return _Outcome.RETURNED
         if search.n_steps == first_step:
-            return None
+            return _Outcome.STALLED
 
 
 def _search_from(start: np.ndarray, first: Optimiser, work_limit: float, noise: float) -> Optimiser:
@@ -101,9 +110,11 @@ def _starts_in_doubt(
     for start in starts:
         with objective.with_main_rule(rule):
             search = _search_from(start, optimiser, work_limit, noise)
-            outcome = _leaves_maximum(search, first, standard_errors)
-        if outcome is not False:
-            yield search.theta if outcome else start
+            outcome = _run_search(search, first, standard_errors)
+        if outcome is _Outcome.FOUND_ANOTHER:
+            yield search.theta
+        elif outcome is _Outcome.STALLED:
+            yield start
 
 
 def rival_maxima(optimiser: Optimiser, curvature: Curvature) -> list[RivalMaximum]:
@@ -127,7 +138,7 @@ def rival_maxima(optimiser: Optimiser, curvature: Curvature) -> list[RivalMaximu
         if objective.work >= work_limit:
             break
         search = _search_from(start, optimiser, work_limit, optimiser.quadrature_noise)
-        if _leaves_maximum(search, first, standard_errors):
+        if _run_search(search, first, standard_errors) is _Outcome.FOUND_ANOTHER:
             rivals.append(RivalMaximum(search.value, search.theta))
     objective.forget_sites()
     return sorted(rivals, key=lambda rival: -rival.value)

@@ -14,7 +14,7 @@ from ..optim.quasi_newton import predicted_gain
 from ..quadrature.grid_search import choose_rule
 from ..quadrature.rules import MOST_POINTS, QuadratureSpec
 from ..quadrature.time_nodes import MAX_TIME_LEVEL
-from .accuracy import QuadratureAccuracy, tolerance_unit
+from .accuracy import QuadratureAccuracy, sums_around_sites, tolerance_unit
 from .objective import Objective
 from .optimiser import Optimiser
 
@@ -163,7 +163,10 @@ class QuadratureRefiner:
             if not time_is_settled:
                 time_is_settled = self._check_time(progress.has_arrived(optimiser.gain))
             if exact and (time_is_settled or not self._accuracy.main.is_bound):
+                is_first_rule = self._accuracy.main.is_bound
                 self._choose_main_rule(optimiser.affordable_points)
+                if is_first_rule and np.isfinite(optimiser.value):
+                    optimiser.renew_curvature()  # which costs less than the exact steps that it saves
 
             # If finer quadratures put the value below where the round began, its steps followed an error.
             was_misled = not time_is_settled and not progress.is_stuck and optimiser.value < start_value - 1
@@ -248,7 +251,8 @@ class QuadratureRefiner:
             return
 
         def evaluate(rule: QuadratureSpec) -> np.ndarray:
-            return self._sums_under(main=None, entry=rule)
+            optimiser.report_progress()
+            return self._objective.sums(optimiser.theta, optimiser.location.root, main=None, entry=rule)
 
         def excess(change: np.ndarray) -> float:
             return _excess(optimiser, change, _RULE_TOLERANCE) / looseness
@@ -277,7 +281,8 @@ class QuadratureRefiner:
         is_first_rule = self._accuracy.main.is_bound
 
         def evaluate(rule: QuadratureSpec) -> np.ndarray:
-            return self._sums_under(main=rule, entry=None)
+            optimiser.report_progress()
+            return sums_around_sites(objective, optimiser.theta, optimiser.location.root, rule)
 
         def must_stop() -> bool:
             return not is_first_rule and optimiser.is_out_of_work
@@ -285,8 +290,9 @@ class QuadratureRefiner:
         if not objective.n_axes or not np.isfinite(optimiser.value) or must_stop():
             return
 
-        if is_first_rule:
-            optimiser.reevaluate()  # which settles the sites, so that no trial grid has to solve for them
+        # The sites are solved for once, and serve every trial grid.
+        objective.sums(optimiser.theta, optimiser.location.root, main=QuadratureSpec())
+        objective.keep_sites()
         excess = partial(_excess, optimiser, tolerance=_RULE_TOLERANCE)
         axes_are_ranked = not objective.has_densities  # with density terms, a late axis can matter as much
         rule = choose_rule(evaluate, excess, objective.n_axes, axes_are_ranked, most_points, must_stop)
@@ -299,12 +305,6 @@ class QuadratureRefiner:
         if is_first_rule:
             optimiser.set_allowance()
         optimiser.reevaluate()
-
-    def _sums_under(self, main: QuadratureSpec | None, entry: QuadratureSpec | None) -> np.ndarray:
-        """Returns the value and gradient at the present estimates under trial rules. None leaves a term out."""
-        optimiser = self._optimiser
-        optimiser.report_progress()
-        return self._objective.sums(optimiser.theta, optimiser.location.root, main=main, entry=entry)
 
     def _has_large_error(self, rule: QuadratureSpec) -> bool:
         """Says whether the refinements that a rule leaves out, though each is small, add up to too much."""

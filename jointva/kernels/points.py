@@ -122,7 +122,7 @@ def density_terms(
     mass: Vector,
     bending: Vector,
 ) -> tuple[Pack, Matrix]:
-    """Returns the sum of the density terms, and sets their ``mass`` and ``bending``: minus their two derivatives in eta.
+    """Returns the density terms' sum, and sets their ``mass`` and ``bending``: minus their two derivatives in eta.
 
     A censoring interval's term is no sum over nodes. Its curvature in x is the second result, which is else empty.
     """

@@ -8,7 +8,7 @@ and a grid takes as many exponentials as it has rows and columns, and not as man
 
 from typing import NamedTuple
 
-from .blocks import Arena, Matrix, Table, Vector, as_vector, new_matrix, new_vector, zero_matrix, zero_vector
+from .blocks import Arena, Matrix, Table, Vector, as_vector, new_vector, zero_matrix, zero_vector
 from .compiling import routine
 from .gva import Gaussian
 from .hazards import event_nodes, mass_curvature, mass_gradient

@@ -223,6 +223,10 @@ class Integral:
         subjects = SubjectStates(self._weights, self._sites, self._trial_sites)
         d = self.psi_entries.size
         n_operations = self._n_operations()
+        families = self.families(parameters)
+        if families is not None and tolerance == np.inf and len(rule.grids):
+            # The sites stay as they are, and the densities' means under the Gaussian cancel from the result.
+            families = families._replace(rule=families.two_point_rule)
 
         def attempt() -> Output:
             sums = np.zeros((n_chunks, 1 + self.n_derivatives, LANES))
@@ -232,7 +236,7 @@ class Integral:
             arguments = (
                 self.visits,
                 self._hazards,
-                self.families(parameters),
+                families,
                 parameters,
                 rule,
                 subjects,

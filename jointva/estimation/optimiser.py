@@ -330,7 +330,7 @@ class Optimiser:
         """Restarts BFGS from the cheapest curvature that will do."""
         schedule = self._schedule
         with self._solving_loosely():
-            if schedule.scores_will_do and self.objective.main_rule.is_bound:
+            if schedule.scores_will_do:
                 self._renew_from_scores()
             if schedule.is_due:
                 self.renew_curvature(sampled=schedule.sample_will_do)

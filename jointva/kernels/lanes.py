@@ -156,18 +156,11 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """Emits a polynomial, whose constant is the first coefficient.
-
-    Estrin's scheme joins terms in pairs, so that few operations have to wait for each other. The constant is added
-    last, which keeps the accuracy of Horner's rule.
-    """
-    terms = [_doubles(coefficient) for coefficient in coefficients[1:]]
-    power = x
-    while len(terms) > 1:
-        pairs = [_multiply_add(builder, terms[k + 1], power, terms[k]) for k in range(0, len(terms) - 1, 2)]
-        terms = pairs + terms[2 * len(pairs) :]
-        power = builder.fmul(power, power)
-    return _multiply_add(builder, terms[0], x, _doubles(coefficients[0]))
+    """Emits a polynomial by Horner's rule. The constant is the first coefficient."""
+    total = _doubles(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = _multiply_add(builder, total, x, _doubles(coefficient))
+    return total
 
 
 def _at_most(builder: Any, x: Any, limit: Any) -> Any:

@@ -101,7 +101,7 @@ def test_gradient_and_hessian_of_the_bound(model, seed):
 
 @settings(max_examples=25)
 @given(models(("gaussian", "binomial", "gamma", "ordinal")), st.integers(0, 99), st.booleans())
-def test_gradient_with_other_families_and_with_quadrature(model, seed, exact):
+def test_derivatives_with_other_families_and_with_quadrature(model, seed, exact):
     objective, theta, rng = somewhere(model, seed)
     theta = interior(objective, theta)
     direction = rng.normal(size=len(theta))
@@ -112,6 +112,9 @@ def test_gradient_with_other_families_and_with_quadrature(model, seed, exact):
     slope = along(lambda x: objective.evaluate(x)[0], theta, direction)
     # An adaptive rule's gradient is right to within the rule's own error.
     np.testing.assert_allclose(gradient @ direction, slope, atol=(1e-4 if exact else 1e-6) * np.linalg.norm(gradient))
+    if not exact:
+        change = along(lambda x: objective.evaluate(x)[1], theta, direction)
+        np.testing.assert_allclose(objective.hessian(theta) @ direction, change, atol=1e-5 * np.linalg.norm(change))
 
 
 @settings(max_examples=20)

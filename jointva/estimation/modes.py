@@ -17,6 +17,7 @@ from .refinement import ROUGH_TOLERANCE
 _WEAK_STANDARD_ERROR = 0.35  # of an association, per standard deviation of what it multiplies
 _MOST_SEARCHED = 3  # associations
 _JUMP = 3.0  # standard errors, from the first maximum to another start
+_TOLERANCE = ROUGH_TOLERANCE / 10  # the predicted gain at which a search ends
 _MAX_STEPS = 60  # from each start
 _DISTINCT = 1.0  # standard errors between two maxima
 _RETURNED = 0.3  # a search this near the first maximum, in standard errors and in value, will end there
@@ -76,10 +77,15 @@ def _run_search(search: Optimiser, first: RivalMaximum, standard_errors: np.ndar
     scale = np.maximum(standard_errors, 1e-6)  # an association that is held fixed has no standard error
     while True:
         first_step = search.n_steps
-        has_converged = search.maximise(ROUGH_TOLERANCE / 10, max_steps=1)
+        has_converged = search.maximise(_TOLERANCE, max_steps=1)
         distance = (np.abs(search.theta - first.theta)[alpha] / scale).max()
-        if has_converged:
-            return _Outcome.FOUND_ANOTHER if distance > _DISTINCT else _Outcome.RETURNED
+        if has_converged and distance <= _DISTINCT:
+            return _Outcome.RETURNED
+        if has_converged:  # by BFGS's curvature, which can be far too high on a plateau
+            search.renew_curvature()
+            if search.gain < _TOLERANCE:
+                return _Outcome.FOUND_ANOTHER
+            continue
         if distance < _RETURNED and abs(search.value - first.value) < _RETURNED:
             return _Outcome.RETURNED
         if search.n_steps == first_step:

@@ -296,7 +296,7 @@ class Optimiser:
         """Restarts BFGS from a Hessian, and returns its curvature. The next is due after ``n_steps``, or one round."""
         curvature = self._curvature_of(hessian)
         self.inverse_information = curvature.inverse(self.point.gradient)
-        self._schedule.begin_round(len(hessian), not self.objective.main_rule.is_bound, n_steps)
+        self._schedule.begin_round(curvature.values, not self.objective.main_rule.is_bound, n_steps)
         return curvature
 
     def renew_curvature(self, sampled: bool = False) -> Curvature:

@@ -4,12 +4,15 @@ A Hessian costs about six evaluations. Far from the maximum it soon goes out of 
 do with the covariance of the subjects' scores, which costs next to nothing.
 """
 
+import numpy as np
+
 _SCORE_ROUNDS = 2
 _NEAR_GAIN = 0.1  # a predicted gain so small is not left to the scores' covariance
 _SAMPLED_HESSIANS = 4  # later ones need every subject, since a sample can miss a rare level
 _FIRST_ROUND = 2  # steps
 _LONGEST_ROUND = 12  # steps, for a small model
 _FAST_FALL = 0.5  # a round goes on for as long as each step leaves less than this fraction of the predicted gain
+_FIRM_INFORMATION = 0.1  # but only if its Hessian shows at least this much information in every direction
 
 
 class CurvatureSchedule:
@@ -25,6 +28,7 @@ class CurvatureSchedule:
         self._steps_left = 0
         self._round_length = _FIRST_ROUND
         self._is_from_scores = False
+        self._may_go_on = False
 
     @property
     def is_due(self) -> bool:
@@ -52,14 +56,21 @@ class CurvatureSchedule:
     def begin_round_from_scores(self, gain: float) -> None:
         """Notes that BFGS has restarted from the scores' covariance, which predicts this gain."""
         self._is_from_scores = True
+        self._may_go_on = False
         self._score_rounds_left -= 1
         self._steps_left = self._round_length
         self._round_length += 1
         if gain < _NEAR_GAIN:
             self.end_round()
 
-    def begin_round(self, n_coordinates: int, is_approximate: bool, n_steps: int | None = None) -> None:
-        """Notes that BFGS has restarted from a Hessian. The next is due after ``n_steps``, or the usual number."""
+    def begin_round(self, information: np.ndarray, is_approximate: bool, n_steps: int | None = None) -> None:
+        """Notes that BFGS has restarted from a Hessian. The next is due after ``n_steps``, or the usual number.
+
+        ``information`` holds the eigenvalues of minus that Hessian.
+        """
+        n_coordinates = len(information)
+        # Along a flat or rising direction, a predicted gain can fall fast though the maximum is far.
+        self._may_go_on = bool(information.min(initial=np.inf) >= _FIRM_INFORMATION)
         self._is_from_scores = False
         self._score_rounds_left = 0
         self._steps_left = self._round_length if n_steps is None else n_steps
@@ -79,6 +90,6 @@ class CurvatureSchedule:
         if self._is_from_scores and gain_after < _NEAR_GAIN:
             self.end_round()
             return
-        is_fast = not self._is_from_scores and gain_after < _FAST_FALL * gain_before
+        is_fast = self._may_go_on and gain_after < _FAST_FALL * gain_before
         if self._steps_left > 1 or hessian_is_cheap or not is_fast:
             self._steps_left -= 1

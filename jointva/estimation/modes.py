@@ -95,7 +95,7 @@ def _run_search(search: Optimiser, first: RivalMaximum, standard_errors: np.ndar
 def _search_from(start: np.ndarray, first: Optimiser, work_limit: float, noise: float) -> Optimiser:
     """Returns an optimiser at theta = ``start``, for the objective of ``first``, whose rules have this ``noise``."""
     first.objective.forget_sites()
-    search = Optimiser(first.objective, first.constraints, start, _MAX_STEPS, first.on_step, starts_far=True)
+    search = Optimiser(first.objective, first.constraints, start, _MAX_STEPS, first.on_step)
     search.expect_quadrature_noise(noise)
     search.limit_work(work_limit)
     return search

@@ -4,9 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..design.info import ModelSpec
 from ..kernels.hessian import differentiate_groups
-from ..kernels.records import LANES, Factors, Indices, Parameters
+from ..kernels.records import LANES, Factors, Indices
 from ..kernels.threads import call_kernel, map_in_order, until_it_fits
 from ..parameters.layout import SymmetricEntries
 from .integral import Integral, KernelValues, divide_rounding_up
@@ -15,11 +14,6 @@ from .integral import Integral, KernelValues, divide_rounding_up
 _HESSIAN_CHUNKS = 8
 _FEWEST_STRATA = 8  # of a sample of the groups
 _BATCH_BYTES = 1 << 21  # of the Hessian's factors, unless the Hessian itself is larger
-
-
-def has_analytic_hessian(specs: ModelSpec) -> bool:
-    """Returns whether the bound's Hessian has a closed form, which it lacks if there are density terms."""
-    return not specs.has_densities
 
 
 def _all_batches(n_groups: int, batch_size: int) -> list[range]:
@@ -56,7 +50,8 @@ class BoundHessian:
     def _indices(self) -> Indices:
         """The pairs of random effects, and of entries of x, that the Hessian's kernel runs over."""
         site_pairs = []
-        for start, n_x in self._integral.hazards.blocks[:, :2].tolist():
+        # The block of an event's censoring intervals repeats that event's entries of x.
+        for start, n_x in dict.fromkeys(map(tuple, self._integral.hazards.blocks[:, :2].tolist())):
             x_positions = range(start, start + n_x)
             site_pairs += [(k, -1) for k in x_positions]  # the site's linear terms
             site_pairs += [(k, other) for k in x_positions for other in range(start, k + 1)]  # and its quadratic ones
@@ -76,13 +71,13 @@ class BoundHessian:
             (gamma_end, n_site_parameters),
         ]
 
-    def _hessian_of_batches(self, parameters: Parameters, tolerance: float, batches: list[range]) -> np.ndarray:
+    def _hessian_of_batches(self, values: KernelValues, tolerance: float, batches: list[range]) -> np.ndarray:
         """Returns the bound's Hessian summed over some batches of groups. Only its lower triangle is valid."""
         beta_end, _, alpha_end, psi_end, _ = self._integral.offsets.tolist()
-        subjects = self._integral.subject_states()
+        parameters = self._integral.parameters(values)
         hessian = np.zeros((self._integral.n_derivatives, self._integral.n_derivatives))
         for batch in batches:
-            output = self._integral.solve_batch(parameters, tolerance, batch)
+            subjects = self._integral.solved_states(values, tolerance, batch)
             factors = Factors._make(
                 np.empty((n_rows, len(batch), width, LANES)) for n_rows, width in self._factor_shapes()
             )
@@ -90,20 +85,20 @@ class BoundHessian:
                 differentiate_groups,
                 self._integral.visits,
                 self._integral.hazards,
+                self._integral.families(parameters),
                 parameters,
                 subjects,
                 self._indices,
                 factors,
-                output,
                 hessian,
                 batch.start,
             )
 
-            # The kernel leaves the large products over subjects to BLAS.
+            # The kernel leaves the large products over subjects to BLAS. Unlike @, np.dot always frees the GIL.
             linear, quadratic, moment_shift, site_shift = map(_as_matrix, factors)
-            hessian[:alpha_end, :alpha_end] += linear @ linear.T
-            hessian[beta_end:alpha_end, beta_end:alpha_end] += quadratic @ quadratic.T
-            hessian[:, :psi_end] -= site_shift @ moment_shift.T
+            hessian[:alpha_end, :alpha_end] += np.dot(linear, linear.T)
+            hessian[beta_end:alpha_end, beta_end:alpha_end] += np.dot(quadratic, quadratic.T)
+            hessian[:, :psi_end] -= np.dot(site_shift, moment_shift.T)
         return hessian
 
     def _batch_size(self) -> int:
@@ -114,7 +109,6 @@ class BoundHessian:
 
     def __call__(self, values: KernelValues, tolerance: float, stride: int = 1) -> np.ndarray:
         """Returns the Hessian of the Gaussian bound, whatever the rule, as estimated from one group in ``stride``."""
-        parameters = self._integral.parameters(values)
         is_sampled = stride > 1
         if is_sampled:
             batches = _sampled_batches(self._integral.n_groups, self._batch_size(), stride)
@@ -124,7 +118,7 @@ class BoundHessian:
 
         def hessian_of_chunk(chunk: int) -> np.ndarray:
             with np.errstate(invalid="ignore", over="ignore"):
-                return until_it_fits(lambda: self._hessian_of_batches(parameters, tolerance, batches[chunk::n_chunks]))
+                return until_it_fits(lambda: self._hessian_of_batches(values, tolerance, batches[chunk::n_chunks]))
 
         shape = (self._integral.n_derivatives, self._integral.n_derivatives)
         lower = np.tril(sum(map_in_order(hessian_of_chunk, n_chunks, self._integral.n_threads), np.zeros(shape)))

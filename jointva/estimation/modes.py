@@ -4,6 +4,8 @@ A random effect that the markers barely measure can change its sign together wit
 the likelihood. Such a model has several maxima, and a fit that starts from no association need not reach the highest.
 """
 
+from collections.abc import Iterable, Iterator
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +17,8 @@ from .refinement import ROUGH_TOLERANCE
 _WEAK_STANDARD_ERROR = 0.35  # of an association, per standard deviation of what it multiplies
 _MOST_SEARCHED = 3  # associations
 _JUMP = 3.0  # standard errors, from the first maximum to another start
+_TOLERANCE = ROUGH_TOLERANCE / 10  # the predicted gain at which a search ends
 _MAX_STEPS = 60  # from each start
-_STEPS_BETWEEN_CHECKS = 3
 _DISTINCT = 1.0  # standard errors between two maxima
 _RETURNED = 0.3  # a search this near the first maximum, in standard errors and in value, will end there
 _FRACTION_OF_ALLOWANCE = 0.5  # that the whole search may use
@@ -28,6 +30,14 @@ class RivalMaximum(NamedTuple):
 
     value: float
     theta: np.ndarray
+
+
+class _Outcome(Enum):
+    """How a search from another start ended."""
+
+    RETURNED = 0  # to the first maximum
+    FOUND_ANOTHER = 1
+    STALLED = 2
 
 
 def _weak_associations(optimiser: Optimiser, standard_errors: np.ndarray) -> np.ndarray:
@@ -61,20 +71,56 @@ def _other_starts(optimiser: Optimiser, covariance: np.ndarray, weak: np.ndarray
     return starts
 
 
-def _finds_other_maximum(search: Optimiser, first: Optimiser, standard_errors: np.ndarray) -> bool:
-    """Runs the optimiser ``search``, and returns whether it ends at a maximum other than that of ``first``."""
-    alpha = first.objective.layout.alpha
+def _run_search(search: Optimiser, first: RivalMaximum, standard_errors: np.ndarray) -> _Outcome:
+    """Runs the optimiser ``search`` until it is plain whether it ends at the ``first`` maximum or at another."""
+    alpha = search.objective.layout.alpha
     scale = np.maximum(standard_errors, 1e-6)  # an association that is held fixed has no standard error
     while True:
         first_step = search.n_steps
-        has_converged = search.maximise(ROUGH_TOLERANCE / 10, _STEPS_BETWEEN_CHECKS)
+        has_converged = search.maximise(_TOLERANCE, max_steps=1)
         distance = (np.abs(search.theta - first.theta)[alpha] / scale).max()
-        if has_converged:
-            return bool(distance > _DISTINCT)
-        has_returned = distance < _RETURNED and abs(search.value - first.value) < _RETURNED
-        has_stalled = search.n_steps < first_step + _STEPS_BETWEEN_CHECKS
-        if has_returned or has_stalled:
-            return False
+        if has_converged and distance <= _DISTINCT:
+            return _Outcome.RETURNED
+        if has_converged:  # by BFGS's curvature, which can be far too high on a plateau
+            search.renew_curvature()
+            if search.gain < _TOLERANCE:
+                return _Outcome.FOUND_ANOTHER
+            continue
+        if distance < _RETURNED and abs(search.value - first.value) < _RETURNED:
+            return _Outcome.RETURNED
+        if search.n_steps == first_step:
+            return _Outcome.STALLED
+
+
+def _search_from(start: np.ndarray, first: Optimiser, work_limit: float, noise: float) -> Optimiser:
+    """Returns an optimiser at theta = ``start``, for the objective of ``first``, whose rules have this ``noise``."""
+    first.objective.forget_sites()
+    search = Optimiser(first.objective, first.constraints, start, _MAX_STEPS, first.on_step)
+    search.expect_quadrature_noise(noise)
+    search.limit_work(work_limit)
+    return search
+
+
+def _starts_in_doubt(
+    optimiser: Optimiser, starts: Iterable[np.ndarray], standard_errors: np.ndarray, work_limit: float
+) -> Iterator[np.ndarray]:
+    """Searches from each start under the coarse rule, and yields where the full rule has to take over.
+
+    That is at any other maximum, and at the start itself if the search stalls. Most come back, and yield nothing.
+    """
+    objective = optimiser.objective
+    rule = objective.main_rule.coarse
+    with objective.with_main_rule(rule):
+        first = RivalMaximum(objective.evaluate(optimiser.theta, optimiser.location.root)[0], optimiser.theta)
+    noise = optimiser.quadrature_noise + 0.5 * abs(first.value - optimiser.value)
+    for start in starts:
+        with objective.with_main_rule(rule):
+            search = _search_from(start, optimiser, work_limit, noise)
+            outcome = _run_search(search, first, standard_errors)
+        if outcome is _Outcome.FOUND_ANOTHER:
+            yield search.theta
+        elif outcome is _Outcome.STALLED:
+            yield start
 
 
 def rival_maxima(optimiser: Optimiser, curvature: Curvature) -> list[RivalMaximum]:
@@ -88,15 +134,17 @@ def rival_maxima(optimiser: Optimiser, curvature: Curvature) -> list[RivalMaximu
 
     fraction = _FRACTION_OF_ALLOWANCE if objective.main_rule.is_bound else _FRACTION_IF_EXACT
     work_limit = objective.work + fraction * optimiser.allowance
+    starts: Iterable[np.ndarray] = _other_starts(optimiser, covariance, weak)
+    if objective.costs.coarse_rule_pays(objective.main_rule):
+        starts = _starts_in_doubt(optimiser, starts, standard_errors, work_limit)
+
+    first = RivalMaximum(optimiser.value, optimiser.theta)
     rivals = []
-    for start in _other_starts(optimiser, covariance, weak):
+    for start in starts:
         if objective.work >= work_limit:
             break
-        objective.forget_sites()
-        search = Optimiser(objective, optimiser.constraints, start, _MAX_STEPS, optimiser.on_step)
-        search.expect_quadrature_noise(optimiser.quadrature_noise)
-        search.limit_work(work_limit)
-        if _finds_other_maximum(search, optimiser, standard_errors):
+        search = _search_from(start, optimiser, work_limit, optimiser.quadrature_noise)
+        if _run_search(search, first, standard_errors) is _Outcome.FOUND_ANOTHER:
             rivals.append(RivalMaximum(search.value, search.theta))
     objective.forget_sites()
     return sorted(rivals, key=lambda rival: -rival.value)

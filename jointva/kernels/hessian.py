@@ -1,7 +1,8 @@
 """The kernel for the Hessian of the bound, with every subject's Gaussian kept at its optimum.
 
 With the site held fixed a subject is a linear mixed model, whose Hessian is the mean of the complete-data Hessian plus
-the covariance of the complete-data scores (scores.py). The site's own movement adds one more product.
+the covariance of the complete-data scores (scores.py). The site's own movement adds one more product, for which
+node_products.py has the second derivatives of f's terms.
 
 The large products are left to BLAS, as `Factors`. The rest is added to ``direct``, of which only the lower triangle is
 filled.
@@ -10,25 +11,25 @@ filled.
 from .arguments import Floats2, Scratch
 from .blocks import Arena, Matrix, Table, Vector, as_vector, blocks, new_matrix, numbers, zero_matrix
 from .compiling import entry_point, routine
-from .hazards import event_nodes, expected_mass, fixed_predictor
+from .hazards import fixed_predictor
 from .lanes import Pack, lane_sum, splat, sqrt
 from .linalg import (
     add_scaled,
-    add_symmetric,
     apply,
     assign,
     cholesky,
+    divide_by_root,
     dot,
-    gram,
-    posterior_root,
+    identity,
     set_scaled,
     times_transposed,
     transposed,
-    triple_dot,
 )
 from .markers import INDEX, MARKER, Run, centre_residuals, open_run
-from .records import Factors, Hazards, Indices, Output, PackedVisits, Parameters, SubjectStates
-from .scores import Scores, add_association_scores, add_marker_scores, score_covariances, score_frames
+from .node_products import node_products
+from .products import add_product, product
+from .records import Factors, Families, Hazards, Indices, PackedVisits, Parameters, SubjectStates
+from .scores import Posterior, Scores, add_association_scores, add_marker_scores, score_covariances, site_posterior
 
 
 @routine
@@ -91,20 +92,19 @@ def _add_association_terms(
     weight: Pack,
     with_statistics: Matrix,
     theta: Parameters,
-    moments: Matrix,
+    posterior: Posterior,
     curvature: Matrix,
     site_pairs: Table,
 ) -> None:
     """Adds what alpha does to x itself: its complete-data Hessian, and its direct effect on the site's statistics."""
-    d = len(theta.root)
     alpha_start = theta.offsets[1]
-    mean = moments[0]
+    mean = posterior.mean
     for association in range(len(theta.loadings)):
         row = alpha_start + association
 
         # The derivative of x in this association has a mean, and covariances with O and with x.
         at_mean = apply(arena, theta.loadings[association], mean)
-        with_effects = times_transposed(arena, theta.loadings[association], moments[2 : d + 2])
+        with_effects = times_transposed(arena, theta.loadings[association], posterior.covariance)
         with_x = times_transposed(arena, with_effects, theta.c_transposed)
         for statistic in range(len(site_pairs)):
             k = site_pairs[statistic, 0]
@@ -123,11 +123,11 @@ def _add_association_terms(
 
 
 @routine
-def _add_psi_terms(arena: Arena, direct: Matrix, weight: Pack, pairs: Table, psi_start: int, moments: Matrix) -> None:
+def _add_psi_terms(
+    arena: Arena, direct: Matrix, weight: Pack, pairs: Table, psi_start: int, g: Vector, p: Matrix
+) -> None:
     """Adds the Hessian in the free entries of Psi with the site held fixed: tr(E_ij P E_km (P / 2 - g g'))."""
-    d = moments.shape[1]
-    g = moments[1]
-    p = moments[d + 2 : 2 * d + 2]
+    d = len(g)
     z = new_matrix(arena, d, d)
     for i in range(d):
         for j in range(d):
@@ -139,133 +139,88 @@ def _add_psi_terms(arena: Arena, direct: Matrix, weight: Pack, pairs: Table, psi
 
 
 @routine
-def _node_products(arena: Arena, hazards: Hazards, group: int, mass: Vector, site_pairs: Table) -> Matrix:
-    """Returns sum h_q u_q u_q', where u_q lists the site's statistics at phi_q and then z_q."""
-    n_statistics = len(site_pairs)
-    size = n_statistics + hazards.observed_z.shape[1]
-    products = zero_matrix(arena, size, size)
-    first_statistic = 0  # of the event in hand
-    mark = arena[0]
-    for event in range(len(hazards.blocks)):
-        nodes = event_nodes(hazards, group, event)
-        event_mass = mass[nodes.first : nodes.last]
+def _let_site_respond(
+    arena: Arena, products: Matrix, statistics_covariance: Matrix, curvature: Matrix, site_pairs: Table
+) -> None:
+    """Turns `node_products` into minus the Hessian in the statistics' means and gamma, with the site at its best.
 
-        # The event's rows of u are phi, its products, the constant z and the varying z.
-        n_phi = len(nodes.phi)
-        constant_start = n_phi * (n_phi + 3) // 2
-        varying_start = constant_start + len(nodes.constant_z)
-        z_shift = n_statistics + nodes.gamma_start - constant_start  # from a row of z in u to its row in the products
-        u = new_matrix(arena, varying_start + len(nodes.varying_z), len(event_mass))
-        for i in range(len(u)):
-            if i >= varying_start:
-                assign(u[i], nodes.varying_z[i - varying_start])
-            elif i >= constant_start:
-                for q in range(len(event_mass)):
-                    u[i, q] = nodes.constant_z[i - constant_start]
-            else:
-                pair = site_pairs[first_statistic + i]
-                assign(u[i], nodes.phi[pair[0] - nodes.x_start])
-                if i >= n_phi:
-                    for q in range(len(event_mass)):
-                        u[i, q] *= nodes.phi[pair[1] - nodes.x_start, q]
-
-            row = i + (first_statistic if i < constant_start else z_shift)
-            for j in range(i + 1):
-                column = j + (first_statistic if j < constant_start else z_shift)
-                products[row, column] = triple_dot(event_mass, u[i], u[j])
-                products[column, row] = products[row, column]
-        first_statistic += constant_start
-        arena[0] = mark
-    return products
-
-
-@routine
-def _add_site_terms(
-    arena: Arena,
-    direct: Matrix,
-    weight: Pack,
-    products: Matrix,
-    statistics_covariance: Matrix,
-    curvature: Matrix,
-    site_pairs: Table,
-) -> tuple[Matrix, Matrix]:
-    """Adds the Hessian in gamma. Returns how the site falls as the statistics' means rise, and as gamma does.
-
-    N and E are those two responses before the site's fall feeds back on the means. With that feedback they are
-    N - N Xi N and E - E Xi N, where Xi is the statistics' covariance after the information N.
+    The columns N for the statistics say how the site falls, and that fall feeds back on the means. This takes N Xi N'
+    from the products, where Xi is the statistics' covariance after the information in their own rows of N.
     """
     n_statistics = len(site_pairs)
-    n_gamma = len(products) - n_statistics
-    n = new_matrix(arena, n_statistics, n_statistics)
-    e = new_matrix(arena, n_gamma, n_statistics)
     for i in range(n_statistics):
-        assign(n[i], products[i])
-        for j in range(n_statistics):
-            if site_pairs[i, 1] < 0 and site_pairs[j, 1] < 0:  # both are entries of x
-                n[i, j] -= curvature[site_pairs[i, 0], site_pairs[j, 0]]
-    for k in range(n_gamma):
-        assign(e[k], products[n_statistics + k])
+        for j in range(i + 1):
+            if site_pairs[i, 1] < 0 and site_pairs[j, 1] < 0:  # both are entries of x, whose moves cost variance
+                products[i, j] -= curvature[site_pairs[i, 0], site_pairs[j, 0]]
+            products[j, i] = products[i, j]
 
-    root = cholesky(arena, statistics_covariance)
-    xi_root, _ = posterior_root(arena, root, transposed(arena, root), n)
-    xi = gram(arena, xi_root)
-    e_xi = times_transposed(arena, e, xi)
-    gamma_start = len(direct) - n_gamma
-    for k in range(n_gamma):
-        for other in range(k + 1):
-            term = dot(e_xi[k], e[other]) - products[n_statistics + k, n_statistics + other]
-            direct[gamma_start + k, gamma_start + other] += lane_sum(weight * term)
-
-    add_scaled(as_vector(e), splat(-1.0), as_vector(times_transposed(arena, e_xi, n)))
-    by_means = new_matrix(arena, n_statistics, n_statistics)
-    assign(as_vector(by_means), as_vector(n))
-    add_symmetric(by_means, -1.0, times_transposed(arena, n, xi), n)
-    return by_means, e
+    # With R R' for the statistics' covariance, Xi is R (I + R'NR)^-1 R'.
+    root_t = transposed(arena, cholesky(arena, statistics_covariance))
+    n_root = product(arena, products, root_t, n_statistics)
+    inner = identity(arena, n_statistics)
+    add_product(inner, splat(1.0), root_t, transposed(arena, n_root[0:n_statistics]), n_statistics, True)
+    feedback, _ = divide_by_root(arena, n_root, inner)
+    add_product(products, splat(-1.0), feedback, feedback, n_statistics, True)
+    for i in range(n_statistics):
+        for j in range(i):
+            products[j, i] = products[i, j]
 
 
 @routine
 def _write_factors(
-    factors: Factors, slot: int, weight: Pack, scores: Scores, with_statistics: Matrix, by_psi: Matrix, by_means: Matrix
+    arena: Arena,
+    factors: Factors,
+    slot: int,
+    weight: Pack,
+    scores: Scores,
+    with_statistics: Matrix,
+    by_psi: Matrix,
+    responses: Matrix,
 ) -> None:
-    """Writes one group's factors, for all parameters but gamma. ``slot`` is the group's position in the batch."""
+    """Writes one group's factors. ``slot`` is its place in the batch, and `_let_site_respond` gives ``responses``."""
     psi_start = len(factors.linear)  # which is also where the site's statistics start among the scores
-    n_statistics = len(by_means)
+    gamma_start = len(factors.moment_shift)
+    n_statistics = with_statistics.shape[1]
+    root_weight = sqrt(weight)
     for row in range(psi_start):
-        set_scaled(factors.linear[row, slot], sqrt(weight), scores.gradients[row])
+        set_scaled(factors.linear[row, slot], root_weight, scores.gradients[row])
     for row in range(len(factors.quadratic)):
-        set_scaled(factors.quadratic[row, slot], sqrt(weight), scores.hessians[row])
-    for row in range(len(factors.moment_shift)):
-        shift = factors.moment_shift[row, slot]
+        set_scaled(factors.quadratic[row, slot], root_weight, scores.hessians[row])
+
+    moment_shift = new_matrix(arena, gamma_start, n_statistics)
+    assign(as_vector(moment_shift[0:psi_start]), as_vector(with_statistics))
+    for row in range(psi_start, gamma_start):
         for statistic in range(n_statistics):
-            if row < psi_start:
-                shift[statistic] = with_statistics[row, statistic]
-            else:
-                shift[statistic] = by_psi[psi_start + statistic, row - psi_start]
-        for statistic in range(n_statistics):
-            factors.site_shift[row, slot, statistic] = weight * dot(shift, by_means[statistic])
+            moment_shift[row, statistic] = by_psi[psi_start + statistic, row - psi_start]
+    site_shift = product(arena, moment_shift, responses[0:n_statistics], n_statistics)
+    for row in range(gamma_start):
+        assign(factors.moment_shift[row, slot], moment_shift[row])
+        set_scaled(factors.site_shift[row, slot], weight, site_shift[row])
+    for row in range(gamma_start, len(factors.site_shift)):
+        set_scaled(factors.site_shift[row, slot], weight, responses[n_statistics + row - gamma_start])
 
 
 @entry_point
 def differentiate_groups(
     visit_arrays: PackedVisits,
     hazard_arrays: Hazards,
+    family_arrays: Families | None,
     parameters: Parameters,
     subject_arrays: SubjectStates,
     index_arrays: Indices,
     factor_arrays: Factors,
-    output_arrays: Output,
     direct_array: Floats2,
     first: int,
     scratch: Scratch,
 ) -> None:
-    """Computes the Hessian's parts for the groups from ``first`` on, whose moments and sites were just evaluated."""
+    """Computes the Hessian's parts for the groups from ``first`` on, whose sites were just solved for."""
     visits = blocks(visit_arrays)
     hazards = blocks(hazard_arrays)
+    families = blocks(family_arrays)
     theta = blocks(parameters)
     subjects = blocks(subject_arrays)
     indices = blocks(index_arrays)
     factors = blocks(factor_arrays)
-    all_moments = blocks(output_arrays).moments
     direct = numbers(direct_array)
     arena = numbers(scratch)
 
@@ -276,16 +231,16 @@ def differentiate_groups(
     site_pairs = indices.site_pairs
     n_rows = psi_start + len(site_pairs)  # among the scores, the site's statistics follow alpha
     mark = arena[0]
-    for slot in range(len(all_moments)):
+    for slot in range(factors.linear.shape[1]):
         arena[0] = mark
         group = first + slot
         weight = subjects.weights[group]
         site = subjects.sites_out[group]
         curvature = site[1 : len(site)]
-        moments = all_moments[slot]
-        mean = moments[0]
-        covariance = moments[2 : d + 2]
-        frames = score_frames(arena, theta.root, moments)
+        posterior = site_posterior(arena, visits, group, theta, site)
+        mean = posterior.mean
+        covariance = posterior.covariance
+        frames = posterior.frames
         hessians = zero_matrix(arena, n_rows - sigma_start, len(indices.pairs))
         scores = Scores(zero_matrix(arena, n_rows, 2 * d), hessians, indices.pairs)
 
@@ -300,9 +255,9 @@ def differentiate_groups(
 
         # alpha and Psi
         add_association_scores(arena, scores, transposed(arena, frames), theta, mean, site, site_pairs)
-        with_statistics, by_psi = score_covariances(arena, scores, theta.offsets, moments[1])
-        _add_association_terms(arena, direct, weight, with_statistics, theta, moments, curvature, site_pairs)
-        _add_psi_terms(arena, direct, weight, theta.psi_pairs, psi_start, moments)
+        with_statistics, by_psi = score_covariances(arena, scores, theta.offsets, posterior.g)
+        _add_association_terms(arena, direct, weight, with_statistics, theta, posterior, curvature, site_pairs)
+        _add_psi_terms(arena, direct, weight, theta.psi_pairs, psi_start, posterior.g, posterior.p)
         for entry in range(len(theta.psi_pairs)):
             for row in range(psi_start):
                 direct[psi_start + entry, row] += lane_sum(weight * by_psi[row, entry])
@@ -312,10 +267,11 @@ def differentiate_groups(
             arena, times_transposed(arena, theta.c_transposed, covariance), theta.c_transposed
         )
         predictor = fixed_predictor(arena, hazards, group, theta.gamma)
-        mass = expected_mass(arena, hazards, group, predictor, apply(arena, theta.c_transposed, mean), x_covariance)
-        products = _node_products(arena, hazards, group, mass, site_pairs)
-        among_statistics = with_statistics[psi_start:n_rows]
-        by_means, by_gamma = _add_site_terms(arena, direct, weight, products, among_statistics, curvature, site_pairs)
-        _write_factors(factors, slot, weight, scores, with_statistics, by_psi, by_means)
-        for k in range(len(by_gamma)):
-            set_scaled(factors.site_shift[gamma_start + k, slot], weight, by_gamma[k])
+        x_mean = apply(arena, theta.c_transposed, mean)
+        products = node_products(arena, hazards, families, group, predictor, x_mean, x_covariance, site_pairs)
+        _let_site_respond(arena, products, with_statistics[psi_start:n_rows], curvature, site_pairs)
+        for k in range(len(theta.gamma)):
+            in_gamma = products[len(site_pairs) + k][len(site_pairs) : len(products)]
+            for other in range(k + 1):
+                direct[gamma_start + k, gamma_start + other] -= lane_sum(weight * in_gamma[other])
+        _write_factors(arena, factors, slot, weight, scores, with_statistics, by_psi, products)

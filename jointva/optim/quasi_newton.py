@@ -32,6 +32,16 @@ class Curvature(NamedTuple):
             return cls(np.ones(size), np.eye(size))
         return cls(values, vectors)
 
+    def damped(self, gradient: np.ndarray) -> "Curvature":
+        """Returns a positive curvature that keeps Newton's step short, for a rough Hessian far from the maximum.
+
+        Each eigenvalue gains the slope along its eigenvector, and the root mean square of those slopes. The latter
+        guards the flat directions along which a slope appears only after a step. The order may not be kept.
+        """
+        slopes = np.abs(gradient @ self.vectors)
+        typical_slope = np.sqrt(slopes @ slopes / max(len(slopes), 1))
+        return Curvature(np.abs(self.values) + slopes + typical_slope, self.vectors)
+
     def inverse(self, gradient: np.ndarray | None = None) -> np.ndarray:
         """Returns minus the inverse Hessian, made positive definite by taking the eigenvalues' absolute values.
 
@@ -60,7 +70,7 @@ def update_inverse(inverse: np.ndarray, old: Point, new: Point) -> None:
     if curvature > _MIN_SLOPE_FALL * (move @ old.gradient):
         expected_move = inverse @ gradient_fall
         move_weight = 0.5 * (1 + gradient_fall @ expected_move / curvature)
-        half_update = np.outer(move / curvature, move_weight * move - expected_move)
+        half_update = (move / curvature)[:, None] * (move_weight * move - expected_move)
         inverse += half_update + half_update.T
 
 

@@ -59,7 +59,9 @@ def _take_last_newton_step(optimiser: Optimiser) -> np.ndarray | None:
     step = optimiser.newton_step()
     optimiser.try_move(step, -optimiser.noise)
     next_length = np.linalg.norm(optimiser.newton_step())
-    if next_length > max(_STILL_MOVING, 0.2 * np.linalg.norm(step)):
+    length = np.linalg.norm(step)
+    # On a flat and curved ridge a tiny step can be followed by a long one, though nothing runs off.
+    if length > _STILL_MOVING and next_length > max(_STILL_MOVING, 0.2 * length):
         return step
     return None
 

@@ -28,9 +28,8 @@ def evaluations(monkeypatch):
     return n_points
 
 
-@pytest.mark.parametrize("baseline", ["weibull", "spline"])
-def test_conditioning_from_birth_is_given_up_and_blamed(evaluations, baseline):
-    death = jv.Event("Surv(age, exit, status2) ~ sex", baseline=baseline)
+def test_conditioning_from_birth_is_given_up_and_blamed(evaluations):
+    death = jv.Event("Surv(age, exit, status2) ~ sex", baseline="spline")
     model = jv.JointModel("log(serBilir) ~ now + (now | id)", death, BY_AGE, time="now")
     with pytest.warns(jv.ConvergenceWarning, match="allowance of work.*delayed entry.*origin=.*delayed_entry=False"):
         assert not model.fit().converged

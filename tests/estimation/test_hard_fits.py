@@ -32,10 +32,13 @@ def test_a_higher_maximum_is_found_and_the_other_named(monkeypatch):
     model = jv.simulate(
         markers, {"death": event}, time="t", params=params, n=60, visits=1.0, censoring=4, seed=48, **variances
     ).model()
+    near_the_lower = {("death", "slope(b)"): -3.0}
     with pytest.warns(jv.ConvergenceWarning, match="another maximum, only 0.81 lower"):
-        fit = model.fit("gva")
+        fit = model.fit("gva", start=near_the_lower)
+    with pytest.warns(jv.ConvergenceWarning, match="another maximum, only 0.81 lower"):
+        assert model.fit("gva").llf == pytest.approx(fit.llf, abs=1e-4)
     monkeypatch.setattr("jointva.estimation.fit.rival_maxima", lambda *arguments: [])
-    assert fit.llf - model.fit("gva").llf == pytest.approx(0.813, abs=0.001)
+    assert fit.llf - model.fit("gva", start=near_the_lower).llf == pytest.approx(0.813, abs=0.001)
 
 
 @pytest.mark.filterwarnings("ignore::jointva.ApproximationWarning")

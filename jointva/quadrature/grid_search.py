@@ -60,7 +60,7 @@ class _GridSearch:
     def _addition(self, index: Index) -> _Addition:
         """What a grid adds, as measured."""
         if index not in self._measured:
-            change = sum(sign * self._result(lower) for lower, sign in difference_terms(index))
+            change = np.sum([sign * self._result(lower) for lower, sign in difference_terms(index)], axis=0)
             excess = self._excess(change)
             self._measured[index] = _Addition(np.inf if np.isnan(excess) else excess, abs(float(change[0])))
         return self._measured[index]

@@ -167,7 +167,7 @@ def filled_in(indices: tuple[Index, ...]) -> tuple[Index, ...]:
     by_axes: dict[tuple[bool, ...], list[Index]] = {}
     for index in indices:
         by_axes.setdefault(tuple(level > 0 for level in index), []).append(index)
-    covers = [tuple(map(max, zip(*grids, strict=True))) for grids in by_axes.values()]
+    covers = [tuple(np.max(grids, axis=0).tolist()) for grids in by_axes.values()]
     for cover in covers:
         if cover not in indices and count_points((*indices, cover)) < count_points(indices):
             indices = (*indices, cover)
@@ -185,7 +185,7 @@ def _as_rule(grids: Sequence[Grid], coefficients: Sequence[int]) -> Rule:
     start = 0
     for grid, coefficient in zip(grids, coefficients, strict=True):
         end = start + len(grid.points)
-        has_nodes = grid.points[:, :n_axes].any(axis=0)
+        has_nodes = np.count_nonzero(grid.points[:, :n_axes], axis=0) > 0
         table.append([start, end, coefficient, grid.inner_axis, 1 + grid.columns.max(), *has_nodes])
         start = end
     return Rule(in_every_lane(points[:, :n_axes]), in_every_lane(log_weights), columns, np.array(table, dtype=np.int64))

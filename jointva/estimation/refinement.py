@@ -27,6 +27,7 @@ _LARGEST_ERROR = 0.5  # in the value, of a rule that counts as accurate
 _FEWEST_POINTS = 4  # in any rule
 _DRIFT = 0.3  # a relative change in V, after which the quadratures are chosen again
 _DRIFT_FROM_FIT = 1.0  # the same for a resample or a profile, which need less accuracy
+_DRIFT_IN_ROUND = 1.0  # the same for a round of steps on the way to the maximum
 _SMALL_VARIANCE = 0.3  # a change in a smaller variance of V is measured relative to this
 
 
@@ -45,7 +46,7 @@ class _Round(NamedTuple):
     """How the optimiser fared between two checks of the quadratures."""
 
     is_stuck: bool  # it took no step
-    is_long: bool  # it took all the steps that it was allowed
+    is_long: bool  # it took all the steps that it was allowed, or went as far as its rule can be trusted
     is_far: bool  # it moved, and much is still left to gain
 
     def has_arrived(self, gain: float) -> bool:
@@ -59,13 +60,20 @@ class _Round(NamedTuple):
 
 
 def _run_round(optimiser: Optimiser, max_steps: int) -> _Round:
-    """Takes up to ``max_steps`` steps towards the maximum, and reports how that went."""
+    """Takes up to ``max_steps`` steps towards the maximum, and reports how that went.
+
+    Far from where it was chosen, the main integral's rule errs enough to draw the steps on, so they stop before that.
+    """
     first_step = optimiser.n_steps
-    optimiser.maximise(ROUGH_TOLERANCE, max_steps)
+    if optimiser.objective.main_rule.is_bound:
+        optimiser.maximise(ROUGH_TOLERANCE, max_steps)
+        rules_still_do = True
+    else:
+        rules_still_do = maximise_until_drift(optimiser, ROUGH_TOLERANCE, optimiser.theta, _DRIFT_IN_ROUND, max_steps)
     is_stuck = optimiser.n_steps == first_step
     return _Round(
         is_stuck=is_stuck,
-        is_long=optimiser.n_steps >= first_step + max_steps,
+        is_long=optimiser.n_steps >= first_step + max_steps or not rules_still_do,
         is_far=optimiser.gain >= _NEAR_GAIN and not is_stuck,
     )
 
@@ -106,12 +114,15 @@ def has_drifted(optimiser: Optimiser, anchor: np.ndarray, drift: float = _DRIFT)
     return bool((np.abs(after - before) > drift * np.outer(sd, sd)).any())
 
 
-def maximise_until_drift(optimiser: Optimiser, tolerance: float, anchor: np.ndarray, drift: float = _DRIFT) -> bool:
+def maximise_until_drift(
+    optimiser: Optimiser, tolerance: float, anchor: np.ndarray, drift: float = _DRIFT, max_steps: float = np.inf
+) -> bool:
     """Maximises for as long as the quadratures chosen at theta = ``anchor`` will do. Returns whether they still do."""
     steps_between_checks = optimiser.long_run // 5
+    last_step = optimiser.n_steps + max_steps
     while True:
         first_step = optimiser.n_steps
-        has_converged = optimiser.maximise(tolerance, steps_between_checks)
+        has_converged = optimiser.maximise(tolerance, min(steps_between_checks, last_step - first_step))
         if has_drifted(optimiser, anchor, drift):
             return False
         has_stalled = optimiser.n_steps < first_step + steps_between_checks

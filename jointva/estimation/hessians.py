@@ -33,6 +33,7 @@ class _Gap:
     def __init__(self, optimiser: Optimiser, rule: QuadratureSpec) -> None:
         self._optimiser = optimiser
         self._rule = rule
+        self.n_points = rule.n_points
         self.theta_gradient = self._theta_gradient_at(optimiser.theta, optimiser.location.root)
         self._gradient = optimiser.parameterisation.gradient(optimiser.location, self.theta_gradient)
 
@@ -81,7 +82,8 @@ def _correct_determined_directions(
         direction = directions @ mixture
         return (known_part @ direction + gap.hessian_times(direction)) @ directions
 
-    error = low_rank_matrix(error_times, len(root_information), negligible)
+    # Each rule has its own seed, so that what the search under one misses, that under the next does not.
+    error = low_rank_matrix(error_times, len(root_information), negligible, seed=gap.n_points)
     to_coordinates = curvature.vectors[:, is_determined] * root_information
     return hessian + to_coordinates @ error @ to_coordinates.T
 

@@ -98,10 +98,7 @@ def _search_from(start: np.ndarray, first: Optimiser, work_limit: float, noise: 
 def _starts_in_doubt(
     optimiser: Optimiser, starts: Iterable[np.ndarray], standard_errors: np.ndarray, work_limit: float
 ) -> Iterator[np.ndarray]:
-    """Searches from each start under the coarse rule, and yields where the full rule has to take over.
-
-    That is at any other maximum, and at the start itself if the search stalls. Most come back, and yield nothing.
-    """
+    """Yields the starts from which a search under the coarse rule does not come back to the optimiser's maximum."""
     objective = optimiser.objective
     rule = objective.main_rule.coarse
     with objective.with_main_rule(rule):
@@ -111,9 +108,7 @@ def _starts_in_doubt(
         with objective.with_main_rule(rule):
             search = _search_from(start, optimiser, work_limit, noise)
             outcome = _run_search(search, first, standard_errors)
-        if outcome is _Outcome.FOUND_ANOTHER:
-            yield search.theta
-        elif outcome is _Outcome.STALLED:
+        if outcome is not _Outcome.RETURNED:
             yield start
 
 

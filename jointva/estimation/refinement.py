@@ -59,17 +59,41 @@ class _Round(NamedTuple):
         return not self.is_long and not self.is_far and gain < _NEAR_GAIN
 
 
-def _run_round(optimiser: Optimiser, max_steps: int) -> _Round:
-    """Takes up to ``max_steps`` steps towards the maximum, and reports how that went.
+def _step_within_rule(optimiser: Optimiser, max_steps: int) -> bool:
+    """Takes up to ``max_steps`` steps on the exact likelihood. Returns False if they end where the rule may not do.
 
-    Far from where it was chosen, the main integral's rule errs enough to draw the steps on, so they stop before that.
+    Far from where it was chosen, a rule errs enough to draw the steps on, and a few steps can get that far.
     """
+    anchor = optimiser.theta
+    for _ in range(max_steps):
+        value_before = optimiser.value
+        has_converged = optimiser.maximise(ROUGH_TOLERANCE, max_steps=1)
+        if has_drifted(optimiser, anchor, _DRIFT_IN_ROUND):
+            return False
+        if has_converged or optimiser.value <= value_before + optimiser.noise:
+            break
+    return True
+
+
+def _go_back(optimiser: Optimiser, earlier_thetas: list[np.ndarray]) -> None:
+    """Restarts from the latest of these points at which the present quadratures give a finite value.
+
+    That point and the later ones are taken off the list.
+    """
+    while earlier_thetas:
+        optimiser.restart(earlier_thetas.pop())
+        if np.isfinite(optimiser.value):
+            return
+
+
+def _run_round(optimiser: Optimiser, max_steps: int) -> _Round:
+    """Takes up to ``max_steps`` steps towards the maximum, and reports how that went."""
     first_step = optimiser.n_steps
     if optimiser.objective.main_rule.is_bound:
         optimiser.maximise(ROUGH_TOLERANCE, max_steps)
         rules_still_do = True
     else:
-        rules_still_do = maximise_until_drift(optimiser, ROUGH_TOLERANCE, optimiser.theta, _DRIFT_IN_ROUND, max_steps)
+        rules_still_do = _step_within_rule(optimiser, max_steps)
     is_stuck = optimiser.n_steps == first_step
     return _Round(
         is_stuck=is_stuck,
@@ -114,15 +138,12 @@ def has_drifted(optimiser: Optimiser, anchor: np.ndarray, drift: float = _DRIFT)
     return bool((np.abs(after - before) > drift * np.outer(sd, sd)).any())
 
 
-def maximise_until_drift(
-    optimiser: Optimiser, tolerance: float, anchor: np.ndarray, drift: float = _DRIFT, max_steps: float = np.inf
-) -> bool:
+def maximise_until_drift(optimiser: Optimiser, tolerance: float, anchor: np.ndarray, drift: float = _DRIFT) -> bool:
     """Maximises for as long as the quadratures chosen at theta = ``anchor`` will do. Returns whether they still do."""
     steps_between_checks = optimiser.long_run // 5
-    last_step = optimiser.n_steps + max_steps
     while True:
         first_step = optimiser.n_steps
-        has_converged = optimiser.maximise(tolerance, min(steps_between_checks, last_step - first_step))
+        has_converged = optimiser.maximise(tolerance, steps_between_checks)
         if has_drifted(optimiser, anchor, drift):
             return False
         has_stalled = optimiser.n_steps < first_step + steps_between_checks
@@ -155,8 +176,9 @@ class QuadratureRefiner:
         optimiser = self._optimiser
         max_steps = optimiser.long_run
         time_is_settled = False
+        round_starts = []
         for _ in range(_MAX_ROUNDS):
-            start_theta = optimiser.theta
+            round_starts.append(optimiser.theta)
             start_value = optimiser.value
             progress = _run_round(optimiser, max_steps)
 
@@ -182,7 +204,7 @@ class QuadratureRefiner:
             # If finer quadratures put the value below where the round began, its steps followed an error.
             was_misled = not time_is_settled and not progress.is_stuck and optimiser.value < start_value - 1
             if was_misled or not np.isfinite(optimiser.value):
-                optimiser.restart(start_theta)
+                _go_back(optimiser, round_starts)
                 max_steps = max(max_steps // 2, 4)
             elif time_is_settled and progress.has_arrived(optimiser.gain):
                 return

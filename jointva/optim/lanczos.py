@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 _ENOUGH_NEGLIGIBLE = 2  # products in a row, after which the rest of the matrix counts as zero
-_IRRATIONAL = 0.5 + 0.5 * 5**0.5  # whose multiples give a vector that no structure in a matrix is likely to be blind to
+_FEWEST_PRODUCTS = 4  # the first vector may all but miss a lone eigenvalue, which then takes a few products to show
 
 
 def _orthogonal_part(vector: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -15,29 +15,25 @@ def _orthogonal_part(vector: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return vector
 
 
-def _fresh_vector(basis: np.ndarray) -> np.ndarray:
-    """Returns a vector that is orthogonal to these rows, with a share in all other directions."""
-    n_rows, size = basis.shape
-    multiples = _IRRATIONAL * (n_rows + 1) * np.arange(1, size + 1) ** 2
-    return _orthogonal_part(multiples % 1 - 0.5, basis)
-
-
-def low_rank_matrix(times: Callable[[np.ndarray], np.ndarray], size: int, negligible: float) -> np.ndarray:
+def low_rank_matrix(times: Callable[[np.ndarray], np.ndarray], size: int, negligible: float, seed: int) -> np.ndarray:
     """Returns a symmetric matrix, given the function that multiplies it with a unit vector.
 
     Each product is taken along what the last one newly showed, which finds the large eigenvalues first. By symmetry, a
     product gives a row as well as a column, so only the block between untried directions stays unknown. It is left at
     zero once the products show no more than is ``negligible`` in it. A product that is not finite makes the result NaN.
+
+    The first direction is drawn from ``seed``, as is a fresh one whenever a product shows nothing new.
     """
+    rng = np.random.default_rng(seed)
     basis = np.empty((size, size))
     products = np.empty((size, size))
     n_tried = 0
     n_negligible = 0
     lead = np.zeros(size)
-    while n_tried < size and n_negligible < _ENOUGH_NEGLIGIBLE:
+    while n_tried < size and (n_tried < _FEWEST_PRODUCTS or n_negligible < _ENOUGH_NEGLIGIBLE):
         is_fresh = np.linalg.norm(lead) < 1e-6 * negligible
         if is_fresh:
-            lead = _fresh_vector(basis[:n_tried])
+            lead = _orthogonal_part(rng.standard_normal(size), basis[:n_tried])
         basis[n_tried] = lead / np.linalg.norm(lead)
         products[n_tried] = times(basis[n_tried])
         if not np.isfinite(products[n_tried]).all():

@@ -15,7 +15,7 @@ def recover(matrix, negligible):
         vectors.append(vector)
         return matrix @ vector
 
-    return low_rank_matrix(times, len(matrix), negligible), len(vectors)
+    return low_rank_matrix(times, len(matrix), negligible, seed=0), len(vectors)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -29,6 +29,18 @@ def test_large_eigenvalues_are_found_among_many_small_ones(size, rank, is_diagon
     estimate, n_products = recover(matrix, negligible=0.004)
     assert np.linalg.norm(estimate - matrix, 2) < 0.004
     assert n_products <= 2 * rank + 4
+
+
+def test_a_lone_eigenvalue_is_found_though_the_first_vector_all_but_misses_it():
+    size = 13
+    first = np.random.default_rng(0).standard_normal(size)
+    rng = np.random.default_rng(1)
+    vectors = np.linalg.qr(np.column_stack([first, rng.normal(size=(size, size - 1))]))[0]
+    lone = vectors[:, 1] + 0.001 * vectors[:, 0]
+    noise = 1e-4 * rng.normal(size=(size, size))
+    blind = np.eye(size) - np.outer(lone, lone)
+    matrix = 0.02 * np.outer(lone, lone) + blind @ (noise + noise.T) @ blind
+    assert np.linalg.norm(recover(matrix, negligible=0.004)[0] - matrix, 2) < 0.002
 
 
 def test_a_repeated_eigenvalue_is_found_in_all_its_directions():

@@ -27,6 +27,7 @@ _LARGEST_ERROR = 0.5  # in the value, of a rule that counts as accurate
 _FEWEST_POINTS = 4  # in any rule
 _DRIFT = 0.3  # a relative change in V, after which the quadratures are chosen again
 _DRIFT_FROM_FIT = 1.0  # the same for a resample or a profile, which need less accuracy
+_DRIFT_IN_ROUND = 1.0  # the same for a round of steps on the way to the maximum
 _SMALL_VARIANCE = 0.3  # a change in a smaller variance of V is measured relative to this
 
 
@@ -45,7 +46,7 @@ class _Round(NamedTuple):
     """How the optimiser fared between two checks of the quadratures."""
 
     is_stuck: bool  # it took no step
-    is_long: bool  # it took all the steps that it was allowed
+    is_long: bool  # it took all the steps that it was allowed, or went as far as its rule can be trusted
     is_far: bool  # it moved, and much is still left to gain
 
     def has_arrived(self, gain: float) -> bool:
@@ -58,14 +59,45 @@ class _Round(NamedTuple):
         return not self.is_long and not self.is_far and gain < _NEAR_GAIN
 
 
+def _step_within_rule(optimiser: Optimiser, max_steps: int) -> bool:
+    """Takes up to ``max_steps`` steps on the exact likelihood. Returns False if they end where the rule may not do.
+
+    Far from where it was chosen, a rule errs enough to draw the steps on, and a few steps can get that far.
+    """
+    anchor = optimiser.theta
+    for _ in range(max_steps):
+        value_before = optimiser.value
+        has_converged = optimiser.maximise(ROUGH_TOLERANCE, max_steps=1)
+        if has_drifted(optimiser, anchor, _DRIFT_IN_ROUND):
+            return False
+        if has_converged or optimiser.value <= value_before + optimiser.noise:
+            break
+    return True
+
+
+def _go_back(optimiser: Optimiser, earlier_thetas: list[np.ndarray]) -> None:
+    """Restarts from the latest of these points at which the present quadratures give a finite value.
+
+    That point and the later ones are taken off the list.
+    """
+    while earlier_thetas:
+        optimiser.restart(earlier_thetas.pop())
+        if np.isfinite(optimiser.value):
+            return
+
+
 def _run_round(optimiser: Optimiser, max_steps: int) -> _Round:
     """Takes up to ``max_steps`` steps towards the maximum, and reports how that went."""
     first_step = optimiser.n_steps
-    optimiser.maximise(ROUGH_TOLERANCE, max_steps)
+    if optimiser.objective.main_rule.is_bound:
+        optimiser.maximise(ROUGH_TOLERANCE, max_steps)
+        rules_still_do = True
+    else:
+        rules_still_do = _step_within_rule(optimiser, max_steps)
     is_stuck = optimiser.n_steps == first_step
     return _Round(
         is_stuck=is_stuck,
-        is_long=optimiser.n_steps >= first_step + max_steps,
+        is_long=optimiser.n_steps >= first_step + max_steps or not rules_still_do,
         is_far=optimiser.gain >= _NEAR_GAIN and not is_stuck,
     )
 
@@ -144,8 +176,9 @@ class QuadratureRefiner:
         optimiser = self._optimiser
         max_steps = optimiser.long_run
         time_is_settled = False
+        round_starts = []
         for _ in range(_MAX_ROUNDS):
-            start_theta = optimiser.theta
+            round_starts.append(optimiser.theta)
             start_value = optimiser.value
             progress = _run_round(optimiser, max_steps)
 
@@ -171,7 +204,7 @@ class QuadratureRefiner:
             # If finer quadratures put the value below where the round began, its steps followed an error.
             was_misled = not time_is_settled and not progress.is_stuck and optimiser.value < start_value - 1
             if was_misled or not np.isfinite(optimiser.value):
-                optimiser.restart(start_theta)
+                _go_back(optimiser, round_starts)
                 max_steps = max(max_steps // 2, 4)
             elif time_is_settled and progress.has_arrived(optimiser.gain):
                 return

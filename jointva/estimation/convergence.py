@@ -43,6 +43,13 @@ def leave_saddle(optimiser: Optimiser, curvature: Curvature) -> bool:
     return any(optimiser.try_move(length * direction, 1e-7 + optimiser.noise) for length in _SADDLE_STEPS)
 
 
+def _polish(optimiser: Optimiser, settings: FitSettings) -> None:
+    """Takes one more step where that is cheap, since standard errors come from the Hessian at the point reached."""
+    is_cheap = optimiser.objective.main_rule.is_bound
+    if is_cheap and settings.hessian is not None and optimiser.gain > settings.tolerance / 1000:
+        optimiser.try_move(optimiser.newton_step(), -optimiser.noise)
+
+
 def _final_hessian(optimiser: Optimiser, settings: FitSettings) -> np.ndarray:
     """Recentres the optimiser, and returns the kind of Hessian that the settings ask for."""
     optimiser.recentre()
@@ -135,6 +142,8 @@ def check_convergence(optimiser: Optimiser, settings: FitSettings) -> Convergenc
 
     for attempt in range(1, _MAX_CHECKS + 1):
         has_converged = optimiser.maximise(settings.tolerance / 10)
+        if has_converged:
+            _polish(optimiser, settings)
         hessian = _final_hessian(optimiser, settings)
         curvature = optimiser.use_hessian(hessian)
         if not np.isfinite(hessian).all():

@@ -15,7 +15,7 @@ _ALLOWED_EXACT_FITS = 3.0  # in addition, for the default fit's steps from the b
 _USUAL_MAX_STEPS = 1000  # a larger max_iter raises the allowance in proportion
 
 _POINTS_IN_AN_EVALUATION = 30.0  # quadrature points that cost as much as solving the subjects' problems
-_POINTS_WITH_DENSITIES = 70.0  # more, since the bound itself then needs a quadrature for each measurement
+_POINTS_WITH_DENSITIES = 50.0  # more, since the bound itself then needs a quadrature for each measurement
 _FRACTION_BEFORE_ENTRY = 0.4  # of the nodes in time, which the entry term runs over
 _PARAMETERS_IN_AN_EVALUATION = 20.0  # an analytic Hessian costs one more evaluation for this many
 _MOST_DIFFERENCES = 40  # evaluations under the full rule that an exact Hessian costs, if there are as many parameters

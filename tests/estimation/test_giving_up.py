@@ -28,7 +28,7 @@ def evaluations(monkeypatch):
     return n_points
 
 
-@pytest.mark.parametrize("baseline", ["weibull", "spline"])
+@pytest.mark.parametrize("baseline", ["gompertz", "spline"])
 def test_conditioning_from_birth_is_given_up_and_blamed(evaluations, baseline):
     death = jv.Event("Surv(age, exit, status2) ~ sex", baseline=baseline)
     model = jv.JointModel("log(serBilir) ~ now + (now | id)", death, BY_AGE, time="now")

@@ -90,7 +90,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jointva as jv
 from jointva.kernels import threads
 
-threads._WORTH_A_THREAD = threads._WORTH_PRANGE = 0
+threads._WORTH_A_THREAD = threads._WORTH_PRANGE = threads._FEWEST_GROUPS_FOR_PRANGE = 0
 threads._KEPT_PACKS = 1  # so that the arenas overflow and grow
 n_calls = []
 run = threads.run_under_prange

@@ -280,10 +280,7 @@ class JointModel:
         # Read the tables, and then the options that refer to them or to the parameters.
         prepared = self._prepare(groups, client)
         layout = prepared.layout
-        has_densities = prepared.design.info.specs.has_densities
-        settings = FitSettings.from_options(
-            likelihood, solver, hessian, cast(float, tol), cast(int, max_iter), has_densities
-        )
+        settings = FitSettings.from_options(likelihood, solver, hessian, cast(float, tol), cast(int, max_iter))
         clusters = None if groups is None else prepared.clusters(groups)
         fixed_values = {} if fixed is None else read_values(layout, "fixed", fixed)
         checkpoint_file = open_checkpoint(prepared, checkpoint)

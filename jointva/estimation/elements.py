@@ -48,7 +48,7 @@ def _shard_expectations(
         output = Output(packed_sums, packed_moments)
         tickets = np.zeros(1, dtype=np.int64)  # the counter from which the threads take their next group
         arguments = (main.visits, main.hazards, main.families(parameters), parameters, output, tickets)
-        call_kernel(expect_groups, *arguments, n_threads=n_threads, n_operations=n_operations)
+        call_kernel(expect_groups, *arguments, n_threads=n_threads, n_operations=n_operations, n_groups=packed.n_groups)
         return output
 
     sums, by_moments = map(packed.by_subject, until_it_fits(attempt))

@@ -246,7 +246,13 @@ class Integral:
                 tolerance,
                 tickets,
             )
-            call_kernel(evaluate_groups, *arguments, n_threads=min(n_threads, n_chunks), n_operations=n_operations)
+            call_kernel(
+                evaluate_groups,
+                *arguments,
+                n_threads=min(n_threads, n_chunks),
+                n_operations=n_operations,
+                n_groups=len(groups),
+            )
             return output
 
         return until_it_fits(attempt)

@@ -17,7 +17,7 @@ class FitSettings:
 
     @classmethod
     def from_options(
-        cls, likelihood: str, solver: str, hessian: str | None, tol: float, max_iter: int, has_densities: bool
+        cls, likelihood: str, solver: str, hessian: str | None, tol: float, max_iter: int
     ) -> "FitSettings":
         """Checks the user's options, and resolves those that stand for another."""
         require_choice("likelihood", likelihood, ["auto", "gva", "exact"])

@@ -26,6 +26,7 @@ _MAX_WORKERS = 256  # threads start only when they are needed
 _WORTH_A_THREAD = 100_000  # operations on packs; waking a thread costs about as much
 # OpenMP's threads spin for a while after each call. Between short calls, that takes more from Python than it saves.
 _WORTH_PRANGE = 5_000_000
+_FEWEST_GROUPS_FOR_PRANGE = 250  # a smaller study does not repay the start of numba's threading layer
 _KEPT_PACKS = 1 << 16  # scratch beyond 4 MB is given back after a fit
 
 
@@ -126,16 +127,18 @@ def _run_on_numbas_threads(call: Call, n_threads: int) -> None:
         raise errors[0]
 
 
-def call_kernel(kernel: Kernel, *args: Any, n_threads: int = 1, n_operations: float = np.inf) -> None:
+def call_kernel(
+    kernel: Kernel, *args: Any, n_threads: int = 1, n_operations: float = np.inf, n_groups: int = 0
+) -> None:
     """Calls a kernel with an arena as its last argument. After ``ArenaFullError`` the next arena is larger.
 
     With several threads each runs the same call, so the kernel must share out its work by tickets. ``n_operations`` is
-    a rough count of the operations on packs, and decides which threads are worth waking.
+    a rough count of the operations on packs. It and the number of groups decide which threads are worth waking.
     """
     call = kernel.prepare(*args)
     if n_threads <= 1 or n_operations < _WORTH_A_THREAD:
         _run_here(call)
-    elif n_operations >= _WORTH_PRANGE and can_use_prange(n_threads):
+    elif n_operations >= _WORTH_PRANGE and n_groups >= _FEWEST_GROUPS_FOR_PRANGE and can_use_prange(n_threads):
         _run_on_numbas_threads(call, n_threads)
     else:
         run_together(lambda: _run_here(call), n_threads)

@@ -202,10 +202,10 @@ class JointModel:
         solver : {"auto", "profiled", "psqn"}, default "auto"
             Both solvers find the same maximum. "auto" takes the faster, "profiled". "psqn" cannot use a Dask cluster.
         hessian : {"auto", "analytic", "richardson"} or None, default "auto"
-            How the observed information is computed. "auto" takes the analytic Hessian where there is one, and
-            otherwise differences of the gradient. "analytic" is for the bound, with Gaussian markers and without
-            detection limits or interval censoring; it is corrected if a default fit leaves the bound. "richardson"
-            extrapolates differences, and serves as a check. None gives no standard errors.
+            How the observed information is computed. "auto" takes the bound's analytic Hessian, and corrects it by
+            differences of the gradient for the exact likelihood. "analytic" is the same, but is refused with
+            ``likelihood="exact"``. "richardson" extrapolates differences, and serves as a check. None gives no
+            standard errors.
         cov_type : {"nonrobust", "robust", "cluster"}, default "nonrobust"
             Standard errors from the observed information, from the sandwich by subject, or from the sandwich by the
             clusters in ``groups``.

@@ -23,17 +23,12 @@ def _extrapolated_difference(gradient: Gradient, x: np.ndarray, step: np.ndarray
 def richardson_hessian(gradient: Gradient, x: np.ndarray, steps: np.ndarray, order: int = 4) -> np.ndarray:
     """Returns the symmetric Hessian at x, from differences along the columns of the square matrix ``steps``.
 
-    The error is of the given ``order`` in the steps' length: 1 takes forward differences, 2 takes central ones, and
-    higher even orders extrapolate from halved steps.
+    The error is of the given even ``order`` in the steps' length: 2 takes central differences, and higher orders
+    extrapolate from halved steps.
     """
     hessian_times_steps = np.empty_like(steps)
-    if order == 1:
-        gradient_at_x = gradient(x)
-        for column, step in enumerate(steps.T):
-            hessian_times_steps[:, column] = gradient(x + step) - gradient_at_x
-    else:
-        for column, step in enumerate(steps.T):
-            hessian_times_steps[:, column] = _extrapolated_difference(gradient, x, step, order)
+    for column, step in enumerate(steps.T):
+        hessian_times_steps[:, column] = _extrapolated_difference(gradient, x, step, order)
 
     # Symmetry is imposed in the steps' own coordinates, where all errors are of one size.
     in_step_coordinates = steps.T @ hessian_times_steps

@@ -40,6 +40,7 @@ def awkward_fit():
 
 @pytest.mark.parametrize("plot", PLOTS)
 def test_a_plot_fills_the_given_axes_with_labels_that_stay_text(pyplot, plot):
+    pyplot.close("all")  # other tests may have left figures
     figure, ax = pyplot.subplots(1, 1 + (plot == "subject"))
     result = getattr(awkward_fit(), f"plot_{plot}")(**PLOTS[plot], ax=ax)
     assert list(result) == list(ax) if plot == "subject" else result is ax

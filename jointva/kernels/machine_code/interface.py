@@ -19,7 +19,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from ..arguments import SCRATCH, ArrayOf
 from .signatures import Kind, Leaf, Signature, fields_of, is_record, leaves_of
-from .translation import translatable, whole_module
+from .translation import translatable, whole_module, without_garbage_collection
 
 # The words of a thread's state
 ARENA_START, ARENA_END, ERROR_ADDRESS, ERROR_LENGTH = range(4)
@@ -168,7 +168,8 @@ def translate_kernel(function: Callable[..., None], signature: Signature, option
     """Returns a module, not yet optimised, in which only ``unpack`` and ``run`` can be seen from outside."""
     dispatcher = translatable(function, **options)
     argument_types = tuple(_numba_type(kind) for kind in signature)
-    dispatcher.compile(types.none(*argument_types))
+    with without_garbage_collection():
+        dispatcher.compile(types.none(*argument_types))
     compiled = dispatcher.overloads[argument_types]
 
     leaves = list(leaves_of(function, signature))

@@ -4,7 +4,9 @@ Left to itself, numba optimises each routine and emits its machine code, and the
 that calls it. That is most of its time, and only the last result is ever run.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -87,6 +89,18 @@ class _Pipeline(compiler.Compiler):
 def translatable(function: Callable[..., Any], **options: Any) -> Any:
     """Returns a function that compiled code can call, and Python cannot. ``options`` are those of `numba.njit`."""
     return numba.njit(pipeline_class=_Pipeline, **_OPTIONS, **options)(function)
+
+
+@contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """Pauses Python's search for cycles. It would take a fifth of numba's time, as most of its objects last."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def whole_module(library: _Translation) -> llvm.ModuleRef:

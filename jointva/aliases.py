@@ -188,6 +188,15 @@ FormulaFunctions: TypeAlias = Mapping[str, Callable[..., object]]
 IntervalMethod: TypeAlias = Literal["wald", "profile"]
 """How a confidence interval is found."""
 
+EventKind: TypeAlias = Literal["risk", "survival", "rmst"]
+"""Each event's risk, survival, or the restricted mean survival time."""
+
+StandardisedKind: TypeAlias = Literal[EventKind, "marker"]
+"""What is averaged over a cohort."""
+
+Levels: TypeAlias = str | Numbers | Sequence[str | Number]
+"""The values to which a covariate is set, the reference first."""
+
 FittedKind: TypeAlias = Literal["conditional", "marginal"]
 """Whether a fitted mean is at the subject's random effects, or averaged over the population."""
 

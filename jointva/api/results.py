@@ -14,12 +14,14 @@ from ..aliases import (
     ByPart,
     BySubject,
     DaskClient,
+    EventKind,
     FilePath,
     FittedKind,
     Hypothesis,
     Integer,
     IntervalMethod,
     Landmark,
+    Levels,
     Likelihood,
     Names,
     NewTables,
@@ -35,6 +37,7 @@ from ..aliases import (
     ResidualKind,
     ResidualPlotKind,
     Seed,
+    StandardisedKind,
     SubjectId,
     Table,
 )
@@ -51,6 +54,7 @@ from ..inference.wald import WaldTest
 from ..kernels.threads import serial_blas
 from ..parameters.names import key_index
 from ..prediction.scores import accuracy_table, calibration_table
+from ..prediction.standardisation import mediation, standardise
 from ..prediction.tables import predict_events, predict_markers, validation_set_of
 from ..report.progress import Progress
 from ..report.summary import Summary
@@ -1086,6 +1090,191 @@ class JointResults:
         require_count("groups", groups, 1)
         validation_set = validation_set_of(self._model, data, event_data, landmark, horizon, weights)
         return calibration_table(validation_set, int(groups))
+
+    # Effects in the population
+
+    def standardise(
+        self,
+        variable: str,
+        *,
+        times: Numbers,
+        kind: StandardisedKind = "risk",
+        levels: Levels | None = None,
+        landmark: Number | None = None,
+        data: NewTables | None = None,
+        weights: BySubject | None = None,
+        alpha: float | None = 0.05,
+    ) -> pd.DataFrame:
+        """Estimate what the whole cohort would have seen at each level of a covariate, such as the treatment.
+
+        This is regression standardisation, or the g-formula. The covariate is set for everybody, the others keep their
+        values at baseline, and the predictions are averaged. No measurement is used, so a difference is the total
+        effect, through the markers too. It is causal only if the model's covariates remove all confounding.
+
+        Parameters
+        ----------
+        variable : str
+            The column to set.
+        times : float or list of float
+            On the model's time scale.
+        kind : {"risk", "survival", "rmst", "marker"}, default "risk"
+            Each event's cumulative incidence, or its expected number if it recurs; the probability of no terminal
+            event; the restricted mean survival time, which is the area under that curve up to the time; or each
+            marker's mean, had nobody died or left.
+        levels : list, optional
+            The values to set, the reference first. By default they are all the levels, in the fit's order. A numeric
+            column with over ten values needs them.
+        landmark : float, optional
+            Start from this time, with everybody free of events then. By default it is the origin. Give it on the age
+            scale, or after late entry.
+        data : table or dict of tables, optional
+            The covariates of a standard population, to average over in place of the fitted subjects.
+        weights : str, dict or Series, optional
+            The weights of that population's subjects: a column's name, or a dict or Series by id.
+        alpha : float or None, default 0.05
+            One less the level of the intervals. They cover the parameters' uncertainty under the fit's ``cov_type``,
+            and the sampling of the fitted subjects' covariates. None leaves them out.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``level``, ``event`` or ``marker``, and ``time``. ``estimate`` has ``se``, ``lower`` and
+            ``upper``. ``difference`` is from the first level, and has ``difference_se``, ``difference_lower``,
+            ``difference_upper`` and ``pvalue``. Except for markers, ``ratio``, ``ratio_lower`` and ``ratio_upper``
+            follow.
+
+        Raises
+        ------
+        FormulaError
+            If the model gives the variable no effect on what is asked for, or an option is wrong.
+        DataError
+            If a level is unknown, or ``data`` lacks a covariate.
+        JointVAError
+            For intervals after ``hessian=None``, and without ``data`` if the fit was saved without its subjects.
+
+        Warns
+        -----
+        DataWarning
+            If another covariate changes during follow-up, or seems to be computed from this one; and for times or
+            levels outside those fitted.
+
+        Examples
+        --------
+        >>> risks = fit.standardise("sex", times=5)
+        >>> risks[["level", "estimate", "lower", "upper", "difference"]].round(2)
+            level  estimate  lower  upper  difference
+        0  female      0.31   0.26   0.36        0.00
+        1    male      0.29   0.22   0.37       -0.02
+        """
+        return standardise(
+            self._model,
+            variable,
+            times=times,
+            kind=kind,
+            levels=levels,
+            landmark=landmark,
+            data=data,
+            weights=weights,
+            alpha=alpha,
+        )
+
+    def mediation(
+        self,
+        variable: str,
+        *,
+        times: Numbers,
+        kind: EventKind = "risk",
+        levels: Levels | None = None,
+        through: Names | None = None,
+        landmark: Number | None = None,
+        data: NewTables | None = None,
+        weights: BySubject | None = None,
+        alpha: float | None = 0.05,
+    ) -> pd.DataFrame:
+        """Split a treatment's total effect into a direct effect and an indirect one through the markers.
+
+        The total effect is the difference that `standardise` gives. The natural direct effect is what would remain of
+        it if the markers ran as they do at the reference level. The natural indirect effect is the rest. The model must
+        have ``association="mean"``, and the treatment in a marker's formula.
+
+        The split is causal only under these assumptions, which the data cannot check:
+
+        - Nothing outside the model confounds the treatment with the markers or events. Randomisation ensures this.
+        - Nothing outside the model affects both the markers and the events. Randomisation does not ensure this.
+        - The treatment changes nothing else that affects both.
+        - The hazards depend on the markers' underlying curves just as the formulas say, and a subject would have the
+          same random effects under either treatment.
+
+        Parameters
+        ----------
+        variable : str
+            The treatment's column.
+        times : float or list of float
+            On the model's time scale.
+        kind : {"risk", "survival", "rmst"}, default "risk"
+            What the effects are differences in, as for `standardise`.
+        levels : list, optional
+            The values to compare, the reference first; by default all the levels.
+        through : str or list of str, optional
+            The mediating markers; by default all. What runs through the others then counts as direct.
+        landmark : float, optional
+            Start from this time, with everybody free of events then. By default it is the origin.
+        data : table or dict of tables, optional
+            The covariates of a standard population, to average over in place of the fitted subjects.
+        weights : str, dict or Series, optional
+            The weights of that population's subjects.
+        alpha : float or None, default 0.05
+            One less the level of the intervals. None leaves them out.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``level`` but the reference, ``event``, ``time`` and ``effect``: "total", "direct" or
+            "indirect". ``estimate`` has ``se``, ``lower``, ``upper`` and ``pvalue``. ``proportion`` is its share of the
+            total. Fieller's ``proportion_lower`` and ``proportion_upper`` are NaN where the total may be zero.
+
+        Raises
+        ------
+        FormulaError
+            If the model has no path from the treatment through a marker to a hazard, or an option is wrong.
+        DataError
+            If a level is unknown, or ``data`` lacks a covariate.
+        JointVAError
+            For intervals after ``hessian=None``, and without ``data`` if the fit was saved without its subjects.
+
+        Warns
+        -----
+        DataWarning
+            If the treatment is in no event's formula, and as for `standardise`.
+
+        Examples
+        --------
+        >>> trial = jv.JointModel(
+        ...     markers={"bili": "log(serBilir) ~ year + year:drug + (year | id)"},
+        ...     events={"death": "Surv(years, status2) ~ drug + value(bili)"},
+        ...     data=pbc2,
+        ...     time="year",
+        ...     association="mean",
+        ... ).fit()
+        >>> effects = trial.mediation("drug", times=5, levels=["placebo", "D-penicil"])
+        >>> effects[["effect", "lower", "upper"]].round(2)
+             effect  lower  upper
+        0     total  -0.05   0.08
+        1    direct  -0.05   0.07
+        2  indirect  -0.03   0.03
+        """
+        return mediation(
+            self._model,
+            variable,
+            times=times,
+            kind=kind,
+            levels=levels,
+            through=through,
+            landmark=landmark,
+            data=data,
+            weights=weights,
+            alpha=alpha,
+        )
 
     # Simulating and saving
 

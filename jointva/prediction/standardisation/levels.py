@@ -1,0 +1,241 @@
+"""The levels to which a covariate is set, and checks that setting it means what the user thinks."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.cohort import Cohort
+from ...data.new_data import lendable_columns
+from ...data.runs import differs_from_previous, first_rows
+from ...design.info import ModelSpec
+from ...design.markers import MarkerSpec
+from ...errors import DataError, DataWarning, FormulaError, JointVAError, did_you_mean, name_some, warn
+from ...formula.factors import Factor
+from ...formula.functions import is_missing
+from ...formula.labels import Labels, as_labels, level_order, plain_value
+from ..subjects import PredictionSubjects
+from .scenarios import rows_with_covariates
+
+_MOST_LEVELS = 10  # of a numeric covariate, for which levels= can be left out
+_CHANCE_OF_A_TIE = 1e-8  # below this, another covariate is too unlikely to be constant within a level by chance
+_LEAST_ORDERED = 20  # values; so many of two covariates are not in the same order by chance
+_MOST_TURNS = 2
+
+
+def covariates_of_marker(specs: ModelSpec, marker: MarkerSpec) -> list[str]:
+    """Returns the columns that a marker's formula reads, other than time."""
+    return [column for column in marker.reader.covariates.columns if column != specs.options.time]
+
+
+def covariates_of_model(specs: ModelSpec) -> list[str]:
+    """Returns the columns that the markers' and then the events' formulas read, without repeats."""
+    of_markers = [column for marker in specs.markers for column in covariates_of_marker(specs, marker)]
+    of_events = [column for event in specs.events for column in event.reader.covariates.columns]
+    return list(dict.fromkeys([*of_markers, *of_events]))
+
+
+def require_covariate(specs: ModelSpec, variable: object) -> None:
+    """Refuses a name that is not a covariate."""
+    covariates = covariates_of_model(specs)
+    if not isinstance(variable, str) or variable not in covariates:
+        known = f"Its covariates are {name_some(covariates, 12)}." if covariates else "It has none."
+        raise FormulaError(f"{variable!r} is not a covariate of the model.{did_you_mean(variable, covariates)} {known}")
+
+
+def require_known_at_baseline(specs: ModelSpec) -> None:
+    """Refuses a later transition with an outcome as a covariate, such as the time of entering its state."""
+    known_at_baseline = lendable_columns(specs.readers)
+    for event, source in zip(specs.events, specs.states.sources, strict=True):
+        outcomes = [column for column in event.reader.covariates.columns if column not in known_at_baseline]
+        if source > 0 and outcomes:
+            raise JointVAError(
+                f"The hazard of {event.name!r} depends on {name_some(outcomes)}, which is an outcome and is not known "
+                "at baseline. So the events cannot be standardised."
+            )
+
+
+def linked_markers(specs: ModelSpec) -> list[MarkerSpec]:
+    """Returns the markers on which some hazard depends."""
+    linked = {association.marker for event in specs.events for association in event.associations}
+    return [specs.markers[marker] for marker in sorted(linked)]
+
+
+def is_in_a_hazard(specs: ModelSpec, variable: str) -> bool:
+    """Says whether an event's own formula has the covariate."""
+    return any(variable in event.reader.covariates.columns for event in specs.events)
+
+
+def require_effect_on_events(specs: ModelSpec, variable: str) -> None:
+    """Refuses a covariate that the model gives no way to change a hazard, as its effect would be zero by assumption."""
+    through = [marker for marker in linked_markers(specs) if variable in covariates_of_marker(specs, marker)]
+    if is_in_a_hazard(specs, variable) or (through and specs.mean_association):
+        return
+    if through:
+        raise FormulaError(
+            f"{variable!r} is only in the formula of {through[0].name!r}, whose mean the default association leaves "
+            f"out of the hazards. Refit with association='mean', and add {variable} to the events' formulas to allow "
+            "it a direct effect."
+        )
+    raise FormulaError(f"{variable!r} is in no event's formula, so the model gives it no effect on them. Add it there.")
+
+
+def require_effect_on_markers(specs: ModelSpec, variable: str) -> None:
+    """Refuses a covariate that is in no marker's formula."""
+    if not any(variable in covariates_of_marker(specs, marker) for marker in specs.markers):
+        raise FormulaError(
+            f"{variable!r} is in no marker's formula, so the model gives it no effect on them. Add it there, as in "
+            f"{specs.options.time} * {variable}."
+        )
+
+
+class _Observed(NamedTuple):
+    """What one shard shows of the covariate to be set, and of the others."""
+
+    levels: list[Any]  # for a numeric covariate with many values, the lowest few and the highest
+    is_numeric: bool
+    changing: list[str]  # the other covariates that change within a subject
+    tied: list[str]  # the other covariates that seem to follow from this one
+
+
+def _first_values(cohort: Cohort, column: str) -> tuple[np.ndarray, Labels]:
+    """Returns subjects, and their first values of a covariate in the part that has the most of them."""
+    parts = [rows for rows in rows_with_covariates(cohort) if column in rows.frame]
+    usable = [(rows, first_rows(rows.subject) & ~is_missing(rows.frame[column])) for rows in parts]
+    if not usable:
+        return np.empty(0, dtype=np.intp), as_labels(np.empty(0))
+    rows, is_first = max(usable, key=lambda pair: np.count_nonzero(pair[1]))
+    return rows.subject[is_first], as_labels(rows.frame[column][is_first])
+
+
+def _follows_from(codes: np.ndarray, other: np.ndarray) -> bool:
+    """Says whether another covariate is too closely tied to the one that is set for that to be chance.
+
+    Both are given as codes, in the order of their values. A copy under another name is tied, and so is a dose that is
+    zero in the placebo arm, a product with the covariate, or its square.
+    """
+    order = np.lexsort((other, codes))
+    codes = codes[order]
+    other = other[order]
+    starts = np.flatnonzero(first_rows(codes))
+    sizes = np.diff(starts, append=len(codes))
+    is_constant = other[starts] == other[starts + sizes - 1]
+    share_with_that_value = np.bincount(other)[other[starts]] / len(other)
+    if (is_constant & (share_with_that_value ** (sizes - 1) < _CHANCE_OF_A_TIE)).any():
+        return True
+
+    # A function of a covariate with many values turns only once or twice. An unrelated one goes up and down throughout.
+    steps = np.diff(other)
+    n_turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
+    n_unusual = len(other) - np.bincount(other).max()
+    return bool(is_constant.all() and min(len(starts), n_unusual) >= _LEAST_ORDERED and n_turns <= _MOST_TURNS)
+
+
+def _changes_within_subjects(cohort: Cohort, column: str) -> bool:
+    return any(
+        (differs_from_previous(rows.frame[column]) & ~differs_from_previous(rows.subject)).any()
+        for rows in rows_with_covariates(cohort)
+        if column in rows.frame
+    )
+
+
+def _observe(variable: str, others: list[str], cohort: Cohort) -> _Observed:
+    """Looks at one shard's covariates."""
+    columns = [rows.frame[variable] for rows in rows_with_covariates(cohort) if variable in rows.frame and len(rows)]
+    is_numeric = not any(isinstance(values, Labels) for values in columns)
+    levels = list(dict.fromkeys(level for values in columns for level in as_labels(values).present()))
+    if is_numeric and len(levels) > _MOST_LEVELS:
+        levels = [*sorted(levels)[:_MOST_LEVELS], max(levels)]
+
+    subject, values = _first_values(cohort, variable)
+    tied = []
+    for column in others:
+        other_subject, other_values = _first_values(cohort, column)
+        _, here, there = np.intersect1d(subject, other_subject, assume_unique=True, return_indices=True)
+        if len(here) and _follows_from(values.codes[here], other_values.codes[there]):
+            tied.append(column)
+    changing = [column for column in others if _changes_within_subjects(cohort, column)]
+    return _Observed(levels, is_numeric, changing, tied)
+
+
+def _factors_of_model(specs: ModelSpec) -> list[Factor]:
+    columns = [columns for event in specs.events for columns in (event.fixed, event.multipliers)]
+    columns += [columns for marker in specs.markers for columns in (marker.fixed, marker.random)]
+    return [factor for of_part in columns for factor in of_part.factors]
+
+
+def _fitted_levels(specs: ModelSpec, variable: str, observed: list[Any]) -> list[Any] | None:
+    """Returns the levels of the covariate in the order of the fit, if a formula takes it as a factor."""
+    for factor in _factors_of_model(specs):
+        coding = factor.coding
+        if coding is None or factor.expression.variables != {variable}:
+            continue
+        is_comparison = factor.expression.column != variable and isinstance(coding.levels[0], bool)
+        if not is_comparison and set(observed) <= set(coding.levels):
+            return list(coding.levels)
+    return None
+
+
+def _given_levels(variable: str, levels: Any, known: list[Any], is_numeric: bool) -> list[Any]:
+    """Checks the user's levels= against the ``known`` ones, or against their range if the covariate is numeric."""
+    is_one = isinstance(levels, str) or not isinstance(levels, Iterable)
+    given = [plain_value(level) for level in ([levels] if is_one else levels)]
+    if not given or not all(isinstance(level, str | int | float) for level in given) or len(set(given)) < len(given):
+        raise FormulaError(f"levels= takes distinct values of {variable!r}, the reference first; not {levels!r}.")
+    for level in given:
+        if not is_numeric and level not in known:
+            raise DataError(
+                f"{level!r} is not a level of {variable!r}.{did_you_mean(level, known)} Its levels are "
+                f"{name_some(known, 12)}."
+            )
+        if is_numeric and (isinstance(level, str) or not np.isfinite(level)):
+            raise DataError(f"{variable!r} holds numbers, so levels= cannot have {level!r}.")
+    return given
+
+
+def _warn_of_other_covariates(variable: str, shards: list[_Observed]) -> None:
+    """Warns of covariates that cannot simply stay as they were at baseline."""
+    if changing := list(dict.fromkeys(column for shard in shards for column in shard.changing)):
+        warn(
+            f"Covariates that change during follow-up ({name_some(changing)}) are held at each subject's first value, "
+            f"as later values may be effects of {variable!r}. If one is computed from time or from {variable}, write "
+            "that in the formulas and refit.",
+            DataWarning,
+        )
+    if tied := list(dict.fromkeys(column for shard in shards for column in shard.tied)):
+        warn(
+            f"Some covariates ({name_some(tied)}) seem to follow from {variable!r}, but keep their values when it is "
+            f"set. That gives combinations which nobody had. If one is computed from {variable}, write that in the "
+            "formulas and refit.",
+            DataWarning,
+        )
+
+
+def choose_levels(
+    specs: ModelSpec, subjects: PredictionSubjects, variable: str, levels: Any, *, are_fitted: bool
+) -> list[Any]:
+    """Returns the levels to set, the reference first: the user's ``levels``, or else all that the covariate has."""
+    others = [column for column in covariates_of_model(specs) if column != variable]
+    shards = subjects.collect(partial(_observe, variable, others))
+    _warn_of_other_covariates(variable, shards)
+
+    observed = sorted({level for shard in shards for level in shard.levels}, key=level_order)
+    of_factor = _fitted_levels(specs, variable, observed)
+    is_numeric = of_factor is None and all(shard.is_numeric for shard in shards)
+    if levels is None:
+        if is_numeric and (len(observed) > _MOST_LEVELS or not are_fitted):
+            raise FormulaError(
+                f"{variable!r} holds numbers. Give the values to compare as levels=, the reference first."
+            )
+        return of_factor or observed
+
+    given = _given_levels(variable, levels, of_factor or observed, is_numeric)
+    outside = [level for level in given if is_numeric and not observed[0] <= level <= observed[-1]]
+    if outside and are_fitted:
+        warn(
+            f"Some levels ({name_some(outside)}) lie outside the fitted range of {variable!r}, {observed[0]:g} to "
+            f"{observed[-1]:g}, so the results there are extrapolations.",
+            DataWarning,
+        )
+    return given

@@ -11,6 +11,6 @@ HERE = Path(__file__).resolve().parent
 if __name__ == "__main__":
     matplotlib.use("Agg")
     os.chdir(HERE)
-    for page in ("tutorial.md", "plots.md"):
+    for page in ("tutorial.md", "plots.md", "trial.md", "register.md"):
         text = (HERE.parent / page).read_text(encoding="utf-8")
         exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)), {})

@@ -6,7 +6,10 @@ from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["load_pbc2"]
+from .register import write_register
+from .trial import write_trial
+
+__all__ = ["load_pbc2", "write_register", "write_trial"]
 
 
 def load_pbc2() -> pd.DataFrame:

@@ -49,11 +49,13 @@ def loopback_bytes() -> int:
 
 def cost_of_a_step(fit: jv.JointResults) -> tuple[float, float, int]:
     """The median bytes and seconds of evaluating the value and gradient, and the bytes of its result alone."""
-    objective: Objective = fitted_model_of(fit).problem.objective(fitted_model_of(fit).maximum)
+    model = fitted_model_of(fit)
+    objective: Objective = model.problem.objective(model.maximum)
+    tenth_of_an_error = 0.1 * model.covariance.diagonal() ** 0.5
     costs = []
-    for _ in range(8):
+    for step in range(8):  # theta moves, as an evaluation at the last point would be taken from memory
         before, start = loopback_bytes(), time.perf_counter()
-        sums = objective.sums(fitted_model_of(fit).maximum.theta)
+        sums = objective.sums(model.maximum.theta + step * tenth_of_an_error)
         costs.append((loopback_bytes() - before, time.perf_counter() - start))
     return median(own[0] for own in costs[1:]), median(own[1] for own in costs[1:]), sums.nbytes
 

@@ -4,7 +4,7 @@ The integrals are refined in stages, each with more nodes both in time and over 
 a row agree. Standard errors come from the delta method, with forward differences in the parameters.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -28,7 +28,7 @@ _NODES_AT_ONCE = 200_000  # in a batch of subjects, which bounds the memory
 
 
 class PredictionTarget(Protocol):
-    """What is to be predicted, at which times. It is an `EventTarget` or a `MarkerTarget`."""
+    """What is to be predicted, at which times. `EventTarget` and `MarkerTarget` are the main ones."""
 
     @property
     def specs(self) -> ModelSpec: ...
@@ -72,6 +72,11 @@ def perturbed_predictors(
     return [WhitenedPredictors.of(specs, layout, theta + step) for step in steps[has_variance]]
 
 
+def slope_of(change: np.ndarray) -> np.ndarray:
+    """Scales a change over the steps of `perturbed_predictors` to one over a whole standard error."""
+    return change / _DIFFERENCE_STEP
+
+
 def _with_64_bit_integers(mesh: Mesh) -> Mesh:
     """Widens the mesh's integers. numpy 1 has 32 bits on Windows, and each mix of types would compile the kernel."""
     return Mesh._make(
@@ -80,9 +85,42 @@ def _with_64_bit_integers(mesh: Mesh) -> Mesh:
     )
 
 
+def empty_proposal(n_subjects: int, n_effects: int) -> Proposal:
+    """Returns room for the subjects' Gaussian proposals, which `find_proposals` fills."""
+    return Proposal(
+        np.empty((n_subjects, n_effects)),
+        np.empty((n_subjects, n_effects, n_effects)),
+        np.empty((n_subjects, n_effects)),
+    )
+
+
 def _proposal_of_subjects(proposal: Proposal, subjects: slice | np.ndarray) -> Proposal:
     """Selects some subjects' Gaussian proposals. A slice gives views, and a mask gives copies."""
     return Proposal(*(values[subjects] for values in proposal))
+
+
+def kernel_terms(
+    target: PredictionTarget, history: LandmarkHistory, stage: int
+) -> tuple[Callable[[WhitenedPredictors], tuple[LinearTerms, ...]], Mesh]:
+    """Returns a function of the parameters that gives the terms of the visits, the past and the future; and the mesh."""
+    visits = visit_terms(target.specs, history.past)
+    past = past_terms(target.specs, history.past, stage)
+    future, mesh = target.future_terms(history, stage)
+
+    def terms_at(point: WhitenedPredictors) -> tuple[LinearTerms, ...]:
+        return visits(point), past(point), future.evaluate(point)
+
+    return terms_at, _with_64_bit_integers(mesh)
+
+
+def batches_of(
+    target: PredictionTarget, history: LandmarkHistory, stage: int, most_subjects: float = np.inf
+) -> list[slice]:
+    """Splits the subjects into batches whose nodes fit in memory."""
+    n_past_nodes = history.past.n_rows / len(history) * NODE_GROWTH**stage
+    nodes_per_subject = target.rough_node_count(stage) + n_past_nodes
+    batch_size = max(int(min(_NODES_AT_ONCE / nodes_per_subject, most_subjects)), 1)
+    return [slice(start, start + batch_size) for start in range(0, len(history), batch_size)]
 
 
 def _kernel_results(
@@ -97,14 +135,7 @@ def _kernel_results(
 
     All use the quadrature points of the estimates, so that their differences are smooth in the parameters.
     """
-    visits = visit_terms(target.specs, history.past)
-    past = past_terms(target.specs, history.past, stage)
-    future, mesh = target.future_terms(history, stage)
-    mesh = _with_64_bit_integers(mesh)
-
-    def terms_at(point: WhitenedPredictors) -> tuple[LinearTerms, ...]:
-        return visits(point), past(point), future.evaluate(point)
-
+    terms_at, mesh = kernel_terms(target, history, stage)
     terms_at_estimates = terms_at(predictors)
     # The second stage keeps the first one's proposal, which saves a third of the time where two stages suffice.
     if stage != 1:
@@ -138,11 +169,7 @@ def _results_by_batch(
         history = history.of_subjects(is_included)
         proposal = _proposal_of_subjects(proposal, is_included)
 
-    n_past_nodes = history.past.n_rows / len(history) * NODE_GROWTH**stage
-    nodes_per_subject = target.rough_node_count(stage) + n_past_nodes
-    batch_size = max(int(_NODES_AT_ONCE / nodes_per_subject), 1)
-    for start in range(0, len(history), batch_size):
-        batch = slice(start, start + batch_size)
+    for batch in batches_of(target, history, stage):
         yield _kernel_results(
             target, history.of_subjects(batch), _proposal_of_subjects(proposal, batch), stage, predictors, perturbed
         )
@@ -179,6 +206,16 @@ def _refine(
     return by_stage, ~is_unconverged
 
 
+def settled_stages(
+    target: PredictionTarget, history: LandmarkHistory, predictors: WhitenedPredictors
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns the predictions, each subject's first stage that is within tolerance of them, and who converged."""
+    proposal = empty_proposal(len(history), len(predictors.parameters.psi))
+    by_stage, converged = _refine(target, history, proposal, predictors)
+    agrees = [_agree(target, values, by_stage[-1], 1.0) for values in by_stage]
+    return by_stage[-1], np.argmax(agrees, axis=0), converged
+
+
 def _change_in_predictions(target: PredictionTarget, results: np.ndarray, perturbed_results: np.ndarray) -> np.ndarray:
     """Returns how much the predictions change over one small step in the parameters."""
     if isinstance(target, MarkerTarget):
@@ -190,7 +227,7 @@ def _delta_method(target: PredictionTarget, results: Iterator[np.ndarray]) -> np
     """Returns standard errors, from the kernel's results at the estimates and then at each perturbation."""
     at_estimates = next(results)
     sum_of_squares = sum(_change_in_predictions(target, at_estimates, perturbed) ** 2 for perturbed in results)
-    return np.sqrt(sum_of_squares) / _DIFFERENCE_STEP
+    return slope_of(np.sqrt(sum_of_squares))
 
 
 def _derivatives_need_last_stage(target: PredictionTarget) -> bool:
@@ -210,12 +247,7 @@ def posterior_expectations(
     errors are wanted.
     """
     n_subjects = len(history)
-    n_effects = len(predictors.parameters.psi)
-    proposal = Proposal(
-        np.empty((n_subjects, n_effects)),
-        np.empty((n_subjects, n_effects, n_effects)),
-        np.empty((n_subjects, n_effects)),
-    )
+    proposal = empty_proposal(n_subjects, len(predictors.parameters.psi))
     by_stage, converged = _refine(target, history, proposal, predictors)
     values = by_stage[-1]
     se = np.zeros_like(values)

@@ -224,6 +224,14 @@ class EventTarget:
         upper_bounds = np.where(self._is_count, np.inf, 1.0)
         return np.minimum(np.concatenate([in_state, survival, expected_numbers], axis=1), upper_bounds)
 
+    def at_points(self, quantity: str, results: np.ndarray) -> np.ndarray:
+        """Picks the "risk" or "survival" out of (subjects, results, points), as (subjects, rows, times, points)."""
+        n_states = len(self.states.names)
+        by_time = results.reshape(len(results), len(self.times), -1, results.shape[-1]).swapaxes(1, 2)
+        if quantity == "survival":
+            return by_time[:, : self.states.n_transient].sum(axis=1, keepdims=True)
+        return by_time[:, n_states : n_states + self.states.n_events]
+
     @property
     def _is_count(self) -> np.ndarray:
         """Whether each row is a recurrent event's expected number rather than a probability, as (rows, 1)."""

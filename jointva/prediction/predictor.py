@@ -1,7 +1,7 @@
 """Predicts for a set of subjects, shard by shard, and lays the predictions out as tidy tables."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import pandas as pd
 from ..data.checks import RowLabels
 from ..data.cohort import LAST_EVENT, Cohort
 from ..design.info import DesignInfo, ModelSpec
-from ..errors import ConvergenceWarning, DataError, DataWarning, FormulaError, count_of, name_some, warn
+from ..errors import ConvergenceWarning, DataError, DataWarning, count_of, name_some, require_choice, warn
 from ..kernels.threads import serial_blas
 from ..parameters.layout import ParameterLayout
 from .expectation import PosteriorExpectations, PredictionTarget, perturbed_predictors, posterior_expectations
@@ -20,12 +20,17 @@ from .future_events import EventTarget
 from .future_markers import MEAN, PREDICTOR, VARIANCE, MarkerTarget
 from .intervals import event_limits, plus_minus
 from .landmark import LandmarkHistory, at_landmark, at_last_measurement, covariates_only, whole_history
+from .own_risk import OwnRisk, steadied_covariance
 from .states import require_states
-from .subjects import PredictionSubjects
+from .subjects import PredictionSubjects, require_times_from_landmark
 from .terms import WhitenedPredictors
+
+INTERVALS = ("confidence", "subject")
 
 # Takes a cohort and any arrays by subject. Returns the landmark history, and a mask of the subjects who are in it.
 HistoryMaker = Callable[..., tuple[LandmarkHistory, np.ndarray]]
+# Takes a history, with the linear predictors at the estimates and at their perturbations, and predicts for it.
+Calculation = Callable[[LandmarkHistory, WhitenedPredictors, list[WhitenedPredictors]], PosteriorExpectations]
 
 
 class Predictions(NamedTuple):
@@ -57,7 +62,7 @@ def _last_events(history: LandmarkHistory, n_events: int) -> np.ndarray:
 
 
 def _predict_shard(
-    target: PredictionTarget,
+    calculate: Calculation,
     predictors: WhitenedPredictors,
     perturbed: list[WhitenedPredictors],
     make_history: HistoryMaker,
@@ -70,7 +75,7 @@ def _predict_shard(
         return _ShardPredictions(np.empty(0, dtype=bool), np.empty(0, dtype=np.int64), np.empty((0, n_events)), None)
     with serial_blas():
         history, has_covariates = make_history(cohort, *by_subject)
-        expectations = posterior_expectations(target, history, predictors, perturbed) if len(history) else None
+        expectations = calculate(history, predictors, perturbed) if len(history) else None
         return _ShardPredictions(has_covariates, history.state, _last_events(history, n_events), expectations)
 
 
@@ -144,13 +149,20 @@ class Predictor:
 
         ``make_history`` gets each shard's cohort, followed by that shard's entries of the arrays ``by_subject``.
         """
+        return self.apply(partial(posterior_expectations, target), subjects, make_history, *by_subject)
+
+    def apply(
+        self, calculate: Calculation, subjects: PredictionSubjects, make_history: HistoryMaker, *by_subject: np.ndarray
+    ) -> Predictions:
+        """Does what `predict` does, for a prediction that is more than one expectation."""
         specs = self.design_info.specs
         with serial_blas():
             predictors = WhitenedPredictors.of(specs, self.layout, self.theta)
             perturbed = []
             if self.covariance is not None:
                 perturbed = perturbed_predictors(specs, self.layout, self.theta, self.covariance)
-            shards = subjects.collect(partial(_predict_shard, target, predictors, perturbed, make_history), *by_subject)
+            predict_shard = partial(_predict_shard, calculate, predictors, perturbed, make_history)
+            shards = subjects.collect(predict_shard, *by_subject)
 
         has_covariates = np.concatenate([shard.has_covariates for shard in shards])
         if not has_covariates.all():
@@ -170,18 +182,28 @@ class Predictor:
         )
 
     def predict_events(
-        self, quantity: str, subjects: PredictionSubjects, landmark: np.ndarray, times: np.ndarray
+        self,
+        quantity: str,
+        subjects: PredictionSubjects,
+        landmark: np.ndarray,
+        times: np.ndarray,
+        with_own_limits: bool = False,
     ) -> Predictions:
-        """Predicts a "risk", "survival", "state" or "hazard" as (subjects, rows, times), and warns of extrapolation."""
+        """Predicts a "risk", "survival", "state" or "hazard" as (subjects, rows, times), and warns of extrapolation.
+
+        ``with_own_limits`` gives the values of `OwnRisk` instead, which have one more axis.
+        """
         specs = self.design_info.specs
         require_states(self.design_info)
-        if times[0] < landmark.min():
-            raise FormulaError(
-                f"The time {times[0]:g} is before the landmark, {landmark.min():g}. Times count from the origin, not "
-                "from the landmark."
-            )
+        require_times_from_landmark(times, landmark)
         target = EventTarget(specs, specs.states, times, of_hazards=quantity == "hazard")
-        predictions = self.predict(target, subjects, partial(at_landmark, specs), landmark)
+        make_history = partial(at_landmark, specs)
+        if with_own_limits:
+            assert self.covariance is not None
+            steadied = replace(self, covariance=steadied_covariance(self.layout, self.theta, self.covariance))
+            predictions = steadied.apply(OwnRisk(target, quantity, self.quantile), subjects, make_history, landmark)
+        else:
+            predictions = self.predict(target, subjects, make_history, landmark)
         check_event_predictions(
             self.design_info,
             landmark[predictions.subject],
@@ -190,16 +212,28 @@ class Predictor:
             times,
             target.of_hazards,
         )
+        if with_own_limits:
+            return predictions
         rows = target.rows_of(quantity)
         return predictions._replace(values=predictions.values[:, rows], se=predictions.se[:, rows])
 
     def event_table(
-        self, quantity: str, subjects: PredictionSubjects, landmark: np.ndarray, times: np.ndarray
+        self,
+        quantity: str,
+        subjects: PredictionSubjects,
+        landmark: np.ndarray,
+        times: np.ndarray,
+        interval: str = "confidence",
     ) -> pd.DataFrame:
-        """Returns `predict_events` as a table. A time before a subject's landmark has no row."""
+        """Returns `predict_events` as a table. A time before a subject's landmark has no row.
+
+        The limits of a "risk" or "survival" are those of the subject's own if ``interval`` is "subject".
+        """
+        require_choice("interval", interval, INTERVALS if quantity in ("risk", "survival") else INTERVALS[:1])
+        with_own_limits = interval == "subject" and self.covariance is not None
         specs = self.design_info.specs
         states = specs.states
-        predictions = self.predict_events(quantity, subjects, landmark, times)
+        predictions = self.predict_events(quantity, subjects, landmark, times, with_own_limits)
         sources = states.sources[:, None]
         is_recurrent = sources < 0
 
@@ -220,7 +254,9 @@ class Predictor:
 
         heading = "probability" if quantity == "state" else quantity
         columns = {heading: predictions.values}
-        if self.covariance is not None:
+        if with_own_limits:
+            columns[heading], columns["lower"], columns["upper"] = predictions.values.swapaxes(0, 1)
+        elif self.covariance is not None:
             margin = self.quantile * predictions.se
             columns["lower"], columns["upper"] = event_limits(quantity, predictions.values, margin, is_recurrent)
         return _tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown)

@@ -162,3 +162,12 @@ def read_times(option: str, times: Numbers) -> np.ndarray:
     if values.ndim > 1 or not values.size or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         raise FormulaError(f"{option}= must be a finite number or a list of them, not {times!r}.")
     return np.unique(values.astype(float))
+
+
+def require_times_from_landmark(times: np.ndarray, landmark: np.ndarray) -> None:
+    """Refuses sorted times of which the first is before everybody's landmark."""
+    if times[0] < landmark.min():
+        raise FormulaError(
+            f"The time {times[0]:g} is before the landmark, {landmark.min():g}. Times count from the origin, not "
+            "from the landmark."
+        )

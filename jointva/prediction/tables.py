@@ -85,6 +85,7 @@ def predict_events(
     landmark: float | BySubject,
     times: Numbers,
     alpha: float | None,
+    interval: str = "confidence",
 ) -> pd.DataFrame:
     """Returns the table of a "risk", "survival", "state" or "hazard", for the matching method of `JointResults`."""
     predictor = predictor_of(fit, alpha)
@@ -92,7 +93,7 @@ def predict_events(
     new_data = open_given_data(fit, data, event_data)
     subjects = fitted_subjects(fit) if new_data is None else _new_subjects(fit, new_data, new_data.cohort())
     landmarks = subjects.landmarks(landmark, fit.specs.options.origin)
-    return predictor.event_table(quantity, subjects, landmarks, times)
+    return predictor.event_table(quantity, subjects, landmarks, times, interval)
 
 
 def predict_markers(

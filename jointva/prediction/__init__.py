@@ -10,5 +10,8 @@ through these modules in turn:
     future_events.py and future_markers.py do the same for the prediction target
     expectation.py   integrates over the random effects, and applies the delta method
 
+own_risk.py finds the limits of a subject's own risk, and residual_life.py searches for quantiles of the survival time
+through own_times.py. prognostic_index.py has the hazards' linear predictors, which reference_subject.py centres.
+
 scores.py and cross_validation.py compare predicted risks with the outcomes.
 """

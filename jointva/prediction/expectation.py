@@ -102,7 +102,7 @@ def _proposal_of_subjects(proposal: Proposal, subjects: slice | np.ndarray) -> P
 def kernel_terms(
     target: PredictionTarget, history: LandmarkHistory, stage: int
 ) -> tuple[Callable[[WhitenedPredictors], tuple[LinearTerms, ...]], Mesh]:
-    """Returns a function of the parameters that gives the terms of the visits, the past and the future; and the mesh."""
+    """Returns a function of the parameters that gives the terms of the visits, past and future; and the mesh."""
     visits = visit_terms(target.specs, history.past)
     past = past_terms(target.specs, history.past, stage)
     future, mesh = target.future_terms(history, stage)

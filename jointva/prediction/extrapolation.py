@@ -132,11 +132,12 @@ def check_event_predictions(
     last_events: np.ndarray,
     times: np.ndarray,
     of_hazards: bool,
+    only_terminal: bool = False,
 ) -> None:
     """Warns if predictions for subjects in ``state`` at their landmarks need a hazard when nobody was at risk.
 
     ``last_events`` is (subjects, events), and is read on gap time. Times past the end of all follow-up are left to
-    `check_range`.
+    `check_range`. ``only_terminal`` is for a prediction that does not need the recurrent events' hazards.
     """
     specs = design_info.specs
     states = specs.states
@@ -144,6 +145,8 @@ def check_event_predictions(
     has_future = landmark <= horizon
     by_event = {}
     for event, (columns, source) in enumerate(zip(specs.hazards, states.sources, strict=True)):
+        if only_terminal and source < 0:
+            continue
         # Those who are at risk at their landmark need the hazard from then on.
         is_at_risk = has_future & ((source < 0) | (state == source))
         window = Window(landmark[is_at_risk], np.full(np.count_nonzero(is_at_risk), horizon))

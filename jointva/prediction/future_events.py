@@ -28,6 +28,11 @@ _COUNT_TOLERANCE = 1e-3  # relative, for an expected number; it applies where it
 _HAZARD_TOLERANCE = 2e-3  # relative
 
 
+def probability_tolerance(probabilities: np.ndarray) -> np.ndarray:
+    """Returns how much probabilities may change between two stages that count as agreeing."""
+    return np.minimum(_ABSOLUTE_TOLERANCE, _SMALL_RISK_TOLERANCE * probabilities + 1e-6)
+
+
 def hazards_after_landmark(specs: ModelSpec, history: LandmarkHistory, horizon: float) -> list[Hazard]:
     """Returns each event's hazard from the landmark to the horizon, with the covariates held at the landmark's."""
     origin = specs.options.origin
@@ -40,7 +45,7 @@ def hazards_after_landmark(specs: ModelSpec, history: LandmarkHistory, horizon: 
     return hazards
 
 
-def _cut_at_subjects_breaks(pieces: Subintervals, subject: np.ndarray, t: np.ndarray) -> Subintervals:
+def cut_at_subjects_breaks(pieces: Subintervals, subject: np.ndarray, t: np.ndarray) -> Subintervals:
     """Cuts the pieces at times that differ between subjects. The breaks are in order of subject and time."""
     piece, start, stop = cut_at(
         subject_time_keys(pieces.owner, pieces.start),
@@ -50,7 +55,7 @@ def _cut_at_subjects_breaks(pieces: Subintervals, subject: np.ndarray, t: np.nda
     return Subintervals(pieces.owner[piece], start.imag, stop.imag)  # a key's imaginary part is its time
 
 
-def _shared_pieces(hazards: list[Hazard], landmark: np.ndarray, times: np.ndarray) -> tuple[TimeRule, Subintervals]:
+def shared_pieces(hazards: list[Hazard], landmark: np.ndarray, times: np.ndarray) -> tuple[TimeRule, Subintervals]:
     """Returns a quadrature rule that suits all the hazards, and the pieces of each subject's future.
 
     The future is cut at the times asked for, and wherever a hazard that is not on gap time is not smooth.
@@ -66,11 +71,11 @@ def _shared_pieces(hazards: list[Hazard], landmark: np.ndarray, times: np.ndarra
         segments = hazard.segments
         is_break = (segments.start > landmark[segments.subject]) & ~np.isin(segments.start, knots)
         if is_break.any():
-            pieces = _cut_at_subjects_breaks(pieces, segments.subject[is_break], segments.start[is_break])
+            pieces = cut_at_subjects_breaks(pieces, segments.subject[is_break], segments.start[is_break])
     return TimeRule(origin, end, knots, is_singular), pieces
 
 
-def _partial_integral_tables(node_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def partial_integral_tables(node_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns the `partial_integrals` of each number of nodes in use, end to end, and where each number's starts."""
     is_used = np.bincount(node_counts) > 0
     matrices = [partial_integrals(int(n_nodes)).ravel() for n_nodes in np.flatnonzero(is_used)]
@@ -148,7 +153,7 @@ class EventTarget:
             n_slots = np.maximum(nodes_by_subject, n_times)
 
         sources_and_targets = np.column_stack([self.states.sources, self.states.targets])
-        partial_sums, table_start = _partial_integral_tables(node_counts)
+        partial_sums, table_start = partial_integral_tables(node_counts)
         mesh = Mesh(
             np.where(self.on_gap_time[:, None], RENEWING, sources_and_targets),
             len(self.states.names),
@@ -173,7 +178,7 @@ class EventTarget:
         horizon = self.times[-1]
         on_gap_time = self.on_gap_time
         hazards = hazards_after_landmark(self.specs, history, horizon)
-        rule, pieces = _shared_pieces(hazards, landmark, self.times)
+        rule, pieces = shared_pieces(hazards, landmark, self.times)
         if on_gap_time.any():
             pieces = cut_into_cells(pieces, horizon - landmark, stage)
         mesh, nodes_by_subject = self._mesh(history, pieces, rule.counts(pieces.start, pieces.stop, stage))
@@ -242,5 +247,4 @@ class EventTarget:
         """Returns how much each prediction may change between stages. Small risks are wanted to a few digits too."""
         if self.of_hazards:
             return _HAZARD_TOLERANCE * predictions + 1e-200
-        of_probabilities = np.minimum(_ABSOLUTE_TOLERANCE, _SMALL_RISK_TOLERANCE * predictions + 1e-6)
-        return np.maximum(of_probabilities, _COUNT_TOLERANCE * predictions * self._is_count)
+        return np.maximum(probability_tolerance(predictions), _COUNT_TOLERANCE * predictions * self._is_count)

@@ -1,22 +1,19 @@
-"""The prediction target for markers: their curves at the times asked for."""
+"""The prediction target for markers: their curves, or the slopes or areas of those, at the times asked for."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..data import checks
-from ..data.cohort import Cohort, History
-from ..data.runs import row_in_force
+from ..design.curves import VALUE
 from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
-from ..design.predictor_columns import PredictorColumns
 from ..errors import JointVAError
 from ..families import LINKS
-from ..formula.columns import Columns
 from ..kernels.prediction.records import (
     ETA_MEAN,
     ETA_SHIFT,
     ETA_VARIANCE,
+    IDENTITY,
     INVERSE_LINKS,
     MARKER_RESULTS,
     RESPONSE_MEAN,
@@ -24,7 +21,8 @@ from ..kernels.prediction.records import (
     Mesh,
 )
 from .landmark import LandmarkHistory
-from .terms import AT_PREDICTION_TIME, PartTerms, StackedTerms, WhitenedPredictors
+from .marker_columns import marker_columns
+from .terms import PartTerms, StackedTerms, WhitenedPredictors
 
 # Along the second axis of the predictions: the mean response, and the linear predictor's mean and variance
 MEAN, PREDICTOR, VARIANCE = range(3)
@@ -32,7 +30,7 @@ MEAN, PREDICTOR, VARIANCE = range(3)
 # A mesh without events tells the kernel that markers are wanted.
 _NO_INTEGERS = np.empty(0, dtype=np.int64)
 _NO_PAIRS = _NO_INTEGERS.reshape(0, 2)
-_EMPTY_MESH = Mesh(
+EMPTY_MESH = Mesh(
     _NO_PAIRS, 0, 0, _NO_INTEGERS, _NO_INTEGERS, _NO_INTEGERS, _NO_PAIRS, _NO_INTEGERS, np.empty(0), _NO_INTEGERS
 )
 
@@ -51,23 +49,6 @@ def _n_thresholds(marker: MarkerSpec) -> int:
     """Returns the number of an ordinal marker's thresholds, and zero for any other marker."""
     has_thresholds = not marker.reader.is_gaussian and marker.reader.distribution.has_thresholds
     return len(marker.family_terms) if has_thresholds else 0
-
-
-def _columns_at_times(
-    marker_name: str, columns: Columns, covariates: History, cohort: Cohort, subject: np.ndarray, t: np.ndarray
-) -> np.ndarray:
-    """Evaluates some of a marker's columns at pairs of a subject and a time, as (columns, pairs).
-
-    At a time when a covariate changes, the new value holds, as it does for a measurement there.
-    """
-    rows = np.zeros(len(t), dtype=np.intp)
-    if covariates.frame:
-        without_rows = np.flatnonzero(np.bincount(covariates.subject, minlength=len(cohort)) == 0)
-        checks.curve_has_covariates(marker_name, list(covariates.frame), cohort.row_labels(without_rows))
-        rows = row_in_force(covariates.keys, subject, t)
-    values = columns.at_times(covariates.frame, rows, t)
-    checks.values_are_finite(columns.names, values, cohort.row_labels(subject), AT_PREDICTION_TIME)
-    return values
 
 
 class _MarkerTerms(StackedTerms):
@@ -97,11 +78,22 @@ class MarkerTarget:
 
     specs: ModelSpec
     times: np.ndarray
+    order: int = VALUE  # or SLOPE or AREA, which are those of the linear predictor in every family
+
+    @property
+    def is_linear(self) -> np.ndarray:
+        """For each marker, whether what is predicted is a linear predictor, and not the inverse link of one."""
+        return np.array([marker.reader.is_gaussian or self.order != VALUE for marker in self.specs.markers])
+
+    @property
+    def n_thresholds(self) -> np.ndarray:
+        """For each marker, the number of thresholds on which its prediction depends."""
+        return np.array([_n_thresholds(marker) if self.order == VALUE else 0 for marker in self.specs.markers])
 
     @property
     def _n_blocks(self) -> np.ndarray:
         """Each marker has a block for its linear predictor, followed by one for each threshold."""
-        return np.array([1 + _n_thresholds(marker) for marker in self.specs.markers])
+        return 1 + self.n_thresholds
 
     @property
     def _first_blocks(self) -> np.ndarray:
@@ -117,21 +109,19 @@ class MarkerTarget:
 
     def future_terms(self, history: LandmarkHistory, stage: int) -> tuple[StackedTerms, Mesh]:
         """Returns each marker's linear predictor for every subject and time. They are the same at every stage."""
+        specs = self.specs
         cohort = history.past
+        origin = specs.options.origin
+        end = origin + (np.abs(self.times - origin).max() or 1.0)
         subject = np.repeat(np.arange(len(cohort)), len(self.times))
         t = np.tile(self.times, len(cohort))
         blocks = []
-        for position, marker in enumerate(self.specs.markers):
-            fixed_covariates = cohort.fixed_histories[position]
-            random_covariates = cohort.random_histories[position]
-            with checks.in_part("marker", marker.name):
-                fixed = _columns_at_times(marker.name, marker.fixed, fixed_covariates, cohort, subject, t)
-                random = _columns_at_times(marker.name, marker.random, random_covariates, cohort, subject, t)
-                offsets = _columns_at_times(marker.name, marker.offsets, fixed_covariates, cohort, subject, t)
-            columns = PredictorColumns(fixed, random, offsets.sum(axis=0))
-            block = PartTerms(_inverse_link_kind(marker), position, subject, columns)
+        for position, marker in enumerate(specs.markers):
+            columns = marker_columns(specs, position, cohort, subject, t, self.order, end)
+            kind = IDENTITY if self.is_linear[position] else _inverse_link_kind(marker)
+            block = PartTerms(kind, position, subject, columns)
             blocks += [block] * self._n_blocks[position]
-        return _MarkerTerms(blocks, len(cohort)), _EMPTY_MESH
+        return _MarkerTerms(blocks, len(cohort)), EMPTY_MESH
 
     def _unpacked(self, results: np.ndarray) -> np.ndarray:
         """Returns the kernel's results as (kinds of result, subjects, blocks, times)."""
@@ -160,9 +150,9 @@ class MarkerTarget:
         differences = self._unpacked(perturbed_results) - at_estimates
         eta_changes = differences[ETA_MEAN] + differences[ETA_SHIFT]
 
-        for position, (marker, first) in enumerate(zip(self.specs.markers, self._first_blocks, strict=True)):
-            n_thresholds = _n_thresholds(marker)
+        for position, (n_thresholds, first) in enumerate(zip(self.n_thresholds, self._first_blocks, strict=True)):
             if n_thresholds:
+                marker = self.specs.markers[position]
                 threshold_blocks = slice(first + 1, first + 1 + n_thresholds)
                 slopes = LINKS[marker.reader.distribution.link].slope(at_estimates[ETA_MEAN][:, threshold_blocks])
                 weights = slopes + 1e-200  # far from every threshold, all the slopes underflow
@@ -178,7 +168,6 @@ class MarkerTarget:
         """
         mean, eta_mean, eta_variance = np.moveaxis(predictions, 1, 0)
         of_predictor = 3e-3 * np.sqrt(eta_variance) + 1e-10 * np.abs(eta_mean) + 1e-200
-        is_gaussian = np.array([[marker.reader.is_gaussian] for marker in self.specs.markers])
-        of_mean = np.where(is_gaussian, of_predictor, 1e-3 * np.abs(mean) + 1e-200)
+        of_mean = np.where(self.is_linear[:, None], of_predictor, 1e-3 * np.abs(mean) + 1e-200)
         of_variance = 1e-2 * eta_variance + 1e-200
         return np.stack([of_mean, of_predictor, of_variance], axis=1)

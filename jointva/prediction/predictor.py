@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..data.checks import RowLabels
 from ..data.cohort import LAST_EVENT, Cohort
+from ..design.curves import AREA, SLOPE, VALUE
 from ..design.info import DesignInfo, ModelSpec
 from ..errors import ConvergenceWarning, DataError, DataWarning, count_of, name_some, require_choice, warn
 from ..kernels.threads import serial_blas
@@ -26,6 +27,7 @@ from .subjects import PredictionSubjects, require_times_from_landmark
 from .terms import WhitenedPredictors
 
 INTERVALS = ("confidence", "subject")
+MARKER_KINDS = {"mean": VALUE, "slope": SLOPE, "area": AREA}
 
 # Takes a cohort and any arrays by subject. Returns the landmark history, and a mask of the subjects who are in it.
 HistoryMaker = Callable[..., tuple[LandmarkHistory, np.ndarray]]
@@ -109,7 +111,7 @@ def _warn_of_unconverged(ids: pd.Index, unconverged: np.ndarray) -> None:
     )
 
 
-def _tidy_table(
+def tidy_table(
     ids: pd.Index,
     row_names: dict[str, list[str]],
     times: np.ndarray,
@@ -119,13 +121,15 @@ def _tidy_table(
     """Turns arrays of (subjects, rows, times) into a long table, with a line for each entry that is shown.
 
     ``row_names`` has the heading and the names of the second axis, such as the events. It is empty for survival.
+    ``times`` may differ between subjects, as (subjects, 1, times).
     """
     shape = next(iter(columns.values())).shape
     is_shown = np.broadcast_to(is_shown, shape)
     subject, row, time = np.nonzero(is_shown)
+    t = times[time] if times.ndim == 1 else times[subject, 0, time]
     labels = {heading: pd.Index(names).take(row) for heading, names in row_names.items()}
     values = {heading: array[is_shown] for heading, array in columns.items()}
-    return pd.DataFrame({"id": ids.to_flat_index().take(subject), **labels, "time": times[time], **values}, copy=False)
+    return pd.DataFrame({"id": ids.to_flat_index().take(subject), **labels, "time": t, **values}, copy=False)
 
 
 @dataclass(frozen=True)
@@ -259,9 +263,9 @@ class Predictor:
         elif self.covariance is not None:
             margin = self.quantile * predictions.se
             columns["lower"], columns["upper"] = event_limits(quantity, predictions.values, margin, is_recurrent)
-        return _tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown)
+        return tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown)
 
-    def _marker_limits(self, predictions: Predictions, of_population: bool) -> np.ndarray:
+    def _marker_limits(self, target: MarkerTarget, predictions: Predictions, of_population: bool) -> np.ndarray:
         """Returns the lower and upper limits of the markers' curves, as (2, subjects, markers, times).
 
         A population's interval is for its mean. A subject's is made on the scale of the linear predictor, and includes
@@ -272,23 +276,24 @@ class Predictor:
         limits = []
         for position, marker in enumerate(specs.markers):
             reader = marker.reader
+            is_linear = target.is_linear[position]
             values = predictions.values[:, :, position]
             se = predictions.se[:, :, position]
             kappa = parameters.kappa(position)
             if not of_population:
                 margin = self.quantile * np.sqrt(values[:, VARIANCE] + se[:, PREDICTOR] ** 2)
                 eta = values[:, PREDICTOR] + plus_minus(margin)
-                limits.append(eta if reader.is_gaussian else reader.distribution.mean(eta, 1.0, kappa))
-            elif reader.is_gaussian:
+                limits.append(eta if is_linear else reader.distribution.mean(eta, 1.0, kappa))
+            elif is_linear:
                 limits.append(values[:, MEAN] + plus_minus(self.quantile * se[:, MEAN]))
             else:
                 limits.append(reader.distribution.mean_limits(values[:, MEAN], self.quantile * se[:, MEAN], kappa))
         return np.stack(limits, axis=2)
 
     def marker_table(
-        self, subjects: PredictionSubjects, condition_on: str | np.ndarray, times: np.ndarray
+        self, subjects: PredictionSubjects, condition_on: str | np.ndarray, times: np.ndarray, kind: str = "mean"
     ) -> pd.DataFrame:
-        """Returns the markers' curves as a table.
+        """Returns the markers' curves, or another of the `MARKER_KINDS`, as a table.
 
         ``condition_on`` is an array of landmarks, or one of:
 
@@ -297,7 +302,7 @@ class Predictor:
         - "everything", for all the measurements and the outcomes.
         """
         specs = self.design_info.specs
-        target = MarkerTarget(specs, times)
+        target = MarkerTarget(specs, times, MARKER_KINDS[kind])
         of_population = False
         if isinstance(condition_on, np.ndarray):
             require_states(self.design_info)
@@ -311,8 +316,8 @@ class Predictor:
             of_population = True
             predictions = self.predict(target, subjects, partial(_keeping_everyone, covariates_only))
 
-        columns = {"mean": predictions.values[:, MEAN]}
+        columns = {kind: predictions.values[:, MEAN]}
         if self.covariance is not None:
-            columns["lower"], columns["upper"] = self._marker_limits(predictions, of_population)
+            columns["lower"], columns["upper"] = self._marker_limits(target, predictions, of_population)
         row_names = {"marker": [marker.name for marker in specs.markers]}
-        return _tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown=np.array(True))
+        return tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown=np.array(True))

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..aliases import BySubject, Numbers
+from ..aliases import BySubject, Landmark, Numbers
 from ..data.by_subject import SubjectValues, subject_weights, values_by_subject
 from ..data.cohort import Cohort
 from ..data.new_data import NewData, lendable_columns
@@ -116,7 +116,7 @@ class PredictionSubjects:
         arrays_by_shard = [[split[shard] for split in split_arrays] for shard in range(len(self._shard_ends))]
         return self.cohorts.collect(partial(_call_with_arrays, function), arrays_by_shard)
 
-    def landmarks(self, landmark: float | BySubject, origin: float) -> np.ndarray:
+    def landmarks(self, landmark: Landmark, origin: float) -> np.ndarray:
         """Checks the user's landmark=, and returns each subject's."""
         if isinstance(landmark, str | Mapping | pd.Series):
             labels = values_by_subject(self.tables, "landmark", landmark)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..aliases import Number, Numbers
+from ..aliases import Landmark, Number, Numbers
 from ..data.cohort import Cohort
 from ..data.new_data import NewData
 from ..data.plausibility import check_early_measurements
@@ -17,9 +17,13 @@ from ..fitted.estimates import normal_quantile
 from ..fitted.model import FittedModel
 from .extrapolation import check_range, range_of_markers
 from .hazard_quantiles import hazard_quantiles
-from .predictor import Predictor
+from .predictor import MARKER_KINDS, Predictor
+from .prognostic_index import index_table
+from .reference_subject import sample_reference
+from .residual_life import residual_life_table
 from .scores import ValidationSet, checked_horizons
-from .subjects import BySubject, PredictionSubjects, open_new_data, read_times
+from .states import require_states
+from .subjects import BySubject, PredictionSubjects, open_new_data, read_times, require_times_from_landmark
 from .terms import WhitenedPredictors
 
 
@@ -62,6 +66,15 @@ def _new_subjects(
     return PredictionSubjects.new(new_data, cohort, weights)
 
 
+def _subjects_and_landmarks(
+    fit: FittedModel, data: Any, event_data: Any, landmark: Landmark
+) -> tuple[PredictionSubjects, np.ndarray]:
+    """Returns the subjects of the user's tables, or else the fitted ones, and each one's landmark."""
+    new_data = open_given_data(fit, data, event_data)
+    subjects = fitted_subjects(fit) if new_data is None else _new_subjects(fit, new_data, new_data.cohort())
+    return subjects, subjects.landmarks(landmark, fit.specs.options.origin)
+
+
 def read_event_times(fit: FittedModel, option: str, times: Numbers) -> np.ndarray:
     """Reads the times to predict events for, and warns of any past the end of all follow-up.
 
@@ -90,10 +103,52 @@ def predict_events(
     """Returns the table of a "risk", "survival", "state" or "hazard", for the matching method of `JointResults`."""
     predictor = predictor_of(fit, alpha)
     times = read_event_times(fit, "times", times)
-    new_data = open_given_data(fit, data, event_data)
-    subjects = fitted_subjects(fit) if new_data is None else _new_subjects(fit, new_data, new_data.cohort())
-    landmarks = subjects.landmarks(landmark, fit.specs.options.origin)
+    subjects, landmarks = _subjects_and_landmarks(fit, data, event_data, landmark)
     return predictor.event_table(quantity, subjects, landmarks, times, interval)
+
+
+def predict_residual_life(
+    fit: FittedModel, data: Any, event_data: Any, landmark: Landmark, quantiles: Numbers, alpha: float | None
+) -> pd.DataFrame:
+    """Returns the table of `JointResults.predict_residual_life`."""
+    predictor = predictor_of(fit, alpha)
+    probabilities = read_times("quantiles", quantiles)
+    if probabilities[0] <= 0 or probabilities[-1] >= 1:
+        raise FormulaError(f"quantiles= must lie between 0 and 1, as 0.5 does for the median; not {quantiles!r}.")
+    subjects, landmarks = _subjects_and_landmarks(fit, data, event_data, landmark)
+    return residual_life_table(predictor, subjects, landmarks, probabilities)
+
+
+def predict_linear_predictor(
+    fit: FittedModel,
+    data: Any,
+    event_data: Any,
+    landmark: Landmark,
+    times: Numbers | None,
+    reference: str,
+    alpha: float | None,
+) -> pd.DataFrame:
+    """Returns the table of `JointResults.predict_linear_predictor`."""
+    require_choice("reference", reference, ["sample", "zero"])
+    predictor = predictor_of(fit, alpha)
+    if not fit.specs.events:
+        raise JointVAError("This model has no events to predict.")
+    require_states(fit.design_info)
+    if reference == "sample" and fit.problem is None:
+        raise JointVAError(
+            "The linear predictor is centred at the fitted subjects' means, and the fit was saved without its "
+            "subjects. Save it with include_data=True, or pass reference='zero', which leaves the differences between "
+            "subjects at one time as they are."
+        )
+
+    subjects, landmarks = _subjects_and_landmarks(fit, data, event_data, landmark)
+    if times is None:
+        read_event_times(fit, "landmark", landmarks)  # only for its warning
+    else:
+        times = read_event_times(fit, "times", times)
+        require_times_from_landmark(times, landmarks)
+    references = sample_reference(fit.specs, fit.require_problem().design.shards) if reference == "sample" else None
+    return index_table(predictor, subjects, landmarks, times, references)
 
 
 def predict_markers(
@@ -105,9 +160,11 @@ def predict_markers(
     level: str = "subject",
     landmark: float | BySubject | None = None,
     alpha: float | None = 0.05,
+    kind: str = "mean",
 ) -> pd.DataFrame:
     """Returns the table of `JointResults.predict_markers`."""
     require_choice("level", level, ["subject", "population"])
+    require_choice("kind", kind, list(MARKER_KINDS))
     specs = fit.specs
     predictor = predictor_of(fit, alpha)
     times = read_times("times", times)
@@ -115,8 +172,12 @@ def predict_markers(
         raise JointVAError("This model has no markers to predict.")
     if level == "population" and landmark is not None:
         raise FormulaError("A population curve uses no history, so it takes no landmark=.")
+    origin = specs.options.origin
+    if kind == "area" and times[0] < origin:
+        raise FormulaError(f"An area runs from the model's origin, {origin:g}, and the time {times[0]:g} is before it.")
     first, last = range_of_markers(fit.design_info)
-    check_range(times, ", ".join(marker.name for marker in specs.markers), first, last)
+    needed = np.union1d(times, origin) if kind == "area" else times
+    check_range(needed, ", ".join(marker.name for marker in specs.markers), first, last)
 
     new_data = open_given_data(fit, data, event_data)
     condition_on: str | np.ndarray = "covariates" if level == "population" else "everything"
@@ -130,8 +191,8 @@ def predict_markers(
         subjects = _new_subjects(fit, new_data, new_data.cohort())
         condition_on = "measurements"
     if landmark is not None:
-        condition_on = subjects.landmarks(landmark, specs.options.origin)
-    return predictor.marker_table(subjects, condition_on, times)
+        condition_on = subjects.landmarks(landmark, origin)
+    return predictor.marker_table(subjects, condition_on, times, kind)
 
 
 def validation_set_of(

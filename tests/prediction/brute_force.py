@@ -148,8 +148,8 @@ class Subject:
             total += np.log(-np.expm1(-self._cumulative(event, left, right)) + 1e-300)
         return total
 
-    def follow(self, landmark, time, transitions, state, recurrent=()):
-        """The states' probabilities at the time, and the events' expected numbers and hazards.
+    def follow_each_draw(self, landmark, time, transitions, state, recurrent=()):
+        """The states' probabilities at the time and the events' expected numbers, for each draw.
 
         ``transitions`` gives each terminal event's two states. Each step moves the states by half in one order and by
         half in the other.
@@ -175,8 +175,14 @@ class Subject:
             for e in recurrent:
                 numbers[e] = numbers[e] + sum(inside[name] for name in sources) * masses[e][:, k]
             half_step(sources[::-1], k)
+        return inside, numbers
+
+    def follow(self, landmark, time, transitions, state, recurrent=()):
+        """The states' probabilities at the time, and the events' expected numbers and hazards."""
+        inside, numbers = self.follow_each_draw(landmark, time, transitions, state, recurrent)
+        sources = list(dict.fromkeys(before for before, _ in transitions.values())) or [state]
         hazards = {}
-        for e in masses:
+        for e in numbers:
             at_risk = self.weights * sum(
                 inside[name] for name in ([transitions[e][0]] if e in transitions else sources)
             )
@@ -184,8 +190,10 @@ class Subject:
                 hazards[e] = at_risk @ np.exp(self.log_hazard(e, np.array([time]))[:, 0]) / at_risk.sum()
         return *({k: self.weights @ own for k, own in found.items()} for found in (inside, numbers)), hazards
 
-    def renewals(self, event, last, landmark, time, terminal, n=400):
+    def renewals(self, event, last, landmark, time, terminal, n=400, of_each_draw=False):
         """The expected number on gap time and the rate among survivors, from a chain that allows one event a step.
+
+        ``of_each_draw`` gives the expected number for each of the first 512 draws instead.
 
         Its error is of first order in the step, so two lengths of step are extrapolated.
         """
@@ -209,5 +217,6 @@ class Subject:
                 never, waiting[:, :k] = never - new, waiting[:, :k] - moved
                 waiting[:, k] = counts[:, k] = new + moved.sum(axis=1)
             rate = weights @ (alive * counts)[:, -1] / (weights @ alive[:, -1]) / width
-            found.append(np.array([weights @ (alive * counts).sum(axis=1), rate]))
+            numbers = (alive * counts).sum(axis=1)
+            found.append(numbers if of_each_draw else np.array([weights @ numbers, rate]))
         return 2 * found[1] - found[0]

@@ -73,12 +73,17 @@ def linear_predictor_with_mean(family, mean, kappa):
     return optimize.brentq(lambda eta: mean_response(family, eta, kappa) - mean, -60, 60, xtol=1e-14)
 
 
-def share_below(subject, family, marker, time, limits, n_draws=128):
-    """The probability that the subject's mean response is below each limit, with parameters drawn at random too."""
+def parameter_draws(subject, n_draws):
+    """The subject under quasi-random draws from the estimates' normal distribution."""
     root = _symmetric_root(fitted_model_of(subject.fit).covariance)
     normal = stats.norm.ppf(stats.qmc.Sobol(len(root), seed=2).random(n_draws))
+    return moved(subject, normal @ root.T)
+
+
+def share_below(subject, family, marker, time, limits, n_draws=128):
+    """The probability that the subject's mean response is below each limit, with parameters drawn at random too."""
     shares = []
-    for other in moved(subject, normal @ root.T):
+    for other in parameter_draws(subject, n_draws):
         means = mean_response(family, other.curve(marker, np.array([time]))[:, 0], other._kappa(marker))
         shares.append(other.weights @ np.less.outer(means, limits))
     return np.mean(shares, axis=0)

@@ -89,12 +89,14 @@ class PredictionSubjects:
         return cls(cohorts, design.ids, checked_data.by_subject)
 
     @classmethod
-    def new(cls, data: NewData, cohort: Cohort, weights: BySubject | None = None) -> "PredictionSubjects":
+    def new(
+        cls, data: NewData, cohort: Cohort, weights: BySubject | None = None, n_threads: int | None = None
+    ) -> "PredictionSubjects":
         """Returns the subjects of new tables. ``cohort`` holds the rows that were read from ``data``."""
         tables = SubjectValues(data.sources[0].subject_index, np.ones(len(cohort), dtype=bool))
         if weights is not None:
             cohort = replace(cohort, weights=subject_weights(tables, weights))
-        return cls(_local_shards(cohort, default_threads()), cohort.ids, tables)
+        return cls(_local_shards(cohort, n_threads or default_threads()), cohort.ids, tables)
 
     @cached_property
     def _shard_ends(self) -> np.ndarray:

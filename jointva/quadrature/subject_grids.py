@@ -21,6 +21,8 @@ _FIRST_LEVEL_LIMIT = 15  # that the first stage may reach, so that every later o
 _FIRST_ERROR = 2e-3  # that the first stage aims at
 _ERROR_FACTOR = 0.15  # from one stage's aim to the next
 _FIRST_SAMPLE = 1 << 11  # quasi-random points, which replace a product grid of over twice as many
+_FIRST_DEALT_SAMPLE = 1 << 13  # quasi-random points that a cohort shares
+_LEAST_DEALT = 32  # of those, for a subject
 _NO_WEIGHT = -1e4  # a log weight
 
 
@@ -103,3 +105,24 @@ def choose_grids(importance: np.ndarray, stage: int) -> Grids:
     np.concatenate([grid.reshape(-1, LANES) for grid in grids], out=points)
     spans = np.column_stack([np.cumsum(sizes) - sizes, n_packs, n_rows - 1])
     return Grids(points, spans[pattern_of_subject])
+
+
+@lru_cache(maxsize=2)
+def dealt_grids(n_subjects: int, n_axes: int, stage: int) -> tuple[Grids, np.ndarray]:
+    """Deals one sample of quasi-random points out among the subjects, for an integral of their mean.
+
+    Returns the subjects' grids, and the total weight of each. A subject gets a run of points and their mirror images.
+    """
+    n_runs = 1 << (n_subjects - 1).bit_length()
+    n_points_each = max(_FIRST_DEALT_SAMPLE // n_runs, _LEAST_DEALT) << stage
+    rule = sampled_rule(n_axes, n_runs * n_points_each, seed=stage)
+    mirrored_runs = np.arange(n_runs * n_points_each).reshape(2, n_runs, -1)
+    dealt = mirrored_runs[:, :n_subjects].swapaxes(0, 1).ravel()
+    log_weights = rule.log_weights[dealt, 0]
+
+    table = _in_packs(log_weights, rule.points[dealt, :, 0]).reshape(-1, LANES)
+    points = zero_packs(len(table))
+    points[:] = table
+    n_packs = n_points_each // LANES
+    spans = np.array([[subject * n_packs * (1 + n_axes), n_packs, n_axes] for subject in range(n_subjects)], np.int64)
+    return Grids(points, spans), np.exp(log_weights).reshape(n_subjects, -1).sum(axis=1)

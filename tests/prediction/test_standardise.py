@@ -15,7 +15,7 @@ from scipy import integrate, stats
 
 import jointva as jv
 from jointva.api.results import fitted_model_of
-from jointva.prediction.standardisation import means
+from jointva.prediction.standardisation import derivatives, means
 from jointva.prediction.standardisation.subsample import Sampler
 
 PEOPLE = pd.DataFrame({"x": [-1.0, 0.3, 1.5], "g": [0.0, 1.0, 1.0], "w": [1.0, 2.0, 5.0]})
@@ -176,6 +176,20 @@ def test_mediations_errors_equal_numerical_derivatives():
     for share in (indirect.proportion_lower, indirect.proportion_upper):
         z = (indirect.estimate - share * total.estimate) / np.linalg.norm(slopes[:, 2] - share * slopes[:, 0])
         assert abs(z) == pytest.approx(stats.norm.isf(0.025), rel=0.02)
+
+
+@pytest.mark.parametrize("landmark", [None, 1.5])
+def test_shared_points_give_the_errors_of_each_subjects_own_grid(landmark, monkeypatch):
+    def effects():
+        return trial().mediation("g", times=[2, 3], landmark=landmark)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(derivatives, "posterior_derivatives", None)  # so that the own grids cannot stand in
+        shared = effects()
+    monkeypatch.setattr(derivatives, "_MOST_EFFECTS_FOR_OWN_GRIDS", 3)
+    own = effects()
+    np.testing.assert_allclose(shared["se"], own["se"], rtol=0.01)
+    np.testing.assert_array_less(abs(shared["estimate"] - own["estimate"]), 0.01 * own["se"])
 
 
 def test_the_total_effect_is_the_standardised_difference():

@@ -15,17 +15,18 @@ from ...data.cohort import Cohort
 from ...errors import ConvergenceWarning, count_of, warn
 from ...fitted.model import FittedModel
 from ...kernels.threads import serial_blas
-from ..expectation import perturbed_predictors
+from ..expectation import perturbed_predictors, posterior_expectations
 from ..landmark import LandmarkHistory
 from ..predictor import _report_missing_covariates as report_missing_covariates
 from ..subjects import PredictionSubjects
 from ..terms import WhitenedPredictors
-from .derivatives import posterior_derivatives
+from .derivatives import derivatives_of_means, has_costly_integrals
 from .outcomes import Outcome
 from .scenarios import Scenario, at_baseline
 from .subsample import Sampler, Subsample
 
-# The first sample, over all shards. The derivatives are averaged over it, and their noise adds up over the parameters.
+# The sample, over all shards, on which the derivatives are averaged. Their noise adds up over the parameters.
+# The means start from the same sample, or from a smaller one where the integrals are costly.
 _LEAST_SAMPLE = 400
 _SAMPLE_FOR_A_PARAMETER = 30
 
@@ -86,30 +87,34 @@ class _Averaging:
     scenarios: Sequence[Scenario]
     predictors: WhitenedPredictors
     perturbed: list[WhitenedPredictors]  # empty if no intervals are wanted
-    sampled_share: float  # of the subjects, in the first sample
+    sampled_share: float  # of the subjects, in the derivatives' sample
     spread_by: str | None  # "frequency" or "sampling" for such weights, or "cluster"; None if the covariates are fixed
 
-    def _predict(
-        self, histories: list[LandmarkHistory], sample: Subsample, perturbed: list[WhitenedPredictors]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Predicts for the drawn subjects in each scenario.
+    def _predict(self, histories: list[LandmarkHistory], sample: Subsample) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the drawn subjects' predictions as (drawn, scenarios, ...), and whose integrals converged."""
+        by_scenario = [
+            posterior_expectations(self.outcome.target, history.of_subjects(sample.is_drawn), self.predictors, [])
+            for history in histories
+        ]
+        converged = np.all([expectations.converged for expectations in by_scenario], axis=0)
+        return np.stack([expectations.values for expectations in by_scenario], axis=1), converged
 
-        Returns their outcomes as (drawn, scenarios, cells), whose integrals converged, and the derivatives of the mean
-        as (axes of the parameters, scenarios, cells).
+    def _cells(self, predictions: np.ndarray) -> np.ndarray:
+        """Turns predictions of (anything, scenarios, ...) into outcomes of (anything, scenarios, cells)."""
+        by_scenario = [self.outcome.values(of_scenario) for of_scenario in predictions.swapaxes(0, 1)]
+        return np.stack(by_scenario, axis=1).reshape(*predictions.shape[:2], -1)
+
+    def _derivatives(self, histories: list[LandmarkHistory], sample: Subsample, means: np.ndarray) -> np.ndarray:
+        """Returns the derivatives of the mean outcomes, as (axes of the parameters, scenarios, cells).
+
+        ``means`` holds the mean predictions, as (scenarios, ...).
         """
-        outcome = self.outcome
-        values = []
-        derivatives = []
-        all_converged = np.ones(len(sample.weights), dtype=bool)
-        for history in histories:
-            drawn = history.of_subjects(sample.is_drawn)
-            predictions, converged, of_mean = posterior_derivatives(
-                outcome.target, drawn, self.predictors, perturbed, sample.weights
-            )
-            values.append(outcome.values(predictions).reshape(len(drawn), -1))
-            derivatives.append(outcome.values(of_mean).reshape(len(perturbed), values[-1].shape[1]))
-            all_converged &= converged
-        return np.stack(values, axis=1), all_converged, np.stack(derivatives, axis=1)
+        if not self.perturbed:
+            return np.zeros_like(self._cells(means[None]))
+        drawn = [history.of_subjects(sample.is_drawn) for history in histories]
+        target = self.outcome.target
+        by_scenario = derivatives_of_means(target, drawn, self.predictors, self.perturbed, sample.weights, means)
+        return self._cells(np.stack(by_scenario, axis=1))
 
     def _spread(self, weights: np.ndarray, values: np.ndarray, clusters: np.ndarray) -> _Spread | _ClusterTotals:
         """Returns the sums for the covariates' part of the variance, from the (subjects, scenarios, cells)."""
@@ -128,11 +133,15 @@ class _Averaging:
         weights = histories[0].past.weights
         weight = weights.sum()
         sampler = Sampler(np.hstack([self.outcome.summaries(h, self.predictors) for h in histories]), weights)
-        sample = sampler.draw(math.ceil(self.sampled_share * len(weights)))
-        values, converged, derivatives = self._predict(histories, sample, self.perturbed)
+        full_sample = sampler.draw(math.ceil(self.sampled_share * len(weights)))
+        sample = sampler.draw(0) if has_costly_integrals(self.outcome.target, self.predictors) else full_sample
+        predictions, converged = self._predict(histories, sample)
+        values = self._cells(predictions)
         while not _is_large_enough(sample, values.reshape(len(values), -1), len(weights)):
             sample = sampler.draw(_SAMPLE_GROWTH * len(values))
-            values, converged, _ = self._predict(histories, sample, perturbed=[])
+            predictions, converged = self._predict(histories, sample)
+            values = self._cells(predictions)
+        derivatives = self._derivatives(histories, full_sample, np.tensordot(sample.weights, predictions, 1))
 
         spread = None
         if self.perturbed and self.spread_by:

@@ -21,6 +21,19 @@ from ..landmark import LandmarkHistory, at_landmark, covariates_only
 from ..terms import AT_PREDICTION_TIME, WhitenedPredictors, hazard_terms
 
 _SUMMARY_POINTS = np.array([0.1, 0.5, 0.9])  # where subjects are compared, as shares of the span of time
+_COUNT_TOLERANCE = 5e-3  # relative
+_MOST_EFFECTS_FOR_A_PRODUCT_GRID = 3
+
+
+class _SampledTarget(EventTarget):
+    """Asks less accuracy of expected numbers, where there are too many random effects for a product grid.
+
+    Quasi-random points are slow to settle on a count with a long tail. The mean of such a count is far less certain
+    than this tolerance.
+    """
+
+    def tolerance(self, predictions: np.ndarray) -> np.ndarray:
+        return np.maximum(super().tolerance(predictions), _COUNT_TOLERANCE * predictions * self._is_count)
 
 
 class Outcome(Protocol):
@@ -84,7 +97,8 @@ class EventOutcome:
     @cached_property
     def target(self) -> EventTarget:
         times = self._area_rule[0] if self.kind == "rmst" else self.times
-        return EventTarget(self.specs, self.specs.states, times, of_hazards=False)
+        is_sampled = len(self.specs.random_free) > _MOST_EFFECTS_FOR_A_PRODUCT_GRID
+        return (_SampledTarget if is_sampled else EventTarget)(self.specs, self.specs.states, times, of_hazards=False)
 
     def history(self, cohort: Cohort) -> tuple[LandmarkHistory, np.ndarray]:
         return at_landmark(self.specs, cohort, np.full(len(cohort), self.landmark))

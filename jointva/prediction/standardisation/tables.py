@@ -63,7 +63,7 @@ def _population(fit: FittedModel, data: Any, weights: BySubject | None) -> Predi
     """Returns the subjects to average over. Their shards do not depend on the threads, and so nor do the samples."""
     if data is not None:
         new_data = open_new_data(fit.specs, data, None)
-        return PredictionSubjects.new(new_data, new_data.cohort(measurements=False), weights)
+        return PredictionSubjects.new(new_data, new_data.cohort(measurements=False), weights, n_threads=1)
     if weights is not None:
         raise FormulaError("weights= is for data=. The fitted subjects keep the weights of the model.")
     if fit.problem is None:

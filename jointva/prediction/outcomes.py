@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.cohort import Cohort
 from ..design.info import ModelSpec
-from .product_limit import AtRiskRows, just_before, kaplan_meier_before
+from .product_limit import AtRiskRows, KaplanMeier, just_before
 
 
 class TerminalOutcomes(NamedTuple):
@@ -50,33 +50,57 @@ def read_outcomes(specs: ModelSpec, cohort: Cohort) -> TerminalOutcomes:
     return TerminalOutcomes(cohort.weights, start, np.where(absorbed, absorbed_at, end), absorbed, event_time.T)
 
 
-def _probability_uncensored(outcomes: TerminalOutcomes, times: np.ndarray) -> np.ndarray:
-    """Returns Kaplan-Meier's probability of not being censored before each time, among those at risk at a landmark.
+class KnownOutcomes(NamedTuple):
+    """Who has an event by a horizon, and for how many subjects each one with a known outcome stands."""
+
+    is_case: np.ndarray
+    known_at: np.ndarray  # the time at which the outcome was settled
+    inverse_probability: np.ndarray  # of not being censored before then; zero where censoring hides the outcome
+    subject_weight: np.ndarray
+    censoring: KaplanMeier
+
+    @property
+    def weight(self) -> np.ndarray:
+        """Each subject's own weight times their inverse probability of censoring weight."""
+        return self.subject_weight * self.inverse_probability
+
+    def influence(self, derivative: np.ndarray) -> np.ndarray:
+        """Turns a statistic's derivatives in `weight` into those in the subjects' own weights.
+
+        A subject counts twice: through their outcome, and through the estimate of censoring, which weights the others.
+        """
+        through_censoring = self.censoring.influence_on_logs(self.known_at, derivative * self.weight)
+        return derivative * self.inverse_probability - through_censoring
+
+
+class Censoring:
+    """The censoring of subjects who are all at risk at a landmark, as Kaplan-Meier's method estimates it.
 
     In a tie the event comes first, so whoever has it is not at risk of being censored at that time.
     """
-    censoring = AtRiskRows(
-        subject=np.arange(len(outcomes.exit)),
-        start=outcomes.entry,
-        stop=np.where(outcomes.absorbed, just_before(outcomes.exit), outcomes.exit),
-        status=~outcomes.absorbed,
-        weight=outcomes.weight,
-    )
-    return kaplan_meier_before(censoring, times)
 
+    def __init__(self, outcomes: TerminalOutcomes) -> None:
+        rows = AtRiskRows(
+            subject=np.arange(len(outcomes.exit)),
+            start=outcomes.entry,
+            stop=np.where(outcomes.absorbed, just_before(outcomes.exit), outcomes.exit),
+            status=~outcomes.absorbed,
+            weight=outcomes.weight,
+        )
+        self._outcomes = outcomes
+        self._estimate = KaplanMeier(rows)
 
-def is_followed(outcomes: TerminalOutcomes, horizon: float) -> bool:
-    """Says whether the risk by the horizon can be estimated. It cannot if the last subjects are censored before it."""
-    return bool(_probability_uncensored(outcomes, np.array([horizon]))[0] > 0)
+    def is_followed(self, horizon: float) -> bool:
+        """Says whether the risk by the horizon can be estimated. It cannot if the last subjects are censored sooner."""
+        return bool(self._estimate.before(np.array([horizon]))[0] > 0)
 
-
-def cases_and_weights(outcomes: TerminalOutcomes, event: int, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """Returns who has the event by the horizon, and each subject's inverse probability of censoring weight.
-
-    ``event`` is a position among the terminal events. A weight is zero where censoring hides the outcome.
-    """
-    is_case = outcomes.event_time[:, event] <= horizon
-    is_known = is_case | outcomes.absorbed | (outcomes.exit >= horizon)
-    known_at = np.where(is_case, outcomes.event_time[:, event], np.minimum(outcomes.exit, horizon))
-    uncensored = _probability_uncensored(outcomes, known_at)
-    return is_case, np.divide(outcomes.weight, uncensored, out=np.zeros(len(is_case)), where=is_known)
+    def known_outcomes(self, event: int, horizon: float) -> KnownOutcomes:
+        """Returns the outcomes by the horizon. ``event`` is a position among the terminal events."""
+        outcomes = self._outcomes
+        is_case = outcomes.event_time[:, event] <= horizon
+        is_known = is_case | outcomes.absorbed | (outcomes.exit >= horizon)
+        known_at = np.where(is_case, outcomes.event_time[:, event], np.minimum(outcomes.exit, horizon))
+        inverse_probability = np.divide(
+            1.0, self._estimate.before(known_at), out=np.zeros(len(is_case)), where=is_known
+        )
+        return KnownOutcomes(is_case, known_at, inverse_probability, outcomes.weight, self._estimate)

@@ -65,13 +65,37 @@ def nelson_aalen_increments(rows: AtRiskRows, times: np.ndarray) -> np.ndarray:
     return np.divide(events, at_risk, out=np.zeros(len(times)), where=at_risk > 1e-12 * rows.weight.sum())
 
 
-def kaplan_meier_before(rows: AtRiskRows, times: np.ndarray) -> np.ndarray:
-    """Returns the probability of no event strictly before each of the times, which may come in any order."""
-    event_times = np.unique(rows.stop[rows.status])
-    events, survivors = _risk_sets(rows, event_times)
-    factors = np.divide(survivors, survivors + events, out=np.ones(len(event_times)), where=events > 0)
-    survival = np.append(1.0, np.cumprod(factors))
-    return survival[np.searchsorted(event_times, times)]
+class KaplanMeier:
+    """Kaplan-Meier's estimate, at times that may come in any order."""
+
+    def __init__(self, rows: AtRiskRows) -> None:
+        self._rows = rows
+        self._times = np.unique(rows.stop[rows.status])
+        self._events, self._survivors = _risk_sets(rows, self._times)
+        at_risk = self._survivors + self._events
+        self._factors = np.divide(self._survivors, at_risk, out=np.ones(len(at_risk)), where=self._events > 0)
+
+    def before(self, times: np.ndarray) -> np.ndarray:
+        """Returns the probability of no event strictly before each of the times."""
+        survival = np.append(1.0, np.cumprod(self._factors))
+        return survival[np.searchsorted(self._times, times)]
+
+    def influence_on_logs(self, times: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Returns the derivative of ``coefficients @ log(before(times))`` in each row's weight.
+
+        Every row must be at risk from before the first event. The log of a factor is log(survivors / at risk), so a
+        row's derivative of it is (hazard - own event) / survivors for as long as the row is at risk.
+        """
+        n_steps = len(self._times)
+        # A factor counts for all the times that come after it.
+        by_steps_before = np.bincount(np.searchsorted(self._times, times), coefficients, n_steps + 1)
+        later = np.cumsum(by_steps_before[::-1])[::-1][1:]
+        per_survivor = np.divide(later, self._survivors, out=np.zeros(n_steps), where=self._survivors > 0)
+
+        steps_at_risk = np.searchsorted(self._times, self._rows.stop, side="right")
+        expected = np.append(0.0, np.cumsum(per_survivor * (1 - self._factors)))
+        own_event = np.append(0.0, per_survivor)[steps_at_risk] * self._rows.status
+        return expected[steps_at_risk] - own_event
 
 
 def product_integral(states: StateGraph, transitions: np.ndarray, mean_counts: np.ndarray) -> np.ndarray:

@@ -1,31 +1,19 @@
-"""Compares predicted risks with what happened: the AUC, the Brier score and calibration."""
-
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+"""The tables that set predicted risks against what happened: accuracy, the ROC curve and calibration."""
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import Number, Numbers
 from ..design.info import DesignInfo
-from ..errors import DataError, DataWarning, FormulaError, JointVAError, require_number, warn
-from .outcomes import TerminalOutcomes, cases_and_weights, is_followed, read_outcomes
-from .predictor import Predictor
+from ..errors import DataWarning, FormulaError, JointVAError, require_number, warn
+from . import measures
+from .influence import UNKNOWN_SPREAD, Estimate, Sampling, Spread, logit_limits, proportion_limits
+from .outcomes import Censoring, KnownOutcomes
 from .states import require_states
-from .subjects import PredictionSubjects, read_times
+from .subjects import read_times
+from .validation_set import ScoredRisks, ValidationSet, integration_times
 
-
-class Comparison(NamedTuple):
-    """The risks and outcomes of one event by one horizon, among the subjects who could have it."""
-
-    labels: dict[str, str | float]  # the leading columns of a table: event, landmark and horizon
-    event: int  # its position among the terminal events
-    horizon: float
-    risk: np.ndarray
-    outcomes: TerminalOutcomes
-    fold: np.ndarray  # numbers the fit that each risk came from
+Row = dict[str, str | float]
 
 
 def checked_horizons(design_info: DesignInfo, landmark: Number, horizon: Numbers) -> np.ndarray:
@@ -49,113 +37,109 @@ def checked_horizons(design_info: DesignInfo, landmark: Number, horizon: Numbers
     return horizons
 
 
-@dataclass
-class ValidationSet:
-    """The subjects under observation at a landmark, with their outcomes, and their risks once these are predicted."""
-
-    design_info: DesignInfo
-    subjects: PredictionSubjects
-    landmark: float
-    horizons: np.ndarray
-
-    def __post_init__(self) -> None:
-        specs = self.design_info.specs
-        by_shard = self.subjects.collect(partial(read_outcomes, specs))
-        outcomes = TerminalOutcomes(*(np.concatenate(field) for field in zip(*by_shard, strict=True)))
-        self._outcomes = outcomes
-        self.at_risk = (outcomes.entry <= self.landmark) & (self.landmark < outcomes.exit) & (outcomes.weight > 0)
-        if not self.at_risk.any():
-            raise DataError(f"Nobody is under observation and event-free at the landmark, {self.landmark:g}.")
-
-        n_subjects = len(outcomes.entry)
-        self._risk = np.full((n_subjects, len(specs.events), len(self.horizons)), np.nan)
-        self._state = np.full(n_subjects, -1)  # at the landmark; -1 for a subject without a prediction
-        self._fold = np.zeros(n_subjects, dtype=int)
-
-    def predict(self, predictor: Predictor, among: np.ndarray | bool = True, fold: int = 0) -> None:
-        """Stores the risks of those at risk ``among`` the subjects. Each fit must have a ``fold`` number of its own."""
-        is_wanted = self.at_risk & among
-        wanted = np.flatnonzero(is_wanted)
-        if not len(wanted):
-            return
-        self._fold[wanted] = fold
-        landmarks = np.full(len(wanted), float(self.landmark))
-        predictions = predictor.predict_events("risk", self.subjects.only(is_wanted), landmarks, self.horizons)
-        predicted = wanted[predictions.subject]
-        self._risk[predicted] = predictions.values
-        self._state[predicted] = predictions.state
-
-    def comparisons(self) -> Iterator[Comparison]:
-        """Yields a comparison for each horizon and each terminal event that somebody could have."""
-        specs = self.design_info.specs
-        states = specs.states
-        for terminal_position, event in enumerate(states.terminal):
-            could_have_it = (self._state >= 0) & states.reachable[self._state, states.sources[event]]
-            if not could_have_it.any():
-                continue
-            name = specs.events[event].name
-            outcomes = self._outcomes.of_subjects(could_have_it)
-            for horizon_position, horizon in enumerate(self.horizons.tolist()):
-                if not is_followed(outcomes, horizon):
-                    raise DataError(
-                        f"Nobody at risk of {name!r} at the landmark is followed to the horizon, "
-                        f"{horizon:g}. The last follow-up among them is {outcomes.exit.max():g}."
-                    )
-                labels = {"event": name, "landmark": float(self.landmark), "horizon": horizon}
-                risk = self._risk[could_have_it, event, horizon_position]
-                yield Comparison(labels, terminal_position, horizon, risk, outcomes, self._fold[could_have_it])
-
-
-def _count_pairs(risk: np.ndarray, is_case: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
-    """Returns the weight of the case-control pairs in which the case has the higher risk, and that of all such pairs.
-
-    A tie counts for a half. Risks that differ only by rounding are tied.
-    """
-    order = np.argsort(risk)
-    rank = np.cumsum(np.diff(risk[order], prepend=-1.0) > 1e-12) - 1
-    cases = np.bincount(rank, (weight * is_case)[order])
-    controls = np.bincount(rank, (weight * ~is_case)[order])
-    controls_below = np.cumsum(controls) - 0.5 * controls
-    return float(cases @ controls_below), float(cases.sum() * controls.sum())
-
-
-def _auc(risk: np.ndarray, is_case: np.ndarray, weight: np.ndarray, fold: np.ndarray) -> float:
-    """Returns the weighted share of concordant pairs, comparing only subjects of the same fold.
-
-    A fold with many cases leaves few to the fit that predicts it, which then gives all of that fold lower risks. Pairs
-    from two folds would count this against the model.
-    """
-    counts = []
-    for number in np.unique(fold):
-        in_fold = fold == number
-        counts.append(_count_pairs(risk[in_fold], is_case[in_fold], weight[in_fold]))
-    concordant, pairs = np.sum(counts, axis=0)
-    return float(concordant / pairs) if pairs > 0 else np.nan
-
-
-def _why_no_auc(event: str, window: str, is_case: np.ndarray, weight: np.ndarray) -> str:
-    """Returns the warning's text for an AUC without any pair of a case and a control."""
-    if is_case.any() and weight[~is_case].any():
+def _why_no_pairs(scored: ScoredRisks, known: KnownOutcomes, measure: str) -> str:
+    """Returns the warning's text for a measure without any pair of a case and a control."""
+    event = f"{scored.name!r} in {scored.window}"
+    if known.is_case.any() and known.weight[~known.is_case].any():
         return (
-            f"No fold has both a subject with {event!r} in {window} and one without, so its AUC is undefined. Risks "
-            "from different folds' fits cannot be compared. Use fewer folds."
+            f"No fold has both a subject with {event} and one without, so its {measure} is undefined. Risks from "
+            "different folds' fits cannot be compared. Use fewer folds."
         )
-    who = "Everybody whose outcome is known" if is_case.any() else "Nobody"
-    return f"{who} has {event!r} in {window}, so its AUC is undefined."
+    who = "Everybody whose outcome is known" if known.is_case.any() else "Nobody"
+    return f"{who} has {event}, so its {measure} is undefined."
 
 
-def accuracy_table(validation_set: ValidationSet) -> pd.DataFrame:
-    """Returns the AUC and the Brier score of each event and horizon, weighted for censoring."""
+class Scorer:
+    """Scores risks against the outcomes of one event by one horizon."""
+
+    def __init__(self, scored: ScoredRisks) -> None:
+        self._scored = scored
+        self._censoring = Censoring(scored.outcomes)
+        self.known = self._censoring.known_outcomes(scored.event, scored.horizon)
+        is_control = ~self.known.is_case & (self.known.weight > 0)
+        # The independent units among the cases or among the controls, whichever are fewer.
+        self._n_rarer = min(scored.sampling.n_units(self.known.is_case), scored.sampling.n_units(is_control))
+
+    def estimates(self, risk: np.ndarray, risk_curve: np.ndarray | None) -> dict[str, Estimate]:
+        """Returns the scores by the names of their columns."""
+        estimates = {
+            "auc": measures.auc(risk, self.known, self._scored.fold),
+            "brier": measures.brier_score(risk, self.known),
+        }
+        if risk_curve is not None:
+            estimates["integrated_brier"] = self._integrated_brier(risk_curve)
+        return estimates
+
+    def _integrated_brier(self, risk_curve: np.ndarray) -> Estimate:
+        """Returns the mean of the Brier score over the times from the landmark to the horizon."""
+        scored = self._scored
+        times = integration_times(scored.landmark, scored.horizon)
+        total = 0.0
+        influence = np.zeros(len(risk_curve))
+        for time, risk in zip(times, risk_curve.T, strict=True):
+            score = measures.brier_score(risk, self._censoring.known_outcomes(scored.event, time))
+            total += score.value
+            influence += score.influence
+        return Estimate(total / len(times), influence / len(times))
+
+    def spread(self, estimate: Estimate) -> Spread:
+        """Returns the standard error of a score, or of a difference. One case or control says nothing of it."""
+        return self._scored.sampling.spread(estimate.influence) if self._n_rarer >= 2 else UNKNOWN_SPREAD
+
+    def warn_of_few_outcomes(self, auc: Estimate, alpha: float | None) -> None:
+        """Says why the AUC or the standard errors are NaN, if they are."""
+        scored = self._scored
+        if np.isnan(auc.value):
+            warn(_why_no_pairs(scored, self.known, "AUC"), DataWarning)
+        elif self._n_rarer < 2 and alpha is not None:
+            warn(
+                f"Only one subject or cluster has {scored.name!r} in {scored.window}, or only one is known not to. "
+                "Its scores therefore have no standard errors.",
+                DataWarning,
+            )
+
+    def _limits(self, measure: str, value: float, margin: float, alpha: float) -> tuple[float, float]:
+        if measure == "auc" and margin == 0 and min(value, 1 - value) < 1e-12:
+            # Cases and controls do not overlap. Of n separate pairs, all are concordant with probability AUC^n.
+            least = (alpha / 2) ** (1 / self._n_rarer)
+            return (least, 1.0) if value > 0.5 else (0.0, 1 - least)
+        return logit_limits(value, margin)
+
+    def row(self, estimates: dict[str, Estimate], alpha: float | None) -> Row:
+        """Returns a row of the table of accuracy."""
+        scored = self._scored
+        row = scored.labels | {"auc": estimates["auc"].value, "brier": estimates["brier"].value}
+        row |= {"n_at_risk": len(scored.ids), "n_events": int(self.known.is_case.sum())}
+        for measure, estimate in estimates.items():
+            row[measure] = estimate.value
+            if alpha is not None:
+                spread = self.spread(estimate)
+                lower, upper = self._limits(measure, estimate.value, spread.margin(alpha), alpha)
+                row |= {f"{measure}_se": spread.se, f"{measure}_lower": lower, f"{measure}_upper": upper}
+        return row
+
+
+def accuracy_table(validation_set: ValidationSet, alpha: float | None = 0.05) -> pd.DataFrame:
+    """Returns the AUC and the Brier score of each event and horizon, with intervals unless alpha is None."""
     rows = []
-    for labels, event, horizon, risk, outcomes, fold in validation_set.comparisons():
-        is_case, weight = cases_and_weights(outcomes, event, horizon)
-        auc = _auc(risk, is_case, weight, fold)
-        brier = float(weight @ (is_case - risk) ** 2 / outcomes.weight.sum())
-        if np.isnan(auc):
-            window = f"({validation_set.landmark:g}, {horizon:g}]"
-            warn(_why_no_auc(str(labels["event"]), window, is_case, weight), DataWarning)
-        rows.append({**labels, "auc": auc, "brier": brier, "n_at_risk": len(risk), "n_events": int(is_case.sum())})
+    for scored in validation_set.scored_risks():
+        scorer = Scorer(scored)
+        estimates = scorer.estimates(scored.risk, scored.risk_curve)
+        scorer.warn_of_few_outcomes(estimates["auc"], alpha)
+        rows.append(scorer.row(estimates, alpha))
     return pd.DataFrame(rows)
+
+
+def roc_table(validation_set: ValidationSet) -> pd.DataFrame:
+    """Returns the ROC curve of each event and horizon, from the highest threshold to the lowest."""
+    curves = []
+    for scored in validation_set.scored_risks():
+        known = Censoring(scored.outcomes).known_outcomes(scored.event, scored.horizon)
+        curve = measures.roc_curve(scored.risk, known)
+        if np.isnan(curve["sensitivity"][0] + curve["specificity"][0]):
+            warn(_why_no_pairs(scored, known, "ROC curve"), DataWarning)
+        curves.append(pd.DataFrame({**scored.labels, **curve}))
+    return pd.concat(curves, ignore_index=True)
 
 
 def _risk_groups(risk: np.ndarray, weight: np.ndarray, n_groups: int) -> np.ndarray:
@@ -167,29 +151,53 @@ def _risk_groups(risk: np.ndarray, weight: np.ndarray, n_groups: int) -> np.ndar
     return group_of_rank[rank]
 
 
-def calibration_table(validation_set: ValidationSet, n_groups: int) -> pd.DataFrame:
-    """Returns the mean predicted risk and the observed risk, in groups by predicted risk.
+def _observed_limits(
+    observed: Estimate, known: KnownOutcomes, sampling: Sampling, alpha: float
+) -> tuple[float, float, float]:
+    """Returns the standard error and the limits of an observed risk, which are wide even if there is no event."""
+    se = sampling.spread(observed.influence).se
+    binomial_variance = observed.value * (1 - observed.value)
+    if np.isnan(se):
+        return np.nan, np.nan, np.nan
+    if se > 0 and binomial_variance > 1e-12:
+        size = binomial_variance / se**2
+    else:
+        size = sampling.effective_size(known.inverse_probability)
+    return se, *proportion_limits(observed.value, size, alpha)
 
-    The observed risk is weighted for censoring within its group, which makes it the Aalen-Johansen estimate.
-    """
+
+def calibration_row(scored: ScoredRisks, in_group: np.ndarray, alpha: float | None) -> Row:
+    """Returns the predicted and the observed risk of a group, whose own censoring weights the observed one."""
+    members = scored.outcomes.of_subjects(in_group)
+    censoring = Censoring(members)
+    known = censoring.known_outcomes(scored.event, scored.horizon)
+    predicted = measures.mean_risk(scored.risk[in_group], members.weight)
+    observed = measures.observed_risk(known)
+    if not censoring.is_followed(scored.horizon):
+        observed = Estimate(np.nan, np.full(len(members.weight), np.nan))
+    row: Row = {"predicted": predicted.value, "observed": observed.value}
+    row |= {"n_at_risk": len(members.weight), "n_events": int(known.is_case.sum())}
+
+    expected = predicted.value or np.nan  # there is no ratio to zero
+    ratio = observed.value / expected
+    if alpha is None:
+        return row | {"ratio": ratio}
+
+    sampling = scored.sampling.of_subjects(in_group)
+    row["se"], row["lower"], row["upper"] = _observed_limits(observed, known, sampling, alpha)
+    # A sample with high risks also has many events. The ratio is free of that part of the observed risk's variance.
+    given_predicted = Estimate(observed.value, observed.influence - ratio * predicted.influence)
+    _, lower, upper = _observed_limits(given_predicted, known, sampling, alpha)
+    return row | {"ratio": ratio, "ratio_lower": lower / expected, "ratio_upper": upper / expected}
+
+
+def calibration_table(validation_set: ValidationSet, n_groups: int, alpha: float | None = 0.05) -> pd.DataFrame:
+    """Returns the mean predicted risk, the observed risk and their ratio, in groups by predicted risk."""
     rows = []
-    for labels, event, horizon, risk, outcomes, _ in validation_set.comparisons():
-        groups = _risk_groups(risk, outcomes.weight, n_groups)
+    for scored in validation_set.scored_risks():
+        groups = _risk_groups(scored.risk, scored.outcomes.weight, n_groups)
         for group in range(groups.max() + 1):
-            in_group = groups == group
-            members = outcomes.of_subjects(in_group)
-            is_case, weight = cases_and_weights(members, event, horizon)
-            observed = float(weight @ is_case / members.weight.sum()) if is_followed(members, horizon) else np.nan
-            rows.append(
-                {
-                    **labels,
-                    "group": group + 1,
-                    "predicted": float(np.average(risk[in_group], weights=members.weight)),
-                    "observed": observed,
-                    "n_at_risk": len(is_case),
-                    "n_events": int(is_case.sum()),
-                }
-            )
+            rows.append(scored.labels | {"group": group + 1} | calibration_row(scored, groups == group, alpha))
     table = pd.DataFrame(rows)
     if table["observed"].isna().any():
         warn(

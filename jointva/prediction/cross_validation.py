@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..aliases import Numbers, ProgressOption
+from ..aliases import Number, Numbers, ProgressOption
 from ..errors import ConvergenceWarning, FormulaError, count_of, warn
 from ..fitted.model import FittedModel
 from ..kernels.threads import serial_blas
 from ..report.progress import Progress
 from .predictor import Predictor
-from .scores import ValidationSet, accuracy_table, checked_horizons
+from .scores import checked_horizons
 from .subjects import PredictionSubjects
+from .validation_set import ValidationSet
 
 
 def assign_folds(ids: pd.Index, weights: np.ndarray, n_folds: int, generator: np.random.Generator) -> np.ndarray:
@@ -29,21 +30,25 @@ def assign_folds(ids: pd.Index, weights: np.ndarray, n_folds: int, generator: np
     return folds
 
 
-def cross_validated_accuracy(
+def cross_validated_set(
     fit: FittedModel,
-    landmark: float,
+    landmark: Number,
     horizon: Numbers,
     folds: int,
     generator: np.random.Generator,
+    integrated: bool,
     progress: ProgressOption,
     client: Any,
-) -> pd.DataFrame:
-    """Returns the table of `cross_validate`. ``fit`` is to all the subjects, and each fold's refit starts from it."""
+) -> ValidationSet:
+    """Returns the subjects with risks from fits to the other folds. Each of those starts from ``fit``, to everyone."""
     problem = fit.require_problem()
     design_info = fit.design_info
     horizons = checked_horizons(design_info, landmark, horizon)
     subjects = PredictionSubjects.fitted(problem, fit.checked_data)
-    validation_set = ValidationSet(design_info, subjects, landmark, horizons)
+    has_sampling_weights = fit.cov_type != "nonrobust"
+    validation_set = ValidationSet(
+        design_info, subjects, float(landmark), horizons, problem.clusters, has_sampling_weights, integrated
+    )
 
     fold_of_subject = assign_folds(problem.design.ids, problem.design.weights, folds, generator)
     # A refit takes the number of copies of each subject: none of those who are held out, and one of the others.
@@ -62,4 +67,4 @@ def cross_validated_accuracy(
             "Their predictions are scored with the rest.",
             ConvergenceWarning,
         )
-    return accuracy_table(validation_set)
+    return validation_set

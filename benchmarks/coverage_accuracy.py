@@ -1,6 +1,6 @@
 """Coverage of the intervals of accuracy, calibration and paired differences, in simulated trials with a known truth.
 
-    python benchmarks/coverage_accuracy.py [--trials 2000] [--refits 0]
+    python benchmarks/coverage_accuracy.py [--trials 1000] [--refits 0]
 
 A joint model and a model of the covariate alone are fitted once, and predict for a large uncensored population. Their
 true scores are computed there from ranks and means. Each trial then draws subjects from the population, censors them,
@@ -214,7 +214,7 @@ def run_refit(population: Population, rng: np.random.Generator) -> dict[tuple[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--trials", type=int, default=2000)
+    parser.add_argument("--trials", type=int, default=1000)
     parser.add_argument("--refits", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore", jv.ApproximationWarning)

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 
 from ..aliases import BySubject, Integer, NewTables, Number, Numbers, Seed
-from ..errors import FormulaError, random_generator
+from ..errors import FormulaError, collecting_warnings, random_generator
 from ..prediction.comparison import comparison_table
 from ..prediction.validation import check_score_options, validation_set_of
-from ..prediction.validation_set import ValidationSet, without_repeated_warnings
+from ..prediction.validation_set import ValidationSet, warn_once_each
 from .cross_validation import fit_and_cross_validate
 from .fitting import FitKeywords
 from .model import JointModel
@@ -154,24 +154,28 @@ def compare_accuracy(
         if any(argument is not None for argument in (data, event_data, weights, clusters)):
             raise FormulaError(
                 "Models are cross-validated on their own tables and weights, so they take no data=, event_data=, "
-                "weights= or clusters=. To score new tables, pass fits. For clusters, pass cov_type='cluster' and groups=."
+                "weights= or clusters=. To score new tables, pass fits. For clusters, pass cov_type='cluster' and "
+                "groups=."
             )
         n_folds = 5 if folds is None else folds
         generator = random_generator(seed)
-        for name, model in models.items():
-            same_draws = deepcopy(generator)
-            sets[name] = fit_and_cross_validate(model, landmark, horizon, n_folds, same_draws, integrated, fit_options)
+        # All the models draw the same folds. One draws from the user's generator, so that the next call gets new ones.
+        generators = [generator, *(deepcopy(generator) for _ in range(len(models) - 1))]
+        for (name, model), draws in zip(models.items(), generators, strict=True):
+            sets[name] = fit_and_cross_validate(model, landmark, horizon, n_folds, draws, integrated, fit_options)
     elif folds is not None or fit_options:
         option = "folds" if folds is not None else next(iter(fit_options))
         raise FormulaError(
-            f"With fits, compare_accuracy takes no {option}=. To cross-validate, pass models, before .fit()."
+            f"With fits, compare_accuracy takes no {option}=. Folds and the options of fit() are for cross-validation, "
+            "for which the entries are models, before .fit()."
         )
     else:
-        with without_repeated_warnings():
+        with collecting_warnings() as warnings:
             for name, entry in predictions.items():
                 if isinstance(entry, JointResults):
                     fit = fitted_model_of(entry)
                     sets[name] = validation_set_of(
                         fit, data, event_data, landmark, horizon, weights, clusters, alpha, integrated
                     )
+        warn_once_each(warnings)
     return comparison_table({**predictions, **sets}, event, alpha)

@@ -55,8 +55,8 @@ def _require_same_outcomes(reference: ScoredRisks, scored: ScoredRisks, both: st
         raise DataError(
             f"{both} do not have the same outcomes: the follow-up for {reference.name!r} in {reference.window} differs "
             f"for {count_of(int(differs.sum()), 'subject')} (ids {name_some(reference.ids[differs])}). If one takes a "
-            "competing event for censoring, keep the fit that has that event, and pass the other's risks from "
-            "predict_risk, with event=."
+            "competing event for censoring, keep the fit that has that event and name the event to compare in event=. "
+            "Pass the other's risks from predict_risk, as a Series by id."
         )
     if not np.allclose(reference.outcomes.weight, scored.outcomes.weight, rtol=1e-7, atol=0):
         raise DataError(

@@ -39,7 +39,8 @@ def read_outcomes(specs: ModelSpec, cohort: Cohort) -> TerminalOutcomes:
         # With competing events, the outcome is known only while the subject is followed for every cause.
         start = entries.max(axis=0)
         end = last_stops.min(axis=0)
-        event_time[event_time > end + 1e-9 * np.abs(end)] = np.inf
+        rounding = 1e-9 * np.abs(end, out=np.zeros(len(end)), where=np.isfinite(end))  # a subject may have no rows
+        event_time[event_time > end + rounding] = np.inf
     else:
         start = entries.min(axis=0)
         end = last_stops.max(axis=0)

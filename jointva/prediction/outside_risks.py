@@ -22,12 +22,16 @@ def _as_numbers(what: str, values: pd.Series) -> np.ndarray:
     return numbers
 
 
+def _id_names(ids: pd.Index) -> list[Any]:
+    """Returns the names under which the user's risks may hold the ids."""
+    return ["id"] if ids.name is None else [ids.name, "id"]
+
+
 def _require_ids(what: str, risks: Mapping[Any, Any] | pd.Series, labels: pd.Index, ids: pd.Index) -> None:
-    """Refuses labels that may be row numbers, unless they bear the name of the id column."""
-    if labels.name in ("id", ids.name) and labels.name is not None:
-        return
-    id_column = ids.name or "id"
-    advice = f"Pass a Series whose index holds the ids and is named {id_column!r}."
+    """Refuses unnamed labels that look like row numbers, or like anything else but ids."""
+    if labels.empty:
+        raise DataError(f"{what} are empty.")
+    advice = f"Pass a Series whose index holds the ids and is named {_id_names(ids)[0]!r}."
     unknown = labels[ids.get_indexer(labels) < 0]
     if len(unknown):
         raise DataError(
@@ -37,10 +41,12 @@ def _require_ids(what: str, risks: Mapping[Any, Any] | pd.Series, labels: pd.Ind
         raise DataError(f"{what} are labelled 0, 1, 2 and so on, which may be row numbers and not ids. {advice}")
 
 
-def _columns_of_table(what: str, table: pd.DataFrame, id_column: Any) -> pd.DataFrame:
+def _columns_of_table(what: str, table: pd.DataFrame, id_names: list[Any]) -> pd.DataFrame:
     """Returns a table's ids and risks, and those of its events, landmarks and times that it has."""
-    id_names = [name for name in (id_column, "id") if name is not None]
-    in_index = [name for name in table.index.names if name in (*id_names, "event", "time") and name not in table]
+    if table.columns.has_duplicates:
+        raise DataError(f"{what} have several columns named {name_some(table.columns[table.columns.duplicated()])}.")
+    labels = [*id_names, "event", "landmark", "horizon", "time"]
+    in_index = [name for name in table.index.names if name in labels and name not in table]
     table = table.reset_index(in_index) if in_index else table
     id_name = next((name for name in id_names if name in table.columns), None)
     if "risk" not in table.columns and "survival" in table.columns:
@@ -73,8 +79,12 @@ class OutsideRisks:
 
     def __init__(self, name: Any, risks: Mapping[Any, Any] | pd.Series | pd.DataFrame, ids: pd.Index) -> None:
         self._what = what = f"The risks of {name!r}"
+        id_names = _id_names(ids)
+        if isinstance(risks, pd.Series) and any(level in id_names for level in risks.index.names):
+            risks = risks.to_frame("risk")
+        self._has_named_ids = isinstance(risks, pd.DataFrame)
         if isinstance(risks, pd.DataFrame):
-            self._table = _columns_of_table(what, risks, ids.name)
+            self._table = _columns_of_table(what, risks, id_names)
         else:
             series = risks if isinstance(risks, pd.Series) else pd.Series(dict(risks), dtype=object)
             labels = series.index.to_flat_index()
@@ -134,10 +144,11 @@ class OutsideRisks:
                 f"those of the subjects are {name_some(scored.ids)}."
             )
         if len(missing):
+            doubt = "" if self._has_named_ids else " Check first that their labels are ids, and not row numbers."
             raise DataError(
                 f"{self._what} have no value of {when} for {count_of(len(missing), 'subject')} at risk at the landmark "
-                f"(ids {name_some(missing)}). A comparison needs the same subjects throughout. Predict for these too, "
-                "or pass data= without them."
+                f"(ids {name_some(missing)}).{doubt} A comparison needs the same subjects throughout. Predict for "
+                "these too, or pass data= without them."
             )
         return risk.clip(0, 1)
 
@@ -160,10 +171,21 @@ class OutsideRisks:
         share = (wanted - times[after - 1]) / (times[after] - times[after - 1])
         return (1 - share) * risks[:, after - 1] + share * risks[:, after]
 
+    def _require_start_at_landmark(self, rows: pd.DataFrame, scored: ScoredRisks) -> None:
+        """Refuses risks that are above zero by the landmark, and so were counted from some earlier time."""
+        is_early = (rows["time"] <= scored.landmark) & rows["id"].isin(scored.ids)
+        if (rows.loc[is_early, "risk"] > 1e-9).any():
+            raise DataError(
+                f"{self._what} are above zero at times up to the landmark, {scored.landmark:g}. They must be the risks "
+                "of a subject who is event-free then: the rise in risk since the landmark, over the probability of "
+                "being event-free at it. Their times count from the origin, not from the landmark."
+            )
+
     def in_place_of(self, scored: ScoredRisks) -> ScoredRisks:
         """Returns the same subjects and outcomes, with these risks."""
         rows = at_horizon = self._rows_of(scored)
         if "time" in rows:
+            self._require_start_at_landmark(rows, scored)
             at_horizon = rows[_is_close(rows["time"], scored.horizon)]
             if at_horizon.empty:
                 raise DataError(

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ..aliases import Number, Numbers
 from ..design.info import DesignInfo
-from ..errors import DataWarning, FormulaError, JointVAError, require_number, warn
+from ..errors import DataWarning, FormulaError, JointVAError, count_of, require_number, warn
 from . import measures
 from .influence import UNKNOWN_SPREAD, Estimate, Sampling, Spread, logit_limits, proportion_limits
 from .outcomes import Censoring, KnownOutcomes
@@ -14,6 +14,8 @@ from .subjects import read_times
 from .validation_set import ScoredRisks, ValidationSet, integration_times
 
 Row = dict[str, str | float]
+
+_FEWEST_RELIABLE_CLUSTERS = 20
 
 
 def checked_horizons(design_info: DesignInfo, landmark: Number, horizon: Numbers) -> np.ndarray:
@@ -47,6 +49,19 @@ def _why_no_pairs(scored: ScoredRisks, known: KnownOutcomes, measure: str) -> st
         )
     who = "Everybody whose outcome is known" if known.is_case.any() else "Nobody"
     return f"{who} has {event}, so its {measure} is undefined."
+
+
+def _warn_of_few_clusters(scored: ScoredRisks, alpha: float | None) -> None:
+    """Cautions against intervals whose variance comes from only a few clusters of subjects."""
+    if alpha is None or scored.sampling.cluster is None:
+        return
+    n_clusters = len(np.unique(scored.sampling.cluster))
+    if n_clusters < min(_FEWEST_RELIABLE_CLUSTERS, len(scored.ids)):
+        warn(
+            f"Those at risk of {scored.name!r} come from only {count_of(n_clusters, 'cluster')}. Standard errors and "
+            "intervals from so few are unreliable, and tend to be too small.",
+            DataWarning,
+        )
 
 
 class Scorer:
@@ -87,8 +102,9 @@ class Scorer:
         return self._scored.sampling.spread(estimate.influence) if self._n_rarer >= 2 else UNKNOWN_SPREAD
 
     def warn_of_few_outcomes(self, auc: Estimate, alpha: float | None) -> None:
-        """Says why the AUC or the standard errors are NaN, if they are."""
+        """Says why the AUC or the standard errors are NaN or unreliable, if they are."""
         scored = self._scored
+        _warn_of_few_clusters(scored, alpha)
         if np.isnan(auc.value):
             warn(_why_no_pairs(scored, self.known, "AUC"), DataWarning)
         elif self._n_rarer < 2 and alpha is not None:
@@ -195,6 +211,7 @@ def calibration_table(validation_set: ValidationSet, n_groups: int, alpha: float
     """Returns the mean predicted risk, the observed risk and their ratio, in groups by predicted risk."""
     rows = []
     for scored in validation_set.scored_risks():
+        _warn_of_few_clusters(scored, alpha)
         groups = _risk_groups(scored.risk, scored.outcomes.weight, n_groups)
         for group in range(groups.max() + 1):
             rows.append(scored.labels | {"group": group + 1} | calibration_row(scored, groups == group, alpha))

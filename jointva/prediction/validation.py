@@ -11,7 +11,7 @@ from ..fitted.estimates import check_alpha
 from ..fitted.model import FittedModel
 from .scores import checked_horizons
 from .subjects import PredictionSubjects
-from .tables import fitted_subjects, new_subjects, open_given_data, predictor_of, read_event_times
+from .tables import open_given_data, predictor_of, read_event_times, subjects_with_outcomes
 from .validation_set import ValidationSet
 
 
@@ -46,12 +46,7 @@ def validation_set_of(
     check_score_options(alpha, integrated)
     new_data = open_given_data(fit, data, event_data)
     horizons = checked_horizons(fit.design_info, landmark, horizon)
-    if new_data is not None:
-        subjects = new_subjects(fit, new_data, new_data.with_outcomes(), weights)
-    elif weights is None:
-        subjects = fitted_subjects(fit)
-    else:
-        raise FormulaError("weights= is for new data. The fitted subjects keep the weights of the model.")
+    subjects = subjects_with_outcomes(fit, new_data, weights)
 
     cluster_numbers = None
     if clusters is not None:
@@ -61,7 +56,7 @@ def validation_set_of(
     elif fit.cov_type == "cluster" and alpha is not None:
         warn(
             "The fit has clusters, but the intervals take the subjects of these tables as independent. Name the column "
-            f"of their clusters in clusters=; or, if they are independent, pass clusters={fit.specs.options.id!r}.",
+            "of their clusters in clusters=; or, if they are independent, a column of their ids.",
             DataWarning,
         )
 

@@ -1,7 +1,6 @@
 """The subjects on whom predictions are judged: who is at risk at a landmark, their outcomes, and their risks."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.info import DesignInfo
-from ..errors import DataError, collecting_warnings, warn
+from ..errors import DataError, JointVAWarning, collecting_warnings, warn
 from .influence import Sampling
 from .outcomes import Censoring, TerminalOutcomes, read_outcomes
 from .predictor import Predictor
@@ -24,11 +23,8 @@ def integration_times(landmark: float, horizon: float) -> np.ndarray:
     return landmark + (horizon - landmark) * (np.arange(N_INTEGRATION_STEPS) + 0.5) / N_INTEGRATION_STEPS
 
 
-@contextmanager
-def without_repeated_warnings() -> Iterator[None]:
-    """Issues each warning once, where several predictions for the same subjects would repeat it."""
-    with collecting_warnings() as warnings:
-        yield
+def warn_once_each(warnings: Iterable[tuple[str, type[JointVAWarning]]]) -> None:
+    """Issues the warnings that were collected from several predictions for the same subjects, without repeats."""
     for message, category in dict.fromkeys(warnings):
         warn(message, category)
 
@@ -95,7 +91,7 @@ class ValidationSet:
         landmarks = np.full(len(wanted), float(self.landmark))
         predict_risks = partial(predictor.predict_events, "risk", self.subjects.only(is_wanted), landmarks)
 
-        with without_repeated_warnings():
+        with collecting_warnings() as warnings:
             predictions = predict_risks(self.horizons)
             predicted = wanted[predictions.subject]
             self._risk[predicted] = predictions.values
@@ -104,6 +100,7 @@ class ValidationSet:
                 for position, horizon in enumerate(self.horizons):
                     curves = predict_risks(integration_times(self.landmark, horizon))
                     self._risk_curves[predicted, :, position] = curves.values
+        warn_once_each(warnings)
 
     def _sampling(self) -> Sampling:
         weight = self._outcomes.weight

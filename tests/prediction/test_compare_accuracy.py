@@ -1,6 +1,6 @@
 """Intervals of the scores, the ROC table and paired comparisons, through the public calls."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,19 @@ def test_pbc2_against_riskregression():
         assert row[f"{name}_se"] == pytest.approx(se, rel=0.01)
 
 
+def test_observed_risks_of_competing_events_against_survfit():
+    """The numbers are from survival 3.5.3: survfit(Surv(years, status) ~ 1, weights = w) of those alive at year 3."""
+    pbc2 = jv.datasets.load_pbc2().assign(w=lambda table: 0.5 + table["id"] % 3)
+    events = {status: f"Surv(years, status == '{status}') ~ age" for status in ("dead", "transplanted")}
+    fit = jv.JointModel(events=events, data=pbc2, time="year", id="id").fit()
+    for weights, expected in {
+        None: [[0.259735944, 0.030188819], [0.085866169, 0.018952320]],
+        "w": [[0.272603280, 0.035181357], [0.075486106, 0.020157185]],
+    }.items():
+        found = fit.calibration(pbc2, landmark=3, horizon=8, groups=1, weights=weights)
+        np.testing.assert_allclose(found[["observed", "se"]], expected, rtol=1e-6)
+
+
 def test_each_row_is_that_of_accuracy_and_differences_are_from_the_first():
     when = {"landmark": 1.0, "horizon": [2.0, 3.0], "integrated": True}
     found = compare(models.simple(), **when)
@@ -74,6 +87,7 @@ def test_a_fit_does_not_differ_from_itself():
         risk_table,
         risks,
         lambda: risk_table().set_index(["id", "event", "time"]),
+        lambda: risk_table().set_index(["time", "id"])["risk"],
         lambda: risks().to_frame(),
         lambda: risks().to_dict(),
         lambda: risks().sample(frac=1, random_state=1).rename_axis(None).astype("Float64"),
@@ -111,6 +125,26 @@ def test_models_are_cross_validated_on_the_same_folds():
         jv.cross_validate(model, **WHEN, folds=3, seed=2, integrated=True) for model in entries.values()
     )
     assert_same(found[expected.columns], expected)
+
+
+def test_a_generator_gives_new_folds_in_each_call():
+    entries = {terms: jv.JointModel(events=SURV + terms, data=DATA.deaths, time="t", id="id") for terms in ("g", "x")}
+    generator = np.random.default_rng(2)
+    first, second = (jv.compare_accuracy(entries, **WHEN, folds=2, seed=generator)["brier"] for _ in range(2))
+    assert (first != second).all()
+
+
+@pytest.mark.oldest
+def test_a_cox_model_of_lifelines_against_scikit_survival():
+    lifelines = pytest.importorskip("lifelines")
+    metrics, util = pytest.importorskip("sksurv.metrics"), pytest.importorskip("sksurv.util")
+    rows = DATA.deaths.query("stop > 1").set_index("id").sample(frac=1, random_state=0)
+    cox = lifelines.CoxPHFitter().fit(rows[["stop", "event", "x"]], "stop", "event")
+    risk = 1 - cox.predict_survival_function(rows, times=[3.0]).iloc[0]
+    outcome = util.Surv.from_arrays(rows["event"], rows["stop"])
+    found = compare(risk).loc["other"]
+    assert found["auc"] == pytest.approx(metrics.cumulative_dynamic_auc(outcome, outcome, risk, [3.0])[0][0])
+    assert found["brier"] == pytest.approx(metrics.brier_score(outcome, outcome, 1 - risk, 3.0)[1][0])
 
 
 def test_the_integrated_brier_score_against_scikit_survival():
@@ -180,6 +214,20 @@ def test_one_case_gives_no_standard_error():
     assert found["n_events"].item() == 1 and found[[*ERRORS, "auc_lower"]].isna().all(axis=None)
 
 
+def test_few_clusters_give_a_warning():
+    for score in (plain().accuracy, partial(plain().calibration, groups=1)):
+        with pytest.warns(jv.DataWarning, match="only 2 clusters"):
+            score(**WHEN, clusters="g")
+
+
+def test_a_subject_who_is_left_out_is_named_once_at_the_users_line():
+    deaths = DATA.deaths.assign(x=DATA.deaths["x"].mask(DATA.deaths["id"] == 2))
+    with pytest.warns(jv.DataWarning, match="id 2") as caught:
+        found = compare(plain(), deaths)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert_same(found, compare(plain(), deaths.dropna(subset="x")))
+
+
 def test_survival_probabilities_give_a_warning():
     with pytest.warns(jv.DataWarning, match="look like probabilities of survival"):
         compare(1 - risks())
@@ -199,6 +247,10 @@ def other_outcomes(**columns):
         (lambda: compare(risks().reset_index(drop=True)), "no subject's id: 0"),
         (lambda: compare(risks().rename(index=str)), "Their ids are '1'"),
         (lambda: compare(risks().mask(risks().index < 20)), "needs the same subjects"),
+        (lambda: compare(risks().reset_index(drop=True).iloc[1:-9]), "not row numbers"),
+        (lambda: compare({}), "are empty"),
+        (lambda: compare(risk_table()[["id", "risk", "risk"]]), "several columns named 'risk'"),
+        (lambda: compare(plain().predict_risk(landmark=0, times=[1, 3], alpha=None)), "above zero at times up to"),
         (lambda: compare(pd.concat([risks(), risks()])), "several values"),
         (lambda: compare(risks(), horizon=[2, 3]), "which of the horizons"),
         (lambda: compare(risks(), integrated=True), "cannot be integrated"),

@@ -21,6 +21,7 @@ nav:
   - Using a fit:
       - inference.md
       - prediction.md
+      - accuracy.md
       - checking.md
       - plots.md
       - simulation.md

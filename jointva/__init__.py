@@ -6,7 +6,7 @@ Describe a model in formulas like those of R's lme4 and survival, fit it, and as
     describe and fit a model         JointModel, with Marker and Event for a part's options
     get estimates, tests, residuals  JointResults, whose help also explains the keys of parameters
     predict, plot or save            the methods of JointResults; load opens a saved fit
-    compare or validate models       anova, cross_validate
+    compare or validate models       anova, compare_accuracy, cross_validate
     plan a study                     simulate
     try things out                   datasets.load_pbc2
     annotate a program               the classes here, and the types in aliases
@@ -29,6 +29,7 @@ Examples
 
 from . import aliases, datasets
 from .api.anova import anova
+from .api.compare_accuracy import compare_accuracy
 from .api.cross_validation import cross_validate
 from .api.load import load
 from .api.model import JointModel
@@ -74,6 +75,7 @@ __all__ = [
     "WaldTest",
     "aliases",
     "anova",
+    "compare_accuracy",
     "cross_validate",
     "datasets",
     "load",

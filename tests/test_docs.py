@@ -11,7 +11,7 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
     if "```python" in page.read_text(encoding="utf-8")
 ]
-NEEDS = {"matplotlib": r"plot_|matplotlib", "distributed": r"\bdask\b"}
+NEEDS = {"matplotlib": r"plot_|matplotlib", "distributed": r"\bdask\b", "lifelines": r"from lifelines"}
 
 
 @pytest.mark.oldest

@@ -148,6 +148,11 @@ RAISING = {
     "Marker": ["jv.Marker(BILI, family='poisson', detection_limit=1)"],
     "Event": ["jv.Event('Surv(t, dead) ~ 1', timescale='gap')"],
     "anova": ["jv.anova(fit)", "jv.anova(fit, markers_only)"],
+    "compare_accuracy": [
+        "jv.compare_accuracy({'fit': fit, 'model': model}, landmark=3, horizon=8)",
+        "jv.compare_accuracy({'fit': fit, 'percent': {2: 35.0}}, landmark=3, horizon=8)",
+        "jv.compare_accuracy({'fit': fit, 'markers': markers_only}, landmark=3, horizon=8)",
+    ],
     "cross_validate": [
         "jv.cross_validate(model, landmark=3, horizon=8, folds=313)",
         "jv.cross_validate(model, landmark=30, horizon=40)",
@@ -192,7 +197,7 @@ RAISING = {
             f"fit.{method}(landmark=30, horizon=40)",
             f"markers_only.{method}(landmark=3, horizon=8)",
         ]
-        for method in ("accuracy", "calibration", "plot_calibration")
+        for method in ("accuracy", "roc", "calibration", "plot_calibration")
     },
     "JointResults.simulate": ["fit.simulate(-1)", "no_data.simulate()"],
     "JointResults.save": ["fit.save('absent/fit.jva')", "no_data.save('fit.jva', include_data=True)"],

@@ -31,7 +31,11 @@ SIGNATURES = {
         "timescale='calendar', transition=None, previous=None)"
     ),
     "anova": "(*fits)",
-    "cross_validate": "(model, *, landmark, horizon, folds=5, seed=0, **fit_options)",
+    "compare_accuracy": (
+        "(predictions, data=None, event_data=None, *, landmark, horizon, event=None, weights=None, clusters=None, "
+        "alpha=0.05, integrated=False, folds=None, seed=0, **fit_options)"
+    ),
+    "cross_validate": "(model, *, landmark, horizon, folds=5, seed=0, alpha=0.05, integrated=False, **fit_options)",
     "simulate": (
         "(markers=None, events=None, *, time, params, cov_re=None, cov_resid=None, cov_frailty=None, "
         "covariates=None, n=None, visits=None, censoring=None, entry=None, inspections=None, trials=None, id=None, "
@@ -43,10 +47,14 @@ SIGNATURES = {
         "(likelihood='auto', solver='auto', hessian='auto', cov_type='nonrobust', start=None, fixed=None, "
         "tol=1e-06, max_iter=1000, n_threads=None, progress='auto', client=None, *, groups=None, checkpoint=None)"
     ),
-    "JointResults.accuracy": "(data=None, event_data=None, *, landmark, horizon, weights=None)",
+    "JointResults.accuracy": (
+        "(data=None, event_data=None, *, landmark, horizon, weights=None, clusters=None, alpha=0.05, integrated=False)"
+    ),
     "JointResults.bootstrap": "(n, seed=None, *, progress='auto', client=None)",
     "JointResults.bound_gap": "()",
-    "JointResults.calibration": "(data=None, event_data=None, *, landmark, horizon, groups=10, weights=None)",
+    "JointResults.calibration": (
+        "(data=None, event_data=None, *, landmark, horizon, groups=10, weights=None, clusters=None, alpha=0.05)"
+    ),
     "JointResults.conf_int": "(alpha=0.05, method='wald', params=None)",
     "JointResults.cov_params": "()",
     "JointResults.fitted": "(kind='conditional')",
@@ -73,6 +81,7 @@ SIGNATURES = {
     "JointResults.predict_survival": "(data=None, event_data=None, *, landmark, times, alpha=0.05)",
     "JointResults.profile": "(key, values=None)",
     "JointResults.residuals": "(kind='conditional', *, seed=None)",
+    "JointResults.roc": "(data=None, event_data=None, *, landmark, horizon, weights=None)",
     "JointResults.save": "(path, *, include_data=False)",
     "JointResults.simulate": "(seed=None)",
     "JointResults.summary": "(alpha=0.05)",

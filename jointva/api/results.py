@@ -53,9 +53,10 @@ from ..inference.residual_tables import fitted_table, residual_table
 from ..inference.wald import WaldTest
 from ..kernels.threads import serial_blas
 from ..parameters.names import key_index
-from ..prediction.scores import accuracy_table, calibration_table
+from ..prediction.scores import accuracy_table, calibration_table, roc_table
 from ..prediction.standardisation import mediation, standardise
-from ..prediction.tables import predict_events, predict_markers, validation_set_of
+from ..prediction.tables import predict_events, predict_markers
+from ..prediction.validation import validation_set_of
 from ..report.progress import Progress
 from ..report.summary import Summary
 from ..report.tables import summarise
@@ -69,7 +70,7 @@ class JointResults:
 
     Start with `summary`. The estimates are in `params` and `variance_components`; `conf_int`, `wald_test`, `profile`
     and `bootstrap` give inference; and `residuals` checks the model. The ``predict_`` methods make dynamic predictions,
-    which `accuracy` and `calibration` judge. The ``plot_`` methods draw, and need matplotlib.
+    which `accuracy`, `roc` and `calibration` judge. The ``plot_`` methods draw, and need matplotlib.
 
     **Parameter keys.** A parameter is known by the pair ``(submodel, term)``. The submodel is the name of a marker or
     an event, and the term is the row's label in the summary.
@@ -988,11 +989,15 @@ class JointResults:
         landmark: Number,
         horizon: Numbers,
         weights: BySubject | None = None,
+        clusters: BySubject | None = None,
+        alpha: float | None = 0.05,
+        integrated: bool = False,
     ) -> pd.DataFrame:
         """Compute the AUC and Brier score of each terminal event's predicted risk in (landmark, horizon].
 
         They are over the subjects who are under observation and event-free at the landmark, weighted by the inverse of
-        their Kaplan-Meier probability of not being censored. Someone with a competing event is a control.
+        their Kaplan-Meier probability of not being censored. Someone with a competing event is a control. The intervals
+        cover the sampling of these subjects, and not the fitting of the model. `compare_accuracy` compares fits.
 
         Parameters
         ----------
@@ -1004,12 +1009,20 @@ class JointResults:
         horizon : float or list of float
             The end of the window, on the model's time scale. It is not counted from the landmark.
         weights : str, dict or Series, optional
-            For new data, each subject's weight: a column's name, or a dict or Series by id.
+            For new data, each subject's weight: a column's name, or a dict or Series by id. Whole numbers count
+            subjects, unless there are clusters or the fit has robust errors.
+        clusters : str, dict or Series, optional
+            Each subject's cluster, in the same forms. The fitted subjects keep those of the fit.
+        alpha : float or None, default 0.05
+            One less the intervals' level. None leaves out the standard errors and the intervals.
+        integrated : bool, default False
+            Whether to add ``integrated_brier``, the mean Brier score over the times in the window.
 
         Returns
         -------
         DataFrame
-            The columns ``event``, ``landmark``, ``horizon``, ``auc``, ``brier``, ``n_at_risk`` and ``n_events``.
+            The columns ``event``, ``landmark``, ``horizon``, ``auc``, ``brier``, ``n_at_risk`` and ``n_events``; then
+            ``auc_se``, ``auc_lower`` and ``auc_upper``, and the same for each other score.
 
         Raises
         ------
@@ -1024,15 +1037,73 @@ class JointResults:
         Warns
         -----
         DataWarning
-            If a window has no cases or no controls, so that its AUC is NaN.
+            If a window has no cases or no controls, so that its AUC is NaN; if it has only one, so that the standard
+            errors are NaN; if there are few clusters; or if the fit has clusters and new data are given none.
 
         Examples
         --------
-        >>> fit.accuracy(landmark=3, horizon=8).round(2)
-           event  landmark  horizon   auc  brier  n_at_risk  n_events
-        0  death       3.0      8.0  0.86   0.12        245        57
+        >>> fit.accuracy(landmark=3, horizon=8)[["auc", "auc_se", "brier", "brier_se", "n_events"]].round(2)
+            auc  auc_se  brier  brier_se  n_events
+        0  0.86    0.03   0.12      0.02        57
         """
-        return accuracy_table(validation_set_of(self._model, data, event_data, landmark, horizon, weights))
+        validation_set = validation_set_of(
+            self._model, data, event_data, landmark, horizon, weights, clusters, alpha, integrated
+        )
+        return accuracy_table(validation_set, alpha)
+
+    def roc(
+        self,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
+        *,
+        landmark: Number,
+        horizon: Numbers,
+        weights: BySubject | None = None,
+    ) -> pd.DataFrame:
+        """Compute the ROC curve of each terminal event's predicted risk in (landmark, horizon].
+
+        A subject is called positive whose risk is at least the threshold. The cases, the controls and the weights for
+        censoring are those of `accuracy`, and the area under the curve is its AUC.
+
+        Parameters
+        ----------
+        data, event_data : table or dict of tables, optional
+            Tables with outcomes, as for `accuracy`; by default the fitted subjects.
+        landmark : float
+            The time up to which each subject's history is used.
+        horizon : float or list of float
+            The end of the window, on the model's time scale.
+        weights : str, dict or Series, optional
+            For new data, each subject's weight: a column's name, or a dict or Series by id.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``event``, ``landmark``, ``horizon``, ``threshold``, ``sensitivity``, ``specificity``, and the
+            predictive values ``ppv`` and ``npv``. The thresholds fall from infinity through all the distinct risks.
+
+        Raises
+        ------
+        FormulaError
+            As for `accuracy`.
+        DataError
+            As for `accuracy`.
+        JointVAError
+            As for `accuracy`.
+
+        Warns
+        -----
+        DataWarning
+            If a window has no cases or no controls.
+
+        Examples
+        --------
+        >>> roc = fit.roc(landmark=3, horizon=8)
+        >>> roc.loc[roc["threshold"] >= 0.3, ["threshold", "sensitivity", "specificity"]].tail(1).round(2)
+            threshold  sensitivity  specificity
+        91        0.3         0.75         0.81
+        """
+        return roc_table(validation_set_of(self._model, data, event_data, landmark, horizon, weights))
 
     def calibration(
         self,
@@ -1043,6 +1114,8 @@ class JointResults:
         horizon: Numbers,
         groups: Integer = 10,
         weights: BySubject | None = None,
+        clusters: BySubject | None = None,
+        alpha: float | None = 0.05,
     ) -> pd.DataFrame:
         """Set predicted against observed risks in (landmark, horizon], in groups of rising predicted risk.
 
@@ -1058,12 +1131,18 @@ class JointResults:
             The number of groups, of about equal weight. Equal risks stay together, so there may be fewer.
         weights : str, dict or Series, optional
             For new data, each subject's weight: a column's name, or a dict or Series by id.
+        clusters : str, dict or Series, optional
+            Each subject's cluster, in the same forms. The fitted subjects keep those of the fit.
+        alpha : float or None, default 0.05
+            One less the intervals' level. None leaves out the standard errors and the intervals.
 
         Returns
         -------
         DataFrame
             A row for each ``event``, ``horizon`` and ``group``, with the mean ``predicted`` risk and the Aalen-Johansen
-            ``observed`` one. The other columns are ``landmark``, ``n_at_risk`` and ``n_events``.
+            ``observed`` one, which has ``se``, ``lower`` and ``upper``. ``ratio`` is observed over predicted, with
+            ``ratio_lower`` and ``ratio_upper``; with ``groups=1`` it is the calibration in the large. The other columns
+            are ``landmark``, ``n_at_risk`` and ``n_events``.
 
         Raises
         ------
@@ -1088,8 +1167,8 @@ class JointResults:
         2      3        0.7       0.6
         """
         require_count("groups", groups, 1)
-        validation_set = validation_set_of(self._model, data, event_data, landmark, horizon, weights)
-        return calibration_table(validation_set, int(groups))
+        validation_set = validation_set_of(self._model, data, event_data, landmark, horizon, weights, clusters, alpha)
+        return calibration_table(validation_set, int(groups), alpha)
 
     # Effects in the population
 

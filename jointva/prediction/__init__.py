@@ -13,5 +13,12 @@ through these modules in turn:
 own_risk.py finds the limits of a subject's own risk, and residual_life.py searches for quantiles of the survival time
 through own_times.py. prognostic_index.py has the hazards' linear predictors, which reference_subject.py centres.
 
-scores.py and cross_validation.py compare predicted risks with the outcomes.
+standardisation/ averages predictions over a cohort.
+
+Predicted risks are then set against the outcomes:
+
+    validation.py and cross_validation.py predict for those at risk, who make up a ValidationSet (validation_set.py)
+    outcomes.py      weights the outcomes for censoring
+    measures.py      computes the AUC and the other statistics, and influence.py their errors and intervals
+    scores.py        makes the tables; comparison.py pairs several fits, and the risks that outside_risks.py reads
 """

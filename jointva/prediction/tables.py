@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..aliases import Landmark, Number, Numbers
+from ..aliases import Landmark, Numbers
 from ..data.cohort import Cohort
 from ..data.new_data import NewData
 from ..data.plausibility import check_early_measurements
@@ -21,7 +21,6 @@ from .predictor import MARKER_KINDS, Predictor
 from .prognostic_index import index_table
 from .reference_subject import sample_reference
 from .residual_life import residual_life_table
-from .scores import ValidationSet, checked_horizons
 from .states import require_states
 from .subjects import BySubject, PredictionSubjects, open_new_data, read_times, require_times_from_landmark
 from .terms import WhitenedPredictors
@@ -195,23 +194,13 @@ def predict_markers(
     return predictor.marker_table(subjects, condition_on, times, kind)
 
 
-def validation_set_of(
-    fit: FittedModel, data: Any, event_data: Any, landmark: Number, horizon: Numbers, weights: BySubject | None
-) -> ValidationSet:
-    """Returns the subjects at risk at the landmark with their predicted risks, for accuracy or calibration."""
-    new_data = open_given_data(fit, data, event_data)
-    horizons = checked_horizons(fit.design_info, landmark, horizon)
+def subjects_with_outcomes(fit: FittedModel, new_data: NewData | None, weights: BySubject | None) -> PredictionSubjects:
+    """Returns the subjects whose predictions are to be scored: those of the new tables, or else the fitted ones."""
     if new_data is not None:
-        subjects = _new_subjects(fit, new_data, new_data.with_outcomes(), weights)
-    elif weights is None:
-        subjects = fitted_subjects(fit)
-    else:
+        return _new_subjects(fit, new_data, new_data.with_outcomes(), weights)
+    if weights is not None:
         raise FormulaError("weights= is for new data. The fitted subjects keep the weights of the model.")
-
-    validation_set = ValidationSet(fit.design_info, subjects, float(landmark), horizons)
-    read_event_times(fit, "horizon", horizons)  # only for its warning
-    validation_set.predict(predictor_of(fit, None))
-    return validation_set
+    return fitted_subjects(fit)
 
 
 def predict_hazard_quantiles(fit: FittedModel, data: Any, times: Numbers, quantiles: Numbers) -> pd.DataFrame:

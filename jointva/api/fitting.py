@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TypeAlias, TypedDict, get_args
+from typing import TypeAlias, TypedDict, cast, get_args
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ..aliases import (
     ProgressOption,
     Solver,
 )
-from ..errors import FormulaError, require_choice
+from ..errors import DataError, FormulaError, require_choice
 from ..estimation.checkpoint import Checkpoint
 from ..estimation.fit import maximise
 from ..estimation.maximum import Maximum
@@ -60,13 +60,48 @@ class FitKeywords(TypedDict, total=False):
     checkpoint: FilePath | None
 
 
-def check_covariance_options(cov_type: CovarianceType, groups: BySubject | None, hessian: HessianMethod | None) -> None:
-    """Refuses options for the standard errors that do not go together."""
+class _NotGiven(str):
+    """An option's default, which equals the text but can be told by identity from the same text given by the user."""
+
+
+DEFAULT_COV_TYPE = cast(CovarianceType, _NotGiven("nonrobust"))
+
+
+def covariance_options(
+    cov_type: CovarianceType, groups: BySubject | None, hessian: HessianMethod | None, cluster: str | None
+) -> tuple[CovarianceType, BySubject | None]:
+    """Returns the kind of standard errors and their groups, and refuses options that do not go together.
+
+    ``cluster`` is the column of the formulas' cluster() term, or None. The options may repeat it, but not overrule it.
+    """
     require_choice("cov_type", cov_type, get_args(CovarianceType))
+    if cluster is not None:
+        has_other_type = cov_type is not DEFAULT_COV_TYPE and cov_type != "cluster"
+        has_other_groups = groups is not None and not (isinstance(groups, str) and groups == cluster)
+        if has_other_type or has_other_groups:
+            option = f"cov_type={cov_type!r}" if has_other_type else "groups="
+            raise FormulaError(
+                f"{option} contradicts the formula's cluster({cluster}), which means cov_type='cluster', "
+                f"groups={cluster!r}. Leave out the one that you do not mean."
+            )
+        return "cluster", cluster
+
     if (groups is not None) != (cov_type == "cluster"):
-        raise FormulaError("cov_type='cluster' and groups= go together.")
+        raise FormulaError(
+            "cov_type='cluster' and groups= go together. Give both; or for a sandwich by subject, cov_type='robust' "
+            "alone."
+        )
     if hessian is None and cov_type != "nonrobust":
-        raise FormulaError(f"cov_type={cov_type!r} needs a Hessian.")
+        raise FormulaError(f"cov_type={cov_type!r} needs a Hessian. Leave out hessian=None.")
+    return cast(CovarianceType, str(cov_type)), groups
+
+
+def clusters_of_term(prepared: PreparedModel, column: str) -> np.ndarray:
+    """Returns each subject's cluster under a formula's cluster() term."""
+    try:
+        return prepared.clusters(column)
+    except DataError as error:
+        raise DataError(f"cluster({column}) stands for groups={column!r}, and {error}") from None
 
 
 def open_checkpoint(prepared: PreparedModel, path: FilePath | None) -> Checkpoint | None:

@@ -23,6 +23,7 @@ from ..aliases import (
     Solver,
     Table,
 )
+from ..data.definitions import is_event
 from ..data.reading import id_column
 from ..data.source import ModelOptions
 from ..data.tables import is_dask_table
@@ -31,9 +32,19 @@ from ..errors import JointVAError, require_choice, require_count, require_number
 from ..estimation.prepared import PreparedModel, prepare_here, prepare_on_workers
 from ..estimation.problem import FitProblem
 from ..estimation.settings import FitSettings
+from ..formula.parts import one_cluster_column
 from ..parameters.user_values import constraints_for_fixed, read_values
 from ..report.notes import fit_warnings
-from .fitting import StartValues, check_covariance_options, estimate, open_checkpoint, record_fit, starting_values
+from .fitting import (
+    DEFAULT_COV_TYPE,
+    StartValues,
+    clusters_of_term,
+    covariance_options,
+    estimate,
+    open_checkpoint,
+    record_fit,
+    starting_values,
+)
 from .parts import Event, Events, Marker, Markers, check_column_names, define_parts
 from .results import JointResults
 
@@ -57,7 +68,8 @@ class JointModel:
         The table of every marker or event that is given no other: a pandas, polars or Dask DataFrame, a pyarrow Table,
         or a dict of columns. One long table can serve all, with a row for each visit and the outcome repeated.
     event_data : table, optional
-        The table of every event that is given no other, with a row for each subject or with start-stop rows.
+        The table of every event that is given no other, with a row for each subject or with start-stop rows. A
+        covariate that has one value for each subject need only be in one of the model's tables.
     time : str
         The column of the visits' times. In an event's formula, this name is the running time.
     id : str, optional
@@ -139,6 +151,8 @@ class JointModel:
         definitions = define_parts(Marker, markers, data) + define_parts(Event, events, event_data, data)
         options = ModelOptions(time, id_column(definitions, id), float(origin), missing, cov_resid, cov_re, association)
         self._formulas = [definition.formula.text for definition in definitions]
+        event_formulas = [definition.formula for definition in definitions if is_event(definition)]
+        self._cluster = one_cluster_column([formula.cluster for formula in event_formulas if formula.cluster])
 
         # Reading Dask DataFrames needs a client, so it is deferred to `fit`.
         has_dask_table = any(is_dask_table(definition.data) for definition in definitions)
@@ -146,6 +160,8 @@ class JointModel:
         self._prepared = None
         if not has_dask_table:
             self._prepared = prepare_here(definitions, options, weights, self._association_is_default)
+            if self._cluster is not None:
+                clusters_of_term(self._prepared, self._cluster)  # so that a fault in the column shows now
 
     def __repr__(self) -> str:
         if self._prepared is None:
@@ -176,7 +192,7 @@ class JointModel:
         likelihood: LikelihoodOption = "auto",
         solver: Solver = "auto",
         hessian: HessianMethod | None = "auto",
-        cov_type: CovarianceType = "nonrobust",
+        cov_type: CovarianceType = DEFAULT_COV_TYPE,
         start: StartValues | None = None,
         fixed: ParameterValues | None = None,
         tol: Number = 1e-6,
@@ -208,7 +224,8 @@ class JointModel:
             standard errors.
         cov_type : {"nonrobust", "robust", "cluster"}, default "nonrobust"
             Standard errors from the observed information, from the sandwich by subject, or from the sandwich by the
-            clusters in ``groups``.
+            clusters in ``groups``. A term ``cluster(x)`` in an event's formula stands for ``cov_type="cluster",
+            groups="x"``, and any other value of either is then refused.
         start : JointResults, dict or Series, optional
             An earlier fit, which may be of a smaller model; or starting values by key for any of the parameters. See
             "Parameter keys" in `JointResults`.
@@ -275,13 +292,16 @@ class JointModel:
         if n_threads is not None:
             require_count("n_threads", n_threads, 1)
             n_threads = int(n_threads)
-        check_covariance_options(cov_type, groups, hessian)
+        cov_type, groups = covariance_options(cov_type, groups, hessian, self._cluster)
 
         # Read the tables, and then the options that refer to them or to the parameters.
         prepared = self._prepare(groups, client)
         layout = prepared.layout
         settings = FitSettings.from_options(likelihood, solver, hessian, cast(float, tol), cast(int, max_iter))
-        clusters = None if groups is None else prepared.clusters(groups)
+        if self._cluster is not None:
+            clusters = clusters_of_term(prepared, self._cluster)
+        else:
+            clusters = None if groups is None else prepared.clusters(groups)
         fixed_values = {} if fixed is None else read_values(layout, "fixed", fixed)
         checkpoint_file = open_checkpoint(prepared, checkpoint)
         start_values = starting_values(layout, start, checkpoint_file, fixed_values)

@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias, TypeVar, cast, get_args
 
+import numpy as np
+
 from ..aliases import Baseline, Family, Number, Table, Timescale, Transition
 from ..data.definitions import PartDefinition
+from ..data.detection_limits import Limit
 from ..data.follow_up import EventOptions
 from ..data.measurements import MarkerOptions
 from ..design.baseline import BASELINES
@@ -29,19 +32,22 @@ class Marker:
         A table for this marker, in place of the model's.
     family : {"gaussian", "binomial", "poisson", "negbinomial", "gamma", "beta", "ordinal"}, default "gaussian"
         The distribution of the response, given the random effects.
-    detection_limit : float or str, optional
+    detection_limit : float, str or True, optional
         For a Gaussian marker, a number or a column's name. A value at or below the limit is known only to lie there.
-        The limit is in the units of the table's column, before any transformation in the formula.
+        The limit is in the units of the table's column, before any transformation in the formula. With True, the
+        limits on both sides are written in the values, as in ``"<0.5"`` and ``"> 100"``.
     link : str, optional
         The link function. The default is the family's usual one: "identity" for a Gaussian marker; "log" for the
         Poisson, negative binomial and gamma families; and "logit" for the binomial, beta and ordinal families, which
         also take "probit". A hazard is linked to the marker on the scale of its linear predictor.
+    upper_limit : float, str or True, optional
+        As ``detection_limit``, for values at or above a limit. A marker can have both.
 
     Raises
     ------
     FormulaError
-        If the formula cannot be read, the family is unknown or does not have that link, or a marker that is not
-        Gaussian has a detection limit.
+        If the formula cannot be read, the family is unknown or does not have that link, a marker that is not Gaussian
+        has a limit, or the lower limit is not below the upper.
 
     Examples
     --------
@@ -60,8 +66,9 @@ class Marker:
         data: Table | None = None,
         *,
         family: Family = "gaussian",
-        detection_limit: Number | str | None = None,
+        detection_limit: Number | str | bool | None = None,
         link: str | None = None,
+        upper_limit: Number | str | bool | None = None,
     ) -> None:
         require_choice("family", family, FAMILY_NAMES)
         if link is not None:
@@ -70,14 +77,16 @@ class Marker:
         self.formula = formula
         self.data = data
         self.family = family
-        self.detection_limit = _checked_detection_limit(detection_limit, family)
+        self.detection_limit = _checked_limit("detection_limit", detection_limit, family)
         self.link = link
+        self.upper_limit = _checked_limit("upper_limit", upper_limit, family)
+        _check_order_of_limits(self.detection_limit, self.upper_limit)
         self._parsed = marker_formula(formula)
         self._scope = Scope(formula)
 
     @property
     def _options(self) -> MarkerOptions:
-        return MarkerOptions(self.family, self.detection_limit, self.link)
+        return MarkerOptions(self.family, self.detection_limit, self.link, self.upper_limit)
 
     def __repr__(self) -> str:
         return f"Marker({self.formula!r})"
@@ -93,6 +102,7 @@ class Event:
     formula : str
         A survival formula, such as ``"Surv(years, dead) ~ age + value(bili)"``. The associations ``value(m)``,
         ``slope(m)`` and ``area(m)`` link the hazard to the marker ``m``, and ``(1 | id)`` adds a log-normal frailty.
+        ``cluster(centre)`` clusters the whole model's standard errors by that column.
     data : table, optional
         A table for this event, in place of the model's.
     recurrent : bool, default False
@@ -193,16 +203,32 @@ EventChanges: TypeAlias = Mapping[str, str | Event | None]
 Part = TypeVar("Part", Marker, Event)
 
 
-def _checked_detection_limit(limit: Number | str | None, family: Family) -> float | str | None:
-    """Returns ``detection_limit=`` as a float or a column's name."""
-    if limit is None:
+def _checked_limit(option: str, limit: Number | str | bool | None, family: Family) -> Limit | None:
+    """Returns ``detection_limit=`` or ``upper_limit=`` as a float, a column's name or True. False is no limit."""
+    if limit is None or limit is False or limit is np.False_:
         return None
-    if not isinstance(limit, str):
-        require_number("detection_limit", limit)
-        limit = float(limit)
     if family != "gaussian":
-        raise FormulaError(f"detection_limit= is supported for Gaussian markers, not for family={family!r}.")
-    return limit
+        raise FormulaError(
+            f"{option}= is supported for Gaussian markers, not for family={family!r}. Model the response as Gaussian, "
+            "on a scale such as its log."
+        )
+    if isinstance(limit, bool | np.bool_):
+        return True
+    if isinstance(limit, str):
+        return limit
+    if np.ndim(limit):
+        raise FormulaError(
+            f"{option}= takes one number, or the name of a column with each row's limit. For limits on both sides, "
+            "give detection_limit= and upper_limit=."
+        )
+    require_number(option, limit)
+    return float(limit)
+
+
+def _check_order_of_limits(lower: Limit | None, upper: Limit | None) -> None:
+    """Refuses two numbers that leave no room between them for a value."""
+    if isinstance(lower, float) and isinstance(upper, float) and lower >= upper:
+        raise FormulaError(f"detection_limit={lower:g} must be below upper_limit={upper:g}.")
 
 
 def _checked_flag(option: str, value: object) -> bool:
@@ -297,6 +323,7 @@ def marker_of(definition: PartDefinition) -> Marker:
         family=cast(Family, options.family),
         detection_limit=options.detection_limit,
         link=options.link,
+        upper_limit=options.upper_limit,
     )
     marker._scope = definition.scope
     return marker

@@ -74,7 +74,7 @@ def _possible_columns(definitions: Sequence[PartDefinition], options: Sequence[A
     """Every name in the formulas and options that could be a column, so that the other columns are never read."""
     names: list[Any] = list(options)
     for definition in definitions:
-        names.append(getattr(definition.options, "detection_limit", None))
+        names += getattr(definition.options, "limit_columns", [])
         names.append(getattr(definition.options, "previous", None))
         for node in parse(definition.formula.text).walk():
             if node.kind == "name":  # in x.str.len, any of x, x.str and x.str.len may be the column
@@ -132,7 +132,10 @@ def _representative_rows(definition: PartDefinition, source: PartTable) -> pd.Da
         names = [node.label for node in right_side.walk() if node.kind == "name"]
         covariates = [name for name in names if name in table.columns and name != time]
         has_outcome = ~table.missing(planner.required([outcome]))
-        rows = np.flatnonzero(has_outcome & ~table.missing(covariates))
+        is_complete = has_outcome.copy()
+        for column in covariates:
+            is_complete &= ~table.is_missing(column)
+        rows = np.flatnonzero(is_complete)
         if not len(rows):
             rows = np.flatnonzero(has_outcome)
         if len(rows) and has_categories:
@@ -148,13 +151,19 @@ def _sample_shard(definitions: Sequence[PartDefinition], sources: Sequence[PartT
     return [_representative_rows(definition, source) for definition, source in zip(definitions, sources, strict=True)]
 
 
-def _check_column_names(definition: PartDefinition, options: ModelOptions) -> None:
+def _without_rows(table: Any, id_column: str | None) -> pd.DataFrame:
+    """A table's columns, without any row. The ids are among them even if they are the table's index."""
+    no_rows = table._meta if isinstance(table, dd.DataFrame) else table.iloc[:0]
+    return no_rows if id_column in no_rows.columns else no_rows.reset_index()
+
+
+def _check_column_names(definitions: Sequence[PartDefinition], options: ModelOptions) -> None:
     """Finds a misspelt column before any work is done, and while all the table's columns can be suggested."""
-    no_rows = definition.data._meta if isinstance(definition.data, dd.DataFrame) else definition.data.iloc[:0]
-    (source,) = open_sources([replace(definition, data=no_rows)], options, may_be_empty=True)
-    with checks.in_part(definition.kind, source.name):
-        planner = ReaderPlanner(source, definition.scope, (options.time,))
-        planner.covariates(definition.formula.terms, definition.formula.offsets)
+    no_rows = [replace(definition, data=_without_rows(definition.data, options.id)) for definition in definitions]
+    for definition, source in zip(definitions, open_sources(no_rows, options, may_be_empty=True), strict=True):
+        with checks.in_part(definition.kind, source.name):
+            planner = ReaderPlanner(source, definition.scope, (options.time,))
+            planner.covariates(definition.formula.terms, definition.formula.offsets)
 
 
 def read_on_workers(
@@ -169,8 +178,7 @@ def read_on_workers(
     n_shards = len(workers_of(client))
     by_table = [_sharded_by_id(table, wanted, options.id, n_shards) for table in tables.values()]
     recipes = [dask.delayed(tuple)(tables_of_shard) for tables_of_shard in zip(*by_table, strict=True)]
-    for definition in definitions:
-        _check_column_names(definition, options)
+    _check_column_names(definitions, options)
 
     def one_shard_on_each(workers: list[str]) -> list[Any]:
         futures = client.compute(recipes, optimize_graph=False)

@@ -8,10 +8,13 @@ import numpy as np
 from ..families import FAMILIES, Family, with_link
 from ..formula.expressions import Expression
 from ..formula.labels import Labels, as_labels
+from ..formula.marker_names import other_spellings
 from ..formula.parts import MarkerFormula
 from . import checks
+from .censored_values import read_censored_values, refuse_written_limits
 from .checks import RowLabels
 from .cohort import Measurements
+from .detection_limits import Limit, towards_detected
 from .runs import is_sorted, only, sort_order
 from .source import Covariates, OutcomeExpression, PartTable
 
@@ -21,13 +24,29 @@ class MarkerOptions:
     """The options of a `Marker`, whose docstring explains them."""
 
     family: str = "gaussian"
-    detection_limit: float | str | None = None  # a number or a column's name, in the units of the response's column
+    detection_limit: Limit | None = None
     link: str | None = None  # None is the family's default
+    upper_limit: Limit | None = None
 
     @property
-    def limit_column(self) -> str | None:
-        """The column that holds the detection limit, if one does."""
-        return self.detection_limit if isinstance(self.detection_limit, str) else None
+    def limits(self) -> dict[str, Limit]:
+        """The limits that were given, by the option's name."""
+        options = {"detection_limit": self.detection_limit, "upper_limit": self.upper_limit}
+        return {option: limit for option, limit in options.items() if limit is not None}
+
+    @property
+    def has_limits(self) -> bool:
+        return bool(self.limits)
+
+    @property
+    def has_written_limits(self) -> bool:
+        """Whether limits are written in the values, on either side."""
+        return any(limit is True for limit in self.limits.values())
+
+    @property
+    def limit_columns(self) -> list[str]:
+        """The columns that hold limits."""
+        return [limit for limit in self.limits.values() if isinstance(limit, str)]
 
 
 @dataclass(frozen=True)
@@ -53,6 +72,11 @@ class MarkerReader:
         """The family under its link. A Gaussian marker has none, as its errors correlate with other markers'."""
         return with_link(self.options.family, self.options.link)
 
+    @property
+    def other_spellings(self) -> tuple[str, ...]:
+        """What stands for the marker besides its name: its response, and the column of that."""
+        return other_spellings(self.formula.response, self.responses[0].columns)
+
     def measured_rows(self, source: PartTable) -> np.ndarray:
         """Returns the positions of the table's rows in which the response is not missing."""
         required = [column for response in self.responses for column in response.required]
@@ -68,26 +92,19 @@ def _numeric_column(source: PartTable, column: str, table_rows: np.ndarray) -> n
 def _censored_response(
     reader: MarkerReader, source: PartTable, table_rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns y and n, as `Measurements` defines them, for a marker with a detection limit.
+    """Returns y and n, as `Measurements` defines them, for a marker with limits.
 
-    The limit is in the units of the table's column. A falling transformation turns it into an upper limit on y.
+    A limit is in the units of the table's column. A falling transformation turns a lower limit into an upper one on y.
     """
     response = reader.responses[0]
     (column,) = response.columns
-    values = _numeric_column(source, column, table_rows)
-    if reader.options.limit_column is None:
-        limit = np.full(len(table_rows), reader.options.detection_limit)
-    else:
-        limit = source.table[reader.options.limit_column][table_rows]
-    checks.column_is_numeric(str(reader.options.detection_limit), limit, source.row_labels(table_rows))
-
-    is_censored = values <= limit
-    values = np.where(is_censored, limit, values)
+    values, sides = read_censored_values(column, reader.options.limits, source, table_rows)
     y = source.numbers(response, table_rows, {column: values})
 
-    # A small step up in the column shows whether the transformation rises (1) or falls (-1) there.
-    stepped_up = {column: values + 1e-6 * np.abs(values) + 1e-100}
-    direction = np.sign(source.evaluate(response, table_rows, stepped_up) - y)
+    # If the response is larger just inside the limit, then a censored value lies below it.
+    just_inside = source.evaluate(response, table_rows, {column: towards_detected(values, sides)})
+    direction = np.sign(just_inside - y)
+    is_censored = sides != 0
     has_no_direction = is_censored & (np.abs(direction) != 1)
     checks.response_is_monotone(response.label, source.row_labels(table_rows[has_no_direction]))
     return y, np.where(is_censored, direction, 0.0)
@@ -130,10 +147,11 @@ def _numeric_responses(reader: MarkerReader, source: PartTable, table_rows: np.n
 
 def _read_response(reader: MarkerReader, source: PartTable, table_rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns y and n, as `Measurements` defines them."""
-    if reader.options.detection_limit is not None:
+    if reader.options.has_limits:
         return _censored_response(reader, source, table_rows)
 
     family = reader.options.family
+    refuse_written_limits(reader.formula.response, family, source, is_fitted=True)
     n = np.broadcast_to(1.0 if family == "binomial" else 0.0, len(table_rows))
     if family == "ordinal":
         return _ordinal_response(reader, source, table_rows), n
@@ -165,10 +183,7 @@ def read_measurements(reader: MarkerReader, source: PartTable) -> tuple[Measurem
         t = t[order]
     y, n = _read_response(reader, source, table_rows)
 
-    columns = list(reader.covariates.columns)
-    if reader.options.limit_column is not None:
-        columns.append(reader.options.limit_column)
-    frame = source.table.frame(columns, table_rows)
+    frame = source.table.frame([*reader.covariates.columns, *reader.options.limit_columns], table_rows)
     source.check_text(reader.covariates.bare, frame, RowLabels(source.subject_index.ids, subject))
     if time in frame:
         frame[time] = t

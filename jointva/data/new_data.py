@@ -1,12 +1,14 @@
 """Reads the tables of subjects to predict for. They may lack measurements, outcomes and even ids."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 
 import numpy as np
 
 from ..errors import DataError, DataWarning, did_you_mean, name_some, warn
 from . import checks
+from .borrowing import VariesWithinSubjectError, borrow
 from .cohort import LAST_EVENT, Cohort, FollowUp, Measurements
 from .covariate_rows import read_covariate_rows
 from .follow_up import EventReader, read_follow_up
@@ -123,10 +125,30 @@ class NewData:
         self._marker_tables = tables[:n_markers]
         self._markers = list(zip(readers.markers, self.sources[:n_markers], strict=True))
         self._events = list(zip(readers.events, self.sources[n_markers:], strict=True))
+        self._borrow_columns()
 
         for reader, source in zip(parts, self.sources, strict=True):
             for column in sorted(reader.compared_text.keys() & source.table.columns.keys()):
                 checks.text_was_seen(source.name, column, source.table[column], reader.compared_text[column])
+
+    def _borrow_columns(self) -> None:
+        """Lends each part the columns that only another table has, as in a fit.
+
+        One that varies within a subject is not lent. It is reported as lacking if the prediction comes to need it.
+        """
+        of_events = [source for _, source in self._events if source.table not in self._marker_tables]
+        wanted = [(source, reader.covariates.columns, self.sources) for reader, source in self._events]
+        for marker, source in self._markers:
+            covariates = marker.covariates.without(source.options.time).columns
+            wanted.append((source, (*covariates, *marker.options.limit_columns), self.sources))
+            in_response = tuple(column for response in marker.responses for column in response.columns)
+            if any(column in source.table.columns for column in in_response):
+                wanted.append((source, in_response, of_events))
+
+        for source, columns, lenders in wanted:
+            for column in columns:
+                with suppress(VariesWithinSubjectError):
+                    borrow([column], source, lenders)
 
     def require_numbers(self, by_part: Sequence[Sequence[str]]) -> None:
         """Refuses text in columns that held numbers in the fit, which are listed for each marker and then event."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 from ..errors import FormulaError
+from ..formula.marker_names import with_marker_names
 from ..formula.parts import EventFormula, MarkerFormula
 from ..formula.syntax import Node, call, name
 from ..formula.terms import Term
@@ -74,8 +75,11 @@ def plan_marker(
     covariates = planner.covariates([*formula.terms, *random_terms], formula.offsets)
 
     outcome = binder.marker_outcome(nodes, options, covariates)
-    if options.detection_limit is not None and len(outcome.responses[0].columns) != 1:
-        raise FormulaError("with detection_limit=, the response must be a function of one column.")
+    if options.has_limits and len(outcome.responses[0].columns) != 1:
+        raise FormulaError(
+            f"with {next(iter(options.limits))}=, the response must be a function of one column. Put the response in a "
+            "column of its own, and each row's limit on that scale in another."
+        )
 
     time = planner.source.options.time
     return MarkerReader(
@@ -97,9 +101,9 @@ def _association_terms(formula: EventFormula, linked: bool, markers: Sequence[Ma
     Where the formula has none, ``linked`` implies the value of every marker that has random effects.
     """
     if formula.associations and not linked:
-        raise FormulaError("linked=False contradicts the associations in the formula.")
+        raise FormulaError("linked=False contradicts the associations in the formula. Leave out one or the other.")
     if formula.associations or not linked:
-        return formula.associations
+        return with_marker_names(formula.associations, {marker.name: marker.other_spellings for marker in markers})
     return tuple((call("value", name(marker.name)),) for marker in markers if marker.formula.random_blocks)
 
 

@@ -3,7 +3,7 @@
 Every list with an entry for each part has the markers first, and then the events.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,9 @@ from .. import limits
 from ..errors import DataError, FormulaError
 from ..formula.parts import grouping_factor
 from . import checks
+from .borrowing import borrow, columns_to_borrow, refuse_bare_markers, warn_of_hidden_columns
 from .by_subject import SubjectValues, subject_weights
+from .censored_values import refuse_written_limits
 from .cohort import Cohort, FollowUp, History, Measurements
 from .definitions import PartDefinition, default_name, is_event, is_marker
 from .follow_up import EventReader, read_follow_up
@@ -88,12 +90,12 @@ def as_tables(user_tables: Sequence[object]) -> list[Table]:
     return [by_identity[id(data)] for data in user_tables]
 
 
-def _part_name(definition: PartDefinition, table: Table) -> str:
+def _part_name(definition: PartDefinition, columns: Collection[str]) -> str:
     """Returns the name that the user gave a part, or else its default."""
     if definition.name is not None:
         return definition.name
     with checks.in_part(definition.kind, definition.formula.text):
-        return default_name(definition, table.columns)
+        return default_name(definition, columns)
 
 
 def open_sources(
@@ -101,10 +103,15 @@ def open_sources(
 ) -> list[PartTable]:
     """Returns each part's table under the part's name, with the subjects matched across the tables by ``options.id``.
 
-    ``may_be_empty`` allows a table without rows, as one shard of a cluster may have.
+    A table gains the columns that its parts borrow from the others. ``may_be_empty`` allows a table without rows, as
+    one shard of a cluster may have.
     """
     tables = as_tables([definition.data for definition in definitions])
-    names = [_part_name(definition, table) for definition, table in zip(definitions, tables, strict=True)]
+    borrowed = columns_to_borrow(definitions, tables, options.time)
+    names = [
+        _part_name(definition, [*table.columns, *columns])
+        for definition, table, columns in zip(definitions, tables, borrowed, strict=True)
+    ]
     checks.part_names_are_distinct(names)
 
     for definition, name, table in zip(definitions, names, tables, strict=True):
@@ -116,7 +123,15 @@ def open_sources(
 
     distinct_tables = list(dict.fromkeys(tables))
     subject_index = match_subjects(distinct_tables, options.id, threads_for(distinct_tables, n_threads))
-    return [PartTable(name, table, subject_index, options) for name, table in zip(names, tables, strict=True)]
+    sources = [PartTable(name, table, subject_index, options) for name, table in zip(names, tables, strict=True)]
+
+    refuse_bare_markers(definitions, sources)
+    for definition, source, columns in zip(definitions, sources, borrowed, strict=True):
+        with checks.in_part(definition.kind, source.name):
+            borrow(columns, source, sources)
+            if is_marker(definition) and not definition.options.has_written_limits:
+                refuse_written_limits(definition.formula.response, definition.options.family, source)
+    return sources
 
 
 def plan_readers(
@@ -131,11 +146,13 @@ def plan_readers(
         {source.name: (definition.formula, definition.options) for definition, source in parts if is_event(definition)}
     )
 
+    warn_of_hidden_columns(definitions, sources)
     readers = Readers(sources[0].options, markers=[], events=[])
     for position, (definition, source) in enumerate(parts):
         name = source.name
         over_shards = None if collect_by_part is None else partial(collect_by_part, position)
-        planner = ReaderPlanner(source, definition.scope, over_shards=over_shards)
+        reads_signs = is_marker(definition) and definition.options.has_written_limits
+        planner = ReaderPlanner(source, definition.scope, over_shards=over_shards, reads_signs=reads_signs)
         binder = ObservedOutcomes(planner)
         with checks.in_part(definition.kind, name):
             if is_marker(definition):
@@ -145,6 +162,7 @@ def plan_readers(
             else:
                 event = plan_event(name, definition.formula, event_options[name], planner, binder, readers.markers)
                 readers.events.append(event)
+                planner.check_tested_columns(event.status)
     return readers
 
 

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import FormulaError
+from ..errors import DataWarning, FormulaError, name_some, warn
 from ..formula.expressions import Binder, Expression, Frame
 from ..formula.functions import NUMPY_SPELLINGS, NotNumbersError
 from ..formula.labels import Labels, as_labels, level_order
-from ..formula.names import used_columns
+from ..formula.names import column_of, is_builtin, used_columns
 from ..formula.samples import Collect, Sample
 from ..formula.syntax import Node, parse
 from ..formula.terms import Term, is_association
 from ..limits import MAX_CATEGORIES
 from . import checks
 from .checks import RowLabels
+from .detection_limits import read_signs
 from .subjects import SubjectIndex
 from .tables import Table
 
@@ -128,8 +129,8 @@ class PartTable:
         try:
             yield
         except NotNumbersError:
-            for column, values in self.table.frame(columns, table_rows).items():
-                checks.column_is_numeric(column, values, self.row_labels(table_rows))
+            for column in columns:
+                checks.column_is_numeric(column, self.table[column][table_rows], self.row_labels(table_rows))
             raise
 
     def evaluate(self, outcome: OutcomeExpression, table_rows: np.ndarray, frame: Frame | None = None) -> Any:
@@ -168,6 +169,7 @@ class ReaderPlanner:
     scope: Mapping[str, Any]  # the caller's variables that the formula mentions
     extra: tuple[str, ...] = ()  # names that count as columns even if the table lacks them
     over_shards: Collect | None = None  # on a cluster, applies a function to the part's source on every shard
+    reads_signs: bool = False  # whether a response such as "<0.5" is bound as the number in it
 
     @cached_property
     def _available(self) -> dict[str, None]:
@@ -194,7 +196,21 @@ class ReaderPlanner:
         for node in nodes:
             tested = self.columns(inner for inner in node.walk() if _tests_for_missing(inner))
             required += [column for column in self.columns([node]) if column not in tested]
+            if tested:
+                self._refuse_dates(node)
         return tuple(dict.fromkeys(required))
+
+    def _refuse_dates(self, node: Node) -> None:
+        """Refuses a column of dates that an expression uses for more than to ask whether they are missing."""
+        if _only_asks_if_missing(node):
+            return
+        table = self.source.table
+        if node.kind == "name":
+            column = column_of(node.label, table.columns)
+            if column is not None and column not in self.extra:
+                table.missing([column])
+        for child in node.children[1:] if is_builtin(node.function or "") else node.children:
+            self._refuse_dates(child)
 
     def covariates(self, terms: Iterable[Term], offsets: Iterable[Node] = ()) -> Covariates:
         """Returns the columns that terms and offsets read. An association names a marker, and so reads none."""
@@ -226,6 +242,18 @@ class ReaderPlanner:
                 levels_by_column[column] = tuple(sorted(levels, key=level_order))
         return levels_by_column
 
+    def check_tested_columns(self, status: OutcomeExpression) -> None:
+        """Warns of a status that asks whether a column is missing, as ``!is.na(died)`` does, if it never is."""
+        if status.required:
+            return
+        has_missing = partial(_has_missing, status.columns)
+        if not any([has_missing(self.source)] if self.over_shards is None else self.over_shards(has_missing)):
+            warn(
+                f"In {self.source.name!r}, {name_some(status.columns)} is never missing, so {status.label} cannot tell "
+                "who had the event. If a code such as '.' or 9999-12-31 stands for no value, make it missing.",
+                DataWarning,
+            )
+
     def outcome_columns(self, node: Node, may_be_constant: bool = False) -> tuple[str, ...]:
         """Returns the columns that a response, time or status reads. Only one that ``may_be_constant`` can lack any."""
         columns = self.columns([node])
@@ -240,19 +268,31 @@ class ReaderPlanner:
         """
         columns = self.outcome_columns(node, may_be_constant)
         required = self.required([node])
+        frame_of = partial(_outcome_frame, columns, self.reads_signs)
         over_shards = (
-            None if self.over_shards is None else partial(_collect_from_shards, self.over_shards, columns, required)
+            None if self.over_shards is None else partial(_collect_from_shards, self.over_shards, frame_of, required)
         )
 
         table_rows = self.source.table.rows_with(required)
         with self.source.explaining_text(columns, table_rows):
-            sample = Sample(self.source.table.frame(columns, table_rows), over_shards)
+            sample = Sample(frame_of(self.source.table, table_rows), over_shards)
             expression = Binder(sample, self.scope)(node)
         return OutcomeExpression(str(node), expression, required)
 
 
+def _outcome_frame(columns: Sequence[str], reads_signs: bool, table: Table, table_rows: np.ndarray) -> Frame:
+    """Returns the columns to which an outcome is bound."""
+    frame = table.frame(columns, table_rows)
+    if reads_signs:
+        return {column: read_signs(values).values for column, values in frame.items()}
+    return frame
+
+
 def _collect_from_shards(
-    over_shards: Collect, columns: Sequence[str], required: Sequence[str], function: Callable[[Frame], Any]
+    over_shards: Collect,
+    frame_of: Callable[[Table, np.ndarray], Frame],
+    required: Sequence[str],
+    function: Callable[[Frame], Any],
 ) -> list[Any]:
     """Applies a function to the columns in each shard's complete rows. A shard without such rows gives no result."""
 
@@ -260,9 +300,14 @@ def _collect_from_shards(
         table_rows = source.table.rows_with(required)
         if not len(table_rows):
             return []
-        return [function(source.table.frame(columns, table_rows))]
+        return [function(frame_of(source.table, table_rows))]
 
     return [result for results in over_shards(on_shard) for result in results]
+
+
+def _has_missing(columns: Sequence[str], source: PartTable) -> bool:
+    """Returns whether any of the columns lacks a value in any row."""
+    return any(source.table.is_missing(column).any() for column in columns)
 
 
 def _levels_of(column: str, source: PartTable) -> list[Any]:
@@ -275,6 +320,13 @@ def _without_identity(node: Node) -> Node:
     if node.function == "I" and node.arguments:
         return node.arguments[0].bare
     return node
+
+
+def _only_asks_if_missing(node: Node) -> bool:
+    """Returns whether an expression is just a test of a column for missing values, as is.na(x) and x.notna() are."""
+    if not _tests_for_missing(node) or str(node.function).endswith("fillna"):
+        return False
+    return all(argument.bare.kind == "name" for argument in node.children[1:])
 
 
 def _tests_for_missing(node: Node) -> bool:

@@ -14,12 +14,14 @@ from ..errors import DataError, did_you_mean, name_some
 from ..formula.expressions import Frame
 from ..formula.functions import is_missing
 from ..formula.labels import Labels, level_order, plain_value
+from ..formula.spelling import quoted
 from .runs import only
 
 # What pandas may infer for a column of objects that is to be read as numbers.
 _NUMERIC_KINDS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
 _BLANKS = {"", "nan", "<NA>"}  # an empty cell, and what astype(str) makes of a missing value
+_A_DATE = "a date"  # stands for every date in a column, of which a formula can only ask whether it is missing
 _MAX_TRUSTED_LEVELS = 20  # a categorical column with no more levels is taken to be meant as one
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -167,13 +169,17 @@ def _from_categorical(column: pd.Categorical) -> Labels:
     return Labels(labels.codes, labels.levels, declared=len(labels.levels) <= _MAX_TRUSTED_LEVELS or are_codes)
 
 
-def _refuse_unreadable(label: str, series: pd.Series, levels: tuple[Any, ...]) -> None:
-    """Refuses a column of dates or durations, or one whose distinct values are not all numbers and text."""
-    if series.dtype.kind in "mM" or any(isinstance(level, _TIME_TYPES) for level in levels):
-        raise DataError(
-            f"the column {label!r} holds dates or durations. Turn it into a number first, as in "
-            f"(df[{label!r}] - df['start_date']).dt.days / 365.25, or df[{label!r}].dt.days for a duration."
-        )
+def _dates_error(label: str) -> DataError:
+    """Returns the error for a column of dates or durations whose values are asked for."""
+    return DataError(
+        f"the column {label!r} holds dates or durations. Turn it into a number first, as in "
+        f"(df[{label!r}] - df['start_date']).dt.days / 365.25, or df[{label!r}].dt.days for a duration. A formula can "
+        f"only ask whether there is a date, as in the status !is.na({quoted(label)})."
+    )
+
+
+def _refuse_unreadable(label: str, levels: tuple[Any, ...]) -> None:
+    """Refuses a column whose distinct values are not all numbers and text."""
     unreadable = [level for level in levels if not isinstance(level, str | int | float)]
     if unreadable:
         raise DataError(f"the column {label!r} holds neither numbers nor text: {name_some(unreadable)}.")
@@ -204,14 +210,16 @@ class Table:
         self._series: dict[str, pd.Series] = {}  # the columns that have been asked for
         self._values: dict[str, np.ndarray | Labels] = {}  # the columns that have been converted
         self._logical: set[str] = set()  # those of them that hold true and false
+        self._dates: set[str] = set()  # those of them that hold dates or durations
+        self._added: set[str] = set()  # the columns that came from other tables
         self._has_missing: dict[str, bool] = {}  # for those that have been searched for missing values
 
     def __len__(self) -> int:
         return len(self.all_rows)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leaves the Series out of a pickle, where they would be copies of the table's columns."""
-        return vars(self) | {"_series": {}}
+        """Leaves out of a pickle the Series that would be copies of the table's columns."""
+        return vars(self) | {"_series": {label: self._series[label] for label in self._added}}
 
     def series(self, label: str) -> pd.Series:
         """Returns a column as pandas holds it. It is an error if the table has none, or several, of that name."""
@@ -232,8 +240,34 @@ class Table:
         for label in labels:
             self.series(label)
 
+    def add_column(self, label: str, values: Any) -> None:
+        """Adds a column that comes from another table, with a value for each row."""
+        self._series[label] = pd.Series(values, self.index, name=label)
+        self._added.add(label)
+        self.columns[label] = None
+
+    def has_own(self, label: str) -> bool:
+        """Returns whether the user's table has a column, which it does not if the column was added."""
+        return label in self.columns and label not in self._added
+
     def __getitem__(self, label: str) -> Any:
-        """Returns a whole column, as floats with NaN where a value is missing, or as `Labels`."""
+        """Returns a whole column, as floats with NaN where a value is missing, or as `Labels`. Dates are refused."""
+        values = self._converted(label)
+        if label in self._dates:
+            raise _dates_error(label)
+        return values
+
+    def is_missing(self, label: str) -> np.ndarray:
+        """Returns whether each row lacks a value in a column, which may hold dates."""
+        return is_missing(self._converted(label))
+
+    def is_logical(self, label: str) -> bool:
+        """Returns whether a column holds true and false, which its floats no longer show."""
+        self._converted(label)
+        return label in self._logical
+
+    def _converted(self, label: str) -> Any:
+        """Returns a whole column. One of dates becomes `Labels` that only say which rows have a date."""
         if label not in self._values:
             self._values[label] = read_only(self._convert(label, self.series(label)))
         return self._values[label]
@@ -261,8 +295,19 @@ class Table:
 
     def _convert_objects(self, label: str, series: pd.Series) -> np.ndarray | Labels:
         """Converts a column of text, or of mixed types, by its distinct values."""
+        if series.dtype.kind in "mM":
+            return self._as_presence(label, series.isna().to_numpy())
         labels = _clean_labels(*factorize(label, series))
-        _refuse_unreadable(label, series, labels.levels)
+        if any(isinstance(level, _TIME_TYPES) for level in labels.levels):
+            # Text among the dates, such as ".", may or may not stand for a missing one.
+            if any(isinstance(level, str) for level in labels.levels):
+                texts = [level for level in labels.levels if isinstance(level, str)]
+                raise DataError(
+                    f"the column {label!r} holds dates or durations, and also text: {name_some(texts)}. Make each text "
+                    "a date or a missing value."
+                )
+            return self._as_presence(label, labels.codes < 0)
+        _refuse_unreadable(label, labels.levels)
         if any(isinstance(level, str) for level in labels.levels):
             sorted_levels = tuple(sorted(labels.levels, key=level_order))
             return Labels(labels.positions(sorted_levels), sorted_levels, declared=False)
@@ -272,9 +317,15 @@ class Table:
             self._logical.add(label)
         return np.array([*labels.levels, np.nan], dtype=float)[labels.codes]
 
+    def _as_presence(self, label: str, lacks_date: np.ndarray) -> Labels:
+        """Notes that a column holds dates, and returns labels that are missing where it is."""
+        self._dates.add(label)
+        return Labels(-lacks_date.astype(np.intp), (_A_DATE,), declared=False)
+
     def take(self, rows: np.ndarray) -> pd.DataFrame:
         """Returns the rows at these positions, with all their columns unconverted."""
-        return self._frame.iloc[rows]
+        added = {label: self._series[label].array.take(rows) for label in self.columns if label in self._added}
+        return self._frame.iloc[rows].assign(**added)
 
     def at(self, values: Any, rows: slice | np.ndarray) -> Any:
         """Returns ``values[rows]``, for anything with an entry for each of the table's rows."""
@@ -305,8 +356,11 @@ class Table:
         return only(rows, ~self.missing(with_missing, rows)) if with_missing else rows
 
     def frame(self, labels: Iterable[str], rows: np.ndarray) -> Frame:
-        """Returns the columns at the rows' positions. A logical column is boolean if none of these rows lacks it."""
-        frame = {label: self.at(self[label], rows) for label in labels}
+        """Returns the columns at the rows' positions. A logical column is boolean if none of these rows lacks it.
+
+        Of a column of dates it tells only which are missing. `ReaderPlanner` lets no formula ask for more.
+        """
+        frame = {label: self.at(self._converted(label), rows) for label in labels}
         for label in self._logical.intersection(frame):
             if not np.isnan(frame[label]).any():
                 frame[label] = frame[label] != 0

@@ -5,14 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import DataError
+from ..formula.spelling import quoted
 from .source import PartTable
 
 _MAX_COLUMNS = 100  # only a table's first columns are searched for a subject's constant
-
-
-def _quoted(column: str) -> str:
-    """Returns a column's name as a formula needs it, in backticks unless it is a plain name."""
-    return column if column.replace(".", "_").isidentifier() else f"`{column}`"
 
 
 def _signed(coefficient: float, column: str) -> str:
@@ -52,7 +48,7 @@ def _exact_linear_term(values: np.ndarray, predictors: Mapping[str, np.ndarray])
     if not is_exact:
         return None
 
-    text = "".join(_signed(slope, _quoted(name)) for slope, name in zip(slopes, predictors, strict=True))
+    text = "".join(_signed(slope, quoted(name)) for slope, name in zip(slopes, predictors, strict=True))
     if abs(intercept) > tolerance:
         sign = "-" if intercept < 0 else "+"
         text += f" {sign} {abs(intercept):.8g}"
@@ -101,14 +97,14 @@ def replacement_advice(
     if rate is None:
         return (
             f"In the formula, write it as a function of {time} and of columns that are constant within a subject, as "
-            f"in I({_quoted(time)}^2) or log(age_at_zero + {_quoted(time)})."
+            f"in I({quoted(time)}^2) or log(age_at_zero + {quoted(time)})."
         )
     rate = float(f"{rate:.6g}")
     constant = f"{column}_at_zero"
     less_time = _signed(-rate, f"df[{row_time!r}]")
-    plus_time = _signed(rate, _quoted(time))
+    plus_time = _signed(rate, quoted(time))
     return (
         f"Add the subject's constant to the tables, as df[{constant!r}] = (df[{column!r}]{less_time})"
-        f".groupby(df[{id_column!r}]).transform('mean'), and in the formula write I({_quoted(constant)}{plus_time}) in "
+        f".groupby(df[{id_column!r}]).transform('mean'), and in the formula write I({quoted(constant)}{plus_time}) in "
         f"place of {column}."
     )

@@ -138,8 +138,10 @@ def _require_data_for_every_part(readers: Readers, data_summary: DataSummary) ->
     for marker, marker_summary in zip(readers.markers, data_summary.markers, strict=True):
         with checks.in_part("marker", marker.name):
             checks.some_rows_remain(marker_summary.n_rows)
-            if marker.options.detection_limit is not None:
-                checks.some_values_are_detected(marker.name, marker_summary.n_rows, marker_summary.n_censored)
+            if marker.options.has_limits:
+                checks.some_values_are_detected(
+                    marker.name, marker.options.limits, marker_summary.n_rows, marker_summary.n_censored
+                )
         checks.part_has_weight(marker.name, marker_summary.weight)
     for event, event_summary in zip(readers.events, data_summary.events, strict=True):
         with checks.in_part("event", event.name):

@@ -11,11 +11,9 @@ from ..data.cohort import LAST_EVENT, FollowUp
 from ..data.follow_up import EventReader
 from ..data.runs import starts_of_runs
 from ..data.source import ModelOptions
-from ..errors import FormulaError, did_you_mean
 from ..formula.columns import Columns, bind_columns, bind_offsets
 from ..formula.expressions import Binder, Frame, take
 from ..formula.samples import Sample
-from ..formula.syntax import Node
 from ..formula.terms import ASSOCIATIONS, Term, is_association
 from .baseline import Baseline, with_baseline
 from .data_summary import EventSummary
@@ -63,14 +61,9 @@ def on_event_clock(rows: FollowUp, t: np.ndarray) -> np.ndarray:
 
 
 def _list_associations(terms: tuple[Term, ...], multipliers: Columns, markers: list[str]) -> tuple[Association, ...]:
-    """Returns an association for each column of the multipliers. Refuses a call that names none of the markers."""
-    calls: dict[str, Node] = {}  # by the name of the factor that stands for the call among the multipliers
-    for term in terms:
-        for call in filter(is_association, term):
-            marker_name = call.arguments[0].label
-            if marker_name not in markers:
-                raise FormulaError(f"{call} names no marker.{did_you_mean(marker_name, markers)}")
-            calls[f"{call.function}({marker_name})"] = call
+    """Returns an association for each column of the multipliers. Each call holds the name of one of the markers."""
+    # By the name of the factor that stands for the call among the multipliers
+    calls = {str(factor): factor for term in terms for factor in term if is_association(factor)}
 
     associations = []
     for factors, names in zip(multipliers.products, multipliers.names_by_product, strict=True):

@@ -57,6 +57,16 @@ class ModelSpec:
         """Which entries of the random effects' covariance Psi are estimated, as (d, d) booleans."""
         return free_random_covariances(self.markers, self.events, self.options.cov_re)
 
+    @property
+    def marker_spellings(self) -> dict[str, tuple[str, ...]]:
+        """By a marker's name, what else stands for it: its response, and the column of that."""
+        return {marker.name: marker.reader.other_spellings for marker in self.markers}
+
+    @property
+    def cluster(self) -> str | None:
+        """The column that a cluster() term names, if a formula has one."""
+        return next((event.reader.formula.cluster for event in self.events if event.reader.formula.cluster), None)
+
     @cached_property
     def gaussian_markers(self) -> np.ndarray:
         """The indices of the Gaussian markers. Only they have an error variance, and so a row in Sigma."""

@@ -44,7 +44,7 @@ class MarkerSpec:
     @property
     def has_densities(self) -> bool:
         """Whether any of its measurements can be a density term: it is not Gaussian, or has a detection limit."""
-        return not self.reader.is_gaussian or self.reader.options.detection_limit is not None
+        return not self.reader.is_gaussian or self.reader.options.has_limits
 
     @property
     def family_terms(self) -> list[str]:

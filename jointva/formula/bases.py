@@ -1,6 +1,6 @@
-"""R's ``ns``, ``bs`` and ``poly``, frozen as piecewise polynomials with exact derivatives and integrals.
+"""R's ``ns``, ``bs``, ``rcs`` and ``poly``, frozen as piecewise polynomials with exact derivatives and integrals.
 
-Each of the three takes the fitted values ``x`` and a ``span``: values whose range gives the default boundary knots.
+Each of them takes the fitted values ``x`` and a ``span``: values whose range gives the default boundary knots.
 The other arguments are those that a user writes in a formula, and mean what they do in R.
 """
 
@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import FormulaError
 from ..kernels.polynomials import evaluate_pieces
+from .knots import boundary_of, given_knots, harrell_knots, knots_at_quantiles
 from .samples import SampleValues
 
 
@@ -159,6 +160,40 @@ def ns(
     return Basis(breaks, np.append(lower, breaks), upper - lower, coefficients, tuple(boundary))
 
 
+def rcs(x: SampleValues, span: np.ndarray, /, parms: ArrayLike = 5) -> Basis:
+    """Returns the restricted cubic spline of rms. ``parms`` is the number of knots, or else their positions.
+
+    The first column is x. With knots t_1 to t_k, and c_j = max(x - t_j, 0)^3 / (t_k - t_1)^2, column 1 + j is
+
+        c_j - c_(k-1) (t_k - t_j) / (t_k - t_(k-1)) + c_k (t_(k-1) - t_j) / (t_k - t_(k-1))
+    """
+    if np.size(parms) == 1:
+        knots = harrell_knots(x, _whole_number("the number of knots", np.ravel(parms).item(), 3))
+    else:
+        knots = np.unique(np.asarray(parms, dtype=float))
+        if len(knots) < max(np.size(parms), 3) or not np.isfinite(knots).all():
+            raise FormulaError(f"give three or more different knots, the outer two included, not {parms}.")
+    scale = knots[-1] - knots[0]
+    anchors = np.append(knots[0], knots)
+
+    # Each c_j on each piece, as (pieces, knots, rising powers). Piece p lies past the first p knots.
+    distance = (anchors[:, None] - knots) / scale
+    cubes = scale * np.stack([distance**3, 3 * distance**2, 3 * distance, np.ones_like(distance)], axis=-1)
+    cubes *= np.tri(len(anchors), len(knots), -1)[..., None]
+
+    last_gap = knots[-1] - knots[-2]
+    earlier = knots[:-2]
+    weights = np.column_stack(
+        [np.eye(len(earlier)), (earlier - knots[-1]) / last_gap, (knots[-2] - earlier) / last_gap]
+    )
+    coefficients = np.zeros((len(anchors), len(knots) - 1, 4))
+    coefficients[:, 0, 0] = anchors
+    coefficients[:, 0, 1] = scale
+    coefficients[:, 1:] = weights @ cubes
+    coefficients[-1, :, 2:] = 0.0  # past the last knot the squares and cubes cancel, but for rounding
+    return Basis(knots, anchors, scale, coefficients, (knots[0], knots[-1]))
+
+
 def poly(x: SampleValues, span: np.ndarray, /, degree: float = 1, raw: bool = False) -> Basis:
     """Returns R's polynomials that are orthonormal over the fitted values, or with ``raw`` the plain powers of x."""
     degree = _whole_number("degree", degree, 1)
@@ -202,28 +237,11 @@ def _choose_knots(
     A basis has ``df_without_knots`` columns, and one more for each interior knot. Unless ``knots`` gives them, as many
     as ``df`` needs are put at evenly spaced quantiles of the values between the boundary knots.
     """
-    if boundary_knots is None:
-        boundary = np.array([span.min(), span.max()])
-    else:
-        boundary = np.sort(np.asarray(boundary_knots, dtype=float).ravel())
-    if len(boundary) != 2 or not np.isfinite(boundary).all() or boundary[0] == boundary[1]:
-        raise FormulaError(f"a spline needs two different boundary knots, not {boundary.tolist()}.")
-    lower, upper = boundary
-
-    if knots is None:
-        n_knots = 0 if df is None else _whole_number("df", df, df_without_knots) - df_without_knots
-        inside = x.between(lower, upper)
-        if n_knots and not inside.n:
-            raise FormulaError("no value lies between the boundary knots.")
-        knots = inside.quantiles(np.arange(1, n_knots + 1) / (n_knots + 1)) if n_knots else []
-
-    interior = np.sort(np.asarray(knots, dtype=float).ravel())
-    if not ((interior > lower) & (interior < upper)).all():
-        raise FormulaError(
-            f"the knots {interior.tolist()} must lie strictly between the boundary knots {boundary.tolist()}. "
-            "Lower df, or choose them with knots=."
-        )
-    return interior, boundary
+    boundary = boundary_of(span, boundary_knots)
+    if knots is not None:
+        return given_knots(knots, boundary), boundary
+    n_knots = 0 if df is None else _whole_number("df", df, df_without_knots) - df_without_knots
+    return knots_at_quantiles(x, n_knots, boundary), boundary
 
 
 def _b_splines(interior: np.ndarray, boundary: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:

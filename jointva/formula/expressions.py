@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, DataWarning, FormulaError, JointVAError, name_some, warn
+from ..errors import DataError, DataWarning, FormulaError, JointVAError, collecting_warnings, name_some, warn
 from ..limits import MAX_COLUMNS
 from .bases import Basis
 from .functions import NUMPY_SPELLINGS, OPERATOR_SPELLINGS, OPERATORS, check_reference, is_in, numeric
 from .labels import Labels, as_labels
 from .learners import LEARNERS, SUMMARIES
-from .names import column_of, is_builtin, look_up, python_keyword, rowwise_builtin
+from .names import column_of, is_builtin, look_up, python_keywords, rowwise_builtin
 from .samples import Frame, Sample, SampleValues
 from .syntax import Node
 
@@ -204,10 +204,15 @@ class Binder:
 
         if is_builtin(name):
             name = NUMPY_SPELLINGS.get(name, name)
-            keywords = {python_keyword(name, keyword): argument for keyword, argument in keywords.items()}
-            if name in LEARNERS or name in SUMMARIES:
-                return self._learn(name, arguments, keywords)
-            return self._apply(name, arguments, keywords)
+            if keywords:
+                keywords = dict(zip(python_keywords(name, keywords).values(), keywords.values(), strict=True))
+            if name not in LEARNERS and name not in SUMMARIES:
+                return self._apply(name, arguments, keywords)
+            with collecting_warnings() as warnings:
+                learnt = self._learn(name, arguments, keywords)
+            for message, category in warnings:
+                warn(f"In {node}, {message}", category)
+            return learnt
 
         column = column_of(name, self.rows.frame)
         if column is not None and column != name:  # a method of a column, as in x.clip(0)

@@ -313,7 +313,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 # numpy's names, each with its key in FUNCTIONS or OPERATORS.
 NUMPY_SPELLINGS = {f"np.{name}": name for name in (*_ELEMENTWISE, "log")}
 NUMPY_SPELLINGS |= {"np.minimum": "pmin", "np.maximum": "pmax", "np.where": "ifelse", "np.isnan": "is.na"}
-NUMPY_SPELLINGS |= {"np.ceil": "ceiling", "np.isin": "%in%"}
+NUMPY_SPELLINGS |= {"np.ceil": "ceiling", "np.isin": "%in%", "np.isnat": "is.na"}
 
 # The names that a formula may use without defining them.
 CONSTANTS: dict[str, Any] = {

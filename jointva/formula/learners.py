@@ -44,6 +44,7 @@ def _quantile(x: SampleValues, probs: ArrayLike, na_rm: bool = True) -> np.ndarr
 LEARNERS: dict[str, Callable[..., Any]] = {
     "ns": bases.ns,
     "bs": bases.bs,
+    "rcs": bases.rcs,
     "poly": bases.poly,
     "scale": _scale,
     "center": lambda x, span, /: _scale(x, span, scale=False),

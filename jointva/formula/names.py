@@ -5,7 +5,7 @@ A dot may be part of a column's name, as in R's ``log.y``, or start a pandas att
 
 import builtins
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache, reduce
 from typing import Any
 
@@ -14,9 +14,11 @@ import pandas as pd
 from ..errors import FormulaError, did_you_mean
 from .functions import CONSTANTS, FUNCTIONS, NUMPY_SPELLINGS, OPERATORS
 from .learners import LEARNERS, SUMMARIES
+from .spelling import full_keywords
 from .syntax import Node
 
 _KEYWORD_SPELLINGS = {"Boundary_knots": "boundary_knots", "include_intercept": "intercept", "from": "start"}
+_KEYWORD_SPELLINGS |= {"knots": "parms", "nk": "parms"}  # of rcs()
 _PYTHON_BUILTINS = {name: getattr(builtins, name) for name in ("float", "int", "bool", "str", "len", "list")}
 
 
@@ -81,22 +83,19 @@ def rowwise_builtin(name: str) -> Callable[..., Any]:
     return OPERATORS.get(name) or FUNCTIONS[name]
 
 
-def python_keyword(function_name: str, keyword: str) -> str:
-    """Returns a built-in function's name for an argument, such as boundary_knots for R's Boundary.knots.
+def python_keywords(function_name: str, keywords: Iterable[str]) -> dict[str, str]:
+    """Returns a built-in function's name for each written argument, such as boundary_knots for Boundary.knots or B.
 
     Raises `FormulaError` if the function has no such argument.
     """
-    keyword = keyword.replace(".", "_")
-    keyword = _KEYWORD_SPELLINGS.get(keyword, keyword)
-    accepted = _accepted_keywords(function_name)
-    if keyword not in accepted:
-        raise FormulaError(f"{function_name}() has no argument {keyword!r}.{did_you_mean(keyword, accepted)}")
-    return keyword
+    return full_keywords(function_name, keywords, _parameters_by_spelling(function_name))
 
 
 @cache
-def _accepted_keywords(function_name: str) -> tuple[str, ...]:
-    """Returns the names of the arguments that a formula may pass to a built-in function."""
+def _parameters_by_spelling(function_name: str) -> dict[str, str]:
+    """Returns the arguments that a formula may pass to a built-in function, by each of their spellings."""
     function = LEARNERS.get(function_name) or SUMMARIES.get(function_name) or rowwise_builtin(function_name)
     # The binder passes a learner's ``span``, and ``*arguments`` takes no keywords.
-    return tuple(name for name in inspect.signature(function).parameters if name not in ("span", "arguments"))
+    names = [name for name in inspect.signature(function).parameters if name not in ("span", "arguments")]
+    other_spellings = {spelling: name for spelling, name in _KEYWORD_SPELLINGS.items() if name in names}
+    return other_spellings | {name: name for name in names}

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..errors import FormulaError, did_you_mean
+from ..errors import FormulaError
+from .spelling import full_keywords, quoted
 from .syntax import Node, call, parse
 from .terms import CURVED_LINK_ADVICE, INTERCEPT, Lookalike, RightSide, Term, is_association, right_side
 
 # Special terms of R's survival package, and what to write in their place.
 _NOT_SUPPORTED = {
-    "cluster": "cluster() is not a term here. Name the subject with id=, and fit with cov_type='robust'.",
-    "frailty": "Write a frailty as (1 | id).",
-    "tt": "Write a time-varying effect as a product with time, such as x:t or x:log(t).",
+    "strat": "Write strata() for the strat() of rms.",
+    "tt": "Write a time-varying effect as a product with the name given as time=, such as x:t or x:log(t), beside x.",
     "pspline": "pspline() is not a term here. Use ns() or bs(), or Event(..., baseline='penalised') for the baseline.",
 }
+_FRAILTIES = ("frailty", "frailty.gaussian", "frailty.gamma", "frailty.t")
 _SURV_PARAMETERS = ("time", "time2", "event")
 _SURV_USAGE = "Surv(stop, event) or Surv(entry, stop, event)"
 
@@ -45,6 +46,7 @@ class EventFormula:
     offsets: tuple[Node, ...]  # the argument of each offset()
     associations: tuple[Term, ...]  # the terms with a value(), slope() or area()
     group: str | None  # the column after the bar; None without a frailty
+    cluster: str | None = None  # the column in cluster(), by which the standard errors are clustered
 
 
 class _Outcome(NamedTuple):
@@ -65,6 +67,12 @@ def marker_formula(text: str) -> MarkerFormula:
         raise FormulaError(f"In {text!r}: value(), slope() and area() belong in event formulas.")
     if any(node.function == "strata" for node in right.walk()):
         raise FormulaError(f"In {text!r}: strata() belongs in event formulas. For a marker, write factor().")
+    for node in right.walk():
+        if node.function == "cluster":
+            raise FormulaError(
+                f"In {text!r}: cluster() belongs in event formulas, and there serves the whole model. Move it to one, "
+                f"or leave it out and fit with cov_type='cluster', groups={_cluster_column(node, text)!r}."
+            )
 
     side = _right_side_of(text)
     group = _group_of(side)
@@ -92,7 +100,10 @@ def event_formula(text: str) -> EventFormula:
 
     strata_terms = [term for term in side.terms if len(term) == 1 and term[0].function == "strata"]
     strata_arguments = [argument for term in strata_terms for argument in term[0].children[1:]]
-    other_terms = [term for term in side.terms if association_factors.isdisjoint(term) and term not in strata_terms]
+    cluster_terms = [term for term in side.terms if len(term) == 1 and term[0].function == "cluster"]
+    special_terms = strata_terms + cluster_terms
+    other_terms = [term for term in side.terms if association_factors.isdisjoint(term) and term not in special_terms]
+    _refuse_inner_cluster([*other_terms, *associations, *strata_terms, side.offsets], text)
     return EventFormula(
         text=text,
         start=outcome.start,
@@ -104,6 +115,7 @@ def event_formula(text: str) -> EventFormula:
         offsets=side.offsets,
         associations=associations,
         group=_group_of(side),
+        cluster=one_cluster_column([_cluster_column(factor, text) for (factor,) in cluster_terms]),
     )
 
 
@@ -123,10 +135,59 @@ def grouping_factor(groups: list[Node] | list[str]) -> str | None:
     if len(names) > 1 or any(isinstance(group, Node) and group.kind != "name" for group in groups):
         raise FormulaError(
             f"Random effects are grouped by {' and '.join(names)}, but only one grouping factor, the subject's id "
-            "column, is supported. For centres, use strata (a baseline or intercept for each centre) and clustered "
-            "standard errors."
+            "column, is supported. Write that column after every bar, and in id= if you give it. "
+            f"{_advice_for_groups('centre')}"
         )
     return names[0] if names else None
+
+
+def one_cluster_column(columns: list[str]) -> str | None:
+    """Returns the column that all the cluster() terms name, or None if there are none. Two columns are refused."""
+    names = list(dict.fromkeys(columns))
+    if len(names) > 1:
+        raise FormulaError(
+            f"cluster() names both {names[0]!r} and {names[1]!r}, but a model has one set of clusters. Keep one; if "
+            "one lies within the other, keep the one with the larger clusters."
+        )
+    return names[0] if names else None
+
+
+def _cluster_column(term: Node, text: str) -> str:
+    """Returns the column of a term cluster(x). To make x a factor first changes nothing."""
+    argument = term
+    while argument.function in ("cluster", "factor", "as.factor", "C") and len(argument.children) == 2:
+        argument = argument.children[1].bare
+    if argument.kind != "name":
+        raise FormulaError(f"In {text!r}: {term} must hold just the name of a column. Put the clusters in one.")
+    return argument.label
+
+
+def _refuse_inner_cluster(terms: list[Term], text: str) -> None:
+    """Refuses cluster() within a product or a function, where it would mean nothing."""
+    factors = {factor for term in terms for factor in term}
+    if any(node.function == "cluster" for factor in factors for node in factor.walk()):
+        raise FormulaError(
+            f"In {text!r}: cluster() only changes the standard errors, so it can only be added to the other terms. "
+            "For an effect that differs between the clusters, multiply by factor() of their column."
+        )
+
+
+def _advice_for_groups(column: str) -> str:
+    """Returns the sentence on how to allow for groups of subjects, which can have no random effect."""
+    return (
+        f"For groups of subjects, such as centres, write cluster({column}) in a hazard for clustered standard errors, "
+        f"or strata({column}) for a baseline each; or factor({column}) in any formula for a fixed effect each."
+    )
+
+
+def _frailty_error(frailty: Node, text: str) -> FormulaError:
+    """Returns the error for survival's frailty(), whose column may hold either subjects or groups of them."""
+    column = quoted(frailty.arguments[0].label) if frailty.arguments and frailty.arguments[0].kind == "name" else "x"
+    return FormulaError(
+        f"In {text!r}: {frailty} is not a term here, and a frailty cannot be shared between subjects. "
+        f"{_advice_for_groups(column)} Only if {column} identifies the subjects themselves, write (1 | {column}) for a "
+        "log-normal frailty, with Event(..., recurrent=True) if the event can repeat."
+    )
 
 
 def _split_at_tilde(text: str, example: str) -> tuple[Node, Node]:
@@ -137,6 +198,8 @@ def _split_at_tilde(text: str, example: str) -> tuple[Node, Node]:
     for node in formula.walk():
         if node.function in _NOT_SUPPORTED:
             raise FormulaError(f"In {text!r}: {_NOT_SUPPORTED[node.function]}")
+        if node.function in _FRAILTIES:
+            raise _frailty_error(node, text)
     left, right = formula.children
     return left.bare, right
 
@@ -167,7 +230,11 @@ def _read_surv(surv: Node, text: str) -> _Outcome:
     if surv.function != "Surv":
         raise FormulaError(f"The event formula {text!r} must start with {_SURV_USAGE}.")
 
-    keywords = surv.keywords
+    try:
+        meanings = full_keywords("Surv", surv.keywords, {name: name for name in (*_SURV_PARAMETERS, "type")})
+    except FormulaError as error:
+        raise FormulaError(f"In {text!r}: {error}") from None
+    keywords = {meanings[keyword]: argument for keyword, argument in surv.keywords.items()}
     surv_type = keywords.pop("type", None)
     censoring = "right" if surv_type is None or surv_type.label == "counting" else surv_type.label
     if censoring not in ("right", "left", "interval2"):
@@ -175,10 +242,6 @@ def _read_surv(surv: Node, text: str) -> _Outcome:
             f"In {text!r}: censoring of type {surv_type} is not supported. Use {_SURV_USAGE}, or "
             "Surv(left, right, type='interval2')."
         )
-    for keyword in keywords:
-        if keyword not in _SURV_PARAMETERS:
-            hint = did_you_mean(keyword, _SURV_PARAMETERS)
-            raise FormulaError(f"In {text!r}: Surv has no argument {keyword!r}.{hint}")
 
     # As in R, the positional arguments fill the parameters that no keyword has taken.
     positional = list(surv.arguments)
@@ -216,8 +279,7 @@ def _check_association(term: Term, text: str) -> None:
             f"{association}^2 too. {CURVED_LINK_ADVICE}"
         )
 
-    arguments = association.children[1:]
-    if len(arguments) != 1 or arguments[0].kind not in ("name", "text"):
+    if len(association.arguments) != 1 or association.keywords:
         raise FormulaError(
-            f"In {text!r}: {association} must hold just the name of a marker: its key in markers=, or its column."
+            f"In {text!r}: {association} must hold just the name of a marker: its key in markers=, or its response."
         )

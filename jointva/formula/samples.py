@@ -77,9 +77,9 @@ class SampleValues:
         """Returns quantiles by R's default definition (type 7), which interpolates between order statistics."""
         positions = np.asarray(probabilities, dtype=float) * (self.n - 1)
         ranks = np.unique([np.floor(positions), np.ceil(positions)]).astype(np.int64)
-        return np.interp(positions, ranks, self._order_statistics(ranks))
+        return np.interp(positions, ranks, self.order_statistics(ranks))
 
-    def _order_statistics(self, ranks: np.ndarray) -> np.ndarray:
+    def order_statistics(self, ranks: np.ndarray) -> np.ndarray:
         """Returns the values at these ranks, counted from zero. They are exact, though no shard sends all its values.
 
         A thinned sample gives cut points. The shards count their values up to each, which shows the bin that holds

@@ -244,10 +244,10 @@ def _comparison_takes_in_terms(node: Node) -> bool:
 def _expand_within_limit(algebra: Algebra, factors: list[Node], text: str) -> list[tuple[int, ...]]:
     """Expands the terms, but refuses too many before they are all listed, since each gives at least one column.
 
-    An event's covariates and its associations each have the limit to themselves. Its strata count towards neither.
+    An event's covariates and its associations each have the limit to themselves. Strata and clusters have no columns.
     """
     associations = {number for number, factor in enumerate(factors) if is_association(factor)}
-    n_strata = sum(factor.function == "strata" for factor in factors)
+    n_strata = sum(factor.function in ("strata", "cluster") for factor in factors)
     max_terms = 2 * MAX_COLUMNS if associations else MAX_COLUMNS
     try:
         terms = expand(algebra, max_terms + n_strata)

@@ -13,7 +13,7 @@ from scipy import special
 from ..aliases import Hypothesis, Numbers, ParameterKey, ParameterValues
 from ..errors import FormulaError
 from ..parameters.layout import ParameterLayout
-from ..parameters.user_values import find_key
+from ..parameters.user_values import find_key, keys_as_typed
 
 # Matches a column's number or level, such as [2] or [T.male], if there is one. A level may itself hold brackets, so
 # the match stops only at the "]:" that comes before the next factor of a product.
@@ -104,26 +104,23 @@ def _weighted_contrast(layout: ParameterLayout, weights: ParameterValues) -> np.
     return contrast
 
 
+def _is_column_of(term: str, column: str) -> bool:
+    """Tells whether a column's name is a term's, with or without the level or the number of each factor."""
+    pattern = ":".join(re.escape(factor) + _COLUMN_SUFFIX for factor in term.split(":"))
+    return re.fullmatch(pattern, column, re.DOTALL) is not None
+
+
 def _positions_of_term(layout: ParameterLayout, label: ParameterKey) -> list[int]:
     """Finds the coefficients that a label names. A term without its levels or column numbers means all its columns."""
-    submodel = None
-    term = label
-    if isinstance(label, tuple) and len(label) == 2:
-        submodel, term = label
-
-    factors = [re.escape(factor) + _COLUMN_SUFFIX for factor in str(term).split(":")]
-    pattern = re.compile(":".join(factors), re.DOTALL)
-    positions = [
-        position
-        for position, (part, column) in enumerate(layout.keys)
-        if submodel in (None, part) and pattern.fullmatch(column)
-    ]
+    named = set(keys_as_typed(layout, label, _is_column_of))
+    positions = [position for position, key in enumerate(layout.keys) if key in named]
     if not positions:
         return [_position_of_coefficient(layout, label)]
 
-    submodels = [layout.keys[position][0] for position in positions]
-    if len(set(submodels)) > 1:
-        raise FormulaError(f"{label!r} is in several submodels. Write it as {(submodels[0], term)!r}.")
+    submodels = list(dict.fromkeys(layout.keys[position][0] for position in positions))
+    if len(submodels) > 1:
+        choices = " or ".join(repr((submodel, label)) for submodel in submodels[:4])
+        raise FormulaError(f"{label!r} is in several submodels. Write it as {choices}.")
     return positions
 
 

@@ -6,7 +6,7 @@ components, which are the standard deviations and correlations of Psi and Sigma.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -113,6 +113,7 @@ class ParameterLayout:
     effect_transform: np.ndarray  # random effects = effect_transform @ standardised ones
     random_free: np.ndarray  # which entries of Psi are estimated; the others are zero
     penalties: list[tuple[str, np.ndarray]]  # an event's name, and R with |R theta|^2 the roughness of its baseline
+    marker_spellings: dict[str, tuple[str, ...]] = field(default_factory=dict)  # see `ModelSpec.marker_spellings`
 
     def __len__(self) -> int:
         return sum(self.sizes)
@@ -329,4 +330,5 @@ def lay_out_parameters(design_info: DesignInfo) -> ParameterLayout:
         effect_transform=block_diag(*effect_transforms),
         random_free=specs.random_free,
         penalties=_penalties(specs, order.keys, transform),
+        marker_spellings=specs.marker_spellings,
     )

@@ -61,10 +61,10 @@ def _right_side(part: PartDefinition) -> Node:
 
 
 def right_side_names(part: PartDefinition) -> list[str]:
-    """Returns the names that a part takes as given: those right of the tilde, and its detection limit's column."""
+    """Returns the names that a part takes as given: those right of the tilde, and the columns of its limits."""
     names = _variable_names(_right_side(part))
-    if is_marker(part) and part.options.limit_column is not None:
-        names.append(part.options.limit_column)
+    if is_marker(part):
+        names += part.options.limit_columns
     return names
 
 
@@ -193,7 +193,7 @@ class _PlannedPart:
         simulated = (self.options.time, *self.drawn)
         planner = replace(self.planner, extra=simulated)
         columns = planner.outcome_columns(node, may_be_constant)
-        require_nothing_learnt(node, columns)
+        require_nothing_learnt(node, columns, self.scope)
 
         categories = {
             column: list(levels) or _compared_texts(column, node, self.scope)
@@ -229,11 +229,15 @@ def _marker_spec(marker: MarkerDefinition, planned: _PlannedPart, visit_times: n
     """Validates a marker, and binds its formula to the covariates at typical times of visits."""
     time = planned.options.time
     # The number of a subject's visits depends on the outcomes, so nothing can be learnt from any column.
-    require_nothing_learnt(_right_side(marker), {time, *planned.table.columns})
+    require_nothing_learnt(_right_side(marker), {time, *planned.table.columns}, marker.scope)
     reader = plan_marker(planned.name, marker.formula, marker.options, planned.planner, planned)
 
-    limit_column = marker.options.limit_column
-    if limit_column is not None:
+    if marker.options.has_written_limits:
+        raise FormulaError(
+            "there are no values yet in which limits could be written. Give detection_limit= and upper_limit= as "
+            "numbers or as columns of covariates=, not as True."
+        )
+    for limit_column in marker.options.limit_columns:
         all_rows = planned.planner.source.row_labels(slice(None))
         checks.column_is_numeric(limit_column, planned.table[limit_column], all_rows)
 
@@ -248,7 +252,7 @@ def _event_spec(
     subjects = planned.subjects
     # The outcomes decide who reaches a later state, and how many rows of a changing covariate a subject has.
     unsettled = planned.table.columns if leaves_later_state else subjects.changing
-    require_nothing_learnt(_right_side(event), {planned.options.time, *unsettled})
+    require_nothing_learnt(_right_side(event), {planned.options.time, *unsettled}, event.scope)
     marker_readers = [marker.reader for marker in markers]
     reader = plan_event(planned.name, event.formula, event.options, planned.planner, planned, marker_readers)
 

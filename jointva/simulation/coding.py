@@ -21,10 +21,10 @@ from .study_design import columns_at
 _MAX_OBSERVED_CODES = 10_000
 
 
-def _observed_codes(table: Table, columns: list[str]) -> Table:
-    """Returns the distinct complete rows of some columns, the commonest first."""
+def _observed_codes(table: Table, columns: list[str], required: list[str]) -> Table:
+    """Returns the distinct rows of some columns that have the ``required`` ones, the commonest first."""
     factorised = pd.DataFrame({column: pd.factorize(table.series(column))[0] for column in columns})
-    complete = factorised[~table.missing(columns)]
+    complete = factorised[~table.missing(required)]
     counts = complete.groupby(columns)[columns[0]].transform("size")
     distinct_counts = counts[~complete.duplicated()]
     rows = distinct_counts.sort_values(ascending=False, kind="stable").index.to_numpy()
@@ -71,9 +71,13 @@ def _tables_of_codes(
     other_text: str,
 ) -> Iterator[Table]:
     """Yields the observed codes, if there are any, and then every combination of the columns' plausible values."""
+    required = [column for outcome in outcomes for column in outcome.required]
     if observed_table is not None:
-        yield _observed_codes(observed_table, columns)
+        yield _observed_codes(observed_table, columns, required)
     values = [_plausible_values(column, outcomes, levels, other_text) for column in columns]
+    for position, column in enumerate(columns):
+        if column not in required:  # the formula asks whether it is missing, as in !is.na(died)
+            values[position] = pd.Series(values[position]).reindex(range(len(values[position]) + 1)).array
     combinations = np.array(list(product(*(range(len(column_values)) for column_values in values))))
     yield Table(pd.DataFrame({column: values[i][combinations[:, i]] for i, column in enumerate(columns)}))
 

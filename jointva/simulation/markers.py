@@ -20,6 +20,7 @@ from ..parameters.model_parameters import ModelParameters
 from .coding import encode_categories
 from .events import EventHistory
 from .inversion import Equation, solve
+from .limits import limits_of_measurements
 from .parameters import draw_normal
 from .responses import DrawnResponse, write_response
 from .study_design import PlannedVisits, StudyDesign, columns_at, linked_covariates
@@ -29,12 +30,8 @@ _MAX_LOG_COUNT_MEAN = 36  # soon after, a double no longer holds every whole num
 
 
 def needed_columns(marker: MarkerSpec, time: str) -> list[str]:
-    """Returns the columns that a measurement takes from its row besides the time: covariates and a detection limit."""
-    columns = list(marker.reader.covariates.without(time).columns)
-    limit = marker.reader.options.detection_limit
-    if isinstance(limit, str):
-        columns.append(limit)
-    return columns
+    """Returns the columns that a measurement takes from its row besides the time: covariates and limits."""
+    return [*marker.reader.covariates.without(time).columns, *marker.reader.options.limit_columns]
 
 
 def is_measurable(specs: ModelSpec, visits: PlannedVisits, table_rows: np.ndarray) -> np.ndarray:
@@ -164,7 +161,12 @@ def _draw_from_family(
 
 
 def _response_columns(
-    marker: MarkerSpec, rows: Measurements, y: np.ndarray, visits: PlannedVisits, settled: Frame
+    marker: MarkerSpec,
+    rows: Measurements,
+    y: np.ndarray,
+    visits: PlannedVisits,
+    settled: Frame,
+    rng: np.random.Generator,
 ) -> tuple[Frame, DrawnResponse | None]:
     """Returns the columns that give the draws y, with a value for each of the visits.
 
@@ -191,10 +193,8 @@ def _response_columns(
         columns = solve([successes, failures], settled)
         drawn_response = None
     else:
-        limit = marker.reader.options.detection_limit
-        limits = None
-        if limit is not None:
-            limits = at_visits(rows.frame[limit] if isinstance(limit, str) else limit)
+        by_side = limits_of_measurements(marker.reader, rows, visits, rng)
+        limits = {side: at_visits(limit) for side, limit in by_side.items()}
         equation = Equation(responses[0], at_visits(y), is_count)
         columns, drawn_response = write_response(marker, equation, limits, settled, visits.columns)
 
@@ -249,7 +249,7 @@ def draw_marker_tables(
                 predictor = marker_predictor(parameters, k)
                 eta = predictor.at(marker.at_rows(rows, design.cohort), predictor.column_weights(effects)[rows.subject])
                 y = eta + errors[k] if k in errors else _draw_from_family(marker, eta, rows.n, parameters.kappa(k), rng)
-                response_columns, drawn_response = _response_columns(marker, rows, y, visits, settled)
+                response_columns, drawn_response = _response_columns(marker, rows, y, visits, settled, rng)
             if drawn_response is not None:
                 drawn_responses[marker.name] = drawn_response
             settled |= response_columns

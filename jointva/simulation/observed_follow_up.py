@@ -58,6 +58,8 @@ def _covariate_columns(study: ObservedStudy, events: list[int], table: Table) ->
     for e in events:
         columns += specs.events[e].reader.covariates.columns
         columns += marker_columns
+    if specs.cluster in table.columns and specs.cluster != specs.options.id:
+        columns.append(str(specs.cluster))
     return list(dict.fromkeys(columns))
 
 

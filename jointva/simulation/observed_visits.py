@@ -65,6 +65,8 @@ def _observed_visits(
             trials[k][measurements.table_rows] = measurements.n
 
     columns = list(dict.fromkeys(column for k in markers for column in needed_columns(specs.markers[k], time)))
+    if specs.cluster in table.columns and specs.cluster not in (*columns, specs.options.id, time):
+        columns.append(str(specs.cluster))  # a subject without any follow-up still needs a cluster
     return PlannedVisits(
         markers, table, columns, subject[rows], t[rows], rows, is_measured[rows], trials, observed_table=table
     )

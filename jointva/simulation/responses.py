@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.definitions import PartDefinition
+from ..data.detection_limits import ABOVE, BELOW, SIDE_OF_OPTION, Limit, Readings, towards_detected, write_signs
 from ..data.source import OutcomeExpression
 from ..design.markers import MarkerSpec
 from ..errors import DataError, DataWarning, FormulaError, count_of, name_some, warn
@@ -39,39 +40,54 @@ def unused_name(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def _response_at_limit(response: OutcomeExpression, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the response at each row's detection limit, and 1 where it rises there or -1 where it falls."""
+def _response_at_limit(response: OutcomeExpression, limit: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the response at each row's limit on one side, and the side of that on which censored responses lie."""
     (column,) = response.columns
     at_limit = response.expression({column: limit})
-    just_above = response.expression({column: limit + 1e-6 * np.abs(limit) + 1e-100})
+    just_inside = response.expression({column: towards_detected(limit, side)})
     with np.errstate(invalid="ignore"):
-        return at_limit, np.sign(just_above - at_limit)
+        return at_limit, np.sign(just_inside - at_limit)
 
 
-def _invert_with_limit(equation: Equation, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def _invert_with_limits(equation: Equation, limits: Mapping[int, np.ndarray]) -> tuple[Readings, Readings | None]:
     """Returns the draws as they are reported, and the column that gives them, or None if that cannot be found.
 
-    A draw beyond the detection limit is reported at the limit.
+    ``limits`` has each row's limit by side. A draw beyond a limit is reported at the limit.
     """
-    at_limit, direction = _response_at_limit(equation.outcome, limit)
-    with np.errstate(invalid="ignore"):
-        is_censored = (equation.values - at_limit) * direction < 0
-    detected = equation._replace(values=np.where(is_censored, np.nan, equation.values))
+    n_rows = len(equation.values)
+    draws = Readings(equation.values.copy(), np.zeros(n_rows))
+    column = Readings(np.full(n_rows, np.nan), np.zeros(n_rows))
+    for side, limit in limits.items():
+        at_limit, direction = _response_at_limit(equation.outcome, limit, side)
+        with np.errstate(invalid="ignore"):
+            is_censored = (equation.values - at_limit) * direction < 0
+        draws.values[is_censored] = at_limit[is_censored]
+        draws.sides[is_censored] = direction[is_censored]
+        column.values[is_censored] = limit[is_censored]
+        column.sides[is_censored] = side
 
+    is_detected = column.sides == 0
+    detected = equation._replace(values=np.where(is_detected, equation.values, np.nan))
     solution = invert_where_possible(detected, equation.outcome.columns[0], {})
-    if solution is not None:
+    if solution is None:
+        return draws, None
+    for side, limit in limits.items():
         # 1 / y is negative only for a y below the limit. The table would pass that off as a large, censored draw.
-        solution = np.where(solution < limit, np.nan, solution)
-        solution = np.where(is_censored, limit, solution)
-    return np.where(is_censored, at_limit, equation.values), solution
+        solution = np.where((solution - limit) * side < 0, np.nan, solution)
+    column.values[is_detected] = solution[is_detected]
+    return draws, column
 
 
 def write_response(
-    marker: MarkerSpec, equation: Equation, limit: np.ndarray | None, settled: Frame, covariates: Collection[str]
+    marker: MarkerSpec,
+    equation: Equation,
+    limits: Mapping[int, np.ndarray],
+    settled: Frame,
+    covariates: Collection[str],
 ) -> tuple[Frame, DrawnResponse | None]:
     """Returns the table's new columns, and a description of the draws' own column if they need one.
 
-    ``limit`` is each row's detection limit. ``settled`` has those of the response's columns that a covariate or another
+    ``limits`` has each row's limit by side. ``settled`` has those of the response's columns that a covariate or another
     marker has filled, and ``covariates`` names the table's other columns.
     """
     response = equation.outcome
@@ -79,12 +95,17 @@ def write_response(
     if not unknown and response.expression.column is not None:
         return solve([equation], settled), None  # which refuses: two parts cannot both draw one column
 
-    draws = equation.values
+    def as_column(readings: Readings) -> np.ndarray:
+        return write_signs(readings) if marker.reader.options.has_written_limits else readings.values
+
+    no_sides = np.zeros(len(equation.values))
+    draws = Readings(equation.values, no_sides)
     solution = None
-    if limit is not None:
-        draws, solution = _invert_with_limit(equation, limit)
+    if limits:
+        draws, solution = _invert_with_limits(equation, limits)
     elif len(unknown) == 1:
-        solution = invert_where_possible(equation, unknown[0], settled)
+        inverse = invert_where_possible(equation, unknown[0], settled)
+        solution = None if inverse is None else Readings(inverse, no_sides)
 
     columns: Frame = {}
     if not unknown:
@@ -92,8 +113,8 @@ def write_response(
     elif solution is None:
         reason = f"{response.label} cannot be solved for {name_some(unknown)}, which the table therefore lacks"
     else:
-        columns[unknown[0]] = solution
-        n_unsolved = int(np.count_nonzero(~np.isnan(draws) & np.isnan(solution)))
+        columns[unknown[0]] = as_column(solution)
+        n_unsolved = int(np.count_nonzero(~np.isnan(draws.values) & np.isnan(solution.values)))
         if not n_unsolved:
             return columns, None
         reason = (
@@ -101,12 +122,14 @@ def write_response(
         )
 
     column = unused_name(response.label, {*settled, *covariates, *response.columns})
+    on_limits = " Its limits are then on that scale too." if limits else ""
     warn(
         f"In {marker.name!r}, {reason}. All the draws are in the column {column!r}, which .model() reads. In a model "
-        f"of your own, write the response as `{column}`, with the backticks; the original one would bias the fit.",
+        f"of your own, write the response as `{column}`, with the backticks; the original one would bias the fit."
+        f"{on_limits}",
         DataWarning,
     )
-    columns[column] = draws
+    columns[column] = as_column(draws)
     return columns, DrawnResponse(marker.reader.formula.response, response, column, tuple(unknown))
 
 
@@ -127,31 +150,36 @@ def _replace_left_side(text: str, response: str) -> str:
     return formula
 
 
-def _with_response(marker: PartDefinition, response: str, limit_column: str | None) -> PartDefinition:
-    """Returns the marker with another response and another detection limit."""
-    formula = marker_formula(_replace_left_side(marker.formula.text, response))
-    return replace(marker, formula=formula, options=replace(marker.options, detection_limit=limit_column))
+def _limits_of_draws(marker: PartDefinition, drawn: DrawnResponse, table: pd.DataFrame) -> dict[int, np.ndarray]:
+    """Returns, by side, each row's limit on the scale of the draws. A falling transformation swaps the sides."""
+    by_side: dict[int, np.ndarray] = {}
+    for option, limit in marker.options.limits.items():
+        if isinstance(limit, str):
+            at_rows = table[limit].to_numpy(dtype=float, na_value=np.nan)
+        else:
+            at_rows = np.full(len(table), limit)
+        at_limit, direction = _response_at_limit(drawn.outcome, at_rows, SIDE_OF_OPTION[option])
+        for side in (BELOW, ABOVE):
+            if (direction == side).any():
+                by_side[side] = np.where(direction == side, at_limit, by_side.get(side, np.nan))
+    return by_side
 
 
 def _marker_of_draws(marker: PartDefinition, drawn: DrawnResponse, table: pd.DataFrame) -> tuple[PartDefinition, Frame]:
-    """Returns the marker with the draws as its response, and any further columns that its detection limit needs."""
-    limit = marker.options.detection_limit
-    if limit is None:
-        return _with_response(marker, f"`{drawn.column}`", None), {}
-
-    if isinstance(limit, str):
-        limits = table[limit].to_numpy(dtype=float, na_value=np.nan)
+    """Returns the marker with the draws as its response, and any further columns that its limits need."""
+    formula = marker_formula(_replace_left_side(marker.formula.text, f"`{drawn.column}`"))
+    limits: dict[str, Limit | None] = dict.fromkeys(SIDE_OF_OPTION)
+    columns = {}
+    if marker.options.has_written_limits:  # the draws' column then has every limit written in it
+        limits["detection_limit"] = True
     else:
-        limits = np.full(len(table), limit)
-    at_limit, direction = _response_at_limit(drawn.outcome, limits)
-    limit_column = unused_name(f"limit of {drawn.column}", table.columns)
-    if not (direction < 0).any():
-        return _with_response(marker, f"`{drawn.column}`", limit_column), {limit_column: at_limit}
-
-    # A falling transformation censors the large draws. A detection limit is a lower one, so it goes on their negatives.
-    negated_column = unused_name(f"-{drawn.column}", table.columns)
-    columns = {negated_column: -table[drawn.column].to_numpy(), limit_column: -at_limit}
-    return _with_response(marker, f"I(-`{negated_column}`)", limit_column), columns
+        by_side = _limits_of_draws(marker, drawn, table)
+        for option, side in SIDE_OF_OPTION.items():
+            if side in by_side:
+                column = unused_name(f"{option} of {drawn.column}", table.columns)
+                limits[option] = column
+                columns[column] = by_side[side]
+    return replace(marker, formula=formula, options=replace(marker.options, **limits)), columns
 
 
 def _refuse_incomplete_columns(name: str, marker: PartDefinition, drawn: DrawnResponse) -> None:

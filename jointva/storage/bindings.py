@@ -94,7 +94,7 @@ BINDINGS = {
     "fit": Binding(SavedFit),
     "estimates": Binding(FittedModel, not_stored=("problem", "checked_data", "saved_fingerprint")),
     "fingerprint": Binding(Fingerprint),
-    "layout": Binding(ParameterLayout),
+    "layout": Binding(ParameterLayout, not_stored=("marker_spellings",)),
     # The code counts levels of refinement, whose meaning may be retuned. A file holds what they amount to.
     "maximum": Binding(Maximum, {"time_node_factor": Attribute("time_level", node_factor_of, level_with_at_least)}),
     "quadrature": Binding(

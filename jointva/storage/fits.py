@@ -17,7 +17,7 @@ from ..errors import DataError, DataWarning, FormulaError, JointVAError, warn
 from ..estimation.problem import FitProblem
 from ..files import as_path
 from ..fitted.model import FittedModel
-from ..parameters.layout import lay_out_parameters
+from ..parameters.layout import ParameterLayout, lay_out_parameters
 from ..parameters.user_values import constraints_for_fixed
 from ..version import __version__
 from .archive import read_arrays, read_document, write_archive
@@ -96,12 +96,13 @@ def _read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
     return document, arrays
 
 
-def _check_sizes(fit: FittedModel) -> None:
-    """Guards against a file whose records are sound one by one but do not fit together."""
+def _checked_layout(fit: FittedModel) -> ParameterLayout:
+    """The saved layout, with what follows from the model. Refuses records that are sound but do not fit together."""
     expected = lay_out_parameters(fit.design_info)
     has_expected_layout = fit.layout.sizes == expected.sizes and fit.layout.keys == expected.keys
     if not has_expected_layout or fit.maximum.theta.shape != (len(expected),):
         raise ValueError("its estimates do not belong to its model")
+    return replace(fit.layout, marker_spellings=expected.marker_spellings)
 
 
 def _with_subjects(fit: FittedModel, data: SavedData) -> FittedModel:
@@ -120,6 +121,5 @@ def load_fit(path: str | os.PathLike[str], functions: Mapping[str, Callable[...,
     with _reporting_damage(path):
         saved = Decoder(document["records"], arrays, lookup)(document["root"])
         lookup.require_all()
-        _check_sizes(saved.estimates)
-        fit = replace(saved.estimates, saved_fingerprint=saved.fingerprint)
+        fit = replace(saved.estimates, layout=_checked_layout(saved.estimates), saved_fingerprint=saved.fingerprint)
         return fit if saved.data is None else _with_subjects(fit, saved.data)

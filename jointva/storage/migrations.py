@@ -94,8 +94,16 @@ def _to_version_3(document: Document, arrays: list[np.ndarray]) -> None:
         association["kind"] = _ASSOCIATIONS_BEFORE_3[association.pop("order")]
 
 
+def _to_version_4(document: Document, arrays: list[np.ndarray]) -> None:
+    """Version 3 had neither ``upper_limit=`` nor the term cluster()."""
+    for options in _fields_of(document, "marker_options"):
+        options["upper_limit"] = None
+    for formula in _fields_of(document, "event_formula"):
+        formula["cluster"] = None
+
+
 # Entry k changes a document and its arrays, in place, from format version k + 1 to the next.
-MIGRATIONS: list[Callable[[Document, list[np.ndarray]], None]] = [_to_version_2, _to_version_3]
+MIGRATIONS: list[Callable[[Document, list[np.ndarray]], None]] = [_to_version_2, _to_version_3, _to_version_4]
 
 
 def format_version() -> int:

@@ -218,8 +218,9 @@ _READING = {
     },
     "marker_options": {
         "family": "as in Marker",
-        "detection_limit": "likewise",
-        "link": "likewise; null for the family's default",
+        "detection_limit": "likewise: a number, a column's name, true or null",
+        "upper_limit": "likewise",
+        "link": "as in Marker; null for the family's default",
     },
     "event_options": {
         "recurrent": "as in Event",
@@ -286,6 +287,7 @@ _FORMULAS = {
         "offsets": "their arguments",
         "associations": "the terms with one",
         "group": "the name after the bar of a frailty, or null",
+        "cluster": "the column in cluster(), or null",
     },
     "syntax": {
         "kind": "name, number, text, call, keyword, binary, unary, group, list, index or attribute",

@@ -44,8 +44,7 @@ def _columns_read(readers: Readers) -> set[str]:
         columns.update(marker.covariates.columns)
         for response in marker.responses:
             columns.update(response.columns)
-        if isinstance(marker.options.detection_limit, str):
-            columns.add(marker.options.detection_limit)
+        columns.update(marker.options.limit_columns)
     for event in readers.events:
         columns.update(event.covariates.columns)
         for outcome in (event.start, event.stop, event.status):
@@ -53,20 +52,24 @@ def _columns_read(readers: Readers) -> set[str]:
                 columns.update(outcome.columns)
         if event.options.previous is not None:
             columns.add(event.options.previous)
+        if event.formula.cluster is not None:
+            columns.add(event.formula.cluster)
     return columns
 
 
 def _plain_column(table: Table, name: str) -> np.ndarray | Labels:
-    """A column in a form that needs no pandas type, and from which the same values are read again."""
-    values = table[name]
+    """A column in a form that needs no pandas type, and from which the same values are read again.
+
+    Of dates it keeps only which are missing, as no more of them is read.
+    """
+    values = table.frame([name], table.all_rows)[name]
     dtype = table.series(name).dtype
     if isinstance(values, Labels):
         return Labels(values.codes, values.levels, values.declared or isinstance(dtype, pd.CategoricalDtype))
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return table.series(name).to_numpy()
-    is_boolean = table.frame([name], np.arange(0))[name].dtype == bool
-    if is_boolean:  # with missing values, which no array of booleans can hold
-        return Labels(np.nan_to_num(values, nan=-1).astype(np.intp), (False, True), declared=False)
+    if table.is_logical(name):  # with missing values, which no array of booleans can hold
+        return Labels(np.nan_to_num(table[name], nan=-1).astype(np.intp), (False, True), declared=False)
     return values
 
 

@@ -1,12 +1,19 @@
 """Checks a marker's response. A ``label`` is the response as the user wrote it."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from ... import limits
 from ...errors import DataError, DataWarning, count_of, name_some, warn
 from ...formula.labels import Labels, as_labels
+from ...formula.spelling import quoted
 from .context import RowLabels
+
+_BEYOND_LIMIT = {"detection_limit": "at or below the detection limit", "upper_limit": "at or above the upper limit"}
+_MAX_FLAG_LEVELS = 3  # below, within and above the limits
 
 
 def response_in_range(
@@ -47,20 +54,100 @@ def categories_are_ordered(label: str, values: np.ndarray | Labels, inner_column
 
 
 def response_is_monotone(label: str, rows: RowLabels) -> None:
-    """Refuses the censored rows, if there are any, at whose detection limit the response neither rises nor falls."""
+    """Refuses the censored rows, if there are any, at whose limit the response neither rises nor falls."""
     if len(rows.subject):
         raise DataError(
-            f"{label} neither rises nor falls at the detection limit in {rows}, so it hides what is censored."
+            f"{label} neither rises nor falls at the limit in {rows}, so it hides what is censored. Write the response "
+            "without rounding or clipping it."
         )
 
 
-def some_values_are_detected(part: str, n_values: int, n_censored: int) -> None:
-    """Refuses a detection limit that censors every value, and warns of one that censors none."""
+def some_values_are_detected(part: str, marker_limits: Mapping[str, object], n_values: int, n_censored: int) -> None:
+    """Refuses limits that censor every value, and warns of ones that censor none. They are given by option."""
+    ways = []
+    for option, limit in marker_limits.items():
+        ways.append("written with a sign, as in '<0.5'" if limit is True else _BEYOND_LIMIT[option])
+    censored = " or ".join(dict.fromkeys(ways))
+    has_units = any(limit is not True for limit in marker_limits.values())
+    units = " A limit is in the units of the table's column, before any transformation." if has_units else ""
     if n_censored == n_values:
-        raise DataError("every value is at or below the detection limit, which is in the units of the table's column.")
+        raise DataError(f"every value is {censored}, so none is left to fit.{units}")
     if n_censored == 0:
-        warn(
-            f"In {part!r}, no value is at or below the detection limit. It is in the units of the table's column, "
-            "before any transformation.",
-            DataWarning,
+        warn(f"In {part!r}, no value is {censored}, so none is censored.{units}", DataWarning)
+
+
+def limits_are_in_order(rows: RowLabels) -> None:
+    """Refuses the rows, if there are any, whose lower limit is not below their upper one."""
+    if len(rows.subject):
+        raise DataError(f"detection_limit= must be below upper_limit=, but is not in {rows}.")
+
+
+def limits_are_expected(column: str, written: Sequence[Any], rows: RowLabels, family: str, is_fitted: bool) -> None:
+    """Refuses the values ``written`` with a sign, if there are any, in a marker that does not read them."""
+    if not written:
+        return
+    if family != "gaussian":
+        advice = (
+            f"Only a Gaussian marker can have limits, so model it as one, as in Marker('log({quoted(column)}) ~ ...', "
+            "detection_limit=True)."
         )
+    elif is_fitted:
+        advice = "The fitted model has no limits. To use them, fit it with Marker(..., detection_limit=True)."
+    else:
+        advice = "Read them as censored, with Marker(..., detection_limit=True)."
+    raise DataError(
+        f"{column!r} has limits written in its values in {rows}: {name_some(written)}. {advice} To drop these values, "
+        "or to take them for exact, would bias the fit."
+    )
+
+
+def values_are_readable(column: str, labels: Labels, is_readable: np.ndarray, rows: RowLabels) -> None:
+    """Refuses text that is neither a number nor a number after a sign, in a marker that has limits."""
+    if not is_readable.all():
+        raise DataError(
+            f"{column!r} has text that is neither a number nor a limit in {rows[~is_readable]}: "
+            f"{name_some(labels[~is_readable].present(), 8)}. Write a value beyond a limit with that limit, as in "
+            "'<0.5' or '>100', and a number with a decimal point and no unit. Make a value missing only if it was not "
+            "measured."
+        )
+
+
+def mark_of_flag(limit: np.ndarray | Labels, is_logical: bool, values: np.ndarray) -> Any:
+    """Returns the value that marks a censored row, if a column of limits looks like a flag, and otherwise None.
+
+    A flag holds true and false, a few words or signs, or 0 and 1 or -1. One with just 1 and missing values could be
+    a limit of 1, unless the marker's ``values`` in those rows are all on one side of that.
+    """
+    if is_logical:
+        return True
+    if isinstance(limit, Labels):
+        present = limit.present()
+        are_words = not any(character.isdigit() for level in present for character in str(level))
+        return limit.levels[_rarest(limit)] if are_words and 0 < len(present) <= _MAX_FLAG_LEVELS else None
+
+    is_marked = np.abs(limit) == 1
+    is_unmarked = (limit == 0) | np.isnan(limit)
+    if not (is_marked.any() and is_unmarked.any() and (is_marked | is_unmarked).all()):
+        return None
+    are_on_one_side = (values[is_marked] < 1).all() or (values[is_marked] > 1).all()
+    return int(limit[is_marked].max()) if (limit == 0).any() or are_on_one_side else None
+
+
+def _rarest(labels: Labels) -> int:
+    """Returns the position of the rarest level that occurs."""
+    counts = labels.counts()
+    return int(np.argmin(np.where(counts > 0, counts, np.inf)))
+
+
+def report_flag_as_limit(part: str, option: str, flag: str, mark: Any, column: str, is_certain: bool) -> None:
+    """Refuses a flag that was given as the limits of ``column``, or warns of a column that may be one."""
+    advice = (
+        f"{option}= takes the limit itself: a number, or a column of numbers. If {mark!r} marks the rows beyond that "
+        f"limit, and their {column!r} holds the limit, set df['limit'] = df[{column!r}].where(df[{flag!r}] == "
+        f"{mark!r}) and pass {option}='limit'. A flagged row whose value is missing needs the limit filled in first."
+    )
+    if is_certain:
+        raise DataError(f"{flag!r} is a flag, which says that a value is censored but not where. {advice}")
+    warn(
+        f"In {part!r}, {flag!r} looks like a flag, but its {mark} is taken for a limit of {mark}. {advice}", DataWarning
+    )

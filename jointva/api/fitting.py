@@ -167,7 +167,9 @@ def _spread_over_workers(problem: FitProblem, prepared: PreparedModel, client: D
     """
     local_data = prepared.checked_data  # None for Dask DataFrames, which are on the workers already
     if problem.settings.solver == "psqn" and (client is not None or local_data is None):
-        raise FormulaError("solver='psqn' keeps a matrix for each subject here, so it cannot use a cluster.")
+        raise FormulaError(
+            "solver='psqn' keeps a matrix for each subject here, so it cannot use a cluster. Leave out solver=."
+        )
     if client is None or local_data is None:
         return problem
 

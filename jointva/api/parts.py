@@ -158,7 +158,10 @@ class Event:
         require_choice("baseline", baseline, BASELINES)
         require_choice("timescale", timescale, get_args(Timescale))
         if timescale == "gap" and not recurrent:
-            raise FormulaError("timescale='gap' is supported for recurrent events only.")
+            raise FormulaError(
+                "timescale='gap' is supported for recurrent events only. If a subject can have this event again, add "
+                "recurrent=True. Otherwise leave timescale= out; the clock of a transition cannot restart."
+            )
 
         self.formula = formula
         self.data = data
@@ -209,8 +212,8 @@ def _checked_limit(option: str, limit: Number | str | bool | None, family: Famil
         return None
     if family != "gaussian":
         raise FormulaError(
-            f"{option}= is supported for Gaussian markers, not for family={family!r}. Model the response as Gaussian, "
-            "on a scale such as its log."
+            f"{option}= is supported for Gaussian markers, not for family={family!r}. Model a measured amount as "
+            "Gaussian, on a scale such as its log. Categories need no limit, as the outer ones are open-ended."
         )
     if isinstance(limit, bool | np.bool_):
         return True
@@ -260,7 +263,10 @@ def _checked_transition(states: Transition | None, recurrent: bool) -> tuple[str
     if not is_pair_of_names or states[0] == states[1]:
         raise FormulaError(f"transition= takes the names of two states, such as ('ill', 'dead'); not {states!r}.")
     if recurrent:
-        raise FormulaError("A transition cannot be recurrent.")
+        raise FormulaError(
+            "A transition cannot be recurrent. Leave out transition= for an event that repeats without changing the "
+            "subject's state, and recurrent= for one that does change it."
+        )
     return states[0], states[1]
 
 

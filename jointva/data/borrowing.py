@@ -148,12 +148,19 @@ def refuse_bare_markers(definitions: Sequence[PartDefinition], sources: Sequence
                     lenders = [other for other in sources if name in other.table.columns]
                     is_marker_name = not is_variable and (not lenders or _varies(name, lenders))
                 if is_marker_name:
-                    marker = quoted(markers[name].name)
-                    raise DataError(
-                        f"Event {source.name!r}: {name!r} is a marker, and not a covariate with one value for each "
-                        f"subject. For its current value, write value({marker}) in place of {factor}; that is on the "
-                        "scale of the marker's formula. For its value at baseline, put that in a column of its own."
-                    )
+                    raise _bare_marker_error(source.name, factor, name, markers[name].name)
+
+
+def _bare_marker_error(event: str, factor: Node, name: str, marker: str) -> DataError:
+    """Returns the error for a hazard's factor in which ``name`` stands for a marker."""
+    scale = "That is on the scale of the marker's response"
+    if factor.kind != "name":
+        scale += ", so any transformation belongs left of the ~ in the marker's formula"
+    return DataError(
+        f"Event {event!r}: {name!r} is a marker, and not a covariate with one value for each subject. For its current "
+        f"value, write value({quoted(marker)}) in place of {factor}. {scale}. For its value at baseline, put that in a "
+        "column of its own."
+    )
 
 
 def _varies(column: str, sources: Sequence[PartTable]) -> bool:

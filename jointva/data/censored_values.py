@@ -9,7 +9,7 @@ from ..formula.names import is_builtin
 from ..formula.syntax import Node
 from . import checks
 from .checks import responses
-from .detection_limits import SIDE_OF_OPTION, Limit, Readings, censor, read_signs
+from .detection_limits import SIDE_OF_OPTION, Limit, Readings, censor, mark_of_flag, means_beyond_a_limit, read_signs
 from .source import PartTable
 
 
@@ -21,7 +21,7 @@ def _takes_numbers(response: Node) -> bool:
 
 
 def refuse_written_limits(response: Node, family: str, source: PartTable, is_fitted: bool = False) -> None:
-    """Refuses values such as "<0.5" in the response of a marker that was not told to read them.
+    """Refuses values such as "<0.5" and "BLQ" in the response of a marker that was not told to read them.
 
     ``is_fitted`` says that the model has been made, so that these are new data.
     """
@@ -37,6 +37,29 @@ def refuse_written_limits(response: Node, family: str, source: PartTable, is_fit
             rows = source.row_labels(has_sign & (source.subject >= 0))
             responses.limits_are_expected(node.label, column[has_sign].present(), rows, family, is_fitted)
 
+            words = [level for level in column.present() if means_beyond_a_limit(level)]
+            has_word = column.positions(words) >= 0
+            responses.limits_are_known(node.label, words, source.row_labels(has_word & (source.subject >= 0)))
+
+
+def _check_limit_columns(column: str, limits: Mapping[str, Limit], source: PartTable) -> None:
+    """Refuses, or warns of, a column of limits that holds something else: a flag, or the results as text.
+
+    It looks at every row, since a flagged one often has no value in the marker's ``column``.
+    """
+    table = source.table
+    for option, limit in limits.items():
+        if not isinstance(limit, str):
+            continue
+        given = table[limit]
+        is_logical = table.is_logical(limit)
+        mark = mark_of_flag(given, is_logical, read_signs(table[column]).values, SIDE_OF_OPTION[option])
+        if mark is not None:
+            is_certain = is_logical or isinstance(given, Labels)
+            responses.report_flag_as_limit(source.name, option, limit, mark, column, is_certain)
+        if isinstance(given, Labels):
+            responses.limits_are_not_results(option, limit, given[read_signs(given).sides != 0].present())
+
 
 def read_censored_values(
     column: str, limits: Mapping[str, Limit], source: PartTable, table_rows: np.ndarray
@@ -45,6 +68,7 @@ def read_censored_values(
 
     ``limits`` are the marker's, by option. A value that is written with a sign keeps the limit written there.
     """
+    _check_limit_columns(column, limits, source)
     table = source.table
     rows = source.row_labels(table_rows)
     as_given = table[column][table_rows]
@@ -56,13 +80,8 @@ def read_censored_values(
     by_option = {}
     for option, limit in limits.items():
         if isinstance(limit, str):
-            in_column = table[limit][table_rows]
-            flag = responses.mark_of_flag(in_column, table.is_logical(limit), readings.values)
-            if flag is not None:
-                is_certain = table.is_logical(limit) or isinstance(in_column, Labels)
-                responses.report_flag_as_limit(source.name, option, limit, flag, column, is_certain)
-            checks.column_is_numeric(limit, in_column, rows)
-            by_option[option] = in_column
+            by_option[option] = table[limit][table_rows]
+            checks.column_is_numeric(limit, by_option[option], rows)
         elif limit is not True:
             by_option[option] = np.full(len(table_rows), limit)
 

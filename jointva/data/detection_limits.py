@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..formula.labels import Labels
+from ..formula.labels import Labels, as_labels
 
 Limit: TypeAlias = float | str | bool  # a number, a column's name, or True for limits that are written in the values
 
@@ -24,6 +24,9 @@ _SIGN_FORMS = str.maketrans(
 )
 _WRITTEN_VALUE = re.compile(r"\s*=?([<>]?)\s*=?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
 _SIDE_OF_SIGN = {"<": BELOW, ">": ABOVE, "": 0}
+# What laboratories write for a value beyond a limit, without the limit: <LOD, BLQ, ULOQ, ND, not detected and so on.
+_BEYOND_A_LIMIT = re.compile(r"[<>]|\b([abul]?l?lo[dq]|[ab]lq|bql|bdl|n\.?d|(un|non-?|not )detect\w*|below|above)\b")
+_MAX_FLAG_LEVELS = 3  # below, within and above the limits
 
 
 class Readings(NamedTuple):
@@ -50,6 +53,49 @@ def read_signs(column: np.ndarray | Labels) -> Readings:
         return Readings(np.asarray(column, dtype=float), np.zeros(len(column)))
     by_level = np.array([*map(_read_level, column.levels), (np.nan, 0)], dtype=float)  # the code -1 picks the last
     return Readings(by_level[column.codes, 0], by_level[column.codes, 1])
+
+
+def means_beyond_a_limit(level: Any) -> bool:
+    """Returns whether a value is text such as "BLQ" or "<LOD"."""
+    return isinstance(level, str) and _BEYOND_A_LIMIT.search(level.translate(_SIGN_FORMS).lower()) is not None
+
+
+def _is_flag_in_numbers(column: np.ndarray, values: np.ndarray) -> bool:
+    """Returns whether a column of numbers looks like a flag for the marker's ``values``, and not like their limits."""
+    is_one = np.abs(column) == 1
+    if not is_one.any() or is_one.all():
+        return False
+    others = column[~is_one]
+    is_measured = ~np.isnan(values)
+    at_one = values[is_one & is_measured]
+    at_others = values[~is_one & is_measured]
+    if ((others == 0) | np.isnan(others)).all():
+        # With just 1 and missing values it could be a limit of 1, unless those rows' values are all on one side of it.
+        return bool((others == 0).any() or (at_one < 1).all() or (at_one > 1).all())
+    # Limits of 1 and 2 would not sort the rows into the low values and the high ones, as the codes 1 and 2 do.
+    are_lower = at_one.max(initial=-np.inf) <= at_others.min(initial=np.inf)
+    are_higher = at_one.min(initial=np.inf) >= at_others.max(initial=-np.inf)
+    return bool((others == 2).all() and (are_lower or are_higher))
+
+
+def mark_of_flag(column: np.ndarray | Labels, is_logical: bool, values: np.ndarray, side: int) -> Any:
+    """Returns the value that marks a censored row, if a column of limits looks like a flag, and otherwise None.
+
+    A flag holds true and false, a few words or signs, or codes such as 0 and 1. It may as well mark the detected rows.
+    So the mark is taken to be that of the rows whose ``values`` lie furthest to this side, or are missing.
+    """
+    if isinstance(column, Labels):
+        levels = column.present()
+        has_digits = any(character.isdigit() for level in levels for character in str(level))
+        if has_digits or len(levels) > _MAX_FLAG_LEVELS:
+            return None
+    elif not is_logical and not _is_flag_in_numbers(column, values):
+        return None
+
+    labels = as_labels(column)
+    heights = np.where(np.isnan(values), -np.inf, side * values)
+    mark = min(labels.present(), key=lambda level: np.median(heights[labels.positions([level]) == 0]), default=None)
+    return bool(mark) if is_logical and mark is not None else mark
 
 
 def write_signs(readings: Readings) -> np.ndarray:

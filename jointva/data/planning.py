@@ -62,7 +62,10 @@ def response_nodes(formula: MarkerFormula, options: MarkerOptions) -> tuple[Node
     if formula.response.function != "cbind":
         return (formula.response,)
     if options.family != "binomial" or len(formula.response.arguments) != 2:
-        raise FormulaError("cbind(successes, failures) is the response of a Marker with family='binomial'.")
+        raise FormulaError(
+            "cbind(successes, failures) is the response of a Marker with family='binomial'. If the columns are "
+            "different markers, give each a formula of its own in markers=."
+        )
     return formula.response.arguments
 
 

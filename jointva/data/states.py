@@ -24,7 +24,9 @@ def _in_order_of_passage(transitions: list[tuple[str, str]]) -> list[str]:
         return list(sorter.static_order())
     except CycleError as error:
         raise FormulaError(
-            f"The transitions return to an earlier state ({' to '.join(error.args[1])}), which is not supported."
+            f"The transitions return to an earlier state ({' to '.join(error.args[1])}), which is not supported. "
+            "Give the return a state of its own, such as 'recovered', or model an event that repeats with "
+            "recurrent=True."
         ) from None
 
 
@@ -127,7 +129,7 @@ def resolve_event_options(events: Mapping[str, tuple[EventFormula, EventOptions]
     if without_transition:
         raise FormulaError(
             f"In a multi-state model every terminal event needs transition=, but {name_some(without_transition)} has "
-            "none."
+            "none. Give it one; if it can happen from several states, write an event for each of them."
         )
 
     graph = StateGraph.of_options(options_by_name)

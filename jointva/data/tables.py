@@ -173,8 +173,9 @@ def _dates_error(label: str) -> DataError:
     """Returns the error for a column of dates or durations whose values are asked for."""
     return DataError(
         f"the column {label!r} holds dates or durations. Turn it into a number first, as in "
-        f"(df[{label!r}] - df['start_date']).dt.days / 365.25, or df[{label!r}].dt.days for a duration. A formula can "
-        f"only ask whether there is a date, as in the status !is.na({quoted(label)})."
+        f"(df[{label!r}] - df['start_date']).dt.days / 365.25, or df[{label!r}].dt.days / 365.25 for a duration. "
+        "Give all the times of visits and events the same unit and the same start. A formula can only ask whether "
+        f"there is a date, as in the status !is.na({quoted(label)})."
     )
 
 

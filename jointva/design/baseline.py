@@ -110,7 +110,11 @@ def _bind_formula(
     fixed = bind_columns(formula.terms, binder, time)
     in_time = _products_in_time_alone(fixed)
     if in_time and kind is not None:
-        raise FormulaError(f"baseline={kind!r} contradicts the formula's own terms in {time!r}.")
+        raise FormulaError(
+            f"baseline={kind!r} contradicts the formula's own terms in {time!r}, which make a baseline too. Leave out "
+            f"either baseline= or the terms in {time} alone. For an effect that changes with time, keep the product: "
+            f"x + x:{time} in place of x * {time}."
+        )
 
     # An automatic or stratified baseline includes the level of the hazard, whatever the formula says.
     if (not in_time or formula.strata) and _INTERCEPT not in formula.terms:
@@ -130,7 +134,10 @@ def _bind_strata(node: Node | None, binder: Binder, time: str) -> tuple[Factor |
         return None, []
     expression = binder(node)
     if time in expression.variables:
-        raise FormulaError(f"{node} cannot depend on {time!r}. For a baseline in steps, write cut({time}, ...).")
+        raise FormulaError(
+            f"{node} cannot depend on {time!r}. For a baseline in steps, write a term such as "
+            f"cut({time}, c(-Inf, 2, 5, Inf)) in its place."
+        )
     levels = tuple(binder.rows.labels(expression, MAX_COLUMNS + 1).present())
     checks.within_limit("strata", len(levels), MAX_COLUMNS)
 

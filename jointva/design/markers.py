@@ -75,7 +75,10 @@ def bind_marker(reader: MarkerReader, rows: Sample, scope: Mapping[str, Any], ti
     random_block = np.repeat(np.arange(len(bar_terms)), [len(columns.names) for columns in bar_terms])
     repeated = {name for name in random.names if random.names.count(name) > 1}
     if repeated:
-        raise FormulaError(f"{min(repeated)} is a random effect twice. Write further bar terms as (0 + x | id).")
+        raise FormulaError(
+            f"{min(repeated)} is a random effect twice, and a bar term has an intercept unless it starts with 0. Write "
+            "(x | id) alone for a correlated intercept and slope, or (1 | id) + (0 + x | id) for independent ones."
+        )
 
     if reader.options.family == "ordinal":
         # The thresholds stand for the intercept, which is the term without factors. So the columns are coded as if

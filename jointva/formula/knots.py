@@ -51,8 +51,8 @@ def _between_ends(x: SampleValues, lower: float, upper: float) -> SampleValues:
 def knots_at_quantiles(x: SampleValues, n_knots: int, boundary: np.ndarray) -> np.ndarray:
     """Returns interior knots at evenly spaced quantiles of the values between the boundary knots.
 
-    Where many values lie on a boundary, so may a quantile. As in R, that knot then moves an eighth of the way to the
-    next. If all the knots lie on one boundary R has no answer, and they go to quantiles of the values off it.
+    Where many values lie on a boundary, so may a quantile. As in R 4.3, that knot then moves an eighth of the way to
+    the next. If all the knots lie on one boundary R has no answer, and they go to quantiles of the values off it.
     """
     if not n_knots:
         return np.empty(0)
@@ -68,31 +68,25 @@ def knots_at_quantiles(x: SampleValues, n_knots: int, boundary: np.ndarray) -> n
     if not at_lower.any() and not at_upper.any():
         return knots
 
-    ends = " and ".join(f"{end:g}" for end in boundary if end in knots)
-    off_boundary = _between_ends(x, lower, upper)
-    if not off_boundary.n:
+    n_distinct = len(inside.distinct(n_knots + 2))
+    if n_distinct < n_knots + 2:
         raise FormulaError(
-            f"no value lies strictly between {lower:g} and {upper:g}, so there is no curve to fit. Write the variable "
-            "without a spline."
+            f"there are only {n_distinct} distinct values, which are too few for this spline. Lower df, or write the "
+            "variable without a spline: as it is, or in factor()."
         )
     if at_lower.all() or at_upper.all():
-        knots = off_boundary.quantiles(probabilities)
-        remedy = "The knots are put at quantiles of the other values instead"
-    else:
+        return _between_ends(x, lower, upper).quantiles(probabilities)
+    if at_lower.any():
         knots[at_lower] += (knots[~at_lower].min() - lower) / 8
+    if at_upper.any():
         knots[at_upper] -= (upper - knots[~at_upper].max()) / 8
-        remedy = "As in R, it is moved an eighth of the way to the next knot"
-    warn(
-        f"so many values are {ends} that a knot would lie on the boundary. {remedy}, which gives "
-        f"knots={_listed(knots)}. To keep these or choose others, write knots= in place of the degrees of freedom.",
-        DataWarning,
-    )
     return knots
 
 
 def _heaps(x: SampleValues) -> np.ndarray:
-    """Returns the values that many rows share. Each of them spans one of some closely spaced quantiles."""
-    candidates = np.unique(x.quantiles(np.linspace(0, 1, 1 + round(4 / _MANY_TIES))))
+    """Returns the values that many rows share. Each of them spans one of some closely spaced ranks."""
+    ranks = np.unique(np.linspace(0, x.n - 1, 1 + round(4 / _MANY_TIES)).astype(np.int64))
+    candidates = np.unique(x.order_statistics(ranks))
 
     def count_each(values: np.ndarray) -> np.ndarray:
         ordered = np.sort(values)

@@ -18,6 +18,14 @@ _NOT_SUPPORTED = {
 _FRAILTIES = ("frailty", "frailty.gaussian", "frailty.gamma", "frailty.t")
 _SURV_PARAMETERS = ("time", "time2", "event")
 _SURV_USAGE = "Surv(stop, event) or Surv(entry, stop, event)"
+_KNOWN_TYPES = "The types are 'right', 'counting', 'left' and 'interval2'."
+_ADVICE_BY_TYPE = {
+    "interval": (
+        "Write Surv(left, right, type='interval2'), without the status. Make right missing where the status is 0, and "
+        "equal to left where it is 1. Where it is 2, right is the time and left is missing."
+    ),
+    "mstate": "Give each cause a formula of its own, as in Surv(stop, status == 'dead') ~ x, and pass all in events=.",
+}
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,10 @@ def event_formula(text: str) -> EventFormula:
     for bar in side.bars:
         is_frailty = _random_blocks(bar, text) == [(INTERCEPT,)]
         if not is_frailty or len(side.bars) > 1:
-            raise FormulaError(f"In {text!r}: an event's only random effect is one frailty, (1 | id).")
+            raise FormulaError(
+                f"In {text!r}: an event's only random effect is one frailty for each subject, (1 | id). "
+                f"{_advice_for_groups('centre')}"
+            )
 
     factors = {factor for term in side.terms for factor in term}
     association_factors = {factor for factor in factors if _contains_association(factor)}
@@ -96,7 +107,10 @@ def event_formula(text: str) -> EventFormula:
     for term in associations:
         _check_association(term, text)
     if any(_contains_association(offset) for offset in side.offsets):
-        raise FormulaError(f"In {text!r}: an association cannot be an offset.")
+        raise FormulaError(
+            f"In {text!r}: an association cannot be an offset. Write it as a term, and hold its coefficient with "
+            "fit(fixed={'value(m)': 1})."
+        )
 
     strata_terms = [term for term in side.terms if len(term) == 1 and term[0].function == "strata"]
     strata_arguments = [argument for term in strata_terms for argument in term[0].children[1:]]
@@ -239,8 +253,8 @@ def _read_surv(surv: Node, text: str) -> _Outcome:
     censoring = "right" if surv_type is None or surv_type.label == "counting" else surv_type.label
     if censoring not in ("right", "left", "interval2"):
         raise FormulaError(
-            f"In {text!r}: censoring of type {surv_type} is not supported. Use {_SURV_USAGE}, or "
-            "Surv(left, right, type='interval2')."
+            f"In {text!r}: censoring of type {surv_type} is not supported. "
+            f"{_ADVICE_BY_TYPE.get(censoring, _KNOWN_TYPES)}"
         )
 
     # As in R, the positional arguments fill the parameters that no keyword has taken.
@@ -257,7 +271,9 @@ def _read_surv(surv: Node, text: str) -> _Outcome:
     start = arguments.pop(0) if len(arguments) == 3 else None
     if censoring != "right" and start is not None:
         raise FormulaError(
-            f"In {text!r}: type={surv_type} takes two arguments. It cannot have an entry or start-stop rows."
+            f"In {text!r}: type={surv_type} takes two arguments. Left and interval censoring are not supported "
+            "together with delayed entry or start-stop rows. If type= was meant for left truncation, leave it out: "
+            "Surv(entry, stop, event) allows for that."
         )
     stop, status = arguments
     return _Outcome(start, stop, status, censoring)

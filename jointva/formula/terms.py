@@ -176,7 +176,10 @@ class _TermReader:
     def _read_factor(self, node: Node) -> int:
         """Returns a factor's number, which is the same wherever the factor is written."""
         if node.is_operator("|", "||"):
-            raise FormulaError(f"Put the random-effect term in its own parentheses and add it: ... + ({node}).")
+            raise FormulaError(
+                "Put the random-effect term in its own parentheses and add it, as in y ~ x + t + (t | id). Only the "
+                "terms that vary between subjects go before the bar, and the fixed effects stay outside."
+            )
         if node.function == "offset":
             raise FormulaError(f"{node} can only be added to the other terms.")
         if node.kind not in ("name", "call", "index", "attribute", "binary"):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -13,11 +12,9 @@ from scipy import special
 from ..aliases import Hypothesis, Numbers, ParameterKey, ParameterValues
 from ..errors import FormulaError
 from ..parameters.layout import ParameterLayout
-from ..parameters.user_values import find_key, keys_as_typed
+from ..parameters.typed_keys import keys_meant
+from ..parameters.user_values import find_key
 
-# Matches a column's number or level, such as [2] or [T.male], if there is one. A level may itself hold brackets, so
-# the match stops only at the "]:" that comes before the next factor of a product.
-_COLUMN_SUFFIX = r"(?:\[(?:(?!\]:).)*\])?"
 # Restrictions count as linearly independent if every eigenvalue of their correlation matrix is above this.
 _MIN_EIGENVALUE = 1e-13
 
@@ -104,20 +101,14 @@ def _weighted_contrast(layout: ParameterLayout, weights: ParameterValues) -> np.
     return contrast
 
 
-def _is_column_of(term: str, column: str) -> bool:
-    """Tells whether a column's name is a term's, with or without the level or the number of each factor."""
-    pattern = ":".join(re.escape(factor) + _COLUMN_SUFFIX for factor in term.split(":"))
-    return re.fullmatch(pattern, column, re.DOTALL) is not None
-
-
 def _positions_of_term(layout: ParameterLayout, label: ParameterKey) -> list[int]:
     """Finds the coefficients that a label names. A term without its levels or column numbers means all its columns."""
-    named = set(keys_as_typed(layout, label, _is_column_of))
+    named = keys_meant(label, layout.keys, layout.marker_spellings, whole_terms=True)
     positions = [position for position, key in enumerate(layout.keys) if key in named]
     if not positions:
         return [_position_of_coefficient(layout, label)]
 
-    submodels = list(dict.fromkeys(layout.keys[position][0] for position in positions))
+    submodels = list(dict.fromkeys(submodel for submodel, _ in named))
     if len(submodels) > 1:
         choices = " or ".join(repr((submodel, label)) for submodel in submodels[:4])
         raise FormulaError(f"{label!r} is in several submodels. Write it as {choices}.")

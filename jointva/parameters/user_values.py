@@ -1,7 +1,6 @@
 """Parameter values in the user's units, from ``start=`` and ``fixed=``, checked and put into theta."""
 
-import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,49 +8,22 @@ import pandas as pd
 from ..errors import FormulaError, did_you_mean
 from .constraints import Constraints
 from .layout import ParameterLayout, VarianceComponent
-from .names import Key, plain_key
+from .names import Key
+from .typed_keys import keys_meant
 
 _MAX_SHRINKINGS = 30  # of the correlations that the user did not give
 
 _ComponentValues = dict[tuple[int, int], float]  # standard deviations and correlations, by row and column
 
 
-def keys_as_typed(layout: ParameterLayout, label: object, matches: Callable[[str, str], bool]) -> list[Key]:
-    """Returns the keys that a (submodel, term) or a term alone names.
-
-    ``matches`` tells whether a typed term names a key's term. The label is first taken as it stands, and only if that
-    finds nothing is its spelling disregarded.
-    """
-    if isinstance(label, str):
-        submodel = None
-        term = label
-    elif isinstance(label, tuple) and len(label) == 2 and all(isinstance(name, str) for name in label):
-        submodel, term = label
-    else:
-        return []
-
-    found = [key for key in layout.all_keys if submodel in (None, key[0]) and matches(term, key[1])]
-    if found:
-        return found
-
-    is_submodel = any(key[0] == submodel for key in layout.all_keys)
-    plain_submodel, plain_term = plain_key(submodel or "", term, layout.marker_spellings)
-    for key in layout.all_keys:
-        key_submodel, key_term = plain_key(*key, {})
-        in_submodel = key[0] == submodel if is_submodel else submodel is None or key_submodel == plain_submodel
-        if in_submodel and matches(plain_term, key_term):
-            found.append(key)
-    return found
-
-
 def find_key(layout: ParameterLayout, key: object) -> Key:
     """Returns the key that the user means by a (submodel, term), or by a term that only one submodel has."""
     keys = layout.all_keys
-    matches = keys_as_typed(layout, key, operator.eq)
+    matches = keys_meant(key, keys, layout.marker_spellings)
     if len({submodel for submodel, _ in matches}) > 1:
         raise FormulaError(f"{key!r} is in several submodels. Write it as {' or '.join(map(repr, matches[:4]))}.")
     if len(matches) > 1:
-        raise FormulaError(f"{key!r} could be {' or '.join(map(repr, matches))}. Write it with its own spaces.")
+        raise FormulaError(f"{key!r} could be {' or '.join(map(repr, matches))}. Write it exactly so.")
     if not matches:
         terms = [term for _, term in keys]
         hint = did_you_mean(key, terms if isinstance(key, str) else keys)

@@ -13,14 +13,17 @@ from jointva.storage import migrations
 
 pytestmark = pytest.mark.oldest
 VERSIONS = range(1, migrations.format_version() + 1)
+FIRST_VERSIONS = {"rich": 1, "with_data": 1, "extracts": 4}  # of the kept files
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize("name", ["rich", "with_data"])
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [(name, version) for name, first in FIRST_VERSIONS.items() for version in VERSIONS if version >= first],
+)
 def test_kept_files_give_their_numbers(version, name):
     path = HERE / f"version_{version}" / f"{name}.jva"
     fit, expected = load(path, functions={"halved": halved}), json.loads(path.with_suffix(".json").read_text())
-    found = numbers(fit, with_data=name == "with_data")
+    found = numbers(fit, with_data=name != "rich")
     assert [list(key) for key in fit.params.index] == expected["keys"]
     assert "Joint Model Results" in fit.summary().as_text()
     for label, (values, tolerance) in expected["numbers"].items():

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import jointva as jv
 from jointva.formula.functions import FUNCTIONS, OPERATORS
@@ -24,7 +25,13 @@ def halved(x):
 def tables():
     pbc2 = jv.datasets.load_pbc2()
     pbc2 = pbc2[pbc2["id"] <= 150].fillna({"hepatomegaly": "No"})
-    return pbc2.assign(entry=pbc2["id"] % 3 * 0.03, id="p" + pbc2["id"].astype(str))
+    return pbc2.assign(
+        entry=pbc2["id"] % 3 * 0.03,
+        centre=pbc2["id"] % 30,
+        died=pd.Series(pd.Timestamp("2010-01-01"), pbc2.index).where(pbc2["status2"] == 1),
+        reported=pbc2["serBilir"].astype(str).mask(pbc2["serBilir"] < 0.6, "<0.6"),
+        id="p" + pbc2["id"].astype(str),
+    )
 
 
 def rich_fit():
@@ -52,6 +59,16 @@ def fit_with_data():
     }
     model = jv.JointModel(markers, {"death": "Surv(years, status2) ~ age + year + value(bili)"}, rows, time="year")
     return model.fit("exact", cov_type="cluster", groups={own: int(own[1:]) % 30 for own in rows["id"]})
+
+
+def fit_of_extracts():
+    """What version 4 added: written and upper limits, a borrowed covariate, a date, rcs() and cluster()."""
+    rows = tables()[lambda own: own["id"].str.len() <= 3]
+    visits = rows[["id", "year", "reported"]]
+    subjects = rows[["id", "years", "died", "age", "sex", "centre"]].drop_duplicates()
+    bili = jv.Marker("log(reported) ~ year + sex + (1 | id)", detection_limit=True, upper_limit=20)
+    death = "Surv(years, !is.na(died)) ~ rcs(age, 3) + year + value(log(reported)) + cluster(centre)"
+    return jv.JointModel({"bili": bili}, {"death": death}, visits, subjects, time="year").fit("exact")
 
 
 def numbers(fit, with_data):
@@ -85,7 +102,8 @@ if __name__ == "__main__":
     folder = HERE / f"version_{migrations.format_version()}"
     folder.mkdir(exist_ok="--replace" in sys.argv)
     (folder / "vocabulary.json").write_text(json.dumps(vocabulary(), indent=1) + "\n")
-    for name, fit, with_data in (("rich", rich_fit(), False), ("with_data", fit_with_data(), True)):
+    for name, fit in {"rich": rich_fit(), "with_data": fit_with_data(), "extracts": fit_of_extracts()}.items():
+        with_data = name != "rich"
         fit.save(folder / f"{name}.jva", include_data=with_data)
         expected = {"keys": [*fit.params.index], "numbers": numbers(fit, with_data)}
         (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")

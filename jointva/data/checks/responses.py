@@ -13,7 +13,6 @@ from ...formula.spelling import quoted
 from .context import RowLabels
 
 _BEYOND_LIMIT = {"detection_limit": "at or below the detection limit", "upper_limit": "at or above the upper limit"}
-_MAX_FLAG_LEVELS = 3  # below, within and above the limits
 
 
 def response_in_range(
@@ -73,7 +72,11 @@ def some_values_are_detected(part: str, marker_limits: Mapping[str, object], n_v
     if n_censored == n_values:
         raise DataError(f"every value is {censored}, so none is left to fit.{units}")
     if n_censored == 0:
-        warn(f"In {part!r}, no value is {censored}, so none is censored.{units}", DataWarning)
+        warn(
+            f"In {part!r}, no value is {censored}, so none is censored.{units} A missing value counts as not measured, "
+            "so an undetected one must hold its limit.",
+            DataWarning,
+        )
 
 
 def limits_are_in_order(rows: RowLabels) -> None:
@@ -101,6 +104,26 @@ def limits_are_expected(column: str, written: Sequence[Any], rows: RowLabels, fa
     )
 
 
+def limits_are_not_results(option: str, column: str, written: Sequence[Any]) -> None:
+    """Refuses the values ``written`` with a sign, if there are any, in a column that was given as the limits."""
+    if written:
+        raise DataError(
+            f"{option}= takes a column of numbers, but {column!r} has {name_some(written)}. If it holds the results as "
+            "they were reported, make it the response, with detection_limit=True. If it holds each row's limit, remove "
+            "the signs."
+        )
+
+
+def limits_are_known(column: str, words: Sequence[Any], rows: RowLabels) -> None:
+    """Refuses the ``words``, if there are any, which say that a value lay beyond a limit but not where that is."""
+    if words:
+        raise DataError(
+            f"{column!r} has {name_some(words)} in {rows}. If that means beyond a limit of the assay, write the limit "
+            "in its place, as in '<0.5' or '>100', and use Marker(..., detection_limit=True). To make such values "
+            "missing would bias the fit. Only one that was not measured is missing."
+        )
+
+
 def values_are_readable(column: str, labels: Labels, is_readable: np.ndarray, rows: RowLabels) -> None:
     """Refuses text that is neither a number nor a number after a sign, in a marker that has limits."""
     if not is_readable.all():
@@ -112,39 +135,13 @@ def values_are_readable(column: str, labels: Labels, is_readable: np.ndarray, ro
         )
 
 
-def mark_of_flag(limit: np.ndarray | Labels, is_logical: bool, values: np.ndarray) -> Any:
-    """Returns the value that marks a censored row, if a column of limits looks like a flag, and otherwise None.
-
-    A flag holds true and false, a few words or signs, or 0 and 1 or -1. One with just 1 and missing values could be
-    a limit of 1, unless the marker's ``values`` in those rows are all on one side of that.
-    """
-    if is_logical:
-        return True
-    if isinstance(limit, Labels):
-        present = limit.present()
-        are_words = not any(character.isdigit() for level in present for character in str(level))
-        return limit.levels[_rarest(limit)] if are_words and 0 < len(present) <= _MAX_FLAG_LEVELS else None
-
-    is_marked = np.abs(limit) == 1
-    is_unmarked = (limit == 0) | np.isnan(limit)
-    if not (is_marked.any() and is_unmarked.any() and (is_marked | is_unmarked).all()):
-        return None
-    are_on_one_side = (values[is_marked] < 1).all() or (values[is_marked] > 1).all()
-    return int(limit[is_marked].max()) if (limit == 0).any() or are_on_one_side else None
-
-
-def _rarest(labels: Labels) -> int:
-    """Returns the position of the rarest level that occurs."""
-    counts = labels.counts()
-    return int(np.argmin(np.where(counts > 0, counts, np.inf)))
-
-
 def report_flag_as_limit(part: str, option: str, flag: str, mark: Any, column: str, is_certain: bool) -> None:
     """Refuses a flag that was given as the limits of ``column``, or warns of a column that may be one."""
     advice = (
         f"{option}= takes the limit itself: a number, or a column of numbers. If {mark!r} marks the rows beyond that "
         f"limit, and their {column!r} holds the limit, set df['limit'] = df[{column!r}].where(df[{flag!r}] == "
-        f"{mark!r}) and pass {option}='limit'. A flagged row whose value is missing needs the limit filled in first."
+        f"{mark!r}) and pass {option}='limit'. Where a flagged row has no value, or a stand-in such as zero or half the "
+        "limit, put the limit there first."
     )
     if is_certain:
         raise DataError(f"{flag!r} is a flag, which says that a value is censored but not where. {advice}")

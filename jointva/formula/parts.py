@@ -271,9 +271,8 @@ def _read_surv(surv: Node, text: str) -> _Outcome:
     start = arguments.pop(0) if len(arguments) == 3 else None
     if censoring != "right" and start is not None:
         raise FormulaError(
-            f"In {text!r}: type={surv_type} takes two arguments. Left and interval censoring are not supported "
-            "together with delayed entry or start-stop rows. If type= was meant for left truncation, leave it out: "
-            "Surv(entry, stop, event) allows for that."
+            f"In {text!r}: type={surv_type} takes two arguments. It cannot have an entry or start-stop rows. "
+            "If left truncation is meant, leave out type=, as Surv(entry, stop, event) allows for that."
         )
     stop, status = arguments
     return _Outcome(start, stop, status, censoring)

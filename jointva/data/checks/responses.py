@@ -140,8 +140,8 @@ def report_flag_as_limit(part: str, option: str, flag: str, mark: Any, column: s
     advice = (
         f"{option}= takes the limit itself: a number, or a column of numbers. If {mark!r} marks the rows beyond that "
         f"limit, and their {column!r} holds the limit, set df['limit'] = df[{column!r}].where(df[{flag!r}] == "
-        f"{mark!r}) and pass {option}='limit'. Where a flagged row has no value, or a stand-in such as zero or half the "
-        "limit, put the limit there first."
+        f"{mark!r}) and pass {option}='limit'. Where a flagged row has no value, or a stand-in such as zero or half "
+        "the limit, put the limit there first."
     )
     if is_certain:
         raise DataError(f"{flag!r} is a flag, which says that a value is censored but not where. {advice}")

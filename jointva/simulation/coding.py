@@ -23,11 +23,13 @@ _MAX_OBSERVED_CODES = 10_000
 
 def _observed_codes(table: Table, columns: list[str], required: list[str]) -> Table:
     """Returns the distinct rows of some columns that have the ``required`` ones, the commonest first."""
-    factorised = pd.DataFrame({column: pd.factorize(table.series(column))[0] for column in columns})
-    complete = factorised[~table.missing(required)]
-    counts = complete.groupby(columns)[columns[0]].transform("size")
-    distinct_counts = counts[~complete.duplicated()]
-    rows = distinct_counts.sort_values(ascending=False, kind="stable").index.to_numpy()
+    complete = np.flatnonzero(~table.missing(required))
+    combination = np.zeros(len(complete), dtype=np.intp)  # a number for each distinct row, in order of appearance
+    for column in columns:
+        codes, values = pd.factorize(table.series(column), use_na_sentinel=False)
+        combination, _ = pd.factorize(combination * len(values) + codes[complete])
+    _, first, counts = np.unique(combination, return_index=True, return_counts=True)
+    rows = complete[first[np.argsort(-counts, kind="stable")]]
     return Table(pd.DataFrame(columns_at(table, columns, rows[:_MAX_OBSERVED_CODES])))
 
 

@@ -298,10 +298,11 @@ class JointModel:
         prepared = self._prepare(groups, client)
         layout = prepared.layout
         settings = FitSettings.from_options(likelihood, solver, hessian, cast(float, tol), cast(int, max_iter))
+        clusters = None
         if self._cluster is not None:
             clusters = clusters_of_term(prepared, self._cluster)
-        else:
-            clusters = None if groups is None else prepared.clusters(groups)
+        elif groups is not None:
+            clusters = prepared.clusters(groups)
         fixed_values = {} if fixed is None else read_values(layout, "fixed", fixed)
         checkpoint_file = open_checkpoint(prepared, checkpoint)
         start_values = starting_values(layout, start, checkpoint_file, fixed_values)

@@ -3,7 +3,8 @@
 Every list with an entry for each part has the markers first, and then the events.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,8 @@ import pandas as pd
 
 from .. import limits
 from ..errors import DataError, FormulaError
-from ..formula.parts import grouping_factor
+from ..formula.parts import advice_for_groups, grouping_factor
+from ..formula.spelling import quoted
 from . import checks
 from .borrowing import borrow, columns_to_borrow, refuse_bare_markers, warn_of_hidden_columns
 from .by_subject import SubjectValues, subject_weights
@@ -206,6 +208,22 @@ def _check_plausibility(
         check_hazard_covariates(event, follow_up, source)
 
 
+@contextmanager
+def _explaining_frailty(reader: EventReader, source: PartTable) -> Iterator[None]:
+    """Adds to an error what ``(1 | centre)`` means, where a user may have meant a frailty that subjects share."""
+    try:
+        yield
+    except DataError as error:
+        has_repeated_ids = len(source.table) > len(source.subject_index.ids)
+        if reader.formula.group is None or reader.options.recurrent or not has_repeated_ids:
+            raise
+        group = quoted(reader.formula.group)
+        raise DataError(
+            f"{error}\nIf {group} holds groups of subjects, the cause is (1 | {group}), which takes each group for one "
+            f"subject. Subjects cannot share a frailty. {advice_for_groups(group)}"
+        ) from None
+
+
 def _read_part(
     reader: MarkerReader | EventReader, source: PartTable, marker_tables: Sequence[Table]
 ) -> tuple[Any, int]:
@@ -213,7 +231,7 @@ def _read_part(
     if isinstance(reader, MarkerReader):
         with checks.in_part("marker", reader.name):
             return read_measurements(reader, source)
-    with checks.in_part("event", reader.name):
+    with checks.in_part("event", reader.name), _explaining_frailty(reader, source):
         return read_follow_up(reader, source, is_long=source.table in marker_tables)
 
 

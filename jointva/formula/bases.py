@@ -172,7 +172,7 @@ def rcs(x: SampleValues, span: np.ndarray, /, parms: ArrayLike = 5) -> Basis:
     else:
         knots = np.unique(np.asarray(parms, dtype=float))
         if len(knots) < max(np.size(parms), 3) or not np.isfinite(knots).all():
-            raise FormulaError(f"give three or more different knots, the outer two included, not {parms}.")
+            raise FormulaError(f"give three or more different knots, the outer two included, not {parms!r}.")
     scale = knots[-1] - knots[0]
     anchors = np.append(knots[0], knots)
 

@@ -98,7 +98,7 @@ def event_formula(text: str) -> EventFormula:
         if not is_frailty or len(side.bars) > 1:
             raise FormulaError(
                 f"In {text!r}: an event's only random effect is one frailty for each subject, (1 | id). "
-                f"{_advice_for_groups('centre')}"
+                f"{advice_for_groups('centre')}"
             )
 
     factors = {factor for term in side.terms for factor in term}
@@ -150,7 +150,7 @@ def grouping_factor(groups: list[Node] | list[str]) -> str | None:
         raise FormulaError(
             f"Random effects are grouped by {' and '.join(names)}, but only one grouping factor, the subject's id "
             "column, is supported. Write that column after every bar, and in id= if you give it. "
-            f"{_advice_for_groups('centre')}"
+            f"{advice_for_groups('centre')}"
         )
     return names[0] if names else None
 
@@ -186,7 +186,7 @@ def _refuse_inner_cluster(terms: list[Term], text: str) -> None:
         )
 
 
-def _advice_for_groups(column: str) -> str:
+def advice_for_groups(column: str) -> str:
     """Returns the sentence on how to allow for groups of subjects, which can have no random effect."""
     return (
         f"For groups of subjects, such as centres, write cluster({column}) in a hazard for clustered standard errors, "
@@ -199,7 +199,7 @@ def _frailty_error(frailty: Node, text: str) -> FormulaError:
     column = quoted(frailty.arguments[0].label) if frailty.arguments and frailty.arguments[0].kind == "name" else "x"
     return FormulaError(
         f"In {text!r}: {frailty} is not a term here, and a frailty cannot be shared between subjects. "
-        f"{_advice_for_groups(column)} Only if {column} identifies the subjects themselves, write (1 | {column}) for a "
+        f"{advice_for_groups(column)} Only if {column} identifies the subjects themselves, write (1 | {column}) for a "
         "log-normal frailty, with Event(..., recurrent=True) if the event can repeat."
     )
 

@@ -145,3 +145,9 @@ def test_the_advice_for_a_frailty_of_centres_can_be_followed():
     for term in ("cluster(centre)", "strata(centre)", "factor(centre)"):
         assert term in str(refusal.value)
         model(rows, markers=MARKERS["bili"], death=f"{DEATH} + {term}")
+
+
+def test_a_random_effect_of_centres_is_explained():
+    subjects = with_centres().drop_duplicates("id")
+    with pytest.raises(jv.DataError, match=r"takes each group for one subject.*cluster\(centre\)"):
+        model(subjects, markers=None, death=f"{DEATH} + (1 | centre)")

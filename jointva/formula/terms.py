@@ -176,7 +176,10 @@ class _TermReader:
     def _read_factor(self, node: Node) -> int:
         """Returns a factor's number, which is the same wherever the factor is written."""
         if node.is_operator("|", "||"):
-            raise FormulaError(f"Put the random-effect term in its own parentheses and add it: ... + ({node}).")
+            raise FormulaError(
+                "Put the random-effect term in its own parentheses and add it, as in y ~ x + t + (t | id). Only the "
+                "terms that vary between subjects go before the bar, and the fixed effects stay outside."
+            )
         if node.function == "offset":
             raise FormulaError(f"{node} can only be added to the other terms.")
         if node.kind not in ("name", "call", "index", "attribute", "binary"):
@@ -244,10 +247,10 @@ def _comparison_takes_in_terms(node: Node) -> bool:
 def _expand_within_limit(algebra: Algebra, factors: list[Node], text: str) -> list[tuple[int, ...]]:
     """Expands the terms, but refuses too many before they are all listed, since each gives at least one column.
 
-    An event's covariates and its associations each have the limit to themselves. Its strata count towards neither.
+    An event's covariates and its associations each have the limit to themselves. Strata and clusters have no columns.
     """
     associations = {number for number, factor in enumerate(factors) if is_association(factor)}
-    n_strata = sum(factor.function == "strata" for factor in factors)
+    n_strata = sum(factor.function in ("strata", "cluster") for factor in factors)
     max_terms = 2 * MAX_COLUMNS if associations else MAX_COLUMNS
     try:
         terms = expand(algebra, max_terms + n_strata)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -13,11 +12,9 @@ from scipy import special
 from ..aliases import Hypothesis, Numbers, ParameterKey, ParameterValues
 from ..errors import FormulaError
 from ..parameters.layout import ParameterLayout
+from ..parameters.typed_keys import keys_meant
 from ..parameters.user_values import find_key
 
-# Matches a column's number or level, such as [2] or [T.male], if there is one. A level may itself hold brackets, so
-# the match stops only at the "]:" that comes before the next factor of a product.
-_COLUMN_SUFFIX = r"(?:\[(?:(?!\]:).)*\])?"
 # Restrictions count as linearly independent if every eigenvalue of their correlation matrix is above this.
 _MIN_EIGENVALUE = 1e-13
 
@@ -106,24 +103,15 @@ def _weighted_contrast(layout: ParameterLayout, weights: ParameterValues) -> np.
 
 def _positions_of_term(layout: ParameterLayout, label: ParameterKey) -> list[int]:
     """Finds the coefficients that a label names. A term without its levels or column numbers means all its columns."""
-    submodel = None
-    term = label
-    if isinstance(label, tuple) and len(label) == 2:
-        submodel, term = label
-
-    factors = [re.escape(factor) + _COLUMN_SUFFIX for factor in str(term).split(":")]
-    pattern = re.compile(":".join(factors), re.DOTALL)
-    positions = [
-        position
-        for position, (part, column) in enumerate(layout.keys)
-        if submodel in (None, part) and pattern.fullmatch(column)
-    ]
+    named = keys_meant(label, layout.keys, layout.marker_spellings, whole_terms=True)
+    positions = [position for position, key in enumerate(layout.keys) if key in named]
     if not positions:
         return [_position_of_coefficient(layout, label)]
 
-    submodels = [layout.keys[position][0] for position in positions]
-    if len(set(submodels)) > 1:
-        raise FormulaError(f"{label!r} is in several submodels. Write it as {(submodels[0], term)!r}.")
+    submodels = list(dict.fromkeys(submodel for submodel, _ in named))
+    if len(submodels) > 1:
+        choices = " or ".join(repr((submodel, label)) for submodel in submodels[:4])
+        raise FormulaError(f"{label!r} is in several submodels. Write it as {choices}.")
     return positions
 
 

@@ -9,6 +9,7 @@ from ..errors import FormulaError, did_you_mean
 from .constraints import Constraints
 from .layout import ParameterLayout, VarianceComponent
 from .names import Key
+from .typed_keys import keys_meant
 
 _MAX_SHRINKINGS = 30  # of the correlations that the user did not give
 
@@ -18,11 +19,11 @@ _ComponentValues = dict[tuple[int, int], float]  # standard deviations and corre
 def find_key(layout: ParameterLayout, key: object) -> Key:
     """Returns the key that the user means by a (submodel, term), or by a term that only one submodel has."""
     keys = layout.all_keys
-    matches = []
-    if isinstance(key, str | tuple):
-        matches = [(part, term) for part, term in keys if key in ((part, term), term)]
+    matches = keys_meant(key, keys, layout.marker_spellings)
+    if len({submodel for submodel, _ in matches}) > 1:
+        raise FormulaError(f"{key!r} is in several submodels. Write it as {' or '.join(map(repr, matches[:4]))}.")
     if len(matches) > 1:
-        raise FormulaError(f"{key!r} is in several submodels. Write it as {matches[0]!r}.")
+        raise FormulaError(f"{key!r} could be {' or '.join(map(repr, matches))}. Write it exactly so.")
     if not matches:
         terms = [term for _, term in keys]
         hint = did_you_mean(key, terms if isinstance(key, str) else keys)
@@ -47,6 +48,8 @@ def read_values(layout: ParameterLayout, option: str, given: object) -> dict[Key
     values = {}
     for label, value in given.items():
         key = find_key(layout, label)
+        if key in values:
+            raise FormulaError(f"{option}= gives {key} twice.")
         low, high = _open_range(components.get(key))
         if not isinstance(value, int | float | np.number) or not low < value < high:
             message = f"In {option}=, {key} must be a number strictly between {low} and {high}, not {value!r}."

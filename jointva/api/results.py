@@ -90,6 +90,8 @@ class JointResults:
       submodel's name stands for its effects.
     - ``params=`` of `jointva.simulate` takes coefficients only, by their full keys or in a dict for each submodel.
       There a spline's whole term takes a list of its coefficients.
+    - In all those calls, spaces and the order of a product's factors do not matter. R's names will do, such as
+      ``"sexmale"`` and ``"(Intercept)"``, and a marker may be called by its response.
 
     Examples
     --------

@@ -49,7 +49,12 @@ def _marker_overview(marker: MarkerSpec, summary: MarkerSummary, n_dropped: int)
     if not marker.reader.is_gaussian:
         facts.append(f"Family: {marker.family}, {marker.reader.distribution.link} link")
     elif marker.has_densities:
-        facts.append(f"Detection limit: {marker.reader.options.detection_limit}; {summary.n_censored:,} censored")
+        limits = [
+            f"{option.replace('_', ' ')}: {'written in the values' if limit is True else limit}"
+            for option, limit in marker.reader.options.limits.items()
+        ]
+        fact = "; ".join([*limits, f"{summary.n_censored:,} censored"])
+        facts.append(fact[0].upper() + fact[1:])
     return PartOverview(marker.name, False, marker.reader.formula.text, tuple(facts))
 
 
@@ -123,7 +128,7 @@ def _notes(design_info: DesignInfo) -> tuple[str, ...]:
             listed += f"; and {len(never_together) - _MOST_PAIRS_NAMED} more pairs"
         notes.append(f"The error covariance of markers never measured together is fixed at zero: {listed}.")
 
-    limited = [marker.name for marker in specs.markers if marker.reader.options.detection_limit is not None]
+    limited = [marker.name for marker in specs.markers if marker.reader.options.has_limits]
     if limited and len(names) > 1 and specs.options.cov_resid == "full":
         notes.append(
             f"The errors of a marker with a detection limit are independent of the others': {', '.join(limited)}."

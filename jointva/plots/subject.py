@@ -80,7 +80,7 @@ def _draw_measurements(ax: Axes, marker: MarkerSpec, rows: Measurements, landmar
     y = rows.y
     if marker.family == "binomial":
         y = y / np.where(rows.n > 0, rows.n, np.nan)  # as a share of the trials
-    side_of_limit = rows.n if marker.reader.options.detection_limit is not None else np.zeros(len(rows))
+    side_of_limit = rows.n if marker.reader.options.has_limits else np.zeros(len(rows))
 
     periods = ((rows.t <= landmark, "Measured", "0.15"), (rows.t > landmark, "Later, not used", "none"))
     for in_period, text, fill in periods:
@@ -145,7 +145,7 @@ def plot_subject(
         set_labels(panel, specs.options.time, response_label(spec))
         if alpha is not None and not events_by_quantity:
             add_band_entry(panel, alpha, "interval")
-        if position == positions[0] or spec.reader.options.detection_limit is not None:
+        if position == positions[0] or spec.reader.options.has_limits:
             draw_legend(panel)
 
     for panel, (quantity, names) in zip(axes[len(positions) :], events_by_quantity.items(), strict=True):

@@ -95,7 +95,7 @@ def test_time_is_present():
         model(visits, changed(subjects, "years", [2], np.nan))
 
 
-@pytest.mark.parametrize("text", ["1,5", "<0.5", ".", "n/a"])
+@pytest.mark.parametrize("text", ["1,5", "0.5 mg", ".", "n/a"])
 @pytest.mark.parametrize("column", ["albumin", "serBilir", "year", "years"])
 def test_column_is_numeric(column, text):
     with refused(f"{column!r} should hold numbers, but has text in 2 rows (id 1): {text!r}", "na_values="):
@@ -348,7 +348,7 @@ def test_curve_has_covariates():
         ({"markers": "albumin ~ Year + (1 | id)"}, "year"),
         ({"markers": "albumin ~ year + (1 | ID)"}, "id"),
         ({"markers": "albumin ~ sqr(year) + (1 | id)"}, "sqrt"),
-        ({"markers": "albumin ~ ns(year, knot=2) + (1 | id)"}, "knots"),
+        ({"markers": "albumin ~ ns(year, knotts=2) + (1 | id)"}, "knots"),
         ({"death": "Surv(years, staus2) ~ age"}, "status2"),
         ({"death": "Surv(years, status2) ~ value(billi)"}, "bili"),
         ({"time": "Year"}, "year"),

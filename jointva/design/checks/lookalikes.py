@@ -83,7 +83,7 @@ def _square_message(lookalike: Lookalike, quantities: list[Node]) -> str:
         cause = f"{factor} times itself is taken for {factor}, not for {factor}^2."
     if is_association(factor):
         return f"{cause} The log hazard must be linear in the markers, so write {factor} once. {CURVED_LINK_ADVICE}"
-    if factor.function in ("ns", "bs", "poly"):
+    if factor.function in ("ns", "bs", "rcs", "poly"):
         return f"{cause} Write the basis once, with more degrees of freedom if the curve should bend more."
     return f"{cause} For a square, write I({factor}^2). If none is meant, write each product without the repeat."
 

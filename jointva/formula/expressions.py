@@ -18,7 +18,7 @@ from .bases import Basis
 from .functions import NUMPY_SPELLINGS, OPERATOR_SPELLINGS, OPERATORS, check_reference, is_in, numeric
 from .labels import Labels, as_labels
 from .learners import LEARNERS, SUMMARIES
-from .names import column_of, is_builtin, look_up, python_keywords, rowwise_builtin
+from .names import column_of, is_builtin, is_redefined, look_up, python_keywords, rowwise_builtin
 from .samples import Frame, Sample, SampleValues
 from .syntax import Node
 
@@ -202,7 +202,7 @@ class Binder:
             owner = self._bind(method.children[0])
             return self._apply(UserFunction(method.label), [owner, *arguments], keywords)
 
-        if is_builtin(name):
+        if is_builtin(name) and not is_redefined(name, self.scope):
             name = NUMPY_SPELLINGS.get(name, name)
             if keywords:
                 keywords = dict(zip(python_keywords(name, keywords).values(), keywords.values(), strict=True))

@@ -19,6 +19,8 @@ from .syntax import Node
 
 _KEYWORD_SPELLINGS = {"Boundary_knots": "boundary_knots", "include_intercept": "intercept", "from": "start"}
 _KEYWORD_SPELLINGS |= {"knots": "parms", "nk": "parms"}  # of rcs()
+# A function that formulas gain goes here. Programs may have one of that name already, and must keep their results.
+_MAY_BE_REDEFINED = {"rcs"}
 _PYTHON_BUILTINS = {name: getattr(builtins, name) for name in ("float", "int", "bool", "str", "len", "list")}
 
 
@@ -76,6 +78,11 @@ def look_up(name: str, scope: Mapping[str, Any]) -> Any:
 def is_builtin(name: str) -> bool:
     """Tells whether formulas have a function of this name, in R's spelling or numpy's."""
     return name in FUNCTIONS or name in SUMMARIES or name in LEARNERS or name in NUMPY_SPELLINGS
+
+
+def is_redefined(name: str, scope: Mapping[str, Any]) -> bool:
+    """Tells whether the user's own function of this name goes before the built-in one."""
+    return name in _MAY_BE_REDEFINED and callable(scope.get(name))
 
 
 def rowwise_builtin(name: str) -> Callable[..., Any]:

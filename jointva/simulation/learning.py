@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import FormulaError
 from ..formula.learners import LEARNERS, SUMMARIES
-from ..formula.names import python_keywords
+from ..formula.names import is_redefined, python_keywords
 from ..formula.syntax import Node, parse
 
 _ADVICE = {
@@ -35,7 +35,7 @@ def _options_of(call: Node, function: str) -> dict[str, str]:
 def _learns_from_data(call: Node, scope: Mapping[str, Any] | None = None) -> bool:
     """Returns whether a call's value in one row depends on the other rows."""
     function = call.function or ""
-    if function not in LEARNERS:
+    if function not in LEARNERS or is_redefined(function, scope or {}):
         is_summary_method = "." in function and function.rpartition(".")[2] in _SUMMARY_METHODS
         return function in SUMMARIES or is_summary_method
 

@@ -83,3 +83,13 @@ def test_too_few_values_for_the_spline():
     with pytest.raises(jv.FormulaError, match=r"only 3 distinct values.*Lower df"):
         columns("ns(x, 4)", np.arange(60) % 3)
     assert columns("ns(x, 2)", np.arange(60) % 3).shape[1] == 2
+
+
+def test_a_programs_own_rcs_is_still_used():
+    def rcs(x):
+        return np.maximum(x - 2, 0) ** 3
+
+    pbc2 = jv.datasets.load_pbc2()
+    own = jv.JointModel("albumin ~ rcs(year) + (1 | id)", data=pbc2, time="year").fit()
+    written_out = jv.JointModel("albumin ~ I(pmax(year - 2, 0)^3) + (1 | id)", data=pbc2, time="year").fit()
+    assert own.params.to_numpy() == pytest.approx(written_out.params.to_numpy())

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..errors import DataError, did_you_mean, name_some
 from ..formula.labels import Labels, as_labels
-from .checks import RowLabels
+from .checks import RowLabels, two_values
 from .subjects import SubjectIndex
 
 
@@ -68,9 +68,12 @@ def values_by_subject(subjects: SubjectValues, option: str, argument: object) ->
     codes[subject] = labels.codes
     disagrees = codes[subject] != labels.codes
     if disagrees.any():
+        first = int(np.argmax(disagrees))
+        example = two_values(labels.levels[labels.codes[first]], labels.levels[codes[subject[first]]])
         raise DataError(
             f"{option}= must be the same in all of a subject's rows, but differs for "
-            f"{RowLabels(ids, subject[disagrees]).who}."
+            f"{RowLabels(ids, subject[disagrees]).who}. For example, {RowLabels(ids, subject[[first]]).who} has "
+            f"{example}. Give each subject one value, such as the one at entry."
         )
 
     in_cohort = np.flatnonzero(subjects.takes_part)

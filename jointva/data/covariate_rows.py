@@ -13,7 +13,7 @@ from . import checks
 from .cohort import LAST_EVENT, FollowUp
 from .follow_up import EventReader
 from .gap_time import read_previous_events
-from .runs import first_rows, sort_order, starts_of_runs
+from .runs import differs_from_previous, first_rows, sort_order, starts_of_runs
 from .source import PartTable, has_columns_of
 
 
@@ -65,10 +65,14 @@ def _refuse_conflicts(frame: Frame, is_repeat: np.ndarray, source: PartTable, ta
     """Refuses a row that repeats the subject and the time of the row before it, but has other covariates."""
     conflicts = is_repeat & starts_of_runs(len(table_rows), frame.values())
     if conflicts.any():
+        differing = [
+            column for column, values in frame.items() if (conflicts[1:] & differs_from_previous(values)).any()
+        ]
+        examples = checks.differing_values(frame, conflicts[1:], source.row_labels(table_rows))
         raise DataError(
-            f"a subject's rows disagree in {name_some(list(frame), 10)} with nothing to say from when each holds: "
-            f"{source.row_labels(table_rows[conflicts])}. Give each subject its own id, or give the rows their start "
-            "times."
+            f"a subject's rows disagree in {name_some(differing, 10)} with nothing to say from when each holds: "
+            f"{source.row_labels(table_rows[conflicts])}. For example, {examples}. Keep the right row, give each "
+            "subject its own id, or give the rows their start times."
         )
 
 

@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..formula.expressions import Frame
-from ..formula.labels import Labels
 from ..formula.parts import EventFormula
 from ..formula.terms import Term
 from . import checks
 from .cohort import FollowUp
+from .disagreements import SurvArguments, refuse_overlaps
 from .gap_time import with_last_event
-from .runs import differs_from_previous, is_sorted, only, sort_order, starts_of_runs
+from .runs import is_sorted, only, sort_order, starts_of_runs
 from .source import Covariates, OutcomeExpression, PartTable
+
+_IF_START_IS_MISSING = "Fill it in: for a subject's first row it is their entry, and for a later one the previous stop."
+_IF_STOP_IS_MISSING = (
+    "Fill it in: for a subject without the event, it is the end of their follow-up. Remove a row only if its time is "
+    "unknown, since leaving out the censored makes the risks too high."
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,11 @@ class EventReader:
         """The arguments of Surv(): the start if there is one, the stop and the status."""
         return [outcome for outcome in (self.start, self.stop, self.status) if outcome is not None]
 
+    @property
+    def surv(self) -> SurvArguments:
+        """The same by name, as a message needs them."""
+        return SurvArguments(self.start, self.stop, self.status)
+
 
 def rows_with_outcome(source: PartTable, stop_columns: Sequence[str], status_columns: Sequence[str]) -> np.ndarray:
     """Returns the positions of the table's rows that have a stop, a status or both. Each must have an id."""
@@ -64,11 +74,23 @@ def rows_with_outcome(source: PartTable, stop_columns: Sequence[str], status_col
     return table_rows
 
 
-def _read_times(outcome: OutcomeExpression, source: PartTable, table_rows: np.ndarray) -> np.ndarray:
-    """Returns a start or a stop at the table's rows, where it must be present and finite."""
+def _read_times(outcome: OutcomeExpression, source: PartTable, table_rows: np.ndarray, if_missing: str) -> np.ndarray:
+    """Returns a start or a stop at the table's rows, where it must be finite. ``if_missing`` is the error's advice."""
     is_missing = source.table.missing(outcome.required, table_rows)
-    checks.time_is_present(outcome.label, is_missing, source.row_labels(table_rows))
+    checks.time_is_present(outcome.label, is_missing, source.row_labels(table_rows), if_missing)
     return source.numbers(outcome, table_rows)
+
+
+def _complete_rows(reader: EventReader, source: PartTable, table_rows: np.ndarray) -> np.ndarray:
+    """Returns whether each row has its status and covariates. Any that has not gives a warning or an error."""
+    lacks_status = source.table.missing(reader.status.required, table_rows)
+    if lacks_status.any():
+        note = " If a blank means no event, fill in a value for censoring: without those rows the risks are too high."
+        row_labels = source.row_labels(table_rows[lacks_status])
+        checks.missing_covariates(source.name, reader.status.required, row_labels, source.options.missing, note)
+    is_complete = ~lacks_status
+    is_complete[~lacks_status] = source.complete_rows(only(table_rows, is_complete), reader.covariates.required)
+    return is_complete
 
 
 def _read_interval_end(
@@ -116,7 +138,10 @@ def _read_rows(reader: EventReader, source: PartTable) -> tuple[FollowUp, np.nda
     origin = source.options.origin
     table_rows = rows_with_outcome(source, reader.stop.required, reader.status.required)
     row_labels = source.row_labels(table_rows)
-    start = np.full(len(table_rows), origin) if reader.start is None else _read_times(reader.start, source, table_rows)
+    if reader.start is None:
+        start = np.full(len(table_rows), origin)
+    else:
+        start = _read_times(reader.start, source, table_rows, _IF_START_IS_MISSING)
 
     if reader.formula.censoring == "interval2":
         left, right = _read_censoring_intervals(reader, source, table_rows)
@@ -124,11 +149,11 @@ def _read_rows(reader: EventReader, source: PartTable) -> tuple[FollowUp, np.nda
         stop = np.where(status, right, left)
         is_complete = source.complete_rows(table_rows, reader.covariates.required)
     else:
-        stop = _read_times(reader.stop, source, table_rows)
+        stop = _read_times(reader.stop, source, table_rows, _IF_STOP_IS_MISSING)
         left = stop
         if reader.start is not None:
             checks.stop_follows_start(start, stop, row_labels)
-        is_complete = source.complete_rows(table_rows, [*reader.status.required, *reader.covariates.required])
+        is_complete = _complete_rows(reader, source, table_rows)
         status = _read_status(reader, source, table_rows, is_complete)
         if reader.formula.censoring == "left":
             # Everyone had the event: at the stop if the status says so, and otherwise between the origin and the stop.
@@ -148,50 +173,28 @@ def _read_rows(reader: EventReader, source: PartTable) -> tuple[FollowUp, np.nda
     return FollowUp(subject, frame, table_rows, entry[subject], start, left, stop, status), is_complete
 
 
-def _without_repeats(rows: FollowUp, keep_tied_events: bool) -> FollowUp:
+def _without_repeats(rows: FollowUp, source: PartTable, keep_tied_events: bool) -> FollowUp:
     """Keeps one of each run of identical rows.
 
     With ``keep_tied_events``, identical rows that have an event and no length are several events at one moment.
     """
     columns = [rows.subject, rows.start, rows.left, rows.stop, rows.status, *rows.frame.values()]
     is_kept = starts_of_runs(len(rows), columns)
-    if keep_tied_events:
-        is_kept |= rows.status & (rows.start == rows.stop)
+    if keep_tied_events and not is_kept.all():
+        is_tied_event = ~is_kept & rows.status & (rows.start == rows.stop)
+        is_kept |= is_tied_event
+        is_doubtful = is_tied_event & np.isin(rows.subject, rows.subject[~is_kept])
+        checks.tied_events_are_not_doubled(source.name, source.row_labels(rows.table_rows[is_doubtful]))
     return only(rows, is_kept)
 
 
-def _values_by_label(rows: FollowUp, reader: EventReader) -> Frame:
-    """Returns the outcomes and covariates under the labels that the user wrote, to say in which of them rows differ."""
-    start_label = "start" if reader.start is None else reader.start.label
-    # Under interval2 the status is the right end, so its stand-in differs wherever the status or that end does.
-    right_end = np.where(rows.left < rows.stop, rows.stop, np.inf)
-    status = np.where(rows.status, right_end, np.nan)
-    return {start_label: rows.start, reader.stop.label: rows.left, reader.status.label: status, **rows.frame}
-
-
-def _refuse_overlaps(rows: FollowUp, reader: EventReader, source: PartTable) -> None:
-    """Refuses a row that overlaps the subject's previous one. Without a start, any second row does."""
+def _overlaps(rows: FollowUp, reader: EventReader) -> np.ndarray:
+    """Returns whether each row but the first overlaps the subject's previous one. Without a start, any second does."""
     overlaps = rows.subject[1:] == rows.subject[:-1]
     if reader.start is not None:
         # The tolerance is for times that are sums of gaps, which round differently.
         overlaps &= rows.start[1:] < rows.stop[:-1] - 1e-12 * np.abs(rows.stop[:-1])
-    if not overlaps.any():
-        return
-
-    values_by_label = _values_by_label(rows, reader)
-    differing = [label for label, values in values_by_label.items() if (overlaps & differs_from_previous(values)).any()]
-
-    # If a covariate that differs is infinite somewhere, one bad cell in a long table is the likelier cause.
-    row_labels = source.row_labels(rows.table_rows)
-    for column, values in rows.frame.items():
-        if column in differing and not isinstance(values, Labels):
-            without_missing = np.where(np.isnan(values), 0.0, values)
-            checks.values_are_finite([column], without_missing[None], row_labels)
-
-    later_rows = row_labels[1:]
-    if reader.start is None:
-        checks.repeated_rows_agree(differing, later_rows[overlaps], reader.options.recurrent)
-    checks.rows_do_not_overlap(overlaps, differing, later_rows)
+    return overlaps
 
 
 def read_follow_up(reader: EventReader, source: PartTable, is_long: bool) -> tuple[FollowUp, int]:
@@ -219,8 +222,12 @@ def read_follow_up(reader: EventReader, source: PartTable, is_long: bool) -> tup
         rows = only(rows, is_complete)
     source.check_text(reader.covariates.bare, rows.frame, source.row_labels(rows.table_rows))
 
-    rows = _without_repeats(rows, keep_tied_events=reader.options.recurrent and not is_long)
-    _refuse_overlaps(rows, reader, source)
-    if not reader.options.recurrent:
+    recurrent = reader.options.recurrent
+    with_repeats = rows
+    rows = _without_repeats(rows, source, keep_tied_events=recurrent and not is_long)
+    overlaps = _overlaps(rows, reader)
+    if overlaps.any():
+        refuse_overlaps(rows, overlaps, with_repeats, reader.surv, source, recurrent=recurrent, is_long=is_long)
+    if not recurrent:
         checks.terminal_event_is_last(rows.subject, rows.status, source.row_labels(rows.table_rows))
     return rows, int(np.count_nonzero(~is_complete))

@@ -10,6 +10,7 @@ from ..formula.labels import Labels, as_labels
 from ..formula.parts import EventFormula
 from ..formula.syntax import Node
 from . import checks
+from .disagreements import SurvArguments, as_written
 from .follow_up import EventOptions, rows_with_outcome
 from .measurements import MarkerOptions
 from .planning import EventOutcome, MarkerOutcome
@@ -50,7 +51,7 @@ class ObservedOutcomes:
         start = None if formula.start is None else planner.outcome(formula.start, may_be_constant=True)
         stop = planner.outcome(formula.stop)
         status = planner.outcome(formula.status)
-        event_code = self._event_code(formula, stop, status, used_rows) if has_status else 1
+        event_code = self._event_code(formula, SurvArguments(start, stop, status), used_rows) if has_status else 1
         self._refuse_end_as_covariate(formula, start, covariates)
         return EventOutcome(start, stop, status, event_code)
 
@@ -76,15 +77,14 @@ class ObservedOutcomes:
         checks.categories_are_ordered(response.label, values, inner_column)
         return tuple(as_labels(values).present())
 
-    def _event_code(
-        self, formula: EventFormula, stop: OutcomeExpression, status: OutcomeExpression, used_rows: np.ndarray
-    ) -> int:
+    def _event_code(self, formula: EventFormula, surv: SurvArguments, used_rows: np.ndarray) -> int:
         """Checks the statuses, and returns the one that means an event."""
         source = self.planner.source
+        status = surv.status
         values = source.evaluate(status, used_rows)
         if not isinstance(values, Labels):
             source.numbers(status, used_rows)  # refuses an undefined status, which must not pass for censoring
-        event_code = checks.event_code(status.label, values, stop.label)
+        event_code = checks.event_code(as_written(status), values, surv.times)
 
         status_frame = source.table.frame(status.columns, used_rows)
         if formula.censoring == "right":

@@ -1,6 +1,7 @@
 """Looks in the rows that were read for the mistakes that people make with times and ids, and warns of them."""
 
 from collections.abc import Collection, Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from .runs import subject_time_keys
 from .source import PartTable
 from .states import StateGraph, later_state_entries
 from .time_terms import as_line_in_time, replacement_advice
+from .time_units import end_mismatch, mismatch_since_entry, subject_times
 
 _MAX_ROWS = 5_000  # only a part's first rows are searched for covariates that move with time
 _FACTOR_FUNCTIONS = ("factor", "as.factor", "C", "ordered", "strata")
@@ -60,6 +62,13 @@ def check_event_rows_exist(
         checks.subjects_have_event_rows(event.name, RowLabels(ids, np.flatnonzero(lacks_rows)))
 
 
+def _units_differ(markers: Sequence[Measurements], events: Sequence[FollowUp], n_subjects: int) -> bool:
+    """Returns whether some marker and event seem to differ in their unit of time, which gets a warning of its own."""
+    measured = [subject_times(rows, n_subjects) for rows in markers]
+    at_risk = [subject_times(rows, n_subjects) for rows in events]
+    return any(end_mismatch(*pair) or mismatch_since_entry(*pair) for pair in product(measured, at_risk))
+
+
 def check_late_measurements(
     readers: Readers, markers: Sequence[Measurements], events: Sequence[FollowUp], ids: pd.Index
 ) -> None:
@@ -88,7 +97,7 @@ def check_late_measurements(
     # Measurements after mere censoring are no sign of a fault, and no follow-up at all gets its own error.
     ends_in_event = absorbed_at == last_stop
     has_follow_up = (last_stop > readers.options.origin).any()
-    if ends_in_event[subject].any() and has_follow_up:
+    if ends_in_event[subject].any() and has_follow_up and not _units_differ(markers, events, len(ids)):
         checks.measurements_precede_the_end(RowLabels(ids, subject))
 
 
@@ -101,13 +110,13 @@ def check_unused_id(source: PartTable) -> None:
             checks.rows_are_subjects(column)
 
 
-def _is_only_a_factor(column: str, node: Node) -> bool:
+def is_only_a_factor(column: str, node: Node) -> bool:
     """Returns whether every use of the column in a formula is as a category, as a visit's number may well be."""
     if node.function in _FACTOR_FUNCTIONS:
         return True
     if node.kind == "name":
         return node.label != column
-    return all(_is_only_a_factor(column, child) for child in node.children)
+    return all(is_only_a_factor(column, child) for child in node.children)
 
 
 def _numeric_covariates(rows: Measurements | FollowUp, columns: Sequence[str]) -> dict[str, np.ndarray]:
@@ -139,7 +148,7 @@ def check_times(marker: MarkerReader, rows: Measurements, events: Sequence[Event
     right_side = parse(marker.formula.text).children[1]
     for column, values in _numeric_covariates(rows, marker.covariates.without(time).columns).items():
         trajectories = Trajectories.of(subject, t, values)
-        if trajectories.move_with_time() and not _is_only_a_factor(column, right_side):
+        if trajectories.move_with_time() and not is_only_a_factor(column, right_side):
             term = as_line_in_time(column, values, t, rows.table_rows[:_MAX_ROWS], source, _end_columns(events))
             remedy = replacement_advice(column, trajectories.rate, term, time, time, source.options.id)
             checks.covariate_is_not_time(marker.name, column, time, remedy)
@@ -164,7 +173,7 @@ def check_hazard_covariates(event: EventReader, rows: FollowUp, source: PartTabl
             row_time = event.stop.label
             t = rows.stop[:_MAX_ROWS]
             rate = Trajectories.of(subject, t, values).rate
-        if rate is None or (is_at_start and event.options.recurrent) or _is_only_a_factor(column, right_side):
+        if rate is None or (is_at_start and event.options.recurrent) or is_only_a_factor(column, right_side):
             continue
 
         if event.options.gap_time:  # the formula's time is the gap, so it cannot follow the calendar

@@ -4,25 +4,30 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ...errors import DataError, DataWarning, name_some, warn
 from ...formula.labels import Labels
-from .context import RowLabels
+from .context import RowLabels, in_formula
 
 # A number as people write it, such as "<0.5", "1,200" or "12 %".
 _NUMBER_LIKE = re.compile(r"\s*[<>≤≥=~]*\s*[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 # What people write for a missing value.
 _NO_VALUE = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "#n/a", "missing", "unknown"}
+# A value beyond a limit of detection, such as "<0.5", "> 100" or "BLQ".
+_LIMIT_LIKE = re.compile(r"\s*([<>≤≥]|(bl[oq]q?|bql|bdl|[lu]?lo[dq]|below|undetect\w*|not detect\w*)\b)", re.IGNORECASE)
 _DATE_LIKE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
 _MAX_CODES = 20  # up to this many whole numbers held as text are a factor's codes
 
 
-def time_is_present(column: str, is_missing: np.ndarray, rows: RowLabels) -> None:
+def time_is_present(
+    column: str, is_missing: np.ndarray, rows: RowLabels, advice: str = "Fill it in or remove the rows."
+) -> None:
     """Refuses rows whose time is missing."""
     if is_missing.any():
-        raise DataError(f"the time {column!r} is missing in {rows[is_missing]}. Fill it in or remove the rows.")
+        raise DataError(f"the time {column!r} is missing in {rows[is_missing]}. {advice}")
 
 
 def _is_number(text: str) -> bool:
@@ -33,13 +38,35 @@ def _is_number(text: str) -> bool:
         return False
 
 
+def _advice_on_text(column: str, texts: Sequence[Any], levels: Sequence[Any]) -> str:
+    """Says how to mend the ``texts`` among a column's ``levels``. Only some of them may become missing values."""
+    if any(_LIMIT_LIKE.match(str(text)) for text in texts):
+        return (
+            "Values beyond a limit are not missing, and dropping them with na_values= would bias the results. For a "
+            "marker's response, use Marker(..., detection_limit=True). In any other column, put numbers in their place."
+        )
+    if any("," in str(text) and _NUMBER_LIKE.fullmatch(str(text)) for text in texts):
+        return (
+            "Read the file with decimal=',' if the comma is a decimal point, or with thousands=',' if it groups "
+            "digits. Use na_values= only for text that means a missing value."
+        )
+    advice = (
+        "Correct any that stand for a number. Read those that mean a missing value with na_values=, or convert the "
+        f"column: df[{column!r}] = pd.to_numeric(df[{column!r}].astype(object), errors='coerce')."
+    )
+    if not all(isinstance(level, str) for level in levels):
+        advice += " For the numbers behind the labels of read_spss or read_stata, pass convert_categoricals=False."
+    return advice
+
+
 def _text_error(column: str, labels: Labels, rows: RowLabels, advice: str = "") -> DataError:
     """Returns the error for text where numbers belong, which says whether it holds dates, numbers or other text."""
     present = labels.present()
     if all(_DATE_LIKE.fullmatch(str(level)) for level in present):
         return DataError(
             f"{column!r} holds dates as text ({name_some(present)}). Turn it into a number first, as in "
-            f"(pd.to_datetime(df[{column!r}]) - start_date).dt.days / 365.25."
+            f"(pd.to_datetime(df[{column!r}], format=...) - start_date).dt.days / 365.25, with the dates' own format, "
+            "such as '%d/%m/%Y'."
         )
     non_numbers = [level for level in present if not _is_number(str(level))]
     if not non_numbers:
@@ -49,7 +76,7 @@ def _text_error(column: str, labels: Labels, rows: RowLabels, advice: str = "") 
     rows_with_text = rows[labels.positions(non_numbers) >= 0]
     return DataError(
         f"{column!r} should hold numbers, but has text in {rows_with_text}: {name_some(non_numbers, 8)}. "
-        f"Correct these values, or read them with na_values= or decimal=.{advice}"
+        f"{_advice_on_text(column, non_numbers, present)}{advice}"
     )
 
 
@@ -71,7 +98,7 @@ def text_is_not_numbers(column: str, labels: Labels, rows: RowLabels) -> None:
     are_codes = len(present) <= _MAX_CODES and all(text.isdigit() for text in present)
     are_dates = all(_DATE_LIKE.fullmatch(text) for text in present)
     if are_dates or (are_mostly_numbers and not are_codes):
-        raise _text_error(column, labels, rows, f" If it is a category, write factor({column}).")
+        raise _text_error(column, labels, rows, f" If it is a category, write factor({in_formula(column)}).")
 
 
 def _appearance(text: str) -> str:
@@ -96,12 +123,12 @@ def levels_are_distinct(part: str, column: str, labels: Labels) -> None:
         )
 
 
-def missing_covariates(part: str, columns: Sequence[str], rows: RowLabels, policy: str) -> None:
+def missing_covariates(part: str, columns: Sequence[str], rows: RowLabels, policy: str, note: str = "") -> None:
     """Reports rows with missing values: by an error if the ``policy`` is "raise", and otherwise by a warning."""
     message = f"{name_some(columns, 10)} missing in {rows}"
     if policy == "raise":
-        raise DataError(f"{message}. Fill the values in, or pass missing='drop' to leave those rows out.")
-    warn(f"In {part!r}, {message}. Those rows are left out of {part!r}.", DataWarning)
+        raise DataError(f"{message}. Fill the values in, or pass missing='drop' to leave those rows out.{note}")
+    warn(f"In {part!r}, {message}. Those rows are left out of {part!r}.{note}", DataWarning)
 
 
 def some_rows_remain(n_rows: int, empty_columns: Sequence[str] = ()) -> None:
@@ -122,7 +149,9 @@ def values_are_finite(names: Sequence[str], matrix: np.ndarray, rows: RowLabels,
     first_column = int(np.argmax(is_faulty.any(axis=1)))
     raise DataError(
         f"{names[first_column]} is infinite or undefined{when} in {rows[is_faulty[first_column]]}, as the log of zero "
-        "or of a negative number is. These are not missing values: correct them, or change the term."
+        "or of a negative number is. These are not missing values: correct them, or change the term. Only a code for "
+        "a missing value, such as -99, should become NaN. Where a marker's zero means too low to measure, give "
+        "Marker(..., detection_limit=) the limit."
     )
 
 

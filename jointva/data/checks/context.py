@@ -1,6 +1,6 @@
 """Says which part and which rows a message is about."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import JointVAError, count_of, name_some
+from ...formula.labels import level_order
 
 
 @contextmanager
@@ -20,12 +21,26 @@ def in_part(kind: str, name: str) -> Iterator[None]:
         raise type(error)(message) from error.__cause__
 
 
+def in_formula(column: str) -> str:
+    """Returns a column's name as a formula must write it, which may be in backticks."""
+    return column if column.replace(".", "_").isidentifier() else f"`{column}`"
+
+
 @dataclass(frozen=True)
 class RowLabels:
     """Some rows of a part, which a message prints as their number and their subjects, as in "3 rows (id 4, 7)"."""
 
     ids: pd.Index  # of all the subjects
     subject: np.ndarray  # for each row that is meant, its subject's position among the ids
+
+    @classmethod
+    def of_shards(cls, by_shard: Sequence["RowLabels"]) -> "RowLabels":
+        """Joins the rows of several shards, so that one message can speak for all."""
+        if len(by_shard) == 1:
+            return by_shard[0]
+        id_of_row = [value for rows in by_shard for value in rows.ids[rows.subject].tolist()]
+        ids = pd.Index(sorted(set(id_of_row), key=level_order), name=by_shard[0].ids.name)
+        return cls(ids, ids.get_indexer(id_of_row))
 
     def __getitem__(self, selection: slice | np.ndarray) -> "RowLabels":
         return RowLabels(self.ids, self.subject[selection])

@@ -10,63 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError, FormulaError, name_some
-from ...formula.expressions import Frame
-from ...formula.labels import Labels, as_labels
 from ..runs import last_rows
 from .columns import some_rows_remain
 from .context import RowLabels
+from .disagreements import two_values
 
-
-def event_code(label: str, values: np.ndarray | Labels, stop: str) -> int:
-    """Returns the status that means an event: 1 among 0/1 or booleans, and 2 among R's 1/2. Other codings are refused.
-
-    ``label`` and ``stop`` are the status and the stop as written.
-    """
-    statuses = as_labels(values).present()
-    if set(statuses) <= {0, 1}:
-        return 1
-    if set(statuses) == {1, 2}:
-        return 2
-
-    # The examples in the message guess that the lowest status means censoring.
-    if len(statuses) > 2:
-        first, second = statuses[-2:]
-    else:
-        first = statuses[-1]
-        second = statuses[0]
-    raise DataError(
-        f"the status {label} has the values {name_some(statuses, 10)}, but must be 0/1, boolean or 1/2. Say which one "
-        f"is the event, as in Surv({stop}, {label} == {first!r}). For competing events give one formula for each, as "
-        f'in events={{"a": "Surv({stop}, {label} == {first!r}) ~ ...", '
-        f'"b": "Surv({stop}, {label} == {second!r}) ~ ..."}}.'
-    )
-
-
-def status_is_coded(label: str, values: np.ndarray | Labels, code: int) -> np.ndarray:
-    """Returns whether each status is an event. It must be ``code`` for an event, or one less for censoring."""
-    if isinstance(values, np.ndarray) and values.dtype == bool and code == 1:
-        return values
-    if isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.ndim == 1:
-        is_event = values == code
-        if (is_event | (values == code - 1)).all():
-            return is_event
-    labels = as_labels(values)
-    positions = labels.positions([code - 1, code])
-    if (positions < 0).any():
-        invalid = labels[positions < 0].present() or [np.nan]
-        raise DataError(
-            f"the status {label} is coded as {code - 1} and {code}, but has the values {name_some(invalid, 10)}."
-        )
-    return positions == 1
-
-
-def some_events_occur(label: str, status: np.ndarray, columns: Frame) -> None:
-    """Refuses a status that is never true, and shows what the ``columns`` that it reads do hold."""
-    if not status.any():
-        contents = "; ".join(
-            f"{name!r} holds {name_some(as_labels(values).present(), 12)}" for name, values in columns.items()
-        )
-        raise DataError(f"there are no events: {label} is never true. {contents}.")
+_MANY_ROWS = 0.1  # a share of the rows that is too large for slips in typing
 
 
 def times_follow_origin(label: str, times: np.ndarray, origin: float, rows: RowLabels) -> None:
@@ -75,7 +24,8 @@ def times_follow_origin(label: str, times: np.ndarray, origin: float, rows: RowL
     if is_early.any():
         raise DataError(
             f"{label} is before the origin, {origin:g}, in {rows[is_early]}; the earliest is {times.min():g}. If the "
-            "subjects were at risk by then, set origin= at the earliest. If not, start those rows at the origin."
+            "subjects were at risk by then, set origin= at the earliest. If not, start those rows at the origin, "
+            "and remove any that end before it."
         )
 
 
@@ -116,10 +66,24 @@ def previous_event_precedes_entry(column: str, times: np.ndarray, entry: np.ndar
 
 
 def stop_follows_start(start: np.ndarray, stop: np.ndarray, rows: RowLabels) -> None:
-    """Refuses rows that stop before they start. A row may have no length."""
+    """Refuses rows that stop before they start. A row may have no length.
+
+    Where many do, the cause lies in a whole column, and removing them would select the subjects by their outcome.
+    """
     is_reversed = stop < start
-    if is_reversed.any():
-        raise DataError(f"the stop time is before the start in {rows[is_reversed]}. Correct or remove them.")
+    if not is_reversed.any():
+        return
+    first = int(np.argmax(is_reversed))
+    advice = "Correct or remove them."
+    if is_reversed.mean() > _MANY_ROWS:
+        advice = (
+            "Both must be in one unit and count from one origin. If the stop is the length of the row, add the start "
+            "to it, as in Surv(start, start + length, event)."
+        )
+    raise DataError(
+        f"the stop time is before the start in {rows[is_reversed]}. For example, {rows[first : first + 1].who} has a "
+        f"start and a stop of {two_values(start[first], stop[first])}. {advice}"
+    )
 
 
 def some_follow_up(n_rows: float, time_at_risk: float, n_events: float) -> None:
@@ -153,25 +117,6 @@ def strata_have_events(label: str, levels: Sequence[Any]) -> None:
         )
 
 
-def repeated_rows_agree(columns: Sequence[str], rows: RowLabels, recurrent: bool) -> None:
-    """Refuses the rows of a formula without a start that differ in the ``columns`` from the subject's previous row."""
-    if len(rows.subject):
-        purpose = "recurrent events" if recurrent else "covariates that change"
-        raise DataError(
-            f"a subject's rows disagree in {name_some(columns, 10)}: {rows}. With Surv(stop, event) they must "
-            f"repeat the same values. For {purpose}, give start-stop rows and write Surv(start, stop, event)."
-        )
-
-
-def rows_do_not_overlap(overlapping: np.ndarray, columns: Sequence[str], rows: RowLabels) -> None:
-    """Refuses the start-stop rows that are ``overlapping`` the previous one, from which they differ in ``columns``."""
-    if overlapping.any():
-        raise DataError(
-            f"start-stop rows overlap in {rows[overlapping]}, and disagree in {name_some(columns, 10)}. Each must "
-            "start at or after the end of the subject's previous one."
-        )
-
-
 def terminal_event_is_last(subject: np.ndarray, status: np.ndarray, rows: RowLabels) -> None:
     """Refuses a terminal event in any but a subject's last row. The rows are in order of subject and time."""
     is_followed = status & ~last_rows(subject)
@@ -179,8 +124,9 @@ def terminal_event_is_last(subject: np.ndarray, status: np.ndarray, rows: RowLab
         occurs_twice = np.bincount(subject[status]).max() > 1
         fault = "occurs twice" if occurs_twice else "is followed by more follow-up"
         raise DataError(
-            f"a terminal event {fault} for {rows[is_followed].who}. "
-            "Correct the rows or, if the event can recur, use Event(..., recurrent=True)."
+            f"a terminal event {fault} for {rows[is_followed].who}. A row's status says how that row ends. If a join "
+            "gave every row the subject's final status, keep it in their last row only. For the time to a first event, "
+            "remove the rows after it. If the event can recur, use Event(..., recurrent=True)."
         )
 
 

@@ -51,10 +51,10 @@ def hazard_covariate_is_not_time(part: str, column: str, row_time: str, is_at_st
     )
 
 
-def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tuple[float, float]) -> bool:
+def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tuple[float, float], advice: str) -> bool:
     """Returns whether the measurements and the follow-up seem to be on one time scale, and warns if they do not.
 
-    ``measured`` and ``at_risk`` hold the first and the last time of each.
+    ``measured`` and ``at_risk`` hold the first and the last time of each. ``advice`` ends the warning.
     """
     first_measured, last_measured = measured
     first_at_risk, last_at_risk = at_risk
@@ -64,7 +64,7 @@ def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tup
     if first_measured < last_measured and (is_far_shorter or ends_well_before_entry):
         warn(
             f"The measurements end at {last_measured:.4g}, but the follow-up runs from {first_at_risk:.4g} to "
-            f"{last_at_risk:.4g}. Check that the tables use the same unit and origin of time.",
+            f"{last_at_risk:.4g}. Check that the tables use the same unit and origin of time.{advice}",
             DataWarning,
         )
         return False
@@ -74,7 +74,9 @@ def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tup
 def rows_are_subjects(column: str) -> None:
     """Warns that each row counts as a subject, though a column that looks like an id has repeats."""
     warn(
-        f"Each row counts as a subject, though {column!r} has repeats. If they belong together, pass id={column!r}.",
+        f"Each row counts as a subject, though {column!r} has repeats. If they are one subject's follow-up, pass "
+        f"id={column!r}. If they are separate units, such as eyes, keep the rows and use fit(cov_type='cluster', "
+        f"groups={column!r}).",
         DataWarning,
     )
 

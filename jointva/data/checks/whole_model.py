@@ -21,7 +21,8 @@ def subjects_have_event_rows(event: str, rows: RowLabels) -> None:
     if len(rows.subject):
         warn(
             f"{count_of(len(rows.subject), 'subject')} with measurements but no row for the event {event!r} "
-            f"({rows.who}) contribute nothing to it. Their measurements are used.",
+            f"({rows.who}) contribute nothing to it. Their measurements are used. If the table lists only those who "
+            "had the event, add a censored row for each of the others, or the risks will be too high.",
             DataWarning,
         )
 

@@ -19,9 +19,9 @@ from .unbounded_associations import refuse_unbounded_associations
 def check_model(design: Design, association_is_default: bool) -> None:
     """Raises for a hazard that cannot be integrated, and warns of formulas that mislead."""
     specs = design.info.specs
-    time_scales_agree = warn_of_implausible_times(specs.readers, design.info.data_summary)
+    cohorts = design.shards.map(attrgetter("cohort"))
+    time_scales_agree = warn_of_implausible_times(specs.readers, design.info.data_summary, cohorts)
     if time_scales_agree:  # advice on the origin would mislead while they differ
-        cohorts = design.shards.map(attrgetter("cohort"))
         check_immortal_time(specs, cohorts)
         check_entry(design.info, cohorts)
     refuse_unbounded_associations(design)

@@ -1,0 +1,196 @@
+"""Warns of a marker whose rows hold several tests, as a laboratory's long table does.
+
+The column that tells the tests apart may have any name. It shows itself in that a subject's values differ more from
+one of its levels to another than from one time to the next within a level. True replicates do not.
+"""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ....data import checks
+from ....data.checks import RowLabels
+from ....data.cohort import Cohort, Measurements
+from ....data.planning import Readers
+from ....data.tables import factorize
+from ....errors import DataError
+from ....formula.labels import level_order, plain_value
+from ...shards import Shards
+from .whole_tables import WholeRows, WholeTables
+
+# The names under which CDISC, OMOP and the like say which test a row holds.
+_TEST_NAME = re.compile(r"param(cd|n)?|[a-z]{2}testcd|(lb|vs|eg|qs)test|analyte|loinc.*|itemid|measurement_concept_id")
+_SAMPLE_ROWS = 2_000
+_GLANCE_ROWS = 100  # in which most columns show that they are not the one
+_MANY_TIES = 0.1  # a share of consecutive measurements that are at the same time
+# Mixed tests make the values jump about. This is the mean squared step, as a share of that between unrelated values.
+_LEAST_ROUGHNESS = 0.5
+# The chance that a step between levels is larger than one within a level, which is a half if the levels do not matter:
+_LEAST_CHANCE_WITH_TIES = 0.56  # where the levels come at the same times, as only tests and replicates do
+_LEAST_CHANCE = 0.75  # elsewhere, since a covariate that changes has some effect too
+_LEAST_PAIRS = 10
+
+
+class _Glance(NamedTuple):
+    """What the values alone show of a marker, in the first subjects of a shard."""
+
+    n_subjects: int
+    n_rows: int
+    may_be_mixed: bool
+
+
+def _glance(rows: Measurements, n_subjects: int) -> _Glance:
+    if len(rows) > _SAMPLE_ROWS:
+        n_subjects = int(rows.subject[_SAMPLE_ROWS]) + 1
+    subject = rows.subject[:_SAMPLE_ROWS]
+    t = rows.t[:_SAMPLE_ROWS]
+    y = rows.y[:_SAMPLE_ROWS]
+    same_subject = subject[1:] == subject[:-1]
+    n_pairs = np.count_nonzero(same_subject)
+    if n_pairs < _LEAST_PAIRS:
+        return _Glance(n_subjects, len(y), False)
+    has_ties = np.count_nonzero(same_subject & (t[1:] == t[:-1])) > _MANY_TIES * n_pairs
+    steps = (y[1:] - y[:-1])[same_subject]
+    centred = y - y.sum() / len(y)
+    is_rough = steps @ steps / n_pairs > _LEAST_ROUGHNESS * 2 * (centred @ centred) / len(y)
+    return _Glance(n_subjects, len(y), bool(has_ties or is_rough))
+
+
+def _glances(cohort: Cohort) -> list[_Glance]:
+    return [_glance(rows, len(cohort)) for rows in cohort.markers]
+
+
+def _first_ids(n_subjects: int, cohort: Cohort) -> pd.Index:
+    return cohort.ids[:n_subjects]
+
+
+def _levels(rows: WholeRows, column: str, n_rows: int | None = None) -> tuple[np.ndarray, Any]:
+    """Returns each row's level of a column, or -1, and the levels. A column that cannot be read has none."""
+    try:
+        return factorize(column, rows.column(column, n_rows))
+    except DataError:
+        return np.full(len(rows.y[:n_rows]), -1), []
+
+
+def _alternates(level: np.ndarray, subject: np.ndarray) -> bool:
+    """Returns whether subjects go back and forth between a few levels, at least about as often as by chance.
+
+    A stage of disease does so more seldom, and the number of a visit never goes back.
+    """
+    if level.min() < 0 or not 0 < level.max() < len(level) / 3:
+        return False
+    same_subject = subject[1:] == subject[:-1]
+    n_switches = np.count_nonzero(same_subject & (level[1:] != level[:-1]))
+    shares = np.bincount(level) / len(level)
+    return bool(n_switches > 0.7 * (1 - shares @ shares) * np.count_nonzero(same_subject))
+
+
+def _is_cut_of_response(level: np.ndarray, y: np.ndarray) -> bool:
+    """Returns whether the levels are ranges of the values that adjoin, as "low", "normal" and "high" are."""
+    quantiles = np.array([np.quantile(y[level == code], [0.05, 0.5, 0.95]) for code in np.unique(level)])
+    low, _, high = quantiles[np.argsort(quantiles[:, 1])].T
+    gaps = low[1:] - high[:-1]
+    widths = high - low
+    unit = np.diff(np.unique(y)).min(initial=np.inf)
+    return bool((np.abs(gaps) <= 0.25 * np.minimum(widths[1:], widths[:-1]) + unit).all())
+
+
+def _chance_of_larger(first: np.ndarray, second: np.ndarray) -> float:
+    """Returns the chance that a draw from ``first`` exceeds one from ``second``, with ties counted as a half."""
+    second = np.sort(second)
+    n_below = np.searchsorted(second, first, "left") + np.searchsorted(second, first, "right")
+    return float(n_below.mean() / (2 * len(second)))
+
+
+def _separation(level: np.ndarray, rows: WholeRows) -> float:
+    """Returns how well the levels tell tests apart, from a half to one. It is zero if they are no such levels."""
+    same_subject = np.diff(rows.subject) == 0
+    switches = same_subject & (np.diff(level) != 0)
+    is_tied = same_subject & (np.diff(rows.t) == 0)
+    splits_ties = is_tied.sum() > _MANY_TIES * same_subject.sum() and switches[is_tied].mean() > 0.9
+    between = np.abs(np.diff(rows.y))[switches & is_tied if splits_ties else switches]
+
+    order = np.lexsort((level, rows.subject))  # which keeps the order in time within a level
+    same_series = (np.diff(rows.subject[order]) == 0) & (np.diff(level[order]) == 0)
+    if splits_ties and same_series.sum() < _LEAST_PAIRS:  # everyone was seen once, so compare with other subjects
+        order = np.argsort(level, kind="stable")
+        same_series = np.diff(level[order]) == 0
+    within = np.abs(np.diff(rows.y[order]))[same_series]
+    if min(len(between), len(within)) < _LEAST_PAIRS or len(within) < len(between) / 10:
+        return 0.0
+
+    chance = _chance_of_larger(between, within)
+    standard_error = np.sqrt((1 / len(between) + 1 / len(within)) / 12)
+    if chance < max(_LEAST_CHANCE_WITH_TIES if splits_ties else _LEAST_CHANCE, 0.5 + 4 * standard_error):
+        return 0.0
+    return chance if splits_ties or not _is_cut_of_response(level, rows.y) else 0.0
+
+
+def _formula_tells_apart(level: np.ndarray, rows: WholeRows, used: Sequence[str]) -> bool:
+    """Returns whether a column that the formula uses gives the same levels, as PARAM does those of PARAMCD."""
+    n_levels = len(np.unique(level))
+    for column in used:
+        other, _ = _levels(rows, column)
+        n_others = len(np.unique(other))
+        if n_others <= 2 * n_levels and len(set(zip(level.tolist(), other.tolist(), strict=True))) == n_others:
+            return True
+    return False
+
+
+@lru_cache(maxsize=4096)
+def _names_a_test(column: str) -> bool:
+    return _TEST_NAME.fullmatch(column.lower()) is not None
+
+
+def _find_test_column(rows: WholeRows, candidates: Sequence[str], used: Sequence[str]) -> tuple[str, list[Any]] | None:
+    """Returns the candidate that best tells tests apart, and its levels. A standard name comes first, and then text."""
+    found = []
+    for column in candidates:
+        is_named = _names_a_test(column)
+        if not is_named and not _alternates(_levels(rows, column, _GLANCE_ROWS)[0], rows.subject[:_GLANCE_ROWS]):
+            continue
+        level, levels = _levels(rows, column)
+        if len(levels) < 2 or not (is_named or _alternates(level, rows.subject)):
+            continue
+        separation = 1.0 if is_named else _separation(level, rows)
+        if separation and not _formula_tells_apart(level, rows, used):
+            values = sorted(map(plain_value, levels), key=level_order)
+            found.append(((is_named, round(separation, 2), isinstance(values[0], str)), column, values))
+    return max(found, key=lambda candidate: candidate[0])[1:] if found else None
+
+
+def _all_rows(marker: int, cohort: Cohort) -> RowLabels:
+    return cohort.row_labels(cohort.markers[marker].subject)
+
+
+def warn_of_several_tests(readers: Readers, cohorts: Shards[Cohort], tables: WholeTables) -> None:
+    """Warns of each marker whose table has a column that tells tests apart, and that its formula does not use."""
+    options = readers.options
+    glances_by_shard = cohorts.collect(_glances)
+    outcomes = [response for marker in readers.markers for response in marker.responses]
+    outcomes += [outcome for event in readers.events for outcome in event.outcomes]
+    not_tests = {options.id, options.time, *(column for outcome in outcomes for column in outcome.columns)}
+
+    for k, marker in enumerate(readers.markers):
+        shard = int(np.argmax([glances[k].n_rows for glances in glances_by_shard]))
+        glance = glances_by_shard[shard][k]
+        columns = tables.columns(k)
+        used = [*marker.covariates.columns, *(column for response in marker.responses for column in response.columns)]
+        candidates = [
+            column
+            for column in columns
+            if (glance.may_be_mixed or _names_a_test(column)) and column not in not_tests and column not in used
+        ]
+        if not candidates or not glance.n_rows:
+            continue
+
+        ids = cohorts.collect(partial(_first_ids, glance.n_subjects))[shard]
+        used = [column for column in used if column in columns and column != options.time]
+        found = _find_test_column(tables.rows(k, ids, [*candidates, *used]), candidates, used)
+        if found is not None:
+            rows = RowLabels.of_shards(cohorts.collect(partial(_all_rows, k)))
+            checks.rows_are_of_one_test(marker.name, str(marker.formula.response), *found, rows)

@@ -14,7 +14,7 @@ from ..data.reading import open_sources
 from ..data.source import Covariates
 from ..data.tables import decoded
 from ..design.checks.extracts.whole_tables import WholeRows
-from ..errors import collecting_warnings
+from ..errors import DataError, collecting_warnings
 
 
 def _rows_of_subjects(partition: pd.DataFrame, column: str, ids: pd.Index) -> pd.DataFrame:
@@ -41,7 +41,7 @@ class RemoteTables:
     def columns(self, part: int) -> list[str]:
         return [label for label in self.definitions[part].data.columns if isinstance(label, str)]
 
-    def rows(self, marker: int, ids: pd.Index, columns: Sequence[str]) -> WholeRows:
+    def rows(self, marker: int, ids: pd.Index, columns: Sequence[str]) -> WholeRows | None:
         options = self.readers.options
         assert options.id is not None
         definition = self.definitions[marker]
@@ -60,6 +60,9 @@ class RemoteTables:
 
         reader = replace(self.readers.markers[marker], covariates=Covariates((), (), ()))
         with collecting_warnings():  # which the shards have given already
-            (source,) = open_sources([replace(definition, data=table, name=reader.name)], options, may_be_empty=True)
-            rows, _ = read_measurements(reader, source)
+            try:
+                (source,) = open_sources([replace(definition, data=table, name=reader.name)], options)
+                rows, _ = read_measurements(reader, source)
+            except DataError:  # the shards have read these rows, so only a column of another table can be lacking
+                return None
         return WholeRows(rows.subject, rows.t, rows.y, source.table, rows.table_rows)

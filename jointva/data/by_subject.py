@@ -79,7 +79,10 @@ def values_by_subject(subjects: SubjectValues, option: str, argument: object) ->
     in_cohort = np.flatnonzero(subjects.takes_part)
     is_missing = codes[in_cohort] < 0
     if is_missing.any():
-        raise DataError(f"{option}= is missing for {RowLabels(ids, in_cohort[is_missing]).who}.")
+        raise DataError(
+            f"{option}= is missing for {RowLabels(ids, in_cohort[is_missing]).who}. Fill it in, or remove these "
+            "subjects from every table."
+        )
     return Labels(codes[in_cohort], labels.levels)
 
 

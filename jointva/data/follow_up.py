@@ -114,8 +114,9 @@ def _read_censoring_intervals(
 
     row_labels = source.row_labels(table_rows)
     checks.values_are_finite([reader.stop.label], left[None], row_labels)
+    has_left_end = left != origin
+    checks.right_end_follows_left(reader.status.label, np.where(has_left_end, left, -np.inf), right, row_labels)
     checks.follow_up_ends_after_origin(reader.status.label, right, origin, row_labels)
-    checks.stop_follows_start(left, right, row_labels)
     return left, right
 
 
@@ -173,18 +174,15 @@ def _read_rows(reader: EventReader, source: PartTable) -> tuple[FollowUp, np.nda
     return FollowUp(subject, frame, table_rows, entry[subject], start, left, stop, status), is_complete
 
 
-def _without_repeats(rows: FollowUp, source: PartTable, keep_tied_events: bool) -> FollowUp:
+def _without_repeats(rows: FollowUp, keep_tied_events: bool) -> FollowUp:
     """Keeps one of each run of identical rows.
 
     With ``keep_tied_events``, identical rows that have an event and no length are several events at one moment.
     """
     columns = [rows.subject, rows.start, rows.left, rows.stop, rows.status, *rows.frame.values()]
     is_kept = starts_of_runs(len(rows), columns)
-    if keep_tied_events and not is_kept.all():
-        is_tied_event = ~is_kept & rows.status & (rows.start == rows.stop)
-        is_kept |= is_tied_event
-        is_doubtful = is_tied_event & np.isin(rows.subject, rows.subject[~is_kept])
-        checks.tied_events_are_not_doubled(source.name, source.row_labels(rows.table_rows[is_doubtful]))
+    if keep_tied_events:
+        is_kept |= rows.status & (rows.start == rows.stop)
     return only(rows, is_kept)
 
 
@@ -224,7 +222,7 @@ def read_follow_up(reader: EventReader, source: PartTable, is_long: bool) -> tup
 
     recurrent = reader.options.recurrent
     with_repeats = rows
-    rows = _without_repeats(rows, source, keep_tied_events=recurrent and not is_long)
+    rows = _without_repeats(rows, keep_tied_events=recurrent and not is_long)
     overlaps = _overlaps(rows, reader)
     if overlaps.any():
         refuse_overlaps(rows, overlaps, with_repeats, reader.surv, source, recurrent=recurrent, is_long=is_long)

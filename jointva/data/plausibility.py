@@ -101,15 +101,6 @@ def check_late_measurements(
         checks.measurements_precede_the_end(RowLabels(ids, subject))
 
 
-def check_unused_id(source: PartTable) -> None:
-    """Warns if a model without ids takes each row for a subject, though a column named "id" has repeats."""
-    if source.options.id is not None:
-        return
-    for column in source.table.columns:
-        if column.casefold() == "id" and source.table.series(column).dropna().duplicated().any():
-            checks.rows_are_subjects(column)
-
-
 def is_only_a_factor(column: str, node: Node) -> bool:
     """Returns whether every use of the column in a formula is as a category, as a visit's number may well be."""
     if node.function in _FACTOR_FUNCTIONS:

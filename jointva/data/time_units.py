@@ -15,6 +15,8 @@ _MOST_SUBJECTS = 1_000  # that are looked at
 _LEAST_FACTOR = 3.0  # between two units; a month has over four weeks
 _STRAYS = 0.02  # the share of the subjects who may pass the ceiling, as with a visit after withdrawal
 _LEAST_EXPECTED = 6.0  # subjects who would pass it by chance, if it were no ceiling
+_LEAST_PROPORTIONAL = 10  # distinct pairs of times that must have the same ratio
+_ROUNDING = 0.05  # by which such ratios may differ, as a share
 
 # By how many of the first unit the second has.
 _UNITS = {
@@ -88,6 +90,23 @@ def unit_mismatch(earlier: np.ndarray, later: np.ndarray) -> UnitMismatch | None
     n_below = np.searchsorted(np.sort(earlier), ceiling * later * (1 + 1e-9))
     n_expected = np.sum(1 - n_below / len(earlier))
     return _mismatch_at(ceiling) if n_expected > _LEAST_EXPECTED + 2 * n_strays else None
+
+
+def proportional_ends(first: SubjectTimes, second: SubjectTimes) -> UnitMismatch | None:
+    """Compares two markers or two events, which often end together. Returns None unless one's ends are a multiple.
+
+    Each pair of ends counts once, since parts that stop at set times give most subjects the same pair.
+    """
+    is_usable = (first.last > 0) & (second.last > 0)
+    ratio = first.last[is_usable] / second.last[is_usable]
+    if np.count_nonzero(np.maximum(ratio, 1 / ratio) > _LEAST_FACTOR) <= len(ratio) / 2:
+        return None
+    pairs = np.unique(first.last[is_usable] + 1j * second.last[is_usable])
+    ratio = pairs.real / pairs.imag
+    typical = float(np.median(ratio))
+    n_typical = np.count_nonzero(np.abs(ratio / typical - 1) < _ROUNDING)
+    is_multiple = n_typical >= max(len(ratio) / 2, _LEAST_PROPORTIONAL) and max(typical, 1 / typical) > _LEAST_FACTOR
+    return _mismatch_at(typical) if is_multiple else None
 
 
 def end_mismatch(measured: SubjectTimes, at_risk: SubjectTimes) -> UnitMismatch | None:

@@ -1,5 +1,7 @@
 """A small model of the PBC trial, and what it means for two fits to be the same."""
 
+import re
+import warnings
 from functools import cache
 
 import numpy as np
@@ -72,3 +74,23 @@ def assert_same_fit(found, expected=None, *, names=True):
 def summary_text(result):
     """On one line, as a summary wraps its notes."""
     return " ".join(result.summary().as_text().split())
+
+
+def warnings_of(function, *arguments, **options):
+    """The messages of the warnings that a call gives."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        function(*arguments, **options)
+    return [str(warning.message) for warning in caught if issubclass(warning.category, jv.JointVAWarning)]
+
+
+def only_warning(function, *arguments, **options):
+    (message,) = warnings_of(function, *arguments, **options)
+    return message
+
+
+def run_advice(message, table):
+    """A copy of the table, after the statement that a message advises."""
+    variables = {"df": table.copy(), "pd": pd}
+    exec(re.search(r"(df(\['\w+'\])? = .*?[)\]])\.(\s|$)", message)[1], variables)
+    return variables["df"]

@@ -43,6 +43,7 @@ from .events import (
     gaps_are_known,
     gaps_are_positive,
     previous_event_precedes_entry,
+    right_end_follows_left,
     some_follow_up,
     stop_follows_start,
     strata_have_events,
@@ -52,7 +53,9 @@ from .events import (
 from .extracts import (
     categories_are_no_numbers,
     measurements_are_not_doubled,
+    rows_are_of_one_endpoint,
     rows_are_of_one_test,
+    status_is_known,
     subjects_are_not_doubled,
     tied_events_are_not_doubled,
     times_share_a_unit,
@@ -76,7 +79,7 @@ from .responses import (
     response_is_monotone,
     some_values_are_detected,
 )
-from .status import event_code, kind_of_flag, some_events_occur, status_is_coded, status_is_no_censoring_flag
+from .status import event_code, kind_of_flag, means_no, some_events_occur, status_is_coded, status_is_no_censoring_flag
 from .whole_model import (
     fits_in_memory,
     measurements_follow_origin,
@@ -115,6 +118,7 @@ __all__ = [
     "kind_of_flag",
     "levels_are_distinct",
     "marker_reaches_back_to_origin",
+    "means_no",
     "measurements_are_not_doubled",
     "measurements_follow_origin",
     "measurements_precede_the_end",
@@ -133,6 +137,8 @@ __all__ = [
     "response_in_range",
     "response_is_monotone",
     "response_varies",
+    "right_end_follows_left",
+    "rows_are_of_one_endpoint",
     "rows_are_of_one_test",
     "rows_are_subjects",
     "some_events_occur",
@@ -141,6 +147,7 @@ __all__ = [
     "some_values_are_detected",
     "stacking_advice",
     "status_is_coded",
+    "status_is_known",
     "status_is_no_censoring_flag",
     "stop_follows_start",
     "strata_have_events",

@@ -19,6 +19,7 @@ _NO_VALUE = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "none"
 # A value beyond a limit of detection, such as "<0.5", "> 100" or "BLQ".
 _LIMIT_LIKE = re.compile(r"\s*([<>≤≥]|(bl[oq]q?|bql|bdl|[lu]?lo[dq]|below|undetect\w*|not detect\w*)\b)", re.IGNORECASE)
 _DATE_LIKE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
+_RANGE_LIKE = re.compile(r"\d+ ?(([-\u2013]|to) ?\d+|\+|or more)")  # a group of whole numbers, such as "1-2" or "3+"
 _MAX_CODES = 20  # up to this many whole numbers held as text are a factor's codes
 
 
@@ -49,6 +50,14 @@ def _advice_on_text(column: str, texts: Sequence[Any], levels: Sequence[Any]) ->
         return (
             "Read the file with decimal=',' if the comma is a decimal point, or with thousands=',' if it groups "
             "digits. Use na_values= only for text that means a missing value."
+        )
+    if any(character.isdigit() for text in texts for character in str(text)):
+        return "Write each number without a unit or other text. Read text that means a missing value with na_values=."
+    if len(texts) == len(levels):
+        return (
+            "For a marker with two categories, use family='binomial' and a response such as "
+            f"I({in_formula(column)} == {texts[-1]!r}). For one with more, use family='ordinal'. Any other column "
+            "needs a number in place of each text."
         )
     advice = (
         "Correct any that stand for a number. Read those that mean a missing value with na_values=, or convert the "
@@ -95,7 +104,7 @@ def text_is_not_numbers(column: str, labels: Labels, rows: RowLabels) -> None:
     are_mostly_numbers = counts[is_number_like].sum() > 0.8 * counts[~means_missing].sum()
 
     present = [str(level) for level in labels.present()]
-    are_codes = len(present) <= _MAX_CODES and all(text.isdigit() for text in present)
+    are_codes = len(present) <= _MAX_CODES and all(text.isdigit() or _RANGE_LIKE.fullmatch(text) for text in present)
     are_dates = all(_DATE_LIKE.fullmatch(text) for text in present)
     if are_dates or (are_mostly_numbers and not are_codes):
         raise _text_error(column, labels, rows, f" If it is a category, write factor({in_formula(column)}).")

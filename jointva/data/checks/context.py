@@ -38,9 +38,11 @@ class RowLabels:
         """Joins the rows of several shards, so that one message can speak for all."""
         if len(by_shard) == 1:
             return by_shard[0]
-        id_of_row = [value for rows in by_shard for value in rows.ids[rows.subject].tolist()]
-        ids = pd.Index(sorted(set(id_of_row), key=level_order), name=by_shard[0].ids.name)
-        return cls(ids, ids.get_indexer(id_of_row))
+        counted = [np.unique(rows.subject, return_counts=True) for rows in by_shard]
+        ids = [value for rows, (subject, _) in zip(by_shard, counted, strict=True) for value in rows.ids[subject]]
+        n_rows = np.concatenate([n_rows for _, n_rows in counted])
+        order = sorted(range(len(ids)), key=lambda position: level_order(ids[position]))
+        return cls(pd.Index(ids, name=by_shard[0].ids.name)[order], np.repeat(np.arange(len(ids)), n_rows[order]))
 
     def __getitem__(self, selection: slice | np.ndarray) -> "RowLabels":
         return RowLabels(self.ids, self.subject[selection])

@@ -65,8 +65,8 @@ def stacking_advice(stacking: Stacking, outcome: str) -> str:
     )
     endpoints = (
         f"If they are separate endpoints, keep the rows of one, as in {selections[0]}; where one can follow another, "
-        "Event(..., transition=) models them together. If they are units such as eyes, give each unit its own id, and "
-        "fit with cov_type='cluster' and the person as groups=."
+        "Event(..., transition=) models them together. If they are units such as eyes, give each unit its own id in "
+        "every table, and fit with cov_type='cluster' and the person as groups=."
     )
     return f"{cause} {competing} {endpoints}" if ends_together else f"{cause} {endpoints} {competing}"
 

@@ -86,6 +86,18 @@ def stop_follows_start(start: np.ndarray, stop: np.ndarray, rows: RowLabels) -> 
     )
 
 
+def right_end_follows_left(label: str, left: np.ndarray, right: np.ndarray, rows: RowLabels) -> None:
+    """Refuses the censoring intervals that end before they start, as they do if 0 or -1 stands for no event."""
+    is_reversed = right < left
+    if is_reversed.any():
+        first = int(np.argmax(is_reversed))
+        raise DataError(
+            f"the stop time is before the start in {rows[is_reversed]}. For example, {rows[first : first + 1].who} has "
+            f"the ends {two_values(left[first], right[first])}. For a subject without the event, make {label} missing "
+            "and keep the row. Otherwise correct the times."
+        )
+
+
 def some_follow_up(n_rows: float, time_at_risk: float, n_events: float) -> None:
     """Refuses an event that has no rows, no events or no time at risk."""
     some_rows_remain(int(n_rows))
@@ -98,7 +110,10 @@ def some_follow_up(n_rows: float, time_at_risk: float, n_events: float) -> None:
 def gaps_are_known(rows: RowLabels) -> None:
     """Refuses the rows of an event on gap time whose status is missing."""
     if len(rows.subject):
-        raise DataError(f"the status is missing in {rows}, so the time since the last event is unknown after them.")
+        raise DataError(
+            f"the status is missing in {rows}, so the time since the last event is unknown after them. Fill it in, or "
+            "remove each such row together with the subject's later ones."
+        )
 
 
 def gaps_are_positive(rows: RowLabels) -> None:
@@ -144,5 +159,6 @@ def curve_has_covariates(marker: str, columns: Sequence[str], rows: RowLabels) -
     if len(rows.subject):
         raise DataError(
             f"the curve of {marker!r} needs {name_some(columns)}, which no table gives for {rows.who}. "
-            "Add those columns to the event table, or remove these subjects."
+            "Add those columns to the event table. Remove these subjects only if the values are unknown: those without "
+            "measurements often had an early event, and the risks would be too low without them."
         )

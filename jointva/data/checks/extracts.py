@@ -10,15 +10,22 @@ from ...errors import DataWarning, name_some, warn
 from .context import RowLabels, in_formula
 
 
+def _masking(column: str, codes: Sequence[float]) -> str:
+    """Returns the statement that makes a column's codes missing."""
+    return f"df[{column!r}] = df[{column!r}].mask(df[{column!r}].isin({list(codes)}))"
+
+
 def values_are_no_codes(
     parts: Sequence[str], column: str, codes: Sequence[float], others: tuple[float, float], role: str, rows: RowLabels
 ) -> None:
     """Warns that a column holds ``codes`` for a missing value. ``others`` is the range of its other values.
 
-    ``role`` is "visit" for the time of a measurement, "follow-up" for a start or a stop, and otherwise "value".
+    ``role`` is "visit" for the time of a measurement, "follow-up" for a start or a stop, "right end" for that of
+    a censoring interval, and otherwise "value".
     """
     advice = {
-        "value": f"replace it by NaN: df[{column!r}] = df[{column!r}].mask(df[{column!r}].isin({list(codes)})).",
+        "value": f"replace it by NaN: {_masking(column, codes)}.",
+        "right end": f"or for no event, replace it by NaN: {_masking(column, codes)}.",
         "visit": f"fill in the true times, or remove those rows: df = df[~df[{column!r}].isin({list(codes)})].",
         "follow-up": "fill in the true times. Where it stands for no event, that is the end of the subject's "
         "follow-up. Remove a row from the event's table only if its time is unknown.",
@@ -27,6 +34,17 @@ def values_are_no_codes(
         f"In {name_some(parts)}, {column!r} is {' or '.join(map(str, codes))} in {rows}, which stands out from its "
         f"other values, {others[0]:.4g} to {others[1]:.4g}. It is used as a number. If it is a code for a missing "
         f"value, {advice[role]}",
+        DataWarning,
+    )
+
+
+def status_is_known(events: Sequence[str], column: str, codes: Sequence[float], rows: RowLabels) -> None:
+    """Warns that a status column holds ``codes`` for unknown, which the formula takes for an outcome."""
+    warn(
+        f"In {name_some(events)}, {column!r} is {' or '.join(map(str, codes))} in {rows}, and counts as a known "
+        f"outcome. If it is a code for a missing value, censor those subjects when they were last known to be free of "
+        f"the event. If that time is unknown too, replace the code by NaN: {_masking(column, codes)}. If it means "
+        "censoring, recode it as that.",
         DataWarning,
     )
 
@@ -44,7 +62,7 @@ def categories_are_no_numbers(parts: Sequence[str], column: str, levels: Sequenc
     else:
         advice += ")."
     warn(
-        f"In {name_some(parts)}, {column!r} is a categorical column with {len(numbers):,} numbers as levels "
+        f"In {name_some(parts)}, {column!r} is text or categories, with {len(numbers):,} numbers as levels "
         f"({min(numbers):.4g} to {max(numbers):.4g}) in {rows}, so each level gets its own coefficient. read_spss and "
         f"read_stata give this when one code has a label. {advice} For categories, write factor({in_formula(column)}).",
         DataWarning,
@@ -72,7 +90,7 @@ def measurements_are_not_doubled(markers: Sequence[str], key: Sequence[str], sha
     warn(
         f"In {name_some(markers)}, the same subject, time and value come again in {rows}, as after a join that found "
         f"several matches. Each counts as a new measurement, which understates the measurement error. Unless they are "
-        f"true replicates, {advice}.",
+        f"true replicates, {advice}. That keeps the first of each, so check that they agree in the covariates.",
         DataWarning,
     )
 
@@ -83,6 +101,16 @@ def subjects_are_not_doubled(events: Sequence[str], column: str, rows: RowLabels
         f"In {name_some(events)}, each row counts as a subject, but the same {column!r} and outcome come again in "
         f"{rows}, as after a join. That makes the standard errors too small. To count each subject once, pass "
         f"id={column!r}.",
+        DataWarning,
+    )
+
+
+def rows_are_of_one_endpoint(events: Sequence[str], column: str, levels: Sequence[Any], rows: RowLabels) -> None:
+    """Warns that each row counts as a subject, though the ``rows`` are of several endpoints, which ``column`` names."""
+    warn(
+        f"In {name_some(events)}, each row counts as a subject, but there are rows for each {column!r} "
+        f"({name_some(levels)}), and an earlier subject comes again in {rows}. All are taken for one endpoint. Keep "
+        f"the rows of one, as in df[df[{column!r}] == {levels[0]!r}].",
         DataWarning,
     )
 
@@ -98,10 +126,10 @@ def tied_events_are_not_doubled(event: str, rows: RowLabels) -> None:
         )
 
 
-def times_share_a_unit(parts: str, rows: RowLabels, evidence: str, advice: str) -> None:
-    """Warns that two times seem to differ in unit. ``evidence`` is a sentence that says what suggests it."""
+def times_share_a_unit(parts: Sequence[str], evidence: str, advice: str) -> None:
+    """Warns that the parts' times seem to differ in unit. ``evidence`` is a sentence that says what suggests it."""
     warn(
-        f"In {parts}, the measurements in {rows} and the follow-up seem to count time in different units. {evidence} "
-        f"The times are used as they are, but must have the same unit and origin. {advice}",
+        f"The times of {name_some(parts, 10)} seem to be in different units. {evidence} The times are used as they "
+        f"are, but must have the same unit and origin. {advice}",
         DataWarning,
     )

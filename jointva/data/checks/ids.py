@@ -46,7 +46,11 @@ def ids_match_as_written(column: str, by_table: Sequence[Sequence[str]]) -> None
     for position, ids in enumerate(id_sets):
         spaced = sorted(value for value in ids if value != value.strip() and value.strip() in ids)
         if spaced:
-            warn(f"Some ids in {column!r} differ from others only in outer spaces: {name_some(spaced)}.", DataWarning)
+            warn(
+                f"Some ids in {column!r} differ from others only in outer spaces: {name_some(spaced)}. They count as "
+                f"other subjects. If they are the same, use df[{column!r}].str.strip() in every table.",
+                DataWarning,
+            )
         for other_ids in id_sets[position + 1 :]:
             _refuse_near_matches(column, ids, other_ids)
 

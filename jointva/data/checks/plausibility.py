@@ -7,6 +7,7 @@ import numpy as np
 
 from ...errors import DataWarning, FormulaError, count_of, name_some, warn
 from ...formula.labels import Labels
+from .context import in_formula
 
 
 def outcome_is_no_covariate(columns: Sequence[str], time: str) -> None:
@@ -14,7 +15,8 @@ def outcome_is_no_covariate(columns: Sequence[str], time: str) -> None:
     if columns:
         raise FormulaError(
             f"{columns[0]!r} is when the follow-up ends, so as a covariate it would predict itself. For the baseline "
-            f"or an effect that varies with time, write {time!r}, which is the running time."
+            f"or an effect that varies with time, write {time!r}, which is the running time. An offset for the "
+            "time at risk is not needed, since the likelihood counts that time."
         )
 
 
@@ -75,8 +77,8 @@ def rows_are_subjects(column: str) -> None:
     """Warns that each row counts as a subject, though a column that looks like an id has repeats."""
     warn(
         f"Each row counts as a subject, though {column!r} has repeats. If they are one subject's follow-up, pass "
-        f"id={column!r}. If they are separate units, such as eyes, keep the rows and use fit(cov_type='cluster', "
-        f"groups={column!r}).",
+        f"id={column!r}. If they are separate units, such as eyes, keep the rows and add "
+        f"cluster({in_formula(column)}) to the formula.",
         DataWarning,
     )
 
@@ -87,7 +89,7 @@ def events_exclude_each_other(n_tied_terminal: int) -> None:
         warn(
             f"Terminal events compete, but {count_of(n_tied_terminal, 'subject')} had two at the same time, as when "
             "one is a composite that includes the other. Predicted risks would count them twice; fit such events "
-            "separately.",
+            "separately. If one can follow the other, as death follows progression, give each a transition=.",
             DataWarning,
         )
 

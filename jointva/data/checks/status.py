@@ -22,6 +22,7 @@ _NEGATIONS = {"not", "non", "un", "no"}
 _CENSORING = re.compile(r"(?!un|no).*cens(or.*|ure.*|ind.*|fl.*)?")  # as in cens, oscens and censoring; not census
 _NO = {"no", "n", "false", "f", "0", "none"}
 _UNKNOWN_CODES = {-999, -99, -9, 9, 88, 99, 888, 999}
+_MOST_CAUSES = 10
 
 FlagKind = Literal["cdisc", "no event", "either"]
 
@@ -46,15 +47,20 @@ def kind_of_flag(name: str) -> FlagKind | None:
     return None
 
 
+def means_no(flag: Any) -> bool:
+    """Returns whether a flag's value is 0, false, "N" or the like."""
+    return str(flag).strip().lower() in _NO
+
+
 def _means_no_event(level: Any) -> bool:
     """Returns whether a status is text that says that there was no event, as "Alive" and "0:LIVING" do."""
-    return isinstance(level, str) and (level.strip().lower() in _NO or kind_of_flag(level) is not None)
+    return isinstance(level, str) and (means_no(level) or kind_of_flag(level) is not None)
 
 
 def _likely_events(label: str, statuses: Sequence[Any]) -> list[Any]:
     """Returns the statuses that probably mean an event, for the examples in a message."""
     if label.replace(".", "_").strip("`").isidentifier() and kind_of_flag(label) in ("cdisc", "no event"):
-        unflagged = [status for status in statuses if str(status).strip().lower() in _NO]
+        unflagged = [status for status in statuses if means_no(status)]
         if unflagged:
             return unflagged
     known = [status for status in statuses if status not in _UNKNOWN_CODES] or list(statuses)
@@ -76,6 +82,11 @@ def event_code(label: str, values: np.ndarray | Labels, times: str) -> int:
         return 2
 
     fault = f"the status {label} has the values {name_some(statuses, 10)}, but must be 0/1, boolean or 1/2."
+    if any(isinstance(status, float) for status in statuses) and len(statuses) > _MOST_CAUSES:
+        raise DataError(
+            f"{fault} It looks like a time. The status comes last, as in Surv(stop, event) and Surv(start, stop, "
+            "event). For an event between two times, write Surv(left, right, type='interval2')."
+        )
     flags = [word for word in re.findall(r"[\w.]+", label) if kind_of_flag(word) == "cdisc"]
     if flags and not any(isinstance(status, str) for status in statuses):
         raise DataError(
@@ -91,7 +102,7 @@ def event_code(label: str, values: np.ndarray | Labels, times: str) -> int:
             f' For competing events give one formula for each, as in events={{"a": "{examples[0]} ~ ...", '
             f'"b": "{examples[1]} ~ ..."}}.'
         )
-    elif len(statuses) > 2:
+    else:
         advice += " For competing events give one formula for each."
     unknown = [status for status in statuses if status in _UNKNOWN_CODES]
     if unknown:
@@ -126,12 +137,15 @@ def some_events_occur(label: str, status: np.ndarray, columns: Frame) -> None:
         raise DataError(f"there are no events: {label} is never true. {contents}.")
 
 
-def status_is_no_censoring_flag(event: str, column: str, kind: FlagKind, times: str, rows: RowLabels) -> None:
+def status_is_no_censoring_flag(
+    event: str, column: str, unflagged: Any, kind: FlagKind, times: str, rows: RowLabels
+) -> None:
     """Warns that the ``rows`` which count as events are those that a column, by its name, flags as censored.
 
-    ``column`` is as a formula writes it, and ``times`` has the arguments of Surv() that come before the status.
+    ``column`` is as a formula writes it, and ``unflagged`` is its value in the other rows. ``times`` has the arguments
+    of Surv() that come before the status.
     """
-    mended = f"Surv({times}, {column} == 0)"
+    mended = f"Surv({times}, {column} == {unflagged!r})"
     as_it_is = f"If the flagged rows are the events, say so with Surv({times}, {column} == 1)."
     advice = {
         "cdisc": f"But in CDISC's ADaM, {column} is 0 for an event, and 1 or more for censoring. Write {mended}. To "

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...data import checks
 from ...data.cohort import Cohort
+from ...data.disagreements import as_written
 from ..info import ModelSpec
 from ..shards import Shards
 
@@ -82,5 +83,5 @@ def check_immortal_time(specs: ModelSpec, cohorts: Shards[Cohort]) -> None:
             sign = _sign_of_immortal_time(shards, origin)
             if sign:
                 may_have_start = reader.formula.censoring == "right"
-                outcome = f"{reader.stop.label}, {reader.status.label}" if may_have_start else None
+                outcome = f"{as_written(reader.stop)}, {as_written(reader.status)}" if may_have_start else None
                 checks.time_at_risk_is_observed(reader.name, origin, sign, outcome)

@@ -16,18 +16,19 @@ def warn_of_implausible_times(readers: Readers, data_summary: DataSummary, cohor
     if not any(event.options.transition for event in readers.events):
         checks.events_exclude_each_other(data_summary.n_tied_terminal)
 
+    if len(readers.markers) + len(readers.events) == 1:
+        return True
+    times = sample_times(cohorts)
+    if warn_of_mixed_units(readers, times):
+        return False
+
     markers = data_summary.markers
     events = [
         summary
         for summary, event in zip(data_summary.events, readers.events, strict=True)
         if not event.options.gap_time
     ]
-    if not markers or not readers.events:
-        return True
-    times = sample_times(cohorts)
-    if warn_of_mixed_units(readers, times, cohorts):
-        return False
-    if not events:
+    if not markers or not events:
         return True
     measured = (min(marker.first_time for marker in markers), max(marker.last_time for marker in markers))
     at_risk = (min(event.first_clock for event in events), max(event.end for event in events))

@@ -1,4 +1,4 @@
-"""Warns of measurements and follow-up whose times are in different units. data/time_units.py has the test."""
+"""Warns of parts whose times are in different units. data/time_units.py has the tests."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,10 +15,10 @@ from ...data.time_units import (
     UnitMismatch,
     end_mismatch,
     mismatch_since_entry,
+    proportional_ends,
     subject_times,
     unit_mismatch,
 )
-from ...errors import name_some
 from ..shards import Shards
 
 _MOST_SUBJECTS = 1_000  # that are looked at, in all the shards
@@ -62,6 +62,9 @@ class _Comparison:
         """Returns the evidence and the advice, if the units seem to differ."""
         time = repr(self.time)
         stop = repr(self.event.stop.label)
+        if time == stop:  # in two tables
+            time = f"the measurements' {time}"
+            stop = f"the follow-up's {stop}"
         has_late_entry = self.event.start is not None and bool((self.at_risk.first > 0).any())
         start = repr(self.event.start.label) if self.event.start else ""
 
@@ -106,27 +109,45 @@ class _Comparison:
         )
 
 
-def _rows_of_marker(marker: int, cohort: Cohort) -> checks.RowLabels:
-    return cohort.row_labels(cohort.markers[marker].subject)
-
-
-def warn_of_mixed_units(readers: Readers, times: Sequence[SubjectTimes], cohorts: Shards[Cohort]) -> bool:
+def _warn_between_markers_and_events(readers: Readers, times: Sequence[SubjectTimes]) -> bool:
     """Warns once for each set of markers and events that seem to differ in unit, and returns whether any do."""
     n_markers = len(readers.markers)
-    findings: dict[str, tuple[str, list[int], list[str]]] = {}  # by advice: the evidence, the markers and the events
-    for k in range(n_markers):
+    findings: dict[str, tuple[str, list[str], list[str]]] = {}  # by advice: the evidence, the markers and the events
+    for marker, measured in zip(readers.markers, times[:n_markers], strict=True):
         for event, at_risk in zip(readers.events, times[n_markers:], strict=True):
-            found = _Comparison(readers.options.time, event, times[k], at_risk).find()
+            found = _Comparison(readers.options.time, event, measured, at_risk).find()
             if found is not None:
-                _, markers, events = findings.setdefault(found[1], (found[0], [], []))
-                markers.append(k)
+                evidence, advice = found
+                _, markers, events = findings.setdefault(advice, (evidence, [], []))
+                markers.append(marker.name)
                 events.append(event.name)
 
     for advice, (evidence, markers, events) in findings.items():
-        names = list(dict.fromkeys([*(readers.markers[k].name for k in markers), *events]))
-        rows = checks.RowLabels.of_shards(cohorts.collect(partial(_rows_of_marker, markers[0])))
-        checks.times_share_a_unit(name_some(names, 10), rows, evidence, advice)
+        checks.times_share_a_unit(list(dict.fromkeys([*markers, *events])), evidence, advice)
     return bool(findings)
+
+
+def _warn_among(names: Sequence[str], times: Sequence[SubjectTimes]) -> bool:
+    """Compares the first of the markers, or of the events, with each other one. Returns whether any differs in unit."""
+    any_differs = False
+    for name, other in zip(names[1:], times[1:], strict=True):
+        mismatch = proportional_ends(times[0], other)
+        if mismatch is not None:
+            evidence = f"For most subjects, one ends at about {mismatch.factor:.3g} times the other."
+            advice = _conversion(mismatch, [f"the time of {names[0]!r}"], [f"the time of {name!r}"])
+            checks.times_share_a_unit([names[0], name], evidence, advice)
+            any_differs = True
+    return any_differs
+
+
+def warn_of_mixed_units(readers: Readers, times: Sequence[SubjectTimes]) -> bool:
+    """Warns of the parts that seem to differ in their unit of time, and returns whether any do."""
+    n_markers = len(readers.markers)
+    return (
+        _warn_between_markers_and_events(readers, times)
+        or _warn_among([marker.name for marker in readers.markers], times[:n_markers])
+        or _warn_among([event.name for event in readers.events], times[n_markers:])
+    )
 
 
 def advice_on_time_since_entry(readers: Readers, times: Sequence[SubjectTimes]) -> str:

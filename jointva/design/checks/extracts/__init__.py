@@ -11,10 +11,11 @@ from ....data.planning import Readers
 from ....data.source import PartTable
 from ...shards import Shards
 from .censoring_flags import warn_of_censoring_flags
-from .doubled_rows import warn_of_doubled_measurements, warn_of_doubled_subjects
-from .missing_codes import warn_of_missing_codes
+from .doubled_rows import warn_of_doubled_measurements, warn_of_doubled_ties
+from .missing_codes import warn_of_missing_codes, warn_of_unknown_statuses
 from .numeric_categories import warn_of_numeric_categories
 from .several_tests import warn_of_several_tests
+from .unused_ids import warn_of_unused_ids
 from .whole_tables import LocalTables, WholeTables
 
 __all__ = ["LocalTables", "WholeTables", "check_columns", "check_rows"]
@@ -26,12 +27,16 @@ def check_columns(readers: Readers, sources: Shards[Sequence[PartTable]]) -> Non
     This comes before the rows are read, since a warning may explain an error in reading them, such as log(-99).
     """
     warn_of_missing_codes(readers, sources)
+    warn_of_unknown_statuses(readers, sources)
     warn_of_numeric_categories(readers, sources)
     warn_of_censoring_flags(readers, sources)
-    warn_of_doubled_subjects(readers, sources)
+    warn_of_unused_ids(readers, sources)
 
 
-def check_rows(readers: Readers, cohorts: Shards[Cohort], tables: WholeTables) -> None:
-    """Checks that each of a marker's rows is a further measurement of one and the same thing."""
+def check_rows(
+    readers: Readers, sources: Shards[Sequence[PartTable]], cohorts: Shards[Cohort], tables: WholeTables
+) -> None:
+    """Checks that no row which was read is a copy, and that each marker's rows are of one test."""
     warn_of_doubled_measurements(readers, cohorts, tables)
+    warn_of_doubled_ties(readers, sources, tables)
     warn_of_several_tests(readers, cohorts, tables)

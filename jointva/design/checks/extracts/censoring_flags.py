@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ....data.checks import RowLabels
 from ....data.follow_up import EventReader
 from ....data.planning import Readers
 from ....data.source import PartTable
+from ....formula.labels import as_labels
 from ...shards import Shards
 
 _CASTS = ("I", "as.numeric", "as.integer", "as.logical", "int", "bool")
@@ -22,7 +23,8 @@ class _Statuses(NamedTuple):
     """What one shard shows of an event's status."""
 
     events: RowLabels
-    has_unflagged_events: bool  # whether any event has a zero in the column
+    has_unflagged_events: bool  # whether the column says no for any event
+    unflagged: list[Any]  # the column's values that mean no, such as 0 or "N"
     last_stop: np.ndarray  # by subject
     ends_in_event: np.ndarray  # by subject
 
@@ -34,12 +36,13 @@ def _statuses(position: int, reader: EventReader, column: str, sources: Sequence
         rows = rows[source.subject[rows] >= 0]
         is_event = checks.status_is_coded(reader.status.label, source.evaluate(reader.status, rows), reader.event_code)
         stop = source.numbers(reader.stop, rows)
-    flag = source.table[column][rows]
-    has_unflagged_events = not isinstance(flag, np.ndarray) or not (flag[is_event] > 0).all()
+    flags = as_labels(source.table[column][rows])
+    unflagged = [flag for flag in flags.present() if checks.means_no(flag)]
+    has_unflagged_events = any(flag in unflagged for flag in flags[is_event].present())
 
     latest_first = np.argsort(-stop, kind="stable")
     last = latest_first[np.unique(source.subject[rows][latest_first], return_index=True)[1]]
-    return _Statuses(source.row_labels(rows[is_event]), has_unflagged_events, stop[last], is_event[last])
+    return _Statuses(source.row_labels(rows[is_event]), has_unflagged_events, unflagged, stop[last], is_event[last])
 
 
 def _longest_are_censored(by_shard: Sequence[_Statuses]) -> bool:
@@ -55,7 +58,7 @@ def _longest_are_censored(by_shard: Sequence[_Statuses]) -> bool:
 
 
 def _is_bare(reader: EventReader) -> bool:
-    """Returns whether the status is a column as it stands, so that the formula does not say which value is the event."""
+    """Returns whether the status is a column as it stands, with no comparison to say which value is the event."""
     node = reader.formula.status.bare
     while node.function in _CASTS and node.arguments:
         node = node.arguments[0].bare
@@ -69,12 +72,13 @@ def warn_of_censoring_flags(readers: Readers, sources: Shards[Sequence[PartTable
     is left alone beside another event from the same column, where a reason of censoring is a competing event.
     """
     for position, reader in enumerate(readers.events, len(readers.markers)):
-        columns = reader.status.columns
-        kind = checks.kind_of_flag(columns[0]) if len(columns) == 1 else None
+        columns = list(reader.status.required)
+        kind = checks.kind_of_flag(columns[0]) if len(columns) == len(reader.status.columns) == 1 else None
         if kind is None or reader.formula.censoring != "right" or reader.event_code != 1:
             continue
         is_shared = any(
-            other.status.columns == columns and other.status.label != reader.status.label for other in readers.events
+            other.status.columns == reader.status.columns and other.status.label != reader.status.label
+            for other in readers.events
         )
         if not _is_bare(reader) and (kind != "cdisc" or is_shared):
             continue
@@ -85,4 +89,6 @@ def warn_of_censoring_flags(readers: Readers, sources: Shards[Sequence[PartTable
         if kind == "either" and _longest_are_censored(by_shard):
             continue
         rows = RowLabels.of_shards([statuses.events for statuses in by_shard])
-        checks.status_is_no_censoring_flag(reader.name, checks.in_formula(columns[0]), kind, reader.surv.times, rows)
+        unflagged = next((flag for statuses in by_shard for flag in statuses.unflagged), 0)
+        column = checks.in_formula(columns[0])
+        checks.status_is_no_censoring_flag(reader.name, column, unflagged, kind, reader.surv.times, rows)

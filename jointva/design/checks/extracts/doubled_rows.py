@@ -1,27 +1,29 @@
-"""Warns of rows that a join has repeated, where each would count as a further measurement or subject.
+"""Warns of rows that a join has repeated, where each would count as a further measurement.
 
-Repeated rows of a subject's follow-up need no warning, since they are merged.
+Repeated rows of a subject's follow-up are merged. Only recurrent events without time at risk are not, since they may
+be true ties.
 """
 
-import re
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ....data import checks
 from ....data.checks import RowLabels
 from ....data.cohort import Cohort, Measurements
+from ....data.follow_up import EventReader, rows_with_outcome
 from ....data.planning import Readers
 from ....data.runs import sort_order
 from ....data.source import PartTable
+from ....formula.labels import as_labels
 from ...shards import Shards
 from .whole_tables import WholeTables
 
 _SAMPLE_ROWS = 20_000  # of those that share their time with another, and of all rows
 _CHANCE = 1e-3  # below this probability, equal values are no coincidence
-_ID_NAME = re.compile(r"(u?subj(ect)?|pat(ient)?|person|participant|pt|p)[ ._]?(id|no|nr|num)|subject|patient", re.I)
 
 
 class _Agreement(NamedTuple):
@@ -122,23 +124,28 @@ def warn_of_doubled_measurements(readers: Readers, cohorts: Shards[Cohort], tabl
         )
 
 
-def _repeated_subjects(outcomes: Sequence[str], sources: Sequence[PartTable]) -> tuple[str, RowLabels] | None:
-    """Returns a column that is named like an id, and its repeats, if they nearly all repeat the outcome too."""
-    table = sources[0].table
-    for column in filter(_ID_NAME.fullmatch, table.columns):
-        rows = table.take(table.all_rows)[list(dict.fromkeys([column, *outcomes]))].dropna(subset=column)
-        is_repeat = rows.duplicated().to_numpy()
-        if is_repeat.any() and is_repeat.sum() >= 0.9 * rows[column].duplicated().sum():
-            subject, ids = rows[column][is_repeat].factorize()
-            return column, RowLabels(ids.rename(column), subject)
-    return None
+def _doubled_ties(position: int, reader: EventReader, sources: Sequence[PartTable]) -> RowLabels:
+    """Returns the repeated events without time at risk, of the subjects who have other repeated rows too."""
+    assert reader.start is not None
+    source = sources[position]
+    table_rows = rows_with_outcome(source, reader.stop.required, reader.status.required)
+    table_rows = source.table.rows_with(reader.status.required, table_rows)
+    start = source.numbers(reader.start, table_rows)
+    stop = source.numbers(reader.stop, table_rows)
+    if not (start == stop).any():
+        return source.row_labels(slice(0))
+
+    subject = source.subject_at(table_rows)
+    is_event = as_labels(source.evaluate(reader.status, table_rows)).positions([reader.event_code]) == 0
+    is_repeat = pd.DataFrame(np.column_stack([subject, start, stop, is_event])).duplicated().to_numpy()
+    is_tie = is_event & (start == stop)
+    return source.row_labels(table_rows[is_repeat & is_tie & np.isin(subject, subject[is_repeat & ~is_tie])])
 
 
-def warn_of_doubled_subjects(readers: Readers, sources: Shards[Sequence[PartTable]]) -> None:
-    """Warns if a model without ids counts the same subject's row several times. Such a model has a single table."""
-    if readers.options.id is not None:
-        return
-    outcomes = [column for event in readers.events for outcome in event.outcomes for column in outcome.columns]
-    (found,) = sources.collect(partial(_repeated_subjects, outcomes))
-    if found is not None:
-        checks.subjects_are_not_doubled([event.name for event in readers.events], *found)
+def warn_of_doubled_ties(readers: Readers, sources: Shards[Sequence[PartTable]], tables: WholeTables) -> None:
+    """Warns of recurrent events at one moment that seem to be copies. In a marker's table, all copies are merged."""
+    n_markers = len(readers.markers)
+    for position, reader in enumerate(readers.events, n_markers):
+        if reader.options.recurrent and reader.start is not None and tables.parts_beside(position)[0] >= n_markers:
+            rows = RowLabels.of_shards(sources.collect(partial(_doubled_ties, position, reader)))
+            checks.tied_events_are_not_doubled(reader.name, rows)

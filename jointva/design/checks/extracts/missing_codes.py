@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ....data import checks
 from ....data.measurements import MarkerReader
@@ -27,6 +28,8 @@ _NEAR_NINES = {sign * (10**digits - less) for sign in (1.0, -1.0) for digits in 
 _SMALL = {-1.0, -2.0, -3.0, -4.0, -5.0, -6.0, -7.0, -8.0, 7.0, 8.0, 9.0}  # which are far more often true values
 _CODES = _NINES | _REPEATED_DIGITS | _NEAR_NINES | _SMALL
 _CODES_AMONG_VALUES = (-9999.0, -999.0, -99.0, -9.0, 99.0, 888.0, 999.0, 8888.0, 9999.0, 99999.0)
+_UNKNOWN_STATUSES = {-9999.0, -999.0, -99.0, -9.0, 9.0, 99.0, 999.0, 9999.0}
+_MOST_STATUSES = 8
 
 _GLANCE_ROWS = 2_000  # in which the quick test looks for a heap
 _SAMPLE_ROWS = 20_000  # on which a column that fails the quick test is judged
@@ -107,7 +110,7 @@ def _stands_apart(code: float, n_subjects: int, others: np.ndarray, is_time: boo
     if has_impossible_sign:  # but a time may be that of screening
         return code in _NINES and (n_subjects > 1 or gap > span) if is_time else gap > 2 * spacing
     if gap > span:
-        return n_subjects > 1 or abs(code) > 100
+        return n_subjects > 1 or abs(code) > 100 or (gap > 3 * span and not is_time)
     is_usual = abs(code) > 100 or (code in _NINES and not is_time)
     return bool(is_usual and n_subjects >= 3 and gap > 0.15 * span and gap > 4 * spacing)
 
@@ -129,11 +132,15 @@ def _is_heap(position: int, n_subjects: np.ndarray) -> bool:
 
 
 def find_codes(distribution: _Distribution, is_time: bool) -> list[float]:
-    """Returns the values that seem to be codes. A time that most subjects have is a scheduled visit or a study's end."""
+    """Returns the values that seem to be codes.
+
+    A time that most subjects have was scheduled, and is none. Nor is a small number that every subject has.
+    """
     values, n_subjects, n_all_subjects = distribution
     is_candidate = np.isin(values, list(_CODES))
     if is_time:
         is_candidate &= n_subjects < n_all_subjects / 2
+    is_candidate &= ~np.isin(values, list(_SMALL)) | (n_subjects < n_all_subjects)
     if np.count_nonzero(~is_candidate) < 2:  # too few other values to judge by
         return []
 
@@ -163,23 +170,61 @@ def _numeric_uses(readers: Readers) -> tuple[list[UsedColumn], dict[tuple[int, s
             times = reader.outcomes if reader.formula.censoring == "interval2" else reader.outcomes[:-1]
             outcomes = [column for outcome in times for column in outcome.columns]
             roles |= {(position, column): "follow-up" for column in outcomes}
+            if reader.formula.censoring == "interval2":
+                roles |= {(position, column): "right end" for column in reader.status.columns}
         names = dict.fromkeys([*outcomes, *reader.covariates.columns])
         columns += [UsedColumn(position, reader, name) for name in names if name != readers.options.id]
     return columns, roles
 
 
-def _is_provided_for(code: float, use: UsedColumn, is_time: bool) -> bool:
-    """Returns whether a part deals with a code: it takes the column for categories, or has the code as a test or limit."""
-    formula = parse(use.reader.formula.text)
-    if not is_time and is_only_a_factor(use.name, formula):
-        return True
-    for node in formula.walk():
+def _is_tested_for(code: float, use: UsedColumn) -> bool:
+    """Returns whether a part's formula compares the column with the code, or with zero if the code is negative."""
+    for node in parse(use.reader.formula.text).walk():
         is_test = node.is_operator("==", "!=", "<", "<=", ">", ">=", "%in%", "in")
         if is_test and any(inner.kind == "name" and inner.label == use.name for inner in node.walk()):
             numbers = [float(inner.label) for inner in node.walk() if inner.kind == "number"]
             if abs(code) in numbers or (code < 0 and 0 in numbers and node.is_operator("<", ">=")):
                 return True
-    return any(isinstance(option, int | float) and option == code for option in vars(use.reader.options).values())
+    return False
+
+
+def _is_provided_for(code: float, use: UsedColumn, is_time: bool) -> bool:
+    """Returns whether a part takes the column for categories, or has the code as a limit or in a comparison."""
+    is_category = not is_time and is_only_a_factor(use.name, parse(use.reader.formula.text))
+    is_limit = any(isinstance(option, int | float) and option == code for option in vars(use.reader.options).values())
+    return is_category or is_limit or _is_tested_for(code, use)
+
+
+def warn_of_unknown_statuses(readers: Readers, sources: Shards[Sequence[PartTable]]) -> None:
+    """Warns of a code for unknown in a status column, which a comparison such as ``status == 1`` lets through."""
+    columns = [
+        UsedColumn(position, reader, name)
+        for position, reader in enumerate(readers.events, len(readers.markers))
+        if reader.formula.censoring == "right" and reader.formula.status.bare.kind != "name"
+        for name in reader.status.required
+        if len(reader.status.columns) == 1 and name not in reader.stop.columns
+    ]
+    if not columns:
+        return
+    for uses in by_table(columns, sources):
+        statuses = set().union(*sources.collect(partial(_few_values, uses[0])))
+        codes = sorted(statuses & _UNKNOWN_STATUSES)
+        others = statuses - _UNKNOWN_STATUSES
+        if len(others) > 2:  # beside several causes, a 9 or a 99 may well be one more
+            codes = [code for code in codes if code < 0]
+        codes = [code for code in codes if not any(_is_tested_for(code, use) for use in uses)]
+        if codes and others and others <= set(range(_MOST_STATUSES)):
+            rows = rows_where(uses[0], partial(np.isin, test_elements=codes), sources)
+            checks.status_is_known(part_names(uses), uses[0].name, [plain_value(code) for code in codes], rows)
+
+
+def _few_values(column: UsedColumn, sources: Sequence[PartTable]) -> set[float]:
+    """Returns the distinct numbers of a column in one shard, or enough of them to show that it is no status."""
+    values = column.values(sources)
+    if not isinstance(values, np.ndarray):
+        return set()
+    distinct = pd.unique(values)
+    return set(distinct[~np.isnan(distinct)][: 2 * _MOST_STATUSES].tolist())
 
 
 def warn_of_missing_codes(readers: Readers, sources: Shards[Sequence[PartTable]]) -> None:

@@ -11,14 +11,17 @@ import numpy as np
 from ....data import checks
 from ....data.planning import Readers
 from ....data.source import PartTable
-from ....formula.labels import Labels, level_order
+from ....formula.functions import is_missing
+from ....formula.labels import Labels, level_order, plain_value
 from ...shards import Shards
 from .used_columns import UsedColumn, by_table, part_names, parts_of, rows_where
 
 # The most numbers that a true factor is likely to have as levels:
 _MOST_BESIDE_LABELS = 6  # if other levels are text, as in 0, 1, 2, "3 or more"
 _MOST_FRACTIONS = 10  # if some are not whole, as doses may be
+_MOST_AS_TEXT = 10  # if they are stored as text, which is seldom a choice
 _MOST_CODES = 20  # if all are whole
+_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")  # with a leading zero, it is a code
 _GROUP_NAME = re.compile(
     r"cent(re|er)|site|hospital|clinic|practice|school|region|county|country|district|state|batch|plate|cluster|"
     r"group|strat|family|code|(^|[^a-z])id$|(subj|inv|pat)id$",
@@ -31,15 +34,22 @@ def _level_counts(columns: Sequence[UsedColumn], sources: Sequence[PartTable]) -
     counts = []
     for column in columns:
         values = column.values(sources)
-        # Where it is not declared, such a column is refused as text when the rows are read.
-        is_suspect = isinstance(values, Labels) and values.declared and len(values.levels) > _MOST_BESIDE_LABELS
+        is_suspect = isinstance(values, Labels) and len(values.levels) > _MOST_BESIDE_LABELS
+        if is_suspect and not values.declared:  # other text of numbers is refused when the rows are read
+            is_suspect = len(values.levels) <= _MOST_CODES and all(str(level).isdigit() for level in values.levels)
         counts.append(Counter(dict(zip(values.levels, values.counts(), strict=True)) if is_suspect else {}))
     return counts
 
 
+def _as_number(level: Any) -> Any:
+    """Returns a level as a number, if it is the text of one."""
+    is_number = isinstance(level, str) and _NUMBER.fullmatch(level.strip())
+    return plain_value(float(level)) if is_number else level
+
+
 def _is_quantity(name: str, counts: Counter[Any]) -> bool:
     """Returns whether a categorical column's levels look like measured values, and not like the codes of groups."""
-    numbers = sorted(level for level in counts if not isinstance(level, str))
+    numbers = sorted(level for level in map(_as_number, counts) if not isinstance(level, str))
     if len(numbers) <= max(_MOST_BESIDE_LABELS, len(counts) / 2):
         return False
     if any(isinstance(number, float) for number in numbers) and len(numbers) > _MOST_FRACTIONS:
@@ -51,11 +61,12 @@ def _is_quantity(name: str, counts: Counter[Any]) -> bool:
     are_numbered = numbers[0] in (0, 1) and numbers[-1] - numbers[0] == len(numbers) - 1
     sizes = list(counts.values())
     are_of_like_size = max(sizes) <= 3 * np.median(sizes)
-    return len(numbers) > _MOST_CODES and not (are_numbered and are_of_like_size)
+    most_codes = _MOST_AS_TEXT if all(isinstance(level, str) for level in counts) else _MOST_CODES
+    return len(numbers) > most_codes and not (are_numbered and are_of_like_size)
 
 
-def _has_value(labels: Labels) -> np.ndarray:
-    return labels.codes >= 0
+def _has_value(values: np.ndarray | Labels) -> np.ndarray:
+    return ~is_missing(values)
 
 
 def warn_of_numeric_categories(readers: Readers, sources: Shards[Sequence[PartTable]]) -> None:
@@ -76,4 +87,5 @@ def warn_of_numeric_categories(readers: Readers, sources: Shards[Sequence[PartTa
         counts: Counter[Any] = sum(by_shard, Counter())  # which drops the levels that never occur
         if _is_quantity(uses[0].name, counts):
             rows = rows_where(uses[0], _has_value, sources)
-            checks.categories_are_no_numbers(part_names(uses), uses[0].name, sorted(counts, key=level_order), rows)
+            levels = sorted(map(_as_number, counts), key=level_order)
+            checks.categories_are_no_numbers(part_names(uses), uses[0].name, levels, rows)

@@ -1,12 +1,14 @@
 """Warns of a marker whose rows hold several tests, as a laboratory's long table does.
 
 The column that tells the tests apart may have any name. It shows itself in that a subject's values differ more from
-one of its levels to another than from one time to the next within a level. True replicates do not.
+one of its levels to another than from one time to the next within a level. True replicates do not. A flag for high
+values does, so levels that come at different times must also give the values separate humps.
 """
 
 import re
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,10 @@ from .whole_tables import WholeRows, WholeTables
 
 # The names under which CDISC, OMOP and the like say which test a row holds.
 _TEST_NAME = re.compile(r"param(cd|n)?|[a-z]{2}testcd|(lb|vs|eg|qs)test|analyte|loinc.*|itemid|measurement_concept_id")
+# Names that often mean the same. They count if their levels come at the same times.
+_LIKELY_TEST_NAME = re.compile(
+    r"(lab[ ._]?)?(test|parameter|param|variable|(bio)?marker|analysis|lab)[ ._]?(name|code|type|id)?"
+)
 _SAMPLE_ROWS = 2_000
 _GLANCE_ROWS = 100  # in which most columns show that they are not the one
 _MANY_TIES = 0.1  # a share of consecutive measurements that are at the same time
@@ -33,6 +39,7 @@ _LEAST_ROUGHNESS = 0.5
 _LEAST_CHANCE_WITH_TIES = 0.56  # where the levels come at the same times, as only tests and replicates do
 _LEAST_CHANCE = 0.75  # elsewhere, since a covariate that changes has some effect too
 _LEAST_PAIRS = 10
+_LEAST_DISTINCT = 5  # values of a test
 
 
 class _Glance(NamedTuple):
@@ -89,14 +96,37 @@ def _alternates(level: np.ndarray, subject: np.ndarray) -> bool:
     return bool(n_switches > 0.7 * (1 - shares @ shares) * np.count_nonzero(same_subject))
 
 
-def _is_cut_of_response(level: np.ndarray, y: np.ndarray) -> bool:
-    """Returns whether the levels are ranges of the values that adjoin, as "low", "normal" and "high" are."""
-    quantiles = np.array([np.quantile(y[level == code], [0.05, 0.5, 0.95]) for code in np.unique(level)])
-    low, _, high = quantiles[np.argsort(quantiles[:, 1])].T
-    gaps = low[1:] - high[:-1]
-    widths = high - low
-    unit = np.diff(np.unique(y)).min(initial=np.inf)
-    return bool((np.abs(gaps) <= 0.25 * np.minimum(widths[1:], widths[:-1]) + unit).all())
+def _are_two_humps(lower: np.ndarray, upper: np.ndarray, y: np.ndarray) -> bool:
+    """Returns whether a trough among all the values ``y`` parts those of two levels.
+
+    A grade or a flag that was derived from the values has none, or else cuts them between two neighbours.
+    """
+    lower_values = np.unique(lower)
+    upper_values = np.unique(upper)
+    if min(len(lower_values), len(upper_values)) < _LEAST_DISTINCT:
+        return False
+    spacing = max(np.diff(lower_values[-3:]).max(), np.diff(upper_values[:3]).max())
+    if 0 < upper_values[0] - lower_values[-1] <= 3 * spacing:
+        return False
+
+    # The first and the last of five bins are centred on the two medians.
+    low = np.median(lower)
+    width = (np.median(upper) - low) / 4
+    if width <= 0:
+        return False
+    counts = np.histogram(y, low + width * np.arange(-0.5, 5))[0]
+    hump = min(counts[0], counts[-1])
+    trough = counts[1:-1].min()
+    return bool(trough < 0.75 * hump and hump - trough > 3 * np.sqrt(hump + trough))
+
+
+def _has_humps(level: np.ndarray, y: np.ndarray) -> bool:
+    """Returns whether some level's values form a hump apart from those of the next."""
+    by_level = sorted((y[level == code] for code in np.unique(level)), key=np.median)
+    # Rounded values would leave empty bins, so each is spread as far as halfway to its neighbours.
+    distinct, rank = np.unique(y, return_inverse=True)
+    unrounded = np.interp(rank + np.random.default_rng(0).uniform(-0.5, 0.5, len(y)), range(len(distinct)), distinct)
+    return any(_are_two_humps(lower, upper, unrounded) for lower, upper in pairwise(by_level))
 
 
 def _chance_of_larger(first: np.ndarray, second: np.ndarray) -> float:
@@ -106,28 +136,32 @@ def _chance_of_larger(first: np.ndarray, second: np.ndarray) -> float:
     return float(n_below.mean() / (2 * len(second)))
 
 
-def _separation(level: np.ndarray, rows: WholeRows) -> float:
+def _separation(column: str, level: np.ndarray, rows: WholeRows) -> float:
     """Returns how well the levels tell tests apart, from a half to one. It is zero if they are no such levels."""
     same_subject = np.diff(rows.subject) == 0
     switches = same_subject & (np.diff(level) != 0)
     is_tied = same_subject & (np.diff(rows.t) == 0)
     splits_ties = is_tied.sum() > _MANY_TIES * same_subject.sum() and switches[is_tied].mean() > 0.9
+    if splits_ties and _LIKELY_TEST_NAME.fullmatch(column.lower()):
+        return 1.0
     between = np.abs(np.diff(rows.y))[switches & is_tied if splits_ties else switches]
 
     order = np.lexsort((level, rows.subject))  # which keeps the order in time within a level
     same_series = (np.diff(rows.subject[order]) == 0) & (np.diff(level[order]) == 0)
-    if splits_ties and same_series.sum() < _LEAST_PAIRS:  # everyone was seen once, so compare with other subjects
+    if splits_ties and (is_tied == same_subject).all():  # everyone was seen once, so compare with other subjects
         order = np.argsort(level, kind="stable")
         same_series = np.diff(level[order]) == 0
     within = np.abs(np.diff(rows.y[order]))[same_series]
     if min(len(between), len(within)) < _LEAST_PAIRS or len(within) < len(between) / 10:
+        return 0.0
+    if np.mean(within == 0) > 0.9:  # the level gives the value, as a change from baseline does
         return 0.0
 
     chance = _chance_of_larger(between, within)
     standard_error = np.sqrt((1 / len(between) + 1 / len(within)) / 12)
     if chance < max(_LEAST_CHANCE_WITH_TIES if splits_ties else _LEAST_CHANCE, 0.5 + 4 * standard_error):
         return 0.0
-    return chance if splits_ties or not _is_cut_of_response(level, rows.y) else 0.0
+    return chance if splits_ties or _has_humps(level, rows.y) else 0.0
 
 
 def _formula_tells_apart(level: np.ndarray, rows: WholeRows, used: Sequence[str]) -> bool:
@@ -142,7 +176,8 @@ def _formula_tells_apart(level: np.ndarray, rows: WholeRows, used: Sequence[str]
 
 
 @lru_cache(maxsize=4096)
-def _names_a_test(column: str) -> bool:
+def names_a_test(column: str) -> bool:
+    """Returns whether a column has a standard name for the test or the endpoint of each row."""
     return _TEST_NAME.fullmatch(column.lower()) is not None
 
 
@@ -150,13 +185,13 @@ def _find_test_column(rows: WholeRows, candidates: Sequence[str], used: Sequence
     """Returns the candidate that best tells tests apart, and its levels. A standard name comes first, and then text."""
     found = []
     for column in candidates:
-        is_named = _names_a_test(column)
+        is_named = names_a_test(column)
         if not is_named and not _alternates(_levels(rows, column, _GLANCE_ROWS)[0], rows.subject[:_GLANCE_ROWS]):
             continue
         level, levels = _levels(rows, column)
         if len(levels) < 2 or not (is_named or _alternates(level, rows.subject)):
             continue
-        separation = 1.0 if is_named else _separation(level, rows)
+        separation = 1.0 if is_named else _separation(column, level, rows)
         if separation and not _formula_tells_apart(level, rows, used):
             values = sorted(map(plain_value, levels), key=level_order)
             found.append(((is_named, round(separation, 2), isinstance(values[0], str)), column, values))
@@ -183,14 +218,15 @@ def warn_of_several_tests(readers: Readers, cohorts: Shards[Cohort], tables: Who
         candidates = [
             column
             for column in columns
-            if (glance.may_be_mixed or _names_a_test(column)) and column not in not_tests and column not in used
+            if (glance.may_be_mixed or names_a_test(column)) and column not in not_tests and column not in used
         ]
         if not candidates or not glance.n_rows:
             continue
 
         ids = cohorts.collect(partial(_first_ids, glance.n_subjects))[shard]
         used = [column for column in used if column in columns and column != options.time]
-        found = _find_test_column(tables.rows(k, ids, [*candidates, *used]), candidates, used)
+        whole_rows = tables.rows(k, ids, [*candidates, *used])
+        found = None if whole_rows is None else _find_test_column(whole_rows, candidates, used)
         if found is not None:
             rows = RowLabels.of_shards(cohorts.collect(partial(_all_rows, k)))
             checks.rows_are_of_one_test(marker.name, str(marker.formula.response), *found, rows)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....data import checks
 from ....data.checks import RowLabels
 from ....data.follow_up import EventReader
 from ....data.measurements import MarkerReader
 from ....data.planning import Readers
 from ....data.source import PartTable
+from ....errors import DataError
 from ...shards import Shards
 
 
@@ -23,10 +23,12 @@ class UsedColumn(NamedTuple):
     name: str
 
     def values(self, sources: Sequence[PartTable]) -> Any:
-        """Returns the whole column in one shard. It is empty if the part takes it from another table."""
+        """Returns the whole column in one shard. It is empty if the table lacks it, or has neither numbers nor text."""
         table = sources[self.position].table
-        with checks.in_part("marker" if isinstance(self.reader, MarkerReader) else "event", self.reader.name):
+        try:
             return table[self.name] if self.name in table.columns else np.empty(0)
+        except DataError:  # which reading the rows will raise again, if the formula needs the values
+            return np.empty(0)
 
 
 def parts_of(readers: Readers) -> list[tuple[int, MarkerReader | EventReader]]:
@@ -56,7 +58,10 @@ def part_names(uses: Sequence[UsedColumn]) -> list[str]:
 
 def _rows_in_shard(column: UsedColumn, test: Callable[[Any], np.ndarray], sources: Sequence[PartTable]) -> RowLabels:
     source = sources[column.position]
-    return source.row_labels(test(column.values(sources)) & (source.subject >= 0))
+    values = column.values(sources)
+    if not len(values):
+        return source.row_labels(slice(0))
+    return source.row_labels(test(values) & (source.subject >= 0))
 
 
 def rows_where(

@@ -22,7 +22,9 @@ class WholeRows(NamedTuple):
 
     def column(self, name: str, n_rows: int | None = None) -> Any:
         """Returns a column as pandas stores it, at these measurements or the first ``n_rows`` of them."""
-        return self.table.series(name).array.take(self.table_rows[:n_rows])
+        series = self.table.series(name)
+        values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+        return values.take(self.table_rows[:n_rows])
 
 
 class WholeTables(Protocol):
@@ -34,8 +36,11 @@ class WholeTables(Protocol):
     def columns(self, part: int) -> list[str]:
         """Returns the names of all the columns of a part's table."""
 
-    def rows(self, marker: int, ids: pd.Index, columns: Sequence[str]) -> WholeRows:
-        """Returns the measurements of these subjects, who are the first of a shard, with at least these columns."""
+    def rows(self, marker: int, ids: pd.Index, columns: Sequence[str]) -> WholeRows | None:
+        """Returns the measurements of these subjects, who are the first of a shard, with at least these columns.
+
+        It returns None if the marker's own table is not enough to give them.
+        """
 
 
 @dataclass(frozen=True)

@@ -142,6 +142,11 @@ def test_several_tests_on_days_of_their_own():
     assert "which 'code' tells apart" in only_warning(model, "log(result) ~ year + (1 | id)", visits=table)
 
 
+def test_several_tests_without_their_names():
+    table = laboratory("PARAMCD", ["serBilir", "SGOT", "albumin"]).drop(columns="PARAMCD")
+    assert "mix several tests" in only_warning(model, "log(result) ~ year + (1 | id)", visits=table)
+
+
 def test_tests_that_the_formula_tells_apart():
     table = laboratory("PARAMCD").assign(PARAM=lambda rows: rows.PARAMCD.str.upper())
     assert not warnings_of(model, "log(result) ~ year + PARAM + (1 | id)", visits=table)
@@ -184,7 +189,14 @@ def test_a_code_in_a_covariate(code):
 
 @pytest.mark.parametrize(
     ("column", "code", "n_rows"),
-    [("albumin", -9, 1), ("albumin", 99, 1), ("serBilir", 999, 3), ("platelets", 9999, 40), ("alkaline", 999, 60)],
+    [
+        ("albumin", -9, 1),
+        ("albumin", 99, 1),
+        ("serBilir", 999, 3),
+        ("platelets", 9999, 40),
+        ("alkaline", -1, 9),
+        ("alkaline", 999, 60),
+    ],
 )
 def test_a_code_in_a_marker(column, code, n_rows):
     visits = VISITS.copy()

@@ -60,6 +60,7 @@ from .extracts import (
     tied_events_are_not_doubled,
     times_share_a_unit,
     values_are_no_codes,
+    visits_are_of_one_test,
 )
 from .ids import id_is_present, ids_are_exact, ids_match_as_written
 from .plausibility import (
@@ -167,5 +168,6 @@ __all__ = [
     "two_values",
     "values_are_finite",
     "values_are_no_codes",
+    "visits_are_of_one_test",
     "within_limit",
 ]

@@ -12,6 +12,7 @@ from ..runs import differs_from_previous
 from .context import RowLabels
 
 _MOST_EXAMPLES = 3
+_IF_CAUSES = "If the rows are for different causes, give each cause its own formula, with rows for every subject."
 
 
 class Stacking(NamedTuple):
@@ -79,12 +80,12 @@ def repeats_advice(differing: Sequence[str], stop: str, status: str, recurrent: 
     if stop in differing:
         return (
             f"{stop} must be the end of the subject's whole follow-up. If a join gave a subject several records, keep "
-            f"the right one. If each row is a period of follow-up, {start_stop}."
+            f"the right one. {_IF_CAUSES} If each row is a period of follow-up, {start_stop}."
         )
     if status in differing:
         return (
             "The status must say how the whole follow-up ended. If only the last visit has the event, give every row "
-            f"of the subject that last status. If each row is a period of follow-up, {start_stop}."
+            f"of the subject that last status. {_IF_CAUSES} If each row is a period of follow-up, {start_stop}."
         )
     return (
         "For a covariate's value at baseline, give every row of the subject that value. If a join gave a subject "
@@ -96,7 +97,8 @@ def overlap_advice(have_same_times: bool, have_same_start: bool) -> str:
     """Says what to do with start-stop rows that overlap. The arguments describe all the pairs that do."""
     if have_same_times:
         return (
-            "These rows have the same start and stop, as after a join that found several matches. Keep the right one."
+            "These rows have the same start and stop, as after a join that found several matches. Keep the right one. "
+            f"{_IF_CAUSES}"
         )
     if have_same_start:
         return "If the rows give only the entry and each event's time, start each at the subject's previous stop."

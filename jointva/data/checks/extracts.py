@@ -80,6 +80,16 @@ def rows_are_of_one_test(marker: str, response: str, column: str, levels: Sequen
     )
 
 
+def visits_are_of_one_test(marker: str, response: str, rows: RowLabels) -> None:
+    """Warns that a marker's rows hold several tests, though no column was found that tells them apart."""
+    warn(
+        f"In {marker!r}, {response} seems to mix several tests in {rows}: a subject's values at one time differ more "
+        "than they change from one time to the next. All are taken for replicates of one marker. Go back to the table "
+        "that says which test each row is, and give each marker the rows of its own test.",
+        DataWarning,
+    )
+
+
 def measurements_are_not_doubled(markers: Sequence[str], key: Sequence[str], shared: bool, rows: RowLabels) -> None:
     """Warns that some ``rows`` repeat an earlier measurement in all the columns ``key``.
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...data import checks
-from ...data.cohort import Cohort
+from ...data.cohort import Cohort, FollowUp, Measurements
 from ...data.follow_up import EventReader
 from ...data.planning import Readers
 from ...data.time_units import (
@@ -25,7 +25,8 @@ _MOST_SUBJECTS = 1_000  # that are looked at, in all the shards
 
 
 def _times_in_shard(n_subjects: int, cohort: Cohort) -> list[SubjectTimes]:
-    return [subject_times(rows, min(n_subjects, len(cohort))) for rows in (*cohort.markers, *cohort.events)]
+    parts: list[Measurements | FollowUp] = [*cohort.markers, *cohort.events]
+    return [subject_times(rows, min(n_subjects, len(cohort))) for rows in parts]
 
 
 def sample_times(cohorts: Shards[Cohort]) -> list[SubjectTimes]:

@@ -4,8 +4,6 @@ Each check speaks once for all the subjects, however they are sharded. It first 
 one will do, which nearly all clean data pass. Only after a find does it count the rows in every shard.
 """
 
-from collections.abc import Sequence
-
 from ....data.cohort import Cohort
 from ....data.planning import Readers
 from ....data.source import PartTable
@@ -21,7 +19,7 @@ from .whole_tables import LocalTables, WholeTables
 __all__ = ["LocalTables", "WholeTables", "check_columns", "check_rows"]
 
 
-def check_columns(readers: Readers, sources: Shards[Sequence[PartTable]]) -> None:
+def check_columns(readers: Readers, sources: Shards[list[PartTable]]) -> None:
     """Checks the columns that the formulas use, as the tables hold them. Each shard has a source for each part.
 
     This comes before the rows are read, since a warning may explain an error in reading them, such as log(-99).
@@ -34,7 +32,7 @@ def check_columns(readers: Readers, sources: Shards[Sequence[PartTable]]) -> Non
 
 
 def check_rows(
-    readers: Readers, sources: Shards[Sequence[PartTable]], cohorts: Shards[Cohort], tables: WholeTables
+    readers: Readers, sources: Shards[list[PartTable]], cohorts: Shards[Cohort], tables: WholeTables
 ) -> None:
     """Checks that no row which was read is a copy, and that each marker's rows are of one test."""
     warn_of_doubled_measurements(readers, cohorts, tables)

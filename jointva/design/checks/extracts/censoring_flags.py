@@ -65,7 +65,7 @@ def _is_bare(reader: EventReader) -> bool:
     return node.kind == "name"
 
 
-def warn_of_censoring_flags(readers: Readers, sources: Shards[Sequence[PartTable]]) -> None:
+def warn_of_censoring_flags(readers: Readers, sources: Shards[list[PartTable]]) -> None:
     """Warns of each event whose status is a column with the name of a flag for censoring.
 
     A comparison shows that the user has chosen, and is doubted only for CNSR, whose coding a standard fixes. Even that

@@ -142,7 +142,7 @@ def _doubled_ties(position: int, reader: EventReader, sources: Sequence[PartTabl
     return source.row_labels(table_rows[is_repeat & is_tie & np.isin(subject, subject[is_repeat & ~is_tie])])
 
 
-def warn_of_doubled_ties(readers: Readers, sources: Shards[Sequence[PartTable]], tables: WholeTables) -> None:
+def warn_of_doubled_ties(readers: Readers, sources: Shards[list[PartTable]], tables: WholeTables) -> None:
     """Warns of recurrent events at one moment that seem to be copies. In a marker's table, all copies are merged."""
     n_markers = len(readers.markers)
     for position, reader in enumerate(readers.events, n_markers):

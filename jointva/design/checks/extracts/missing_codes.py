@@ -106,7 +106,8 @@ def _stands_apart(code: float, n_subjects: int, others: np.ndarray, is_time: boo
         if code > 0:  # beyond a short scale, such as 0/1 or 1 to 5
             is_short_scale = others[0] in (0, 1) and (np.diff(others) == 1).all()
             return bool(is_short_scale and gap >= max(span, 3))
-        return bool(has_impossible_sign and gap > 4 * spacing and (len(others) >= 10 or code <= -7))
+        is_beyond_zero = others[0] > 0 or gap > 4 * spacing  # a scale that runs below zero would have zeros too
+        return bool(has_impossible_sign and is_beyond_zero and (len(others) >= 10 or code <= -7))
     if has_impossible_sign:  # but a time may be that of screening
         return code in _NINES and (n_subjects > 1 or gap > span) if is_time else gap > 2 * spacing
     if gap > span:
@@ -195,7 +196,7 @@ def _is_provided_for(code: float, use: UsedColumn, is_time: bool) -> bool:
     return is_category or is_limit or _is_tested_for(code, use)
 
 
-def warn_of_unknown_statuses(readers: Readers, sources: Shards[Sequence[PartTable]]) -> None:
+def warn_of_unknown_statuses(readers: Readers, sources: Shards[list[PartTable]]) -> None:
     """Warns of a code for unknown in a status column, which a comparison such as ``status == 1`` lets through."""
     columns = [
         UsedColumn(position, reader, name)
@@ -227,7 +228,7 @@ def _few_values(column: UsedColumn, sources: Sequence[PartTable]) -> set[float]:
     return set(distinct[~np.isnan(distinct)][: 2 * _MOST_STATUSES].tolist())
 
 
-def warn_of_missing_codes(readers: Readers, sources: Shards[Sequence[PartTable]]) -> None:
+def warn_of_missing_codes(readers: Readers, sources: Shards[list[PartTable]]) -> None:
     """Warns of each response, time or covariate that seems to hold codes for a missing value."""
     columns, roles = _numeric_uses(readers)
     groups = by_table(columns, sources)

@@ -69,7 +69,7 @@ def _has_value(values: np.ndarray | Labels) -> np.ndarray:
     return ~is_missing(values)
 
 
-def warn_of_numeric_categories(readers: Readers, sources: Shards[Sequence[PartTable]]) -> None:
+def warn_of_numeric_categories(readers: Readers, sources: Shards[list[PartTable]]) -> None:
     """Warns of each such covariate that a formula uses as it stands. One in factor() is meant as categories."""
     columns = [
         UsedColumn(position, reader, name)

@@ -18,6 +18,7 @@ from ....data import checks
 from ....data.checks import RowLabels
 from ....data.cohort import Cohort, Measurements
 from ....data.planning import Readers
+from ....data.runs import rank_in_runs, sort_order, starts_of_runs
 from ....data.tables import factorize
 from ....errors import DataError
 from ....formula.labels import level_order, plain_value
@@ -48,6 +49,26 @@ class _Glance(NamedTuple):
     n_subjects: int
     n_rows: int
     may_be_mixed: bool
+    has_separate_series: bool  # whether the values of each visit belong to series that stay apart over time
+
+
+def _has_separate_series(rows: Measurements) -> bool:
+    """Returns whether a visit's values differ more from each other than each does from its like at the next visit.
+
+    The order of a visit's values stands in for a column of tests that the table may have lost.
+    """
+    rows = rows[sort_order(rows.subject, rows.t, rows.y)]
+    starts_visit = starts_of_runs(len(rows), [rows.subject, rows.t])
+    if (starts_of_runs(len(rows), rows.frame.values()) & ~starts_visit).any():  # a covariate tells them apart
+        return False
+    between = np.diff(rows.y)[~starts_visit[1:]]
+
+    rank = rank_in_runs(starts_visit)
+    order = np.lexsort((rank, rows.subject))
+    within = np.abs(np.diff(rows.y[order]))[~starts_of_runs(len(rows), [rows.subject[order], rank[order]])[1:]]
+    if min(len(between), len(within)) < _LEAST_PAIRS:
+        return False
+    return _chance_of_larger(between, within) > max(_LEAST_CHANCE, 0.55 + 4 * _standard_error(between, within))
 
 
 def _glance(rows: Measurements, n_subjects: int) -> _Glance:
@@ -59,12 +80,14 @@ def _glance(rows: Measurements, n_subjects: int) -> _Glance:
     same_subject = subject[1:] == subject[:-1]
     n_pairs = np.count_nonzero(same_subject)
     if n_pairs < _LEAST_PAIRS:
-        return _Glance(n_subjects, len(y), False)
+        return _Glance(n_subjects, len(y), False, False)
     has_ties = np.count_nonzero(same_subject & (t[1:] == t[:-1])) > _MANY_TIES * n_pairs
     steps = (y[1:] - y[:-1])[same_subject]
     centred = y - y.sum() / len(y)
     is_rough = steps @ steps / n_pairs > _LEAST_ROUGHNESS * 2 * (centred @ centred) / len(y)
-    return _Glance(n_subjects, len(y), bool(has_ties or is_rough))
+    return _Glance(
+        n_subjects, len(y), bool(has_ties or is_rough), bool(has_ties and _has_separate_series(rows[:_SAMPLE_ROWS]))
+    )
 
 
 def _glances(cohort: Cohort) -> list[_Glance]:
@@ -136,6 +159,11 @@ def _chance_of_larger(first: np.ndarray, second: np.ndarray) -> float:
     return float(n_below.mean() / (2 * len(second)))
 
 
+def _standard_error(first: np.ndarray, second: np.ndarray) -> float:
+    """Returns the standard error of `_chance_of_larger`, for independent draws from one distribution."""
+    return float(np.sqrt((1 / len(first) + 1 / len(second)) / 12))
+
+
 def _separation(column: str, level: np.ndarray, rows: WholeRows) -> float:
     """Returns how well the levels tell tests apart, from a half to one. It is zero if they are no such levels."""
     same_subject = np.diff(rows.subject) == 0
@@ -158,8 +186,9 @@ def _separation(column: str, level: np.ndarray, rows: WholeRows) -> float:
         return 0.0
 
     chance = _chance_of_larger(between, within)
-    standard_error = np.sqrt((1 / len(between) + 1 / len(within)) / 12)
-    if chance < max(_LEAST_CHANCE_WITH_TIES if splits_ties else _LEAST_CHANCE, 0.5 + 4 * standard_error):
+    if chance < max(
+        _LEAST_CHANCE_WITH_TIES if splits_ties else _LEAST_CHANCE, 0.5 + 4 * _standard_error(between, within)
+    ):
         return 0.0
     return chance if splits_ties or _has_humps(level, rows.y) else 0.0
 
@@ -203,7 +232,7 @@ def _all_rows(marker: int, cohort: Cohort) -> RowLabels:
 
 
 def warn_of_several_tests(readers: Readers, cohorts: Shards[Cohort], tables: WholeTables) -> None:
-    """Warns of each marker whose table has a column that tells tests apart, and that its formula does not use."""
+    """Warns of each marker that mixes tests which its formula does not tell apart, and names a column that does."""
     options = readers.options
     glances_by_shard = cohorts.collect(_glances)
     outcomes = [response for marker in readers.markers for response in marker.responses]
@@ -220,13 +249,17 @@ def warn_of_several_tests(readers: Readers, cohorts: Shards[Cohort], tables: Who
             for column in columns
             if (glance.may_be_mixed or names_a_test(column)) and column not in not_tests and column not in used
         ]
-        if not candidates or not glance.n_rows:
+        found = None
+        if candidates and glance.n_rows:
+            ids = cohorts.collect(partial(_first_ids, glance.n_subjects))[shard]
+            used = [column for column in used if column in columns and column != options.time]
+            whole_rows = tables.rows(k, ids, [*candidates, *used])
+            found = None if whole_rows is None else _find_test_column(whole_rows, candidates, used)
+        if found is None and not glance.has_separate_series:
             continue
 
-        ids = cohorts.collect(partial(_first_ids, glance.n_subjects))[shard]
-        used = [column for column in used if column in columns and column != options.time]
-        whole_rows = tables.rows(k, ids, [*candidates, *used])
-        found = None if whole_rows is None else _find_test_column(whole_rows, candidates, used)
-        if found is not None:
-            rows = RowLabels.of_shards(cohorts.collect(partial(_all_rows, k)))
+        rows = RowLabels.of_shards(cohorts.collect(partial(_all_rows, k)))
+        if found is None:
+            checks.visits_are_of_one_test(marker.name, str(marker.formula.response), rows)
+        else:
             checks.rows_are_of_one_test(marker.name, str(marker.formula.response), *found, rows)

@@ -59,7 +59,7 @@ def _warn_of_repeats(readers: Readers, sources: Sequence[PartTable]) -> None:
             return
 
 
-def warn_of_unused_ids(readers: Readers, sources: Shards[Sequence[PartTable]]) -> None:
+def warn_of_unused_ids(readers: Readers, sources: Shards[list[PartTable]]) -> None:
     """Warns if a model without ids counts a subject several times. Such a model has one table, and one shard."""
     if readers.options.id is None:
         sources.collect(partial(_warn_of_repeats, readers))

@@ -42,7 +42,7 @@ def _table_numbers(sources: Sequence[PartTable]) -> list[int]:
     return [tables.index(table) for table in tables]
 
 
-def by_table(columns: Sequence[UsedColumn], sources: Shards[Sequence[PartTable]]) -> list[list[UsedColumn]]:
+def by_table(columns: Sequence[UsedColumn], sources: Shards[list[PartTable]]) -> list[list[UsedColumn]]:
     """Groups the uses of the same column of the same table."""
     table_numbers = sources.collect(_table_numbers)[0]
     groups: dict[tuple[int, str], list[UsedColumn]] = {}
@@ -64,8 +64,6 @@ def _rows_in_shard(column: UsedColumn, test: Callable[[Any], np.ndarray], source
     return source.row_labels(test(values) & (source.subject >= 0))
 
 
-def rows_where(
-    column: UsedColumn, test: Callable[[Any], np.ndarray], sources: Shards[Sequence[PartTable]]
-) -> RowLabels:
+def rows_where(column: UsedColumn, test: Callable[[Any], np.ndarray], sources: Shards[list[PartTable]]) -> RowLabels:
     """Returns the rows of all shards whose value in the column passes the test."""
     return RowLabels.of_shards(sources.collect(partial(_rows_in_shard, column, test)))

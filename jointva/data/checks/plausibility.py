@@ -7,6 +7,7 @@ import numpy as np
 
 from ...errors import DataWarning, FormulaError, count_of, name_some, warn
 from ...formula.labels import Labels
+from .context import in_formula
 
 
 def outcome_is_no_covariate(columns: Sequence[str], time: str) -> None:
@@ -14,7 +15,8 @@ def outcome_is_no_covariate(columns: Sequence[str], time: str) -> None:
     if columns:
         raise FormulaError(
             f"{columns[0]!r} is when the follow-up ends, so as a covariate it would predict itself. For the baseline "
-            f"or an effect that varies with time, write {time!r}, which is the running time."
+            f"or an effect that varies with time, write {time!r}, which is the running time. An offset for the "
+            "time at risk is not needed, since the likelihood counts that time."
         )
 
 
@@ -51,10 +53,10 @@ def hazard_covariate_is_not_time(part: str, column: str, row_time: str, is_at_st
     )
 
 
-def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tuple[float, float]) -> bool:
+def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tuple[float, float], advice: str) -> bool:
     """Returns whether the measurements and the follow-up seem to be on one time scale, and warns if they do not.
 
-    ``measured`` and ``at_risk`` hold the first and the last time of each.
+    ``measured`` and ``at_risk`` hold the first and the last time of each. ``advice`` ends the warning.
     """
     first_measured, last_measured = measured
     first_at_risk, last_at_risk = at_risk
@@ -64,7 +66,7 @@ def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tup
     if first_measured < last_measured and (is_far_shorter or ends_well_before_entry):
         warn(
             f"The measurements end at {last_measured:.4g}, but the follow-up runs from {first_at_risk:.4g} to "
-            f"{last_at_risk:.4g}. Check that the tables use the same unit and origin of time.",
+            f"{last_at_risk:.4g}. Check that the tables use the same unit and origin of time.{advice}",
             DataWarning,
         )
         return False
@@ -74,7 +76,9 @@ def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tup
 def rows_are_subjects(column: str) -> None:
     """Warns that each row counts as a subject, though a column that looks like an id has repeats."""
     warn(
-        f"Each row counts as a subject, though {column!r} has repeats. If they belong together, pass id={column!r}.",
+        f"Each row counts as a subject, though {column!r} has repeats. If they are one subject's follow-up, pass "
+        f"id={column!r}. If they are separate units, such as eyes, keep the rows and add "
+        f"cluster({in_formula(column)}) to the formula.",
         DataWarning,
     )
 
@@ -85,7 +89,7 @@ def events_exclude_each_other(n_tied_terminal: int) -> None:
         warn(
             f"Terminal events compete, but {count_of(n_tied_terminal, 'subject')} had two at the same time, as when "
             "one is a composite that includes the other. Predicted risks would count them twice; fit such events "
-            "separately.",
+            "separately. If one can follow the other, as death follows progression, give each a transition=.",
             DataWarning,
         )
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import dask
@@ -19,12 +20,14 @@ from ..data.reading import CheckedData, open_sources, plan_readers, read_cohort
 from ..data.runs import sort_order
 from ..data.source import ModelOptions, PartTable, ReaderPlanner
 from ..data.tables import decoded
+from ..design.checks.extracts import check_columns, check_rows
 from ..design.shards import Shards
 from ..errors import DataError, JointVAError
 from ..formula.labels import as_labels
 from ..formula.syntax import parse
 from ..limits import MAX_CATEGORIES
 from .shards import RemoteShards
+from .whole_tables import RemoteTables
 from .workers import workers_of
 
 _MAX_PIECES = 10_000  # into which a table is cut on its way to the shards; each is a task for the scheduler
@@ -198,4 +201,7 @@ def read_on_workers(
         return sources.collect(lambda of_shard: function(of_shard[position]))
 
     readers = plan_readers(definitions, samples, on_every_shard)
-    return readers, sources.map(partial(read_cohort, readers, weights=weights))
+    check_columns(readers, sources)
+    checked_shards = sources.map(partial(read_cohort, readers, weights=weights))
+    check_rows(readers, sources, checked_shards.map(attrgetter("cohort")), RemoteTables(client, definitions, readers))
+    return readers, checked_shards

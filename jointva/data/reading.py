@@ -33,7 +33,6 @@ from .plausibility import (
     check_hazard_covariates,
     check_late_measurements,
     check_times,
-    check_unused_id,
 )
 from .side_by_side import side_by_side, threads_for
 from .source import Covariates, ModelOptions, PartTable, ReaderPlanner
@@ -199,7 +198,6 @@ def _check_plausibility(
     check_early_measurements(readers, markers, ids)
     check_event_rows_exist(readers, markers, events, ids)
     check_late_measurements(readers, markers, events, ids)
-    check_unused_id(sources[0])
 
     n_markers = len(markers)
     for marker, measurements, source in zip(readers.markers, markers, sources[:n_markers], strict=True):

@@ -16,6 +16,7 @@ from ..data.reading import CheckedData, open_sources, plan_readers, read_cohort
 from ..data.source import ModelOptions
 from ..design.build import Design, build_design
 from ..design.checks import check_model
+from ..design.checks.extracts import LocalTables, check_columns, check_rows
 from ..design.memory import available_memory
 from ..design.shards import Shards
 from ..errors import DataError
@@ -97,11 +98,16 @@ def prepare_here(
     with serial_blas():
         sources = open_sources(definitions, options, n_threads=default_threads())
         readers = plan_readers(definitions, sources)
+        check_columns(readers, Shards([sources]))
         variables = {
             source.name: _visible_variables(definition.scope, [*source.table.columns, options.time])
             for definition, source in zip(definitions, sources, strict=True)
         }
         checked_data = replace(read_cohort(readers, sources, weights, default_threads()), variables=variables)
+        cohort = checked_data.cohort
+        check_rows(
+            readers, Shards([sources]), Shards([cohort]), LocalTables([source.table for source in sources], cohort)
+        )
         checked_shards = Shards([checked_data])
         return PreparedModel.of(definitions, readers, checked_shards, available_memory(), association_is_default)
 

@@ -89,7 +89,6 @@ def test_a_programs_own_rcs_is_still_used():
     def rcs(x):
         return np.maximum(x - 2, 0) ** 3
 
-    pbc2 = jv.datasets.load_pbc2()
-    own = jv.JointModel("albumin ~ rcs(year) + (1 | id)", data=pbc2, time="year").fit()
-    written_out = jv.JointModel("albumin ~ I(pmax(year - 2, 0)^3) + (1 | id)", data=pbc2, time="year").fit()
+    own = jv.JointModel("albumin ~ rcs(year) + (1 | id)", data=PBC2, time="year").fit()
+    written_out = jv.JointModel("albumin ~ I(pmax(year - 2, 0)^3) + (1 | id)", data=PBC2, time="year").fit()
     assert own.params.to_numpy() == pytest.approx(written_out.params.to_numpy())

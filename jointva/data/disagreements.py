@@ -9,6 +9,7 @@ import pandas as pd
 from ..errors import DataError
 from ..formula.expressions import Frame
 from ..formula.labels import Labels, as_labels
+from ..formula.spelling import quoted
 from . import checks
 from .checks import Stacking
 from .cohort import LAST_EVENT, FollowUp
@@ -38,7 +39,7 @@ class SurvArguments(NamedTuple):
 
 def as_written(outcome: OutcomeExpression) -> str:
     """Returns an outcome's text for a formula, with backticks if it is a column whose name needs them."""
-    return checks.in_formula(outcome.label) if outcome.label in outcome.columns else outcome.label
+    return quoted(outcome.label) if outcome.label in outcome.columns else outcome.label
 
 
 def _values_by_label(rows: FollowUp, surv: SurvArguments) -> Frame:

@@ -16,7 +16,7 @@ from .columns import (
     time_is_present,
     values_are_finite,
 )
-from .context import RowLabels, in_formula, in_part
+from .context import RowLabels, in_part
 from .disagreements import (
     Stacking,
     differing_values,
@@ -114,7 +114,6 @@ __all__ = [
     "id_is_present",
     "ids_are_exact",
     "ids_match_as_written",
-    "in_formula",
     "in_part",
     "kind_of_flag",
     "levels_are_distinct",

@@ -10,7 +10,8 @@ import numpy as np
 
 from ...errors import DataError, DataWarning, name_some, warn
 from ...formula.labels import Labels
-from .context import RowLabels, in_formula
+from ...formula.spelling import quoted
+from .context import RowLabels
 
 # A number as people write it, such as "<0.5", "1,200" or "12 %".
 _NUMBER_LIKE = re.compile(r"\s*[<>≤≥=~]*\s*[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
@@ -56,7 +57,7 @@ def _advice_on_text(column: str, texts: Sequence[Any], levels: Sequence[Any]) ->
     if len(texts) == len(levels):
         return (
             "For a marker with two categories, use family='binomial' and a response such as "
-            f"I({in_formula(column)} == {texts[-1]!r}). For one with more, use family='ordinal'. Any other column "
+            f"I({quoted(column)} == {texts[-1]!r}). For one with more, use family='ordinal'. Any other column "
             "needs a number in place of each text."
         )
     advice = (
@@ -107,7 +108,7 @@ def text_is_not_numbers(column: str, labels: Labels, rows: RowLabels) -> None:
     are_codes = len(present) <= _MAX_CODES and all(text.isdigit() or _RANGE_LIKE.fullmatch(text) for text in present)
     are_dates = all(_DATE_LIKE.fullmatch(text) for text in present)
     if are_dates or (are_mostly_numbers and not are_codes):
-        raise _text_error(column, labels, rows, f" If it is a category, write factor({in_formula(column)}).")
+        raise _text_error(column, labels, rows, f" If it is a category, write factor({quoted(column)}).")
 
 
 def _appearance(text: str) -> str:

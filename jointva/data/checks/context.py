@@ -21,11 +21,6 @@ def in_part(kind: str, name: str) -> Iterator[None]:
         raise type(error)(message) from error.__cause__
 
 
-def in_formula(column: str) -> str:
-    """Returns a column's name as a formula must write it, which may be in backticks."""
-    return column if column.replace(".", "_").isidentifier() else f"`{column}`"
-
-
 @dataclass(frozen=True)
 class RowLabels:
     """Some rows of a part, which a message prints as their number and their subjects, as in "3 rows (id 4, 7)"."""

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...errors import DataWarning, name_some, warn
-from .context import RowLabels, in_formula
+from ...formula.spelling import quoted
+from .context import RowLabels
 
 
 def _masking(column: str, codes: Sequence[float]) -> str:
@@ -64,7 +65,7 @@ def categories_are_no_numbers(parts: Sequence[str], column: str, levels: Sequenc
     warn(
         f"In {name_some(parts)}, {column!r} is text or categories, with {len(numbers):,} numbers as levels "
         f"({min(numbers):.4g} to {max(numbers):.4g}) in {rows}, so each level gets its own coefficient. read_spss and "
-        f"read_stata give this when one code has a label. {advice} For categories, write factor({in_formula(column)}).",
+        f"read_stata give this when one code has a label. {advice} For categories, write factor({quoted(column)}).",
         DataWarning,
     )
 
@@ -75,7 +76,7 @@ def rows_are_of_one_test(marker: str, response: str, column: str, levels: Sequen
         f"In {marker!r}, {response} seems to mix several tests, which {column!r} tells apart "
         f"({name_some(levels, 8)}), in {rows}. All are taken for one marker. Give each marker the rows of its own "
         f"test, as in Marker(formula, df[df[{column!r}] == {levels[0]!r}]). If they are one test in several units, "
-        f"convert them to one. If they are one test under several conditions, add {in_formula(column)} to the formula.",
+        f"convert them to one. If they are one test under several conditions, add {quoted(column)} to the formula.",
         DataWarning,
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import DataWarning, FormulaError, count_of, name_some, warn
 from ...formula.labels import Labels
-from .context import in_formula
+from ...formula.spelling import quoted
 
 
 def outcome_is_no_covariate(columns: Sequence[str], time: str) -> None:
@@ -78,7 +78,7 @@ def rows_are_subjects(column: str) -> None:
     warn(
         f"Each row counts as a subject, though {column!r} has repeats. If they are one subject's follow-up, pass "
         f"id={column!r}. If they are separate units, such as eyes, keep the rows and add "
-        f"cluster({in_formula(column)}) to the formula.",
+        f"cluster({quoted(column)}) to the formula.",
         DataWarning,
     )
 

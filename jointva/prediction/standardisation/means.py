@@ -17,7 +17,7 @@ from ...fitted.model import FittedModel
 from ...kernels.threads import serial_blas
 from ..expectation import perturbed_predictors, posterior_expectations
 from ..landmark import LandmarkHistory
-from ..predictor import _report_missing_covariates as report_missing_covariates
+from ..predictor import report_missing_covariates
 from ..subjects import PredictionSubjects
 from ..terms import WhitenedPredictors
 from .derivatives import derivatives_of_means, has_costly_integrals

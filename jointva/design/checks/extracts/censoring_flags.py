@@ -12,6 +12,7 @@ from ....data.follow_up import EventReader
 from ....data.planning import Readers
 from ....data.source import PartTable
 from ....formula.labels import as_labels
+from ....formula.spelling import quoted
 from ...shards import Shards
 
 _CASTS = ("I", "as.numeric", "as.integer", "as.logical", "int", "bool")
@@ -90,5 +91,5 @@ def warn_of_censoring_flags(readers: Readers, sources: Shards[list[PartTable]]) 
             continue
         rows = RowLabels.of_shards([statuses.events for statuses in by_shard])
         unflagged = next((flag for statuses in by_shard for flag in statuses.unflagged), 0)
-        column = checks.in_formula(columns[0])
+        column = quoted(columns[0])
         checks.status_is_no_censoring_flag(reader.name, column, unflagged, kind, reader.surv.times, rows)

@@ -1,4 +1,4 @@
-"""Times point risks for a whole register beside its fit.
+"""Times predictions for a whole register beside its fit.
 
     python benchmarks/prediction.py [--subjects 60081] [--runs 3]
 
@@ -27,6 +27,14 @@ def main() -> None:
         "Point risks, fitted subjects": lambda: fit.predict_risk(**when, alpha=None),
         "Point risks, from tables": lambda: fit.predict_risk(sim.data, sim.event_data, **when, alpha=None),
         f"Risks with intervals, {len(few[1]):,} subjects": lambda: fit.predict_risk(*few, **when),
+        f"Limits of their own risks, {len(few[1]):,} subjects": lambda: fit.predict_risk(
+            *few, **when, interval="subject"
+        ),
+        "Slopes at the landmark": lambda: fit.predict_markers(
+            landmark=LANDMARK, times=LANDMARK, kind="slope", alpha=None
+        ),
+        "Linear predictors at the landmark": lambda: fit.predict_linear_predictor(landmark=LANDMARK, alpha=None),
+        "A quantile of survival": lambda: fit.predict_residual_life(landmark=LANDMARK, quantiles=0.05, alpha=None),
         "AUC and Brier score": lambda: fit.accuracy(landmark=LANDMARK, horizon=TIMES[1]),
     }
     seconds = {"Fit, from tables": fit_seconds} | {k: median_time(task, options.runs)[0] for k, task in tasks.items()}

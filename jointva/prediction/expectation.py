@@ -5,6 +5,7 @@ a row agree. Standard errors come from the delta method, with forward difference
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -223,16 +224,36 @@ def _change_in_predictions(target: PredictionTarget, results: np.ndarray, pertur
     return target.predictions(perturbed_results) - target.predictions(results)
 
 
-def _delta_method(target: PredictionTarget, results: Iterator[np.ndarray]) -> np.ndarray:
-    """Returns standard errors, from the kernel's results at the estimates and then at each perturbation."""
-    at_estimates = next(results)
-    sum_of_squares = sum(_change_in_predictions(target, at_estimates, perturbed) ** 2 for perturbed in results)
-    return slope_of(np.sqrt(sum_of_squares))
-
-
 def _derivatives_need_last_stage(target: PredictionTarget) -> bool:
     """Says whether the target has hazards on gap time, which can be right on a coarse grid while derivatives aren't."""
     return isinstance(target, EventTarget) and target.of_hazards and bool(target.on_gap_time.any())
+
+
+def _changes_by_batch(
+    target: PredictionTarget,
+    history: LandmarkHistory,
+    proposal: Proposal,
+    by_stage: list[np.ndarray],
+    predictors: WhitenedPredictors,
+    perturbed: Sequence[WhitenedPredictors],
+) -> Iterator[tuple[np.ndarray, Iterator[np.ndarray]]]:
+    """Yields the positions of a batch of subjects, with the change in their predictions at each perturbation.
+
+    Derivatives cost an evaluation for each parameter, so a subject's are taken at the first stage that is close.
+    """
+    n_tolerances = 0.0 if _derivatives_need_last_stage(target) else _TOLERANCES_FOR_DERIVATIVES
+    is_waiting = np.ones(len(history), dtype=bool)
+    for stage, stage_values in enumerate(by_stage):
+        is_last_stage = stage == len(by_stage) - 1
+        is_due = is_waiting & (_agree(target, stage_values, by_stage[-1], n_tolerances) | is_last_stage)
+        if not is_due.any():
+            continue
+        is_waiting &= ~is_due
+        remaining = np.flatnonzero(is_due)
+        for results in _results_by_batch(target, history, proposal, is_due, stage, predictors, perturbed):
+            at_estimates = next(results)
+            subjects, remaining = np.split(remaining, [len(at_estimates)])
+            yield subjects, map(partial(_change_in_predictions, target, at_estimates), results)
 
 
 def posterior_expectations(
@@ -246,22 +267,31 @@ def posterior_expectations(
     ``predictors`` are at the estimates. ``perturbed`` comes from `perturbed_predictors`, or is empty if no standard
     errors are wanted.
     """
-    n_subjects = len(history)
-    proposal = empty_proposal(n_subjects, len(predictors.parameters.psi))
+    proposal = empty_proposal(len(history), len(predictors.parameters.psi))
     by_stage, converged = _refine(target, history, proposal, predictors)
-    values = by_stage[-1]
-    se = np.zeros_like(values)
-    if not perturbed:
-        return PosteriorExpectations(values, se, converged)
+    se = np.zeros_like(by_stage[-1])
+    if perturbed:
+        for subjects, changes in _changes_by_batch(target, history, proposal, by_stage, predictors, perturbed):
+            se[subjects] = slope_of(np.sqrt(sum(change**2 for change in changes)))
+    return PosteriorExpectations(by_stage[-1], se, converged)
 
-    # Derivatives cost an evaluation for each parameter, so a subject's are taken at the first stage that is close.
-    n_tolerances = 0.0 if _derivatives_need_last_stage(target) else _TOLERANCES_FOR_DERIVATIVES
-    lacks_se = np.ones(n_subjects, dtype=bool)
-    for stage, stage_values in enumerate(by_stage):
-        is_last_stage = stage == len(by_stage) - 1
-        is_due = lacks_se & (_agree(target, stage_values, values, n_tolerances) | is_last_stage)
-        if is_due.any():
-            batches = _results_by_batch(target, history, proposal, is_due, stage, predictors, perturbed)
-            se[is_due] = np.concatenate([_delta_method(target, results) for results in batches])
-            lacks_se &= ~is_due
-    return PosteriorExpectations(values, se, converged)
+
+def posterior_derivatives(
+    target: PredictionTarget,
+    history: LandmarkHistory,
+    predictors: WhitenedPredictors,
+    perturbed: Sequence[WhitenedPredictors],
+    weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns every subject's predictions, who converged, and the derivatives of the predictions' weighted sum.
+
+    The derivatives have a first axis for ``perturbed``. Each is for a step of one standard error along a principal
+    axis of the parameters' covariance, so their cross products are the delta method's covariance of the sum.
+    """
+    proposal = empty_proposal(len(history), len(predictors.parameters.psi))
+    by_stage, converged = _refine(target, history, proposal, predictors)
+    changes_of_sum = np.zeros((len(perturbed), *by_stage[-1].shape[1:]))
+    if perturbed:
+        for subjects, changes in _changes_by_batch(target, history, proposal, by_stage, predictors, perturbed):
+            changes_of_sum += [np.tensordot(weights[subjects], change, 1) for change in changes]
+    return by_stage[-1], converged, slope_of(changes_of_sum)

@@ -23,6 +23,10 @@ _EXTRAPOLATED = (
     "Those times are outside the fitted range, so predictions that span them are extrapolations, and their intervals "
     "are too narrow. Keep the landmark and the times within the follow-up."
 )
+_EXTRAPOLATED_QUANTILES = (
+    "Those times are outside the fitted range, so quantiles that span them are extrapolations, and their intervals "
+    "are too narrow. Choose a landmark within the follow-up, and quantiles low enough to be reached within it."
+)
 
 
 class Window(NamedTuple):
@@ -132,12 +136,12 @@ def check_event_predictions(
     last_events: np.ndarray,
     times: np.ndarray,
     of_hazards: bool,
-    only_terminal: bool = False,
+    of_quantiles: bool = False,
 ) -> None:
     """Warns if predictions for subjects in ``state`` at their landmarks need a hazard when nobody was at risk.
 
     ``last_events`` is (subjects, events), and is read on gap time. Times past the end of all follow-up are left to
-    `check_range`. ``only_terminal`` is for a prediction that does not need the recurrent events' hazards.
+    `check_range`. ``of_quantiles`` is for quantiles of the survival time, which need no recurrent event's hazard.
     """
     specs = design_info.specs
     states = specs.states
@@ -145,7 +149,7 @@ def check_event_predictions(
     has_future = landmark <= horizon
     by_event = {}
     for event, (columns, source) in enumerate(zip(specs.hazards, states.sources, strict=True)):
-        if only_terminal and source < 0:
+        if of_quantiles and source < 0:
             continue
         # Those who are at risk at their landmark need the hazard from then on.
         is_at_risk = has_future & ((source < 0) | (state == source))
@@ -165,7 +169,7 @@ def check_event_predictions(
             if earliest < horizon:
                 window = Window(np.array([earliest]), np.array([horizon]))
                 by_event[event] += _empty_periods(design_info, event, window, _LATER_STATE_MARGIN)
-    _warn_of_empty_periods(design_info, by_event, _EXTRAPOLATED)
+    _warn_of_empty_periods(design_info, by_event, _EXTRAPOLATED_QUANTILES if of_quantiles else _EXTRAPOLATED)
 
 
 def check_hazard_curve(design_info: DesignInfo, event: int, clock: np.ndarray) -> None:

@@ -11,7 +11,7 @@ from ..design.predictor_columns import PredictorColumns
 from ..formula.columns import Columns
 from .terms import AT_PREDICTION_TIME
 
-_LOOK_AHEAD = 1e-4  # as a share of the range of time; it is beyond the reach of a `Curve`'s central differences
+_STEP = 1e-7  # of a forward difference, as a share of the range of time
 
 
 def _slopes(
@@ -25,10 +25,13 @@ def _slopes(
     if columns.has_exact_integrals:  # then the slopes are exact too
         return slopes
 
-    # A difference across a kink or a jump stands out from two later ones, which are then extrapolated in its place.
-    later, latest = (curve(rows, t + n_steps * _LOOK_AHEAD * (end - origin), SLOPE) for n_steps in (1, 2))
-    is_at_break = np.abs(slopes - later) > 100 * np.abs(later - latest)
-    return np.where(is_at_break & np.isfinite(slopes), 2 * later - latest, slopes)
+    # Those central differences would straddle a kink or a jump at t, so they only show where there is no slope. The
+    # slope is that of the parabola through three points just after t.
+    step = np.maximum(_STEP * (end - origin), 1e6 * np.spacing(np.abs(t)))
+    first, second, third = (columns.at_times(covariates.frame, rows, t + k * step) for k in (1, 2, 3))
+    with np.errstate(invalid="ignore"):
+        from_then_on = (5 * (second - first) - 3 * (third - second)) / (2 * step)
+    return np.where(np.isfinite(slopes), from_then_on, slopes)
 
 
 def marker_columns(

@@ -19,6 +19,8 @@ from .future_events import (
 from .landmark import LandmarkHistory
 from .terms import AT_PREDICTION_TIME, StackedTerms, hazard_terms
 
+_SURVIVAL_RANGE = (1e-120, 1 - 1e-15)  # keeps the logarithms of a survival of 0 or 1 finite
+
 
 @dataclass(frozen=True)
 class TimedHistory(LandmarkHistory):
@@ -32,7 +34,7 @@ class TimedHistory(LandmarkHistory):
 
 @dataclass(frozen=True)
 class SurvivalTarget:
-    """Survival at the times of a `TimedHistory`, as (subjects, times).
+    """Survival at the times of a `TimedHistory`, as (subjects, times), on the scale log(-log(survival)).
 
     Given the random effects, future recurrent events say nothing about survival. So they are not followed.
     """
@@ -90,7 +92,11 @@ class SurvivalTarget:
 
     def predictions(self, results: np.ndarray) -> np.ndarray:
         in_state = results.reshape(len(results), self.n_times, -1)
-        return np.minimum(in_state[:, :, : self.specs.states.n_transient].sum(axis=2), 1.0)
+        survival = in_state[:, :, : self.specs.states.n_transient].sum(axis=2)
+        return np.log(-np.log(survival.clip(*_SURVIVAL_RANGE)))
 
     def tolerance(self, predictions: np.ndarray) -> np.ndarray:
-        return probability_tolerance(np.minimum(predictions, 1 - predictions))
+        """Carries the tolerance of a probability over to the predictions' scale."""
+        cumulative = np.exp(predictions)
+        survival = np.exp(-cumulative)
+        return probability_tolerance(np.minimum(survival, 1 - survival)) / (survival * cumulative)

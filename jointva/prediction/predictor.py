@@ -88,7 +88,7 @@ def _keeping_everyone(
     return history_of(cohort), np.ones(len(cohort), dtype=bool)
 
 
-def _report_missing_covariates(specs: ModelSpec, ids: pd.Index, has_covariates: np.ndarray) -> None:
+def report_missing_covariates(specs: ModelSpec, ids: pd.Index, has_covariates: np.ndarray) -> None:
     """Warns that some subjects are left out, or raises an error if all of them are."""
     columns = list(dict.fromkeys(column for event in specs.events for column in event.reader.covariates.columns))
     left_out = np.flatnonzero(~has_covariates)
@@ -170,7 +170,7 @@ class Predictor:
 
         has_covariates = np.concatenate([shard.has_covariates for shard in shards])
         if not has_covariates.all():
-            _report_missing_covariates(specs, subjects.ids, has_covariates)
+            report_missing_covariates(specs, subjects.ids, has_covariates)
         subject = np.flatnonzero(has_covariates)
 
         expectations = [shard.expectations for shard in shards if shard.expectations is not None]

@@ -16,7 +16,6 @@ from ..design.info import ModelSpec
 from ..errors import FormulaError, JointVAError
 from .expectation import PosteriorExpectations, posterior_expectations
 from .extrapolation import check_event_predictions
-from .intervals import event_limits
 from .landmark import LandmarkHistory, at_landmark
 from .own_times import SurvivalTarget, TimedHistory
 from .predictor import Predictor, tidy_table
@@ -29,11 +28,10 @@ _TOLERANCE = 2e-3  # in the log of the cumulative hazard; the last interpolation
 _NARROW = 1e-4  # a bracket, in the log of the time, within which the search ends too
 _PLAIN_ROUNDS = 3  # after these, every other round halves the bracket
 _MAX_ROUNDS = 40
-_EDGE = 1e-15  # keeps the logarithms of a survival of 0 or 1 finite
+_LOWER, _UPPER = 1, 2  # the positions of the limits among the curves
 
-
-def _log_cumulative_hazard(survival: np.ndarray) -> np.ndarray:
-    return np.log(-np.log(survival.clip(_EDGE, 1 - _EDGE)))
+# Outside these log cumulative hazards, survival is too near 1 or 0 for its standard error to be computed.
+_LEAST, _MOST = np.log([1e-10, 250.0])
 
 
 @dataclass
@@ -65,10 +63,14 @@ class _Brackets:
         return np.where(np.isinf(self.high), np.inf, np.where(np.isinf(self.low), from_landmark, between))
 
     @property
+    def is_close(self) -> np.ndarray:
+        """For each crossing, whether the curve is within tolerance of its goal at one end of the bracket."""
+        return np.minimum(-self.low_gap, self.high_gap) < _TOLERANCE
+
+    @property
     def is_settled(self) -> np.ndarray:
         """For each subject, whether all their crossings are found or lie beyond the follow-up."""
-        is_close = np.minimum(-self.low_gap, self.high_gap) < _TOLERANCE
-        return (np.isinf(self.high) | is_close | (self.high - self.low < _NARROW)).all(axis=1)
+        return (np.isinf(self.high) | self.is_close | (self.high - self.low < _NARROW)).all(axis=1)
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class _QuantileSearch:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns the log cumulative hazards as (subjects, curves, times), and whose integrals converged.
 
-        ``x`` is (subjects, times), in any order. The curves are of survival, and then of its lower and upper limit.
+        ``x`` is (subjects, times), in any order. The curves give the quantile, its lower limit and its upper limit.
         """
         order = np.argsort(x, axis=1)
         times = np.minimum(history.landmark[:, None] + np.exp(np.take_along_axis(x, order, axis=1)), self.end)
@@ -97,9 +99,10 @@ class _QuantileSearch:
         found = posterior_expectations(target, TimedHistory(**vars(history), times=times), predictors, perturbed)
         curves = [found.values]
         if perturbed:
-            curves.extend(event_limits("survival", found.values, self.z * found.se, np.array(False)))
+            margin = np.where((found.values > _LEAST) & (found.values < _MOST), self.z * found.se, 0.0)
+            curves += [found.values + margin, found.values - margin]
         in_given_order = np.take_along_axis(np.stack(curves, axis=1), np.argsort(order, axis=1)[:, None], axis=2)
-        return _log_cumulative_hazard(in_given_order), found.converged
+        return in_given_order, found.converged
 
     def _search(
         self, history: LandmarkHistory, predictors: WhitenedPredictors, perturbed: list[WhitenedPredictors]
@@ -108,7 +111,7 @@ class _QuantileSearch:
         n_subjects = len(history)
         n_curves = 3 if perturbed else 1
         curve = np.repeat(np.arange(n_curves), len(self.probabilities))  # by crossing
-        goal = np.tile(_log_cumulative_hazard(1 - self.probabilities), n_curves)
+        goal = np.tile(np.log(-np.log1p(-self.probabilities)), n_curves)
         brackets = _Brackets(*(np.full((n_subjects, len(goal)), side * np.inf) for side in (-1, -1, 1, 1)))
 
         grid = np.log(np.outer(self.end - history.landmark, _GRID))
@@ -128,6 +131,10 @@ class _QuantileSearch:
             converged[is_open] &= has_converged
 
         lengths = np.where(is_undefined[:, None], np.nan, np.exp(brackets.guess()))
+        # A limit whose search ran into a survival of 1 or 0 cannot be found. It is left as wide as it could be.
+        starts_too_low = np.isfinite(brackets.low) & (brackets.low_gap <= _LEAST - goal)
+        lengths[(curve == _LOWER) & ~brackets.is_close & starts_too_low] = 0.0
+        lengths[(curve == _UPPER) & ~brackets.is_close & (brackets.high_gap >= _MOST - goal)] = np.inf
         return lengths.reshape(n_subjects, n_curves, -1), converged & brackets.is_settled & ~is_undefined
 
     def __call__(
@@ -169,7 +176,7 @@ def residual_life_table(
     landmark = landmark[predictions.subject]
     last_time = np.fmin(landmark + predictions.values[:, 0, -1], end).max(keepdims=True)
     check_event_predictions(
-        design_info, landmark, predictions.state, predictions.last_events, last_time, False, only_terminal=True
+        design_info, landmark, predictions.state, predictions.last_events, last_time, False, of_quantiles=True
     )
 
     lengths, lower, upper = predictions.values.swapaxes(0, 1)[:, :, None]

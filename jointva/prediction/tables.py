@@ -75,6 +75,11 @@ def _subjects_and_landmarks(
     return subjects, subjects.landmarks(landmark, fit.specs.options.origin)
 
 
+def _require_events(fit: FittedModel) -> None:
+    if not fit.specs.events:
+        raise JointVAError("This model has no events to predict.")
+
+
 def read_event_times(fit: FittedModel, option: str, times: Numbers) -> np.ndarray:
     """Reads the times to predict events for, and warns of any past the end of all follow-up.
 
@@ -83,8 +88,7 @@ def read_event_times(fit: FittedModel, option: str, times: Numbers) -> np.ndarra
     specs = fit.specs
     origin = specs.options.origin
     times = read_times(option, times)
-    if not specs.events:
-        raise JointVAError("This model has no events to predict.")
+    _require_events(fit)
     longest_followed = max(specs.events, key=lambda event: event.end)
     check_range(times[times >= origin], longest_followed.name, origin, longest_followed.end)
     return times
@@ -112,6 +116,7 @@ def predict_residual_life(
 ) -> pd.DataFrame:
     """Returns the table of `JointResults.predict_residual_life`."""
     predictor = predictor_of(fit, alpha)
+    _require_events(fit)
     probabilities = read_times("quantiles", quantiles)
     if probabilities[0] <= 0 or probabilities[-1] >= 1:
         raise FormulaError(f"quantiles= must lie between 0 and 1, as 0.5 does for the median; not {quantiles!r}.")
@@ -131,8 +136,7 @@ def predict_linear_predictor(
     """Returns the table of `JointResults.predict_linear_predictor`."""
     require_choice("reference", reference, ["sample", "zero"])
     predictor = predictor_of(fit, alpha)
-    if not fit.specs.events:
-        raise JointVAError("This model has no events to predict.")
+    _require_events(fit)
     require_states(fit.design_info)
     if reference == "sample" and fit.problem is None:
         raise JointVAError(

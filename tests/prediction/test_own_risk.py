@@ -43,7 +43,8 @@ def shares_below(case, fit, truths):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_spread_from_the_random_effects(name):
     case = case_of(name)
-    for shares in shares_below(case, with_known_parameters(case.fit), [case.truth]):
+    truth = replace(case.truth, n_draws=1 << 13) if name == "competing" else case.truth  # three effects need more
+    for shares in shares_below(case, with_known_parameters(case.fit), [truth]):
         assert shares == pytest.approx(TAILS, abs=0.005)
 
 

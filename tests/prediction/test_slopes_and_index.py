@@ -69,10 +69,10 @@ def test_the_populations_slope_and_area_are_contrasts_of_the_coefficients():
     "curve", ["ns(t, 3)", "t + pmax(t - 2, 0)", "t * I(t > 2)", "t + I(t > 0) + t:dose", "log(t + 1)", "t + I(t > x)"]
 )
 def test_a_slope_is_that_of_the_mean_from_then_on_and_an_area_is_its_integral(curve):
-    """The times include a kink, a jump, and a visit at which a covariate changes."""
+    """The times include a kink or a jump, a moment before it, and a visit at which a covariate changes."""
     fit = jv.JointModel(f"a ~ {curve} + (t | id)", data=DATA.visits, time="t").fit()
     visits = rows_of(DATA.visits, DATA.visits.query("t > 3 and 0.5 < x < 2")["id"].iloc[0])
-    times = np.unique([0, 2, visits["x"].iloc[0], *visits["t"]])
+    times = np.unique([0, 1.9999, 2, visits["x"].iloc[0], *visits["t"]])
 
     def predicted(times, kind="mean"):
         return fit.predict_markers(visits, times=times, kind=kind, alpha=None)[kind].to_numpy()

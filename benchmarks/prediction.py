@@ -13,6 +13,7 @@ from timing import hardware, markdown_table, median_time, three_digits, versions
 
 LANDMARK, TIMES = 2.0, [2.2, 2.4, 2.6, 2.8, 3.0]
 WITH_INTERVALS = 1000  # subjects
+WITH_OWN_LIMITS = 100
 
 
 def main() -> None:
@@ -23,12 +24,13 @@ def main() -> None:
     sim, when = register.simulate(options.subjects), {"landmark": LANDMARK, "times": TIMES}
     fit_seconds, fit = median_time(lambda: sim.model().fit(progress=False), options.runs)
     few = [table[table["id"].isin(sim.event_data["id"][:WITH_INTERVALS])] for table in (sim.data, sim.event_data)]
+    fewer = [table[table["id"].isin(sim.event_data["id"][:WITH_OWN_LIMITS])] for table in few]
     tasks = {
         "Point risks, fitted subjects": lambda: fit.predict_risk(**when, alpha=None),
         "Point risks, from tables": lambda: fit.predict_risk(sim.data, sim.event_data, **when, alpha=None),
         f"Risks with intervals, {len(few[1]):,} subjects": lambda: fit.predict_risk(*few, **when),
-        f"Limits of their own risks, {len(few[1]):,} subjects": lambda: fit.predict_risk(
-            *few, **when, interval="subject"
+        f"Limits of their own risks, {len(fewer[1]):,} subjects": lambda: fit.predict_risk(
+            *fewer, **when, interval="subject"
         ),
         "Slopes at the landmark": lambda: fit.predict_markers(
             landmark=LANDMARK, times=LANDMARK, kind="slope", alpha=None

@@ -173,8 +173,9 @@ class OwnRisk:
             variances += np.square(changes, out=changes)
 
         every_weight = np.broadcast_to(weights[:, None, None], values.shape)
-        mixtures = [array.reshape(-1, weights.shape[1]) for array in (every_weight, values, slope_of(variances**0.5))]
-        limits = [mixture_quantile(*mixtures, z=z).reshape(values.shape[:-1]) for z in (-self.z, self.z)]
+        sds = slope_of(np.sqrt(variances))
+        shares, means, sds = (array.reshape(-1, weights.shape[1]) for array in (every_weight, values, sds))
+        limits = [mixture_quantile(shares, means, sds, z).reshape(values.shape[:-1]) for z in (-self.z, self.z)]
         return self._from_scale(np.stack(limits, axis=1)), 1 / (weights**2).sum(axis=1)
 
     def __call__(

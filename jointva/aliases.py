@@ -211,6 +211,15 @@ ResidualPlotKind: TypeAlias = Literal[ResidualKind, "qq", "q-q"]
 PredictionLevel: TypeAlias = Literal["subject", "population"]
 """Whether a marker's curve is the subject's, or the mean of all subjects with the same covariates."""
 
+MarkerKind: TypeAlias = Literal["mean", "slope", "area"]
+"""What is predicted of a marker: its mean, or the slope or area of its curve."""
+
+RiskInterval: TypeAlias = Literal["confidence", "subject"]
+"""Whether limits are for the mean risk of all who have a history, or for the subject's own risk."""
+
+IndexReference: TypeAlias = Literal["sample", "zero"]
+"""Whether a hazard's linear predictor is centred in the fitted sample, or not centred."""
+
 Band: TypeAlias = Literal["confidence", "subjects"]
 """Whether a band shows the uncertainty of a mean curve, or the spread of the subjects' curves."""
 

@@ -186,6 +186,14 @@ RAISING = {
         ]
         for method in ("predict_risk", "predict_survival", "predict_hazard", "predict_states")
     },
+    **{
+        f"JointResults.{method}": [
+            f"fit.{method}(landmark=-1)",
+            f"fit.{method}({{'age': [50]}}, landmark=0)",
+            f"markers_only.{method}(landmark=0)",
+        ]
+        for method in ("predict_residual_life", "predict_linear_predictor")
+    },
     "JointResults.predict_markers": [
         "fit.predict_markers(times=5, level='population', landmark=1)",
         "fit.predict_markers('table.csv', times=5)",

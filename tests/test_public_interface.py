@@ -73,12 +73,18 @@ SIGNATURES = {
     ),
     "JointResults.plot_survival": "(event=None, *, by=None, start=None, end=None, ax=None)",
     "JointResults.predict_hazard": "(data=None, event_data=None, *, landmark, times, alpha=0.05)",
-    "JointResults.predict_markers": (
-        "(data=None, event_data=None, *, times, level='subject', landmark=None, alpha=0.05)"
+    "JointResults.predict_linear_predictor": (
+        "(data=None, event_data=None, *, landmark, times=None, reference='sample', alpha=0.05)"
     ),
-    "JointResults.predict_risk": "(data=None, event_data=None, *, landmark, times, alpha=0.05)",
+    "JointResults.predict_markers": (
+        "(data=None, event_data=None, *, times, level='subject', landmark=None, alpha=0.05, kind='mean')"
+    ),
+    "JointResults.predict_residual_life": "(data=None, event_data=None, *, landmark, quantiles=0.5, alpha=0.05)",
+    "JointResults.predict_risk": "(data=None, event_data=None, *, landmark, times, alpha=0.05, interval='confidence')",
     "JointResults.predict_states": "(data=None, event_data=None, *, landmark, times, alpha=0.05)",
-    "JointResults.predict_survival": "(data=None, event_data=None, *, landmark, times, alpha=0.05)",
+    "JointResults.predict_survival": (
+        "(data=None, event_data=None, *, landmark, times, alpha=0.05, interval='confidence')"
+    ),
     "JointResults.profile": "(key, values=None)",
     "JointResults.residuals": "(kind='conditional', *, seed=None)",
     "JointResults.roc": "(data=None, event_data=None, *, landmark, horizon, weights=None)",

@@ -18,11 +18,13 @@ from ..aliases import (
     FilePath,
     FittedKind,
     Hypothesis,
+    IndexReference,
     Integer,
     IntervalMethod,
     Landmark,
     Levels,
     Likelihood,
+    MarkerKind,
     Names,
     NewTables,
     Number,
@@ -36,6 +38,7 @@ from ..aliases import (
     ProgressOption,
     ResidualKind,
     ResidualPlotKind,
+    RiskInterval,
     Seed,
     StandardisedKind,
     SubjectId,
@@ -55,7 +58,12 @@ from ..kernels.threads import serial_blas
 from ..parameters.names import key_index
 from ..prediction.scores import accuracy_table, calibration_table, roc_table
 from ..prediction.standardisation import mediation, standardise
-from ..prediction.tables import predict_events, predict_markers
+from ..prediction.tables import (
+    predict_events,
+    predict_linear_predictor,
+    predict_markers,
+    predict_residual_life,
+)
 from ..prediction.validation import validation_set_of
 from ..report.progress import Progress
 from ..report.summary import Summary
@@ -727,6 +735,7 @@ class JointResults:
         landmark: Landmark,
         times: Numbers,
         alpha: float | None = 0.05,
+        interval: RiskInterval = "confidence",
     ) -> pd.DataFrame:
         """Predict the risk of each event in (landmark, time], given the history up to the landmark.
 
@@ -745,8 +754,11 @@ class JointResults:
         times : float or list of float
             The times to predict for, on the model's time scale. They are not counted from the landmark.
         alpha : float or None, default 0.05
-            One less the level of the intervals, which carry the parameters' uncertainty by the delta method. None
-            leaves them out, and is much faster.
+            One less the level of the intervals. None leaves them out, and is much faster.
+        interval : {"confidence", "subject"}, default "confidence"
+            What ``lower`` and ``upper`` cover. "confidence" is for the mean risk of all who have this history, and
+            carries the parameters' uncertainty. "subject" is for the subject's own risk, and also carries that of their
+            random effects, as JMbayes2's band does. It is much slower. ``risk`` is the same under both.
 
         Returns
         -------
@@ -777,8 +789,11 @@ class JointResults:
            id  event  time  risk  lower  upper
         0   2  death   7.0  0.15   0.11   0.21
         1   2  death  10.0  0.58   0.47   0.69
+        >>> fit.predict_risk(patient, landmark=5, times=7, interval="subject").round(2)
+           id  event  time  risk  lower  upper
+        0   2  death   7.0  0.15   0.05   0.34
         """
-        return predict_events(self._model, "risk", data, event_data, landmark, times, alpha)
+        return predict_events(self._model, "risk", data, event_data, landmark, times, alpha, interval)
 
     def predict_survival(
         self,
@@ -788,6 +803,7 @@ class JointResults:
         landmark: Landmark,
         times: Numbers,
         alpha: float | None = 0.05,
+        interval: RiskInterval = "confidence",
     ) -> pd.DataFrame:
         """Predict the probability of no terminal event by each time, given the history up to the landmark.
 
@@ -804,6 +820,8 @@ class JointResults:
             The times to predict for, on the model's time scale.
         alpha : float or None, default 0.05
             One less the level of the intervals. None leaves them out.
+        interval : {"confidence", "subject"}, default "confidence"
+            Whether the limits are for the mean survival of all who have this history, or for the subject's own.
 
         Returns
         -------
@@ -829,7 +847,7 @@ class JointResults:
         0   0   5.0      0.79
         1   1   5.0      0.60
         """
-        return predict_events(self._model, "survival", data, event_data, landmark, times, alpha)
+        return predict_events(self._model, "survival", data, event_data, landmark, times, alpha, interval)
 
     def predict_hazard(
         self,
@@ -934,8 +952,9 @@ class JointResults:
         level: PredictionLevel = "subject",
         landmark: Landmark | None = None,
         alpha: float | None = 0.05,
+        kind: MarkerKind = "mean",
     ) -> pd.DataFrame:
-        """Predict each marker's expected response, on the scale of its formula's left side.
+        """Predict each marker's expected response, on the scale of its formula's left side; or its slope or area.
 
         The curves are not conditioned on surviving to the times asked for.
 
@@ -953,11 +972,15 @@ class JointResults:
             the outcomes if the tables have them.
         alpha : float or None, default 0.05
             One less the level of the intervals. None leaves them out.
+        kind : {"mean", "slope", "area"}, default "mean"
+            "slope" is the curve's change for each unit of time, and "area" its integral from the origin. Both include
+            the fixed effects. In a family other than the Gaussian they are on the link's scale, such as the log odds.
 
         Returns
         -------
         DataFrame
-            The columns ``id``, ``marker``, ``time``, ``mean``, ``lower`` and ``upper``.
+            The columns ``id``, ``marker``, ``time``, ``mean``, ``lower`` and ``upper``. With another ``kind``, ``mean``
+            is named ``slope`` or ``area``.
 
         Raises
         ------
@@ -980,8 +1003,118 @@ class JointResults:
            id marker  time  mean  lower  upper
         0   2   bili   5.0   1.0    0.4    1.5
         1   2   bili  10.0   1.9    0.7    3.2
+        >>> fit.predict_markers(pbc2[pbc2["id"] == 2], landmark=5, times=5, kind="slope").round(2)
+           id marker  time  slope  lower  upper
+        0   2   bili   5.0    0.2   0.05   0.34
         """
-        return predict_markers(self._model, data, event_data, times=times, level=level, landmark=landmark, alpha=alpha)
+        return predict_markers(
+            self._model, data, event_data, times=times, level=level, landmark=landmark, alpha=alpha, kind=kind
+        )
+
+    def predict_residual_life(
+        self,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
+        *,
+        landmark: Landmark,
+        quantiles: Numbers = 0.5,
+        alpha: float | None = 0.05,
+    ) -> pd.DataFrame:
+        """Predict quantiles of the time from the landmark to a terminal event; by default the median.
+
+        A quantile is the time that `predict_survival` takes to fall to one less its probability, and its limits are the
+        times that the confidence limits take. Nothing is extrapolated beyond the fitted follow-up.
+
+        Parameters
+        ----------
+        data, event_data : table or dict of tables, optional
+            The subjects, as for `predict_risk`; by default the fitted ones.
+        landmark : float, str, dict or Series
+            The time up to which the history is known, for everybody or for each subject.
+        quantiles : float or list of float, default 0.5
+            Probabilities between 0 and 1. With 0.25 the result is the time within which a quarter have the event.
+        alpha : float or None, default 0.05
+            One less the level of the confidence intervals. None leaves them out.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``id``, ``quantile``, ``residual_life``, ``lower``, ``upper``, ``reached`` and ``follow_up``.
+            Times are counted from the landmark. ``follow_up`` is the time to the end of the fitted follow-up. A
+            quantile or limit that is longer than that is given as infinite, and such a quantile is not ``reached``.
+
+        Raises
+        ------
+        FormulaError
+            If an option is wrong, or nobody's landmark is before the end of the fitted follow-up.
+        DataError
+            If a table cannot be used.
+        JointVAError
+            If the model has no terminal event, or as for `predict_risk`.
+
+        Examples
+        --------
+        >>> fit.predict_residual_life(pbc2[pbc2["id"].isin([2, 7])], landmark=5).round(1)
+           id  quantile  residual_life  lower  upper  reached  follow_up
+        0   2       0.5            4.4    3.7    5.2     True        9.3
+        1   7       0.5            inf    9.2    inf    False        9.3
+        """
+        return predict_residual_life(self._model, data, event_data, landmark, quantiles, alpha)
+
+    def predict_linear_predictor(
+        self,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
+        *,
+        landmark: Landmark,
+        times: Numbers | None = None,
+        reference: IndexReference = "sample",
+        alpha: float | None = 0.05,
+    ) -> pd.DataFrame:
+        """Predict each log hazard without its baseline, given the history: a prognostic index.
+
+        It sums the covariates' terms, the offsets, the associations and the frailty, averaged over the random effects
+        given the history. It compares subjects at one time, for one event and within one stratum. Without markers or a
+        frailty it is what R's ``predict(coxph(...), type="lp")`` gives.
+
+        Parameters
+        ----------
+        data, event_data : table or dict of tables, optional
+            The subjects, as for `predict_risk`; by default the fitted ones.
+        landmark : float, str, dict or Series
+            The time up to which the history is known, for everybody or for each subject.
+        times : float or list of float, optional
+            The times to predict for, on the model's time scale; by default each subject's landmark.
+        reference : {"sample", "zero"}, default "sample"
+            "sample" gives the log hazard ratio against a subject who has the reference level of each factor, zero for
+            each 0/1 covariate, the fitted mean of every other column, and random effects of zero. "zero" centres
+            nothing.
+        alpha : float or None, default 0.05
+            One less the level of the intervals, which carry the uncertainty of the parameters and of the subject's
+            random effects. None leaves them out.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``id``, ``event``, ``time``, ``linear_predictor``, ``lower`` and ``upper``.
+
+        Raises
+        ------
+        FormulaError
+            If an option is wrong.
+        DataError
+            If a table cannot be used.
+        JointVAError
+            For ``reference="sample"`` if the fit was saved without its data, or as for `predict_risk`.
+
+        Examples
+        --------
+        >>> fit.predict_linear_predictor(pbc2[pbc2["id"].isin([2, 7])], landmark=5).round(1)
+           id  event  time  linear_predictor  lower  upper
+        0   2  death   5.0              -0.2   -1.0    0.6
+        1   7  death   5.0              -1.2   -2.1   -0.3
+        """
+        return predict_linear_predictor(self._model, data, event_data, landmark, times, reference, alpha)
 
     def accuracy(
         self,

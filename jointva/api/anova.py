@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from ..errors import FormulaError
 from ..inference import likelihood_ratio
 from .results import JointResults, fitted_model_of
+
+_SMALLEST_P_VALUE = 1e-300  # Smaller ones soon underflow to zero, which pandas would show as 0.0.
 
 
 def anova(*fits: JointResults) -> pd.DataFrame:
@@ -25,7 +28,8 @@ def anova(*fits: JointResults) -> pd.DataFrame:
     DataFrame
         A row for each fit, from the fewest parameters to the most, indexed by its position among the arguments. The
         columns are ``n_params``, ``llf``, ``aic``, ``bic``, the chi-squared ``statistic``, its ``df`` and ``pvalue``,
-        and a ``note``. The note says why a row has no test, or that a variance is tested on its boundary.
+        and a ``note``. The note says why a row has no test, or that a variance is tested on its boundary. A p-value
+        is never zero: one below 1e-300 is given as that, and the note says so.
 
     Raises
     ------
@@ -56,4 +60,14 @@ def anova(*fits: JointResults) -> pd.DataFrame:
     """
     if len(fits) < 2 or not all(isinstance(fit, JointResults) for fit in fits):
         raise FormulaError("anova takes two or more fits, as in jv.anova(fit0, fit1).")
-    return likelihood_ratio.compare([fitted_model_of(fit) for fit in fits])
+    return _without_zero_p_values(likelihood_ratio.compare([fitted_model_of(fit) for fit in fits]))
+
+
+def _without_zero_p_values(table: pd.DataFrame) -> pd.DataFrame:
+    """Replaces a p-value that is too small to compute by an upper limit, with a note."""
+    remark = f"the p-value is below {_SMALLEST_P_VALUE:g}"
+    notes = [
+        "; ".join(filter(None, [note, remark])) if p_value < _SMALLEST_P_VALUE else note
+        for note, p_value in zip(table["note"], table["pvalue"], strict=True)
+    ]
+    return table.assign(pvalue=np.maximum(table["pvalue"], _SMALLEST_P_VALUE), note=notes)

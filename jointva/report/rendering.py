@@ -1,30 +1,14 @@
-"""Lays a summary's cells out as text, HTML or LaTeX."""
+"""What a summary says, as cells of text, and their layout as plain text."""
 
-import html
 import math
 import textwrap
 from dataclasses import dataclass
 from itertools import zip_longest
 
-_TITLE = "Joint Model Results"
+TITLE = "Joint Model Results"
 _MIN_TEXT_WIDTH = 88
 _COLUMN_GAP = 2  # spaces before each column of numbers
 _HEADING_GAP = 4  # spaces between the two halves of the heading
-
-_LATEX_ESCAPES = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    # Braces keep [ and * from being read as arguments of a line break, and hyphens from joining into a dash.
-    **{character: "{" + character + "}" for character in "[]*-"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "`": r"\textasciigrave{}",
-    '"': r"\texttt{\char34}",
-    "\n": " ",
-}
 
 
 @dataclass(frozen=True)
@@ -63,7 +47,7 @@ def render_text(content: SummaryContent) -> str:
     table_widths = [sum(_column_widths(section)) for section in content.sections]
     width = max([_MIN_TEXT_WIDTH, *table_widths])
 
-    lines = [_TITLE.center(width), "=" * width]
+    lines = [TITLE.center(width), "=" * width]
     lines += [_text_heading_row(row, width) for row in content.heading_rows]
     for section in content.sections:
         lines.append("=" * width)
@@ -109,62 +93,3 @@ def _wrapped(paragraphs: list[str], width: int) -> list[str]:
     for text in paragraphs:
         lines += textwrap.wrap(text, width, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False)
     return lines
-
-
-def render_html(content: SummaryContent) -> str:
-    """Lays the summary out as one HTML ``div``."""
-    # The classes keep a notebook's MathJax from reading dollar signs in names as mathematics.
-    lines = ['<div class="jointva-summary tex2jax_ignore mathjax_ignore">', f"<table><caption>{_TITLE}</caption>"]
-    lines += [_html_row(row, "td") for row in content.heading_rows]
-    lines.append("</table>")
-
-    for section in content.sections:
-        facts = "".join(f"<br>{html.escape(fact)}" for fact in section.facts)
-        lines.append(f"<p><strong>{html.escape(section.title)}</strong>{facts}</p>")
-        lines.append('<table style="text-align:right">')
-        lines.append(_html_row(section.header_row, "th"))
-        lines += [_html_row(row, "td") for row in section.rows]
-        lines.append("</table>")
-
-    lines += [f"<p>{html.escape(note)}</p>" for note in content.notes]
-    lines.append("</div>")
-    return "\n".join(lines)
-
-
-def _html_row(row: list[str], tag: str) -> str:
-    """Writes a row with its label as a header cell, and its other cells in ``tag``."""
-    label = f'<th style="text-align:left">{html.escape(row[0])}</th>'
-    cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row[1:])
-    return f"<tr>{label}{cells}</tr>"
-
-
-def render_latex(content: SummaryContent) -> str:
-    """Lays the summary out in plain ``tabular`` environments, which need no package."""
-    lines = [rf"\noindent\textbf{{{_TITLE}}}"]
-    lines += _latex_table("lrlr", [content.heading_rows])
-
-    for section in content.sections:
-        title = rf"\noindent\textbf{{{_escape_latex(section.title)}}}"
-        facts = [_escape_latex(fact) for fact in section.facts]
-        lines.append(r" \\ ".join([title, *facts]))
-        alignment = "l" + "r" * len(section.header)
-        lines += _latex_table(alignment, [[section.header_row], section.rows])
-
-    lines += [rf"\par\noindent {_escape_latex(note)}" for note in content.notes]
-    return "\n".join(lines)
-
-
-def _latex_table(alignment: str, blocks: list[list[list[str]]]) -> list[str]:
-    """Writes a centred table, with a rule at the top and one below each block of rows."""
-    lines = [r"\begin{center}\small", rf"\begin{{tabular}}{{{alignment}}}", r"\hline"]
-    for rows in blocks:
-        for row in rows:
-            lines.append(" & ".join(_escape_latex(cell) for cell in row) + r" \\")
-        lines.append(r"\hline")
-    lines += [r"\end{tabular}", r"\end{center}"]
-    return lines
-
-
-def _escape_latex(text: str) -> str:
-    """Returns the LaTeX that prints the text as it is written."""
-    return "".join(_LATEX_ESCAPES.get(character, character) for character in text)

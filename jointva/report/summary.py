@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
-from .rendering import SummaryContent, render_html, render_latex, render_text
+from .html_summary import render_html
+from .latex_summary import render_latex
+from .rendering import SummaryContent, render_text
 
 
 class Summary:
@@ -70,7 +72,8 @@ class Summary:
         Returns
         -------
         str
-            One ``div`` of the class "jointva-summary", to put in a page.
+            One ``div`` of the class "jointva-summary" with its own style, to put in a page or to save as a file. It is
+            all ASCII, so it reads the same in any encoding.
 
         Examples
         --------
@@ -86,7 +89,8 @@ class Summary:
         Returns
         -------
         str
-            Plain ``tabular`` environments, which need no package, to put in a document.
+            Tables as wide as the text, to put in a document. They need no package. Long labels wrap, and an event's
+            hazard ratios follow its coefficients in a table of their own.
 
         Examples
         --------

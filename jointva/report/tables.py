@@ -10,6 +10,7 @@ from ..fitted.model import FittedModel
 from ..fitted.overview import Overview, PartOverview
 from ..parameters.names import Key
 from .notes import summary_notes
+from .numbers import format_number, format_p_value, limit_labels
 from .rendering import Section, SummaryContent
 from .summary import Summary
 
@@ -70,23 +71,23 @@ def _heading(fit: FittedModel) -> list[tuple[str, str]]:
 
 def _part_section(part: PartOverview, table: pd.DataFrame, fixed: Collection[Key], alpha: float) -> Section:
     """Writes a marker's or an event's rows of the coefficient table. Only an event shows hazard ratios."""
-    header = ["coef", "std err", "z", "P>|z|", *_limit_labels(alpha)]
+    header = ["coef", "std err", "z", "P>|z|", *limit_labels(alpha)]
     if part.is_event:
-        header += ["HR", *_limit_labels(alpha)]
+        header += ["HR", *limit_labels(alpha)]
 
     rows = []
     for (submodel, term), values in zip(table.index, table.to_numpy(), strict=True):
         if submodel != part.name:
             continue
         coef, se, z, p, lower, upper = values[:6]
-        row = [term, _format_number(coef)]
+        row = [term, format_number(coef)]
         if (submodel, term) in fixed:
             row += ["fixed", "", "", "", ""]
         else:
-            test = ["", ""] if np.isnan(z) else [f"{z:.3f}", f"{p:.3f}"]
-            row += [_format_number(se), *test, _format_number(lower), _format_number(upper)]
+            test = ["", ""] if np.isnan(z) else [f"{z:.3f}", format_p_value(p)]
+            row += [format_number(se), *test, format_number(lower), format_number(upper)]
         if part.is_event:
-            row += [_format_number(ratio, decimals=3) for ratio in values[6:]]
+            row += [format_number(ratio, decimals=3) for ratio in values[6:]]
         rows.append(row)
 
     kind = "Event" if part.is_event else "Marker"
@@ -99,26 +100,12 @@ def _variance_section(fit: FittedModel, alpha: float) -> Section:
     rows = []
     for (submodel, term), values, on_boundary in zip(table.index, table.to_numpy(), fit.on_boundary, strict=True):
         estimate, se, lower, upper = values
-        row = [f"{submodel}: {term}", _format_number(estimate)]
+        row = [f"{submodel}: {term}", format_number(estimate)]
         if (submodel, term) in fit.fixed:
             row += ["fixed", "", ""]
         elif on_boundary:
             row += ["boundary", "", ""]
         else:
-            row += [_format_number(se), _format_number(lower), _format_number(upper)]
+            row += [format_number(se), format_number(lower), format_number(upper)]
         rows.append(row)
-    return Section("Variance components", (), ["estimate", "std err", *_limit_labels(alpha)], rows)
-
-
-def _limit_labels(alpha: float) -> list[str]:
-    """Names the two columns of an interval as statsmodels does, such as "[0.025" and "0.975]"."""
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-
-
-def _format_number(value: float, decimals: int = 4) -> str:
-    """Writes NaN as a blank, and uses powers of ten where fixed decimals would hide or swamp the value."""
-    if np.isnan(value):
-        return ""
-    if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e6:
-        return f"{value:.{decimals}f}"
-    return f"{value:.2e}"
+    return Section("Variance components", (), ["estimate", "std err", *limit_labels(alpha)], rows)

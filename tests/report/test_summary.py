@@ -10,6 +10,7 @@ from oracle_shapes import fitted
 from small_models import DATA, joint, joint_fit
 
 import jointva as jv
+from jointva.report.numbers import format_p_value
 
 AWKWARD = r"<i>50% & $x_1$ #{\bf}~^"
 
@@ -124,12 +125,33 @@ def test_html_is_well_formed_and_escapes_names():
     assert fit.summary()._repr_html_() == page
 
 
-def test_latex_escapes_names_and_fills_every_column():
-    latex = awkward_fit().summary().as_latex()
-    escaped = r"\textless{}i\textgreater{}50\% \& \$x\_1\$ \#\{\textbackslash{}bf\}\textasciitilde{}\textasciicircum{}"
-    assert f"\n{escaped} & " in latex
-    assert not re.search(r"(?<!\\)[%$#_]|[~^<>|]", latex)
-    tables = re.findall(r"\\begin\{tabular\}\{(\w+)\}(.*?)\\end\{tabular\}", latex, re.DOTALL)
-    assert len(tables) == 3
-    for alignment, body in tables:
-        assert {row.count(" & ") + 1 for row in body.splitlines() if row.endswith(r"\\")} == {len(alignment)}
+def test_html_is_ascii_and_carries_its_style():
+    name = "β₂ größe ≥ 3"
+    visits = DATA.visits.rename(columns={"x": name})
+    page = jv.JointModel(f"a ~ `{name}` + (1 | id)", data=visits, time="t").fit().summary().as_html()
+    root = ElementTree.fromstring(page.encode("ascii").replace(b"<br>", b"<br/>"))
+    assert name in [row[0].text for row in root.iter("tr")]
+    rules = re.findall(r"([^{}]+)\{", root.find("style").text)
+    assert rules
+    assert all(selector.split()[0] == ".jointva-summary" for rule in rules for selector in rule.split(","))
+
+
+def test_a_p_value_is_never_zero():
+    summary = joint_fit().summary()
+    assert joint_fit().pvalues["a", "Intercept"] < 1e-4
+    assert cells(joint_fit(), "Marker a", "Intercept")[3] == "<0.001"
+    assert "<td>&lt;0.001</td>" in summary.as_html()
+    assert r"& \textless{}0.001 &" in summary.as_latex()
+    assert [format_p_value(p) for p in (0.0, 0.00099, 0.001, 0.0504)] == ["<0.001", "<0.001", "0.001", "0.050"]
+
+
+def test_a_p_value_that_underflows_is_shown_as_a_limit():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"id": np.arange(900) // 3, "t": np.arange(900) % 3})
+    rows["y"] = 20 * rows["t"] + rng.normal(size=900) + 40 * rng.normal(size=300).repeat(3)
+    smaller, larger = (jv.JointModel(f"y ~ {mean} + (1 | id)", data=rows, time="t").fit() for mean in ("1", "t"))
+    assert str(larger.wald_test("t")).endswith("p < 1e-300")
+    table = jv.anova(smaller, larger)
+    assert table["note"].tolist() == ["", "the p-value is below 1e-300"]
+    assert "e-300" in repr(table[["pvalue"]])
+    assert np.isnan(table["pvalue"].iloc[0])

@@ -1,5 +1,6 @@
 """What all the figures share: panels, labels, legends and bands."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any, TypeAlias, cast
 
@@ -9,6 +10,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
 from ..aliases import Names, PanelAxes, Panels
@@ -23,8 +25,24 @@ _LEGEND_STYLE: dict[str, Any] = {
     "title_fontsize": "small",
     "alignment": "left",
     "edgecolor": "none",
+    "handlelength": 3,  # long enough to show a whole pattern of dashes
+    "columnspacing": 1.2,
 }
-_DASHES = ("-", "--", "-.", ":")
+_LEGEND_WIDTH = 36  # characters
+_LONGEST_PREFIX = 12  # characters
+# The lengths of dashes and gaps in turn, in points, for each curve of a panel. The first is solid.
+_DASHES = (
+    (),
+    (5.5, 2.5),
+    (1.5, 2),
+    (8, 2, 1.5, 2),
+    (12, 3),
+    (6, 2, 1.5, 2, 1.5, 2),
+    (3, 5),
+    (10, 2, 4, 2),
+    (1.5, 1.5, 1.5, 6),
+    (4, 1.5, 4, 6),
+)
 
 
 def _grid_shape(n_panels: int) -> tuple[int, int]:
@@ -111,10 +129,28 @@ def escaped(text: str) -> str:
 
 
 def short_text(value: object) -> str:
-    """Writes a value for a label. A float below 10,000 gets four significant digits."""
-    if isinstance(value, float) and abs(value) < 1e4:
-        return f"{value:.4g}"
+    """Writes a value for a label. A float below 10,000 gets four significant digits, and a larger one ten at most."""
+    if isinstance(value, float):
+        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.10g}"
     return str(value).removesuffix(".0")
+
+
+def wrapped(text: str, width: int = _LEGEND_WIDTH) -> str:
+    """Breaks a label into lines of at most so many characters. The user's own line breaks stay."""
+    return "\n".join(textwrap.fill(line, width, break_on_hyphens=False) for line in text.split("\n"))
+
+
+def level_names(variable: str, levels: Sequence[object]) -> tuple[list[str], str]:
+    """Returns the legend's names for a variable's levels, such as "sex=male", and the legend's title.
+
+    A long variable's name is written once, as the title.
+    """
+    texts = [short_text(level) for level in levels]
+    if len(set(texts)) < len(texts):
+        texts = [str(level) for level in levels]
+    if 0 < len(variable) <= _LONGEST_PREFIX:
+        return [f"{variable}={text}" for text in texts], ""
+    return texts, wrapped(variable)
 
 
 def percent(share: float) -> str:
@@ -136,7 +172,7 @@ def add_legend_entry(ax: Axes, text: str, **style: Any) -> None:
 
 
 def add_band_entry(ax: Axes, alpha: float, meaning: str) -> None:
-    """Adds a legend's entry for a shaded band, such as "95% interval"."""
+    """Adds a legend's entry for a shaded band, which says what it covers, such as "95% of subjects"."""
     add_legend_entry(ax, f"{percent(1 - alpha)} {meaning}", color="0.85", linewidth=7, solid_capstyle="butt")
 
 
@@ -146,50 +182,60 @@ def has_legend_entries(ax: Axes) -> bool:
     return bool(handles)
 
 
-def draw_legend(ax: Axes, title: str = "", *, over_data: bool = True) -> None:
-    """Draws the legend if it has entries. Unless it may lie ``over_data``, the vertical axis grows to make room."""
-    if not has_legend_entries(ax):
-        return
-    legend = ax.legend(title=escaped(title), loc="best" if over_data else "upper left", **_LEGEND_STYLE)
+def make_legend(ax: Axes, escaped_title: str, **placement: Any) -> Legend:
+    """Draws the panel's legend, in place of any that it has."""
+    legend = ax.legend(title=escaped_title, **(_LEGEND_STYLE | placement))
     for text in (*legend.get_texts(), legend.get_title()):
         text.set_usetex(False)
-    if not over_data:
-        share_of_height = min(legend.get_window_extent().height / ax.bbox.height, 0.5)
-        scale = ax.yaxis.get_transform()
-        low, high = scale.transform(ax.get_ylim())
-        raised_high = low + (high - low) / (1 - share_of_height)
-        ax.set_ylim(*scale.inverted().transform([low, raised_high]))
+    return legend
 
 
-def round_log_ticks(axis: Axis) -> None:
-    """Marks a logarithmic axis with plain numbers at round values, unless they would be long."""
+def draw_legend(ax: Axes, title: str = "", loc: str = "best") -> None:
+    """Draws the legend within the panel, if it has entries."""
+    if has_legend_entries(ax):
+        make_legend(ax, escaped(title), loc=loc)
+
+
+def round_log_ticks(axis: Axis, most: int = 9) -> None:
+    """Marks a logarithmic axis with at ``most`` so many round values, as plain numbers unless they would be long."""
     low, high = axis.get_view_interval()
     ratio = high / low
     if ratio >= 1000 and (low < 1e-4 or high > 1e4):
         return
+    most = max(most, 2)
     if ratio < 5:
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-    elif ratio < 100:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=9))
-    elif ratio < 1000:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 3), numticks=9))
+        axis.set_major_locator(ticker.MaxNLocator(min(most, 5), steps=[1, 2, 5, 10]))
     else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1,), numticks=9))
+        n_decades = np.log10(ratio)
+        multiples = next((subs for subs in ((1, 2, 5), (1, 3)) if len(subs) * n_decades <= min(most, 6)), (1,))
+        axis.set_major_locator(ticker.LogLocator(subs=multiples, numticks=most if multiples == (1,) else 9))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def series_style(series: int) -> dict[str, Any]:
-    """Returns the style of a panel's n-th curve. Curves differ in dashes as well as colour, for print in grey."""
-    return {"color": f"C{series}", "linestyle": _DASHES[series % len(_DASHES)]}
+def series_style(series: int, linewidth: float | None = None) -> dict[str, Any]:
+    """Returns the style of a panel's n-th curve. Curves differ in dashes as well as colour, for print in grey.
+
+    A thin and a thick line of one series have dashes of the same length.
+    """
+    if linewidth is None:
+        linewidth = mpl.rcParams["lines.linewidth"]
+    unit = linewidth if mpl.rcParams["lines.scale_dashes"] else 1.0
+    dashes = tuple(length / unit for length in _DASHES[series % len(_DASHES)])
+    return {"color": f"C{series}", "linewidth": linewidth, "linestyle": (0, dashes) if dashes else "-"}
+
+
+def draw_band(ax: Axes, x: np.ndarray, band: BandEdges, series: int, **style: Any) -> None:
+    """Shades a band, if there is one, in the colour of its ``series``."""
+    if band is not None:
+        lower, upper = band
+        ax.fill_between(x, lower, upper, color=f"C{series}", linewidth=0, **({"alpha": 0.18} | style))
 
 
 def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, band: BandEdges, series: int, name: str = "") -> None:
     """Draws a curve in the style of its ``series``, with its band if it has one."""
     ax.plot(x, y, label=escaped(name), **series_style(series))
-    if band is not None:
-        lower, upper = band
-        ax.fill_between(x, lower, upper, color=f"C{series}", alpha=0.18, linewidth=0)
+    draw_band(ax, x, band, series)
 
 
 def band_of(predictions: pd.DataFrame) -> BandEdges:

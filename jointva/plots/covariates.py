@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,9 @@ from ..design.info import ModelSpec
 from ..errors import DataError, JointVAError, did_you_mean, name_some
 from ..fitted.model import FittedModel
 from ..formula.labels import Labels
-from .canvas import short_text
+from .canvas import short_text, wrapped
 
 _MOST_CURVES = 10  # the colours repeat after that
-_LEGEND_WIDTH = 36  # characters
 
 
 def marker_columns(specs: ModelSpec) -> list[str]:
@@ -108,7 +106,7 @@ def name_curves(table: pd.DataFrame, columns: Sequence[str]) -> tuple[dict[int, 
     constant = [column for column in columns if column not in varying]
 
     def written(row: int, shown: Sequence[str]) -> str:
-        return fill(", ".join(f"{column}={short_text(table[column].iloc[row])}" for column in shown), _LEGEND_WIDTH)
+        return wrapped(", ".join(f"{column}={short_text(table[column].iloc[row])}" for column in shown))
 
     distinct_rows = table.drop_duplicates(varying).index if varying else [0]
     return {row: written(row, varying) for row in distinct_rows}, written(0, constant)

@@ -32,16 +32,18 @@ from .canvas import (
     escaped,
     get_panels,
     has_legend_entries,
-    one_or_array,
     percent,
     positions_of,
     round_log_ticks,
+    series_style,
     set_labels,
 )
 from .covariates import covariate_table, marker_columns, model_columns, name_curves, require_known_at_outset
+from .room import finish_panels
 
 _LABEL_WIDTH = 28  # characters that fit beside a small panel
 _QUANTILE_DASHES = ("--", ":", "-.")  # from the median outwards
+_HAZARD_REACH = 100.0  # The axis of hazards ends within this factor of the central curves' typical values.
 
 
 class _MarkerCurves(NamedTuple):
@@ -144,11 +146,10 @@ def plot_markers(
         for row, name in names.items():
             draw_curve(panel, grid, means[row], bands[row], row, name or "Mean")
         if alpha is not None:
-            add_band_entry(panel, alpha, "confidence band" if band == "confidence" else "of subjects")
+            add_band_entry(panel, alpha, "confidence band of the mean" if band == "confidence" else "of subjects")
         set_labels(panel, time, response_label(spec))
-        # The subjects' band fills the panel, so the axis grows for the legend. An axis of probabilities must not.
-        draw_legend(panel, shared_values, over_data=band == "confidence" or spec.family in ("binomial", "beta"))
-    return one_or_array(axes)
+        draw_legend(panel, shared_values)
+    return finish_panels(axes, ax)
 
 
 def _hazard_covariates(specs: ModelSpec, event: EventSpec) -> list[str]:
@@ -183,30 +184,50 @@ def _quantile_label(quantiles: np.ndarray) -> str:
     return f"{levels} quantiles" if len(quantiles) > 1 else f"{levels} quantile"
 
 
+def _quantile_style(rank: int, row: int, has_groups: bool) -> dict[str, Any]:
+    """Returns the style of the median, whose ``rank`` is zero, or of the quantiles that are n-th from it.
+
+    Dashes tell the quantiles apart. With groups, dashes tell those apart, and the lines get thinner outwards.
+    """
+    if has_groups:
+        return series_style(row, 2.2 if rank == 0 else 0.9 / rank)
+    if rank == 0:
+        return series_style(0, 1.8)
+    return {"color": "C0", "linewidth": 1, "linestyle": _QUANTILE_DASHES[(rank - 1) % len(_QUANTILE_DASHES)]}
+
+
 def _draw_hazards(panel: Axes, curves: _HazardCurves, names: dict[int, str], quantiles: np.ndarray) -> None:
-    """Draws the named rows' hazards, with a colour for each row and a style for each quantile."""
+    """Draws the named rows' hazards, with a style for each row and each quantile."""
     # Quantiles that mirror each other share a style, so the styles go by the distance from the median.
     distances = np.abs(quantiles - 0.5).round(9)
-    styles = {0.0: "-"}
-    for rank, distance in enumerate(np.unique(distances[distances > 0])):
-        styles[distance] = _QUANTILE_DASHES[rank % len(_QUANTILE_DASHES)]
+    ranks = np.searchsorted(np.union1d(0.0, distances), distances)
+    has_groups = len(names) > 1
 
     # Without random effects all the quantiles are equal, and the first is drawn in the median's style.
     has_random_effects = bool(curves.event.associations) or curves.event.has_frailty
-    drawn_distances = distances if has_random_effects else np.zeros(1)
     for row, name in names.items():
-        for quantile, distance in enumerate(drawn_distances):
-            hazard = curves.hazards[row, :, quantile]
-            width = 1 if distance else 1.8
-            panel.plot(curves.clock, hazard, color=f"C{row}", linestyle=styles[distance], linewidth=width)
+        for quantile, rank in enumerate(ranks if has_random_effects else [0]):
+            panel.plot(curves.clock, curves.hazards[row, :, quantile], **_quantile_style(rank, row, has_groups))
         if name:
-            add_legend_entry(panel, name, color=f"C{row}")
+            add_legend_entry(panel, name, **series_style(row))
 
     if has_random_effects:
-        colour = "0.3" if len(names) > 1 else "C0"
-        for distance in np.unique(distances):
-            text = _quantile_label(quantiles[distances == distance]) if distance else "Median"
-            add_legend_entry(panel, text, color=colour, linestyle=styles[distance], linewidth=1)
+        colour = "0.3" if has_groups else "C0"
+        for rank in np.unique(ranks):
+            text = _quantile_label(quantiles[ranks == rank]) if rank else "Median"
+            add_legend_entry(panel, text, **(_quantile_style(rank, 0, has_groups) | {"color": colour}))
+
+
+def _limit_hazard_axis(panel: Axes, curves: _HazardCurves, quantiles: np.ndarray) -> None:
+    """Keeps the axis near the central curves, so that the others may leave the panel.
+
+    With random slopes the outer quantiles part without limit, although hardly anybody survives on the upper one.
+    """
+    central = curves.hazards[:, :, np.argmin(np.abs(quantiles - 0.5))]
+    typical = np.quantile(central, [0.25, 0.75], axis=1)
+    if np.isfinite(typical).all() and typical.min() > 0:
+        bottom, top = panel.get_ylim()
+        panel.set_ylim(max(bottom, typical.min() / _HAZARD_REACH), min(top, typical.max() * _HAZARD_REACH))
 
 
 def plot_hazard(
@@ -236,10 +257,11 @@ def plot_hazard(
             legend_title = ""
 
         panel.set_yscale("log")
+        _limit_hazard_axis(panel, curves, quantiles)
         x_label = specs.options.time
         if spec.reader.options.gap_time:
             x_label += " since the last event"
         set_labels(panel, x_label, f"Hazard of {spec.name}")
-        draw_legend(panel, legend_title, over_data=False)
+        draw_legend(panel, legend_title)
         round_log_ticks(panel.yaxis)
-    return one_or_array(axes)
+    return finish_panels(axes, ax)

@@ -7,32 +7,42 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..aliases import Names, PanelAxes, Panels
+from ..aliases import Names, Numbers, PanelAxes, Panels
 from ..data.by_subject import values_by_subject
 from ..data.cohort import Cohort
 from ..data.states import StateGraph
 from ..design.info import ModelSpec
 from ..errors import DataError, FormulaError, JointVAError, require_number
+from ..fitted.estimates import normal_quantile
 from ..fitted.model import FittedModel
 from ..prediction.extrapolation import check_cohort_curves
+from ..prediction.intervals import event_limits
 from ..prediction.product_limit import AtRiskRows, aalen_johansen
+from ..prediction.product_limit_errors import aalen_johansen_errors
 from ..prediction.states import require_states
-from ..prediction.subjects import BySubject, PredictionSubjects
+from ..prediction.subjects import BySubject, PredictionSubjects, read_times
 from ..prediction.tables import fitted_subjects, predictor_of
+from .at_risk import draw_numbers_at_risk, round_times, table_fits
 from .canvas import (
+    add_band_entry,
     add_legend_entry,
+    draw_band,
     draw_legend,
     escaped,
     get_panels,
-    one_or_array,
+    level_names,
     positions_of,
+    series_style,
     set_labels,
-    short_text,
+    wrapped,
 )
 from .covariates import require_known_at_outset
 from .expected import expected_curves
+from .room import finish_panels, lay_out, making_room
 
 _MOST_GROUPS = 10
+_OBSERVED_WIDTH = 0.8  # of a line, in points
+_FITTED_WIDTH = 2.0
 
 
 class _Quantity(NamedTuple):
@@ -43,13 +53,16 @@ class _Quantity(NamedTuple):
     shared_label: str  # of the axis, in a panel with others of its kind
     sole_label: str  # of the axis, in a panel of its own
     estimator: str  # the name of its nonparametric estimate
+    kind: str  # "survival", "state", "risk" or "count", which decides the scale of its confidence limits
 
 
 class _GroupCurves(NamedTuple):
     """The curves of one group of subjects. The values are (times, columns), as `product_integral` gives them."""
 
+    events: list[AtRiskRows]  # each event's rows of the group's subjects
     observed_times: np.ndarray
     observed: np.ndarray
+    margins: np.ndarray | None  # of the observed values: a normal quantile times their standard errors
     fitted_times: np.ndarray
     fitted: np.ndarray
 
@@ -59,14 +72,16 @@ def _quantities(specs: ModelSpec) -> list[_Quantity]:
     states = specs.states
     if states.is_multi_state:
         quantities = [
-            _Quantity(name, state, "Probability of the state", f"Probability of being {name}", "Aalen-Johansen")
+            _Quantity(
+                name, state, "Probability of the state", f"Probability of being {name}", "Aalen-Johansen", "state"
+            )
             for state, name in enumerate(states.names)
         ]
     elif len(states.terminal) == 1:
-        quantities = [_Quantity(states.names[1], 0, "Survival", "Survival probability", "Kaplan-Meier")]
+        quantities = [_Quantity(states.names[1], 0, "Survival", "Survival probability", "Kaplan-Meier", "survival")]
     else:
         quantities = [
-            _Quantity(name, state, "Cumulative incidence", f"Cumulative incidence of {name}", "Aalen-Johansen")
+            _Quantity(name, state, "Cumulative incidence", f"Cumulative incidence of {name}", "Aalen-Johansen", "risk")
             for state, name in enumerate(states.names[1:], start=1)
         ]
 
@@ -74,7 +89,8 @@ def _quantities(specs: ModelSpec) -> list[_Quantity]:
     for event, spec in enumerate(specs.events):
         if spec.reader.options.recurrent:
             column = len(states.names) + event
-            quantities.append(_Quantity(spec.name, column, "Mean number", f"Mean number of {spec.name}", estimator))
+            label = f"Mean number of {spec.name}"
+            quantities.append(_Quantity(spec.name, column, "Mean number", label, estimator, "count"))
     return quantities
 
 
@@ -101,10 +117,13 @@ def _at_risk_rows(subjects: PredictionSubjects) -> list[AtRiskRows]:
     return events
 
 
-def _groups(subjects: PredictionSubjects, by: BySubject | None) -> dict[str, np.ndarray]:
-    """Returns a mask of the subjects for each group's name. Without by=, everyone is in one group with no name."""
+def _groups(subjects: PredictionSubjects, by: BySubject | None) -> tuple[dict[str, np.ndarray], str]:
+    """Returns a mask of the subjects for each group's name, and the legend's title.
+
+    Without by=, everyone is in one group with no name.
+    """
     if by is None:
-        return {"": np.ones(len(subjects.ids), dtype=bool)}
+        return {"": np.ones(len(subjects.ids), dtype=bool)}, ""
     if isinstance(by, str) and not subjects.tables.subject_index.of_rows:
         raise DataError("The columns of Dask DataFrames stay on the workers. Pass by= as a dict or Series by id.")
     labels = values_by_subject(subjects.tables, "by", by)
@@ -112,8 +131,8 @@ def _groups(subjects: PredictionSubjects, by: BySubject | None) -> dict[str, np.
     if len(levels) > _MOST_GROUPS:
         raise DataError(f"by= makes {len(levels):,} groups, and a plot holds {_MOST_GROUPS}. Cut it into a few ranges.")
     level_of_subject = labels.positions(levels)
-    prefix = f"{by}=" if isinstance(by, str) else ""
-    return {prefix + short_text(level): level_of_subject == position for position, level in enumerate(levels)}
+    names, title = level_names(by if isinstance(by, str) else "", levels)
+    return {name: level_of_subject == position for position, name in enumerate(names)}, title
 
 
 def _requested_range(start: float | None, end: float | None) -> tuple[float, float]:
@@ -147,40 +166,108 @@ def _range_at_risk(
     return low, high
 
 
-def _curves_by_group(fit: FittedModel, by: BySubject | None, start: float, end: float) -> dict[str, _GroupCurves]:
+def _standard_errors(
+    fit: FittedModel, events: list[AtRiskRows], curves: tuple[np.ndarray, np.ndarray], n_subjects: int
+) -> np.ndarray:
+    """Returns the errors of nonparametric curves. They treat weights and clusters as the fit's own errors do."""
+    weights = np.zeros(n_subjects)
+    for rows in events:
+        weights[rows.subject] = rows.weight
+    scale = np.sqrt(weights) if fit.cov_type == "nonrobust" else weights
+    return aalen_johansen_errors(fit.specs.states, events, curves, scale, fit.require_problem().clusters)
+
+
+def _curves_by_group(
+    fit: FittedModel,
+    subjects: PredictionSubjects,
+    groups: dict[str, np.ndarray],
+    start: float,
+    end: float,
+    alpha: float | None,
+) -> dict[str, _GroupCurves]:
     """Computes the nonparametric and the fitted curves of each group of the fitted subjects."""
     states = fit.specs.states
-    subjects = fitted_subjects(fit)
+    quantile = None if alpha is None else normal_quantile(alpha)
     predictor = predictor_of(fit, None)
     all_rows = _at_risk_rows(subjects)
     curves = {}
-    for group, is_member in _groups(subjects, by).items():
+    for group, is_member in groups.items():
         events = [rows.where(is_member[rows.subject] & (rows.weight > 0)) for rows in all_rows]
         low, high = _range_at_risk(states, events, start, end, group)
-        observed_times, observed = aalen_johansen(states, events, low, high)
-        fitted_times, fitted = expected_curves(predictor, subjects, events, low, high)
-        curves[group] = _GroupCurves(observed_times, observed, fitted_times, fitted)
+        observed = aalen_johansen(states, events, low, high)
+        margins = None if quantile is None else quantile * _standard_errors(fit, events, observed, len(is_member))
+        fitted = expected_curves(predictor, subjects, events, low, high)
+        curves[group] = _GroupCurves(events, *observed, margins, *fitted)
     return curves
 
 
-def _draw_panel(panel: Axes, quantities: list[_Quantity], by_group: dict[str, _GroupCurves], time: str) -> None:
-    """Draws each quantity for each group, as a stepped estimate and a dashed fitted curve of the same colour."""
+def _time_range(by_group: dict[str, _GroupCurves]) -> tuple[float, float]:
+    """Returns the first and the last time of any group's curves."""
+    ends = np.array([curves.observed_times[[0, -1]] for curves in by_group.values()])
+    return ends.min(), ends.max()
+
+
+def _observed_band(quantity: _Quantity, curves: _GroupCurves) -> np.ndarray | None:
+    """Returns the confidence limits of a nonparametric curve, on the scale that a prediction of its kind has."""
+    if curves.margins is None:
+        return None
+    values = curves.observed[:, quantity.column]
+    margins = curves.margins[:, quantity.column]
+    is_count = quantity.kind == "count"
+    return event_limits("risk" if is_count else quantity.kind, values, margins, np.array(is_count))
+
+
+def _draw_panel(
+    panel: Axes, quantities: list[_Quantity], by_group: dict[str, _GroupCurves], time: str, alpha: float | None
+) -> None:
+    """Draws each quantity for each group in a style of its own, as a thin stepped estimate and a thick fitted curve."""
     is_alone = len(quantities) == 1
+    n_series = len(quantities) * len(by_group)
+    opacity = min(0.18, 0.6 / n_series)  # so that many bands do not bury the curves
     for series, (quantity, group) in enumerate(product(quantities, by_group)):
         curves = by_group[group]
-        colour = f"C{series}"
-        name = group if group or is_alone else quantity.name
+        name = escaped(wrapped(group if group or is_alone else quantity.name))
         observed = curves.observed[:, quantity.column]
         fitted = curves.fitted[:, quantity.column]
-        panel.step(curves.observed_times, observed, where="post", color=colour, linewidth=0.9, alpha=0.8)
-        panel.plot(curves.fitted_times, fitted, color=colour, linewidth=1.8, dashes=(3, 1), label=escaped(name))
+        panel.step(curves.observed_times, observed, where="post", **series_style(series, _OBSERVED_WIDTH))
+        panel.plot(curves.fitted_times, fitted, label=name, **series_style(series, _FITTED_WIDTH))
+        draw_band(panel, curves.observed_times, _observed_band(quantity, curves), series, step="post", alpha=opacity)
 
-    legend_colour = "C0" if is_alone and len(by_group) == 1 else "0.3"
-    add_legend_entry(panel, quantities[0].estimator, color=legend_colour, linewidth=0.9)
-    add_legend_entry(panel, "Fitted", color=legend_colour, linewidth=1.8, dashes=(3, 1))
+    estimator = quantities[0].estimator
+    legend_colour = "C0" if n_series == 1 else "0.3"
+    add_legend_entry(panel, estimator, color=legend_colour, linewidth=_OBSERVED_WIDTH)
+    add_legend_entry(panel, "Fitted", color=legend_colour, linewidth=_FITTED_WIDTH)
+    if alpha is not None:
+        add_band_entry(panel, alpha, f"CI of {estimator}")
+    panel.set_xlim(_time_range(by_group))
     panel.set_ylim(bottom=0)
     set_labels(panel, time, quantities[0].sole_label if is_alone else quantities[0].shared_label)
-    draw_legend(panel)
+
+
+def _read_table_times(at_risk: bool | Numbers | None, by_group: dict[str, _GroupCurves]) -> np.ndarray | None:
+    """Checks the times in the user's at_risk=, and returns None if it has none."""
+    if at_risk is None or isinstance(at_risk, bool | np.bool_):
+        return None
+    times = read_times("at_risk", at_risk)
+    low, high = _time_range(by_group)
+    if times[0] < low or times[-1] > high:
+        raise FormulaError(f"The times in at_risk= must lie within the curves, from {low:g} to {high:g}.")
+    return times
+
+
+def _draw_table(
+    panel: Axes,
+    states: StateGraph,
+    quantities: list[_Quantity],
+    by_group: dict[str, _GroupCurves],
+    times: np.ndarray | None,
+) -> None:
+    """Writes the numbers at risk of a panel's recurrent events, or else of the terminal ones."""
+    counted = [quantity.column - len(states.names) for quantity in quantities if quantity.kind == "count"]
+    rows = {group: [curves.events[event] for event in counted or states.terminal] for group, curves in by_group.items()}
+    if times is None:
+        times = round_times(panel, max(len(of_event.subject) for events in rows.values() for of_event in events))
+    draw_numbers_at_risk(panel, rows, times)
 
 
 def plot_survival(
@@ -190,6 +277,8 @@ def plot_survival(
     start: float | None,
     end: float | None,
     ax: PanelAxes | None,
+    alpha: float | None,
+    at_risk: bool | Numbers | None,
 ) -> Panels:
     """Draws the model's curves for the fitted subjects over Kaplan-Meier's estimate, or its counterpart."""
     specs = fit.specs
@@ -205,10 +294,13 @@ def plot_survival(
     kind = "states" if specs.states.is_multi_state else "events"
     positions = positions_of("event", event, [quantity.name for quantity in available], kind)
 
-    by_group = _curves_by_group(fit, by, start, end)
+    subjects = fitted_subjects(fit)
+    groups, legend_title = _groups(subjects, by)
+    by_group = _curves_by_group(fit, subjects, groups, start, end, alpha)
+    table_times = _read_table_times(at_risk, by_group)
     check_cohort_curves(fit.design_info, start, end)
 
-    # Colours tell the groups apart if there are any, so each quantity then needs a panel of its own.
+    # Styles tell the groups apart if there are any, so each quantity then needs a panel of its own.
     by_panel: dict[str, list[_Quantity]] = {}
     for position in positions:
         quantity = available[position]
@@ -216,5 +308,14 @@ def plot_survival(
         by_panel.setdefault(label, []).append(quantity)
     axes = get_panels(ax, len(by_panel))
     for panel, quantities in zip(axes, by_panel.values(), strict=True):
-        _draw_panel(panel, quantities, by_group, specs.options.time)
-    return one_or_array(axes)
+        _draw_panel(panel, quantities, by_group, specs.options.time, alpha)
+        draw_legend(panel, legend_title)
+
+    lay_out(axes[0])
+    if at_risk is None:
+        at_risk = ax is None or all(table_fits(panel, list(by_group)) for panel in axes)
+    if table_times is not None or at_risk:
+        with making_room(axes, ax is None):
+            for panel, quantities in zip(axes, by_panel.values(), strict=True):
+                _draw_table(panel, specs.states, quantities, by_group, table_times)
+    return finish_panels(axes, ax)

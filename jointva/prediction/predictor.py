@@ -1,7 +1,7 @@
 """Predicts for a set of subjects, shard by shard, and lays the predictions out as tidy tables."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,8 +10,9 @@ import pandas as pd
 
 from ..data.checks import RowLabels
 from ..data.cohort import LAST_EVENT, Cohort
+from ..design.curves import AREA, SLOPE, VALUE
 from ..design.info import DesignInfo, ModelSpec
-from ..errors import ConvergenceWarning, DataError, DataWarning, FormulaError, count_of, name_some, warn
+from ..errors import ConvergenceWarning, DataError, DataWarning, count_of, name_some, require_choice, warn
 from ..kernels.threads import serial_blas
 from ..parameters.layout import ParameterLayout
 from .expectation import PosteriorExpectations, PredictionTarget, perturbed_predictors, posterior_expectations
@@ -20,12 +21,18 @@ from .future_events import EventTarget
 from .future_markers import MEAN, PREDICTOR, VARIANCE, MarkerTarget
 from .intervals import event_limits, plus_minus
 from .landmark import LandmarkHistory, at_landmark, at_last_measurement, covariates_only, whole_history
+from .own_risk import OwnRisk, steadied_covariance
 from .states import require_states
-from .subjects import PredictionSubjects
+from .subjects import PredictionSubjects, require_times_from_landmark
 from .terms import WhitenedPredictors
+
+INTERVALS = ("confidence", "subject")
+MARKER_KINDS = {"mean": VALUE, "slope": SLOPE, "area": AREA}
 
 # Takes a cohort and any arrays by subject. Returns the landmark history, and a mask of the subjects who are in it.
 HistoryMaker = Callable[..., tuple[LandmarkHistory, np.ndarray]]
+# Takes a history, with the linear predictors at the estimates and at their perturbations, and predicts for it.
+Calculation = Callable[[LandmarkHistory, WhitenedPredictors, list[WhitenedPredictors]], PosteriorExpectations]
 
 
 class Predictions(NamedTuple):
@@ -57,7 +64,7 @@ def _last_events(history: LandmarkHistory, n_events: int) -> np.ndarray:
 
 
 def _predict_shard(
-    target: PredictionTarget,
+    calculate: Calculation,
     predictors: WhitenedPredictors,
     perturbed: list[WhitenedPredictors],
     make_history: HistoryMaker,
@@ -70,7 +77,7 @@ def _predict_shard(
         return _ShardPredictions(np.empty(0, dtype=bool), np.empty(0, dtype=np.int64), np.empty((0, n_events)), None)
     with serial_blas():
         history, has_covariates = make_history(cohort, *by_subject)
-        expectations = posterior_expectations(target, history, predictors, perturbed) if len(history) else None
+        expectations = calculate(history, predictors, perturbed) if len(history) else None
         return _ShardPredictions(has_covariates, history.state, _last_events(history, n_events), expectations)
 
 
@@ -104,7 +111,7 @@ def _warn_of_unconverged(ids: pd.Index, unconverged: np.ndarray) -> None:
     )
 
 
-def _tidy_table(
+def tidy_table(
     ids: pd.Index,
     row_names: dict[str, list[str]],
     times: np.ndarray,
@@ -114,13 +121,15 @@ def _tidy_table(
     """Turns arrays of (subjects, rows, times) into a long table, with a line for each entry that is shown.
 
     ``row_names`` has the heading and the names of the second axis, such as the events. It is empty for survival.
+    ``times`` may differ between subjects, as (subjects, 1, times).
     """
     shape = next(iter(columns.values())).shape
     is_shown = np.broadcast_to(is_shown, shape)
     subject, row, time = np.nonzero(is_shown)
+    t = times[time] if times.ndim == 1 else times[subject, 0, time]
     labels = {heading: pd.Index(names).take(row) for heading, names in row_names.items()}
     values = {heading: array[is_shown] for heading, array in columns.items()}
-    return pd.DataFrame({"id": ids.to_flat_index().take(subject), **labels, "time": times[time], **values}, copy=False)
+    return pd.DataFrame({"id": ids.to_flat_index().take(subject), **labels, "time": t, **values}, copy=False)
 
 
 @dataclass(frozen=True)
@@ -144,13 +153,20 @@ class Predictor:
 
         ``make_history`` gets each shard's cohort, followed by that shard's entries of the arrays ``by_subject``.
         """
+        return self.apply(partial(posterior_expectations, target), subjects, make_history, *by_subject)
+
+    def apply(
+        self, calculate: Calculation, subjects: PredictionSubjects, make_history: HistoryMaker, *by_subject: np.ndarray
+    ) -> Predictions:
+        """Does what `predict` does, for a prediction that is more than one expectation."""
         specs = self.design_info.specs
         with serial_blas():
             predictors = WhitenedPredictors.of(specs, self.layout, self.theta)
             perturbed = []
             if self.covariance is not None:
                 perturbed = perturbed_predictors(specs, self.layout, self.theta, self.covariance)
-            shards = subjects.collect(partial(_predict_shard, target, predictors, perturbed, make_history), *by_subject)
+            predict_shard = partial(_predict_shard, calculate, predictors, perturbed, make_history)
+            shards = subjects.collect(predict_shard, *by_subject)
 
         has_covariates = np.concatenate([shard.has_covariates for shard in shards])
         if not has_covariates.all():
@@ -170,18 +186,28 @@ class Predictor:
         )
 
     def predict_events(
-        self, quantity: str, subjects: PredictionSubjects, landmark: np.ndarray, times: np.ndarray
+        self,
+        quantity: str,
+        subjects: PredictionSubjects,
+        landmark: np.ndarray,
+        times: np.ndarray,
+        with_own_limits: bool = False,
     ) -> Predictions:
-        """Predicts a "risk", "survival", "state" or "hazard" as (subjects, rows, times), and warns of extrapolation."""
+        """Predicts a "risk", "survival", "state" or "hazard" as (subjects, rows, times), and warns of extrapolation.
+
+        ``with_own_limits`` gives the values of `OwnRisk` instead, which have one more axis.
+        """
         specs = self.design_info.specs
         require_states(self.design_info)
-        if times[0] < landmark.min():
-            raise FormulaError(
-                f"The time {times[0]:g} is before the landmark, {landmark.min():g}. Times count from the origin, not "
-                "from the landmark."
-            )
+        require_times_from_landmark(times, landmark)
         target = EventTarget(specs, specs.states, times, of_hazards=quantity == "hazard")
-        predictions = self.predict(target, subjects, partial(at_landmark, specs), landmark)
+        make_history = partial(at_landmark, specs)
+        if with_own_limits:
+            assert self.covariance is not None
+            steadied = replace(self, covariance=steadied_covariance(self.layout, self.theta, self.covariance))
+            predictions = steadied.apply(OwnRisk(target, quantity, self.quantile), subjects, make_history, landmark)
+        else:
+            predictions = self.predict(target, subjects, make_history, landmark)
         check_event_predictions(
             self.design_info,
             landmark[predictions.subject],
@@ -190,16 +216,28 @@ class Predictor:
             times,
             target.of_hazards,
         )
+        if with_own_limits:
+            return predictions
         rows = target.rows_of(quantity)
         return predictions._replace(values=predictions.values[:, rows], se=predictions.se[:, rows])
 
     def event_table(
-        self, quantity: str, subjects: PredictionSubjects, landmark: np.ndarray, times: np.ndarray
+        self,
+        quantity: str,
+        subjects: PredictionSubjects,
+        landmark: np.ndarray,
+        times: np.ndarray,
+        interval: str = "confidence",
     ) -> pd.DataFrame:
-        """Returns `predict_events` as a table. A time before a subject's landmark has no row."""
+        """Returns `predict_events` as a table. A time before a subject's landmark has no row.
+
+        The limits of a "risk" or "survival" are those of the subject's own if ``interval`` is "subject".
+        """
+        require_choice("interval", interval, INTERVALS if quantity in ("risk", "survival") else INTERVALS[:1])
+        with_own_limits = interval == "subject" and self.covariance is not None
         specs = self.design_info.specs
         states = specs.states
-        predictions = self.predict_events(quantity, subjects, landmark, times)
+        predictions = self.predict_events(quantity, subjects, landmark, times, with_own_limits)
         sources = states.sources[:, None]
         is_recurrent = sources < 0
 
@@ -220,12 +258,14 @@ class Predictor:
 
         heading = "probability" if quantity == "state" else quantity
         columns = {heading: predictions.values}
-        if self.covariance is not None:
+        if with_own_limits:
+            columns[heading], columns["lower"], columns["upper"] = predictions.values.swapaxes(0, 1)
+        elif self.covariance is not None:
             margin = self.quantile * predictions.se
             columns["lower"], columns["upper"] = event_limits(quantity, predictions.values, margin, is_recurrent)
-        return _tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown)
+        return tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown)
 
-    def _marker_limits(self, predictions: Predictions, of_population: bool) -> np.ndarray:
+    def _marker_limits(self, target: MarkerTarget, predictions: Predictions, of_population: bool) -> np.ndarray:
         """Returns the lower and upper limits of the markers' curves, as (2, subjects, markers, times).
 
         A population's interval is for its mean. A subject's is made on the scale of the linear predictor, and includes
@@ -236,23 +276,24 @@ class Predictor:
         limits = []
         for position, marker in enumerate(specs.markers):
             reader = marker.reader
+            is_linear = target.is_linear[position]
             values = predictions.values[:, :, position]
             se = predictions.se[:, :, position]
             kappa = parameters.kappa(position)
             if not of_population:
                 margin = self.quantile * np.sqrt(values[:, VARIANCE] + se[:, PREDICTOR] ** 2)
                 eta = values[:, PREDICTOR] + plus_minus(margin)
-                limits.append(eta if reader.is_gaussian else reader.distribution.mean(eta, 1.0, kappa))
-            elif reader.is_gaussian:
+                limits.append(eta if is_linear else reader.distribution.mean(eta, 1.0, kappa))
+            elif is_linear:
                 limits.append(values[:, MEAN] + plus_minus(self.quantile * se[:, MEAN]))
             else:
                 limits.append(reader.distribution.mean_limits(values[:, MEAN], self.quantile * se[:, MEAN], kappa))
         return np.stack(limits, axis=2)
 
     def marker_table(
-        self, subjects: PredictionSubjects, condition_on: str | np.ndarray, times: np.ndarray
+        self, subjects: PredictionSubjects, condition_on: str | np.ndarray, times: np.ndarray, kind: str = "mean"
     ) -> pd.DataFrame:
-        """Returns the markers' curves as a table.
+        """Returns the markers' curves, or another of the `MARKER_KINDS`, as a table.
 
         ``condition_on`` is an array of landmarks, or one of:
 
@@ -261,7 +302,7 @@ class Predictor:
         - "everything", for all the measurements and the outcomes.
         """
         specs = self.design_info.specs
-        target = MarkerTarget(specs, times)
+        target = MarkerTarget(specs, times, MARKER_KINDS[kind])
         of_population = False
         if isinstance(condition_on, np.ndarray):
             require_states(self.design_info)
@@ -275,8 +316,8 @@ class Predictor:
             of_population = True
             predictions = self.predict(target, subjects, partial(_keeping_everyone, covariates_only))
 
-        columns = {"mean": predictions.values[:, MEAN]}
+        columns = {kind: predictions.values[:, MEAN]}
         if self.covariance is not None:
-            columns["lower"], columns["upper"] = self._marker_limits(predictions, of_population)
+            columns["lower"], columns["upper"] = self._marker_limits(target, predictions, of_population)
         row_names = {"marker": [marker.name for marker in specs.markers]}
-        return _tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown=np.array(True))
+        return tidy_table(subjects.ids[predictions.subject], row_names, times, columns, is_shown=np.array(True))

@@ -7,9 +7,8 @@ import pandas as pd
 
 from ..errors import FormulaError
 from ..inference import likelihood_ratio
+from ..report.numbers import SMALLEST_P_VALUE
 from .results import JointResults, fitted_model_of
-
-_SMALLEST_P_VALUE = 1e-300  # Smaller ones soon underflow to zero, which pandas would show as 0.0.
 
 
 def anova(*fits: JointResults) -> pd.DataFrame:
@@ -65,9 +64,9 @@ def anova(*fits: JointResults) -> pd.DataFrame:
 
 def _without_zero_p_values(table: pd.DataFrame) -> pd.DataFrame:
     """Replaces a p-value that is too small to compute by an upper limit, with a note."""
-    remark = f"the p-value is below {_SMALLEST_P_VALUE:g}"
+    remark = f"the p-value is below {SMALLEST_P_VALUE:g}"
     notes = [
-        "; ".join(filter(None, [note, remark])) if p_value < _SMALLEST_P_VALUE else note
+        "; ".join(filter(None, [note, remark])) if p_value < SMALLEST_P_VALUE else note
         for note, p_value in zip(table["note"], table["pvalue"], strict=True)
     ]
-    return table.assign(pvalue=np.maximum(table["pvalue"], _SMALLEST_P_VALUE), note=notes)
+    return table.assign(pvalue=np.maximum(table["pvalue"], SMALLEST_P_VALUE), note=notes)

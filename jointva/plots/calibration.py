@@ -16,6 +16,7 @@ from .canvas import (
 )
 from .room import finish_panels
 
+SQUARE_PANEL = (3.7, 3.8)  # inches, for axes of equal length and a title
 _SYMBOLS = "os^Dv"  # of the horizons, in turn
 
 
@@ -32,7 +33,7 @@ def plot_calibration(table: pd.DataFrame, time: str, alpha: float | None, ax: Pa
     """
     by_event = table.groupby("event", sort=False)
     has_several_horizons = table["horizon"].nunique() > 1
-    axes = get_panels(ax, len(by_event), (3.7, 3.8))
+    axes = get_panels(ax, len(by_event), SQUARE_PANEL)
     for panel, (event, rows) in zip(axes, by_event, strict=True):
         for series, (horizon, groups) in enumerate(rows.groupby("horizon")):
             name = f"By {time} {short_text(horizon)}" if has_several_horizons else ""

@@ -20,6 +20,7 @@ BandEdges: TypeAlias = tuple[np.ndarray, np.ndarray] | np.ndarray | None  # lowe
 
 GUIDE_STYLE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": ":", "zorder": 1}  # of reference lines
 N_POINTS = 101  # of a smooth curve
+MOST_CURVES = 10  # of a panel; the colours and dashes repeat after that
 _LEGEND_STYLE: dict[str, Any] = {
     "fontsize": "small",
     "title_fontsize": "small",
@@ -238,8 +239,8 @@ def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, band: BandEdges, series: 
     draw_band(ax, x, band, series)
 
 
-def band_of(predictions: pd.DataFrame) -> BandEdges:
-    """Returns the limits in a table of predictions, or None if it has no intervals."""
-    if "lower" not in predictions:
+def band_of(predictions: pd.DataFrame, prefix: str = "") -> BandEdges:
+    """Returns the limits in a table of predictions, or None if it has none. Their columns' names may have a prefix."""
+    if f"{prefix}lower" not in predictions:
         return None
-    return predictions["lower"].to_numpy(), predictions["upper"].to_numpy()
+    return predictions[f"{prefix}lower"].to_numpy(), predictions[f"{prefix}upper"].to_numpy()

@@ -15,9 +15,7 @@ from ..design.info import ModelSpec
 from ..errors import DataError, JointVAError, did_you_mean, name_some
 from ..fitted.model import FittedModel
 from ..formula.labels import Labels
-from .canvas import short_text, wrapped
-
-_MOST_CURVES = 10  # the colours repeat after that
+from .canvas import MOST_CURVES, short_text, wrapped
 
 
 def marker_columns(specs: ModelSpec) -> list[str]:
@@ -81,8 +79,8 @@ def _read_covariates(covariates: Any, allowed: Sequence[str]) -> pd.DataFrame:
             raise DataError(
                 f"covariates= has {column!r}, which is not a covariate of the model.{did_you_mean(column, allowed)}"
             )
-    if not 0 < len(table) <= _MOST_CURVES:
-        raise DataError(f"covariates= takes a row for each curve, from 1 to {_MOST_CURVES}; it has {len(table):,}.")
+    if not 0 < len(table) <= MOST_CURVES:
+        raise DataError(f"covariates= takes a row for each curve, from 1 to {MOST_CURVES}; it has {len(table):,}.")
     return pd.DataFrame({column: table.series(column) for column in table.columns}).reset_index(drop=True)
 
 

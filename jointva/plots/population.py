@@ -73,9 +73,9 @@ def response_label(marker: MarkerSpec) -> str:
     return textwrap.fill(label, _LABEL_WIDTH, break_long_words=False)
 
 
-def _curve_times(times: Numbers | None, first: float, last: float) -> np.ndarray:
-    """Returns the user's times=, or by default an even grid from first to last."""
-    grid = np.unique(np.linspace(first, last, N_POINTS)) if times is None else read_times("times", times)
+def curve_times(times: Numbers) -> np.ndarray:
+    """Checks the times at which a curve is evaluated, and returns them in order."""
+    grid = read_times("times", times)
     if len(grid) < 2:
         raise FormulaError(f"A curve needs several times, and there is only {grid[0]:g}. Pass more as times=.")
     return grid
@@ -110,7 +110,7 @@ def _marker_curves(
     """Predicts a marker's population mean, and its band, for each row of covariates in ``table``."""
     spec = fit.specs.markers[marker]
     summary = fit.design_info.data_summary.markers[marker]
-    grid = _curve_times(times, summary.first_time, summary.last_time)
+    grid = curve_times(np.linspace(summary.first_time, summary.last_time, N_POINTS) if times is None else times)
     confidence_alpha = alpha if band == "confidence" else None
     predictions = predict_markers(fit, table, times=grid, level="population", alpha=confidence_alpha)
     curves = [rows for _, rows in predictions[predictions["marker"] == spec.name].groupby("id")]
@@ -146,7 +146,7 @@ def plot_markers(
         for row, name in names.items():
             draw_curve(panel, grid, means[row], bands[row], row, name or "Mean")
         if alpha is not None:
-            add_band_entry(panel, alpha, "confidence band of the mean" if band == "confidence" else "of subjects")
+            add_band_entry(panel, alpha, "CI of the mean" if band == "confidence" else "of subjects")
         set_labels(panel, time, response_label(spec))
         draw_legend(panel, shared_values)
     return finish_panels(axes, ax)
@@ -169,7 +169,8 @@ def _hazard_curves(
     summary = fit.design_info.data_summary.events[event]
     # The default grid starts half a step late, since a hazard may be infinite at its origin.
     half_step = (summary.last_clock - summary.first_clock) / (2 * N_POINTS)
-    clock = _curve_times(times, summary.first_clock + half_step, summary.last_clock)
+    default_clock = np.linspace(summary.first_clock + half_step, summary.last_clock, N_POINTS)
+    clock = curve_times(default_clock if times is None else times)
     clock_zero = fit.specs.options.origin if spec.reader.options.gap_time else 0.0
 
     predictions = predict_hazard_quantiles(fit, table, clock + clock_zero, quantiles)

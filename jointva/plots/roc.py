@@ -1,11 +1,28 @@
 """The plot of time-dependent ROC curves."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
-from ..aliases import PanelAxes, Panels
-from .calibration import window_title
-from .canvas import GUIDE_STYLE, draw_legend, escaped, get_panels, percent, series_style, set_labels, short_text
+from ..aliases import BySubject, Number, Numbers, PanelAxes, Panels
+from ..errors import FormulaError
+from ..fitted.model import FittedModel
+from ..prediction.scores import accuracy_table, roc_table
+from ..prediction.validation import validation_set_of
+from .calibration import SQUARE_PANEL, window_title
+from .canvas import (
+    GUIDE_STYLE,
+    draw_legend,
+    escaped,
+    get_panels,
+    percent,
+    series_style,
+    set_labels,
+    short_text,
+    wrapped,
+)
 from .room import finish_panels
 
 
@@ -19,24 +36,43 @@ def _auc_text(scores: pd.Series, alpha: float | None) -> str:
     return text
 
 
-def plot_roc(roc: pd.DataFrame, accuracy: pd.DataFrame, time: str, alpha: float | None, ax: PanelAxes | None) -> Panels:
-    """Draws the table of `roc`, with a panel for each event and a curve for each horizon.
+def _draw_curve(panel: Axes, points: pd.DataFrame, name: str) -> None:
+    """Draws one curve. It takes the next unused style, so that several fits can share the panel."""
+    series = len(panel.get_legend_handles_labels()[0])
+    false_positives = 1 - points["specificity"].to_numpy()
+    sensitivity = points["sensitivity"].to_numpy()
+    panel.plot(false_positives, sensitivity, label=escaped(name), clip_on=False, **series_style(series))
 
-    The legend has the AUCs from the table of `accuracy`. ``time`` is the name of the model's time variable.
-    """
+
+def plot_roc(
+    fit: FittedModel,
+    data: Any,
+    event_data: Any,
+    *,
+    landmark: Number,
+    horizon: Numbers,
+    weights: BySubject | None,
+    clusters: BySubject | None,
+    alpha: float | None,
+    label: str | None,
+    ax: PanelAxes | None,
+) -> Panels:
+    """Draws a panel for each event, with an ROC curve for each horizon and its AUC in the legend."""
+    if label is not None and not isinstance(label, str):
+        raise FormulaError(f"label= takes a text for the legend, such as the model's name; not {label!r}.")
+    validation_set = validation_set_of(fit, data, event_data, landmark, horizon, weights, clusters, alpha)
+    accuracy = accuracy_table(validation_set, alpha)
+    roc = roc_table(validation_set)
+
+    time = fit.specs.options.time
     by_event = accuracy.groupby("event", sort=False)
     has_several_horizons = accuracy["horizon"].nunique() > 1
-    axes = get_panels(ax, len(by_event), (3.7, 3.8))
+    axes = get_panels(ax, len(by_event), SQUARE_PANEL)
     for panel, (event, rows) in zip(axes, by_event, strict=True):
-        for series, (_, scores) in enumerate(rows.iterrows()):
-            points = roc[(roc["event"] == event) & (roc["horizon"] == scores["horizon"])]
-            points = points.sort_values("threshold", ascending=False)
-            name = _auc_text(scores, alpha)
-            if has_several_horizons:
-                name = f"By {time} {short_text(scores['horizon'])}\n{name}"
-            false_positives = 1 - points["specificity"].to_numpy()
-            sensitivity = points["sensitivity"].to_numpy()
-            panel.plot(false_positives, sensitivity, label=escaped(name), clip_on=False, **series_style(series))
+        for _, scores in rows.iterrows():
+            by_horizon = f"By {time} {short_text(scores['horizon'])}" if has_several_horizons else ""
+            name = "\n".join(filter(None, [wrapped(label or ""), by_horizon, _auc_text(scores, alpha)]))
+            _draw_curve(panel, roc[(roc["event"] == event) & (roc["horizon"] == scores["horizon"])], name)
 
         panel.plot([0, 1], [0, 1], **GUIDE_STYLE)
         panel.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")

@@ -11,8 +11,9 @@ from ..aliases import Names, PanelAxes, Panels
 from ..data.cohort import Measurements
 from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
-from ..errors import DataError, FormulaError, count_of, name_some, require_number
+from ..errors import DataError, FormulaError, count_of, name_some, require_choice, require_number
 from ..fitted.model import FittedModel
+from ..prediction.predictor import INTERVALS
 from ..prediction.subjects import BySubject, PredictionSubjects
 from ..prediction.tables import fitted_subjects, open_given_data, predictor_of, read_event_times
 from .canvas import (
@@ -23,14 +24,16 @@ from .canvas import (
     draw_curve,
     draw_legend,
     get_panels,
-    one_or_array,
     positions_of,
     set_labels,
 )
 from .population import response_label
+from .room import finish_panels
 
 # The symbol and the legend's note for each side of a detection limit, as `Measurements.n` codes it
 _SYMBOLS_BY_SIDE = {0: ("o", ""), 1: ("v", ", below limit"), -1: ("^", ", beyond limit")}
+# What the band of a risk or an expected number covers, for each interval=
+_RISK_BANDS = {"confidence": "CI of the mean {}\nwith this history", "subject": "interval of this\nsubject's own {}"}
 
 
 def _one_subject(fit: FittedModel, data: Any, event_data: Any, id: Any) -> PredictionSubjects:
@@ -112,8 +115,10 @@ def plot_subject(
     marker: Names | None,
     alpha: float | None,
     ax: PanelAxes | None,
+    interval: str,
 ) -> Panels:
     """Draws a panel for each of a subject's markers and then their risks, all given the history up to the landmark."""
+    require_choice("interval", interval, INTERVALS)
     specs = fit.specs
     positions = []
     if specs.markers or marker is not None:
@@ -128,7 +133,8 @@ def plot_subject(
     measurements = next(markers for ids, markers in subject.collect(attrgetter("ids", "markers")) if len(ids))
     if specs.events:
         (end,) = read_event_times(fit, "horizon", horizon)
-        risks = predictor.event_table("risk", subject, landmarks, np.linspace(landmark_time, end, N_POINTS // 2))
+        risk_times = np.linspace(landmark_time, end, N_POINTS // 2)
+        risks = predictor.event_table("risk", subject, landmarks, risk_times, interval)
     if positions:
         start = min(measurements[position].t.min(initial=landmark_time) for position in positions)
         times = np.union1d(np.linspace(start, horizon, N_POINTS), landmark_time)
@@ -143,18 +149,18 @@ def plot_subject(
         draw_curve(panel, times, curve["mean"].to_numpy(), band_of(curve), series=0)
         _draw_measurements(panel, spec, rows[rows.t <= horizon], landmark_time)
         set_labels(panel, specs.options.time, response_label(spec))
-        if alpha is not None and not events_by_quantity:
-            add_band_entry(panel, alpha, "interval")
+        if alpha is not None:
+            add_band_entry(panel, alpha, "interval of this\nsubject's true curve")
         if position == positions[0] or spec.reader.options.detection_limit is not None:
             draw_legend(panel)
 
     for panel, (quantity, names) in zip(axes[len(positions) :], events_by_quantity.items(), strict=True):
         _draw_risks(panel, risks, names, quantity, specs.options.time)
         if alpha is not None:
-            add_band_entry(panel, alpha, "interval")
+            add_band_entry(panel, alpha, _RISK_BANDS[interval].format("risk" if quantity == "Risk" else "number"))
         draw_legend(panel)
 
     for panel in axes:
         panel.axvline(landmark_time, **GUIDE_STYLE)
         panel.set_xlim(axes[0].get_xlim())
-    return one_or_array(axes)
+    return finish_panels(axes, ax)

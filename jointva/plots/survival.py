@@ -1,6 +1,5 @@
 """The plot of fitted curves over their nonparametric estimates."""
 
-from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -9,21 +8,18 @@ from matplotlib.axes import Axes
 
 from ..aliases import Names, Numbers, PanelAxes, Panels
 from ..data.by_subject import values_by_subject
-from ..data.cohort import Cohort
 from ..data.states import StateGraph
 from ..design.info import ModelSpec
 from ..errors import DataError, FormulaError, JointVAError, require_number
-from ..fitted.estimates import normal_quantile
 from ..fitted.model import FittedModel
 from ..prediction.extrapolation import check_cohort_curves
 from ..prediction.intervals import event_limits
-from ..prediction.product_limit import AtRiskRows, aalen_johansen
-from ..prediction.product_limit_errors import aalen_johansen_errors
 from ..prediction.states import require_states
 from ..prediction.subjects import BySubject, PredictionSubjects, read_times
-from ..prediction.tables import fitted_subjects, predictor_of
+from ..prediction.tables import fitted_subjects
 from .at_risk import draw_numbers_at_risk, round_times, table_fits
 from .canvas import (
+    MOST_CURVES,
     add_band_entry,
     add_legend_entry,
     draw_band,
@@ -36,11 +32,10 @@ from .canvas import (
     set_labels,
     wrapped,
 )
+from .cohort_curves import GroupCurves, curves_by_group
 from .covariates import require_known_at_outset
-from .expected import expected_curves
 from .room import finish_panels, lay_out, making_room
 
-_MOST_GROUPS = 10
 _OBSERVED_WIDTH = 0.8  # of a line, in points
 _FITTED_WIDTH = 2.0
 
@@ -54,17 +49,6 @@ class _Quantity(NamedTuple):
     sole_label: str  # of the axis, in a panel of its own
     estimator: str  # the name of its nonparametric estimate
     kind: str  # "survival", "state", "risk" or "count", which decides the scale of its confidence limits
-
-
-class _GroupCurves(NamedTuple):
-    """The curves of one group of subjects. The values are (times, columns), as `product_integral` gives them."""
-
-    events: list[AtRiskRows]  # each event's rows of the group's subjects
-    observed_times: np.ndarray
-    observed: np.ndarray
-    margins: np.ndarray | None  # of the observed values: a normal quantile times their standard errors
-    fitted_times: np.ndarray
-    fitted: np.ndarray
 
 
 def _quantities(specs: ModelSpec) -> list[_Quantity]:
@@ -94,29 +78,6 @@ def _quantities(specs: ModelSpec) -> list[_Quantity]:
     return quantities
 
 
-def _shard_rows(cohort: Cohort) -> tuple[int, list[AtRiskRows]]:
-    """Returns a shard's number of subjects, and each event's rows."""
-    events = [
-        AtRiskRows(rows.subject, rows.start, rows.stop, rows.status, cohort.weights[rows.subject])
-        for rows in cohort.events
-    ]
-    return len(cohort), events
-
-
-def _at_risk_rows(subjects: PredictionSubjects) -> list[AtRiskRows]:
-    """Returns each event's rows, with the subjects numbered over all the shards."""
-    shard_sizes, events_by_shard = zip(*subjects.collect(_shard_rows), strict=True)
-    first_subjects = np.cumsum(shard_sizes) - shard_sizes
-    events = []
-    for rows_by_shard in zip(*events_by_shard, strict=True):
-        renumbered = [
-            rows._replace(subject=rows.subject + first)
-            for rows, first in zip(rows_by_shard, first_subjects, strict=True)
-        ]
-        events.append(AtRiskRows(*(np.concatenate(field) for field in zip(*renumbered, strict=True))))
-    return events
-
-
 def _groups(subjects: PredictionSubjects, by: BySubject | None) -> tuple[dict[str, np.ndarray], str]:
     """Returns a mask of the subjects for each group's name, and the legend's title.
 
@@ -128,8 +89,8 @@ def _groups(subjects: PredictionSubjects, by: BySubject | None) -> tuple[dict[st
         raise DataError("The columns of Dask DataFrames stay on the workers. Pass by= as a dict or Series by id.")
     labels = values_by_subject(subjects.tables, "by", by)
     levels = labels.present()
-    if len(levels) > _MOST_GROUPS:
-        raise DataError(f"by= makes {len(levels):,} groups, and a plot holds {_MOST_GROUPS}. Cut it into a few ranges.")
+    if len(levels) > MOST_CURVES:
+        raise DataError(f"by= makes {len(levels):,} groups, and a plot holds {MOST_CURVES}. Cut it into a few ranges.")
     level_of_subject = labels.positions(levels)
     names, title = level_names(by if isinstance(by, str) else "", levels)
     return {name: level_of_subject == position for position, name in enumerate(names)}, title
@@ -148,66 +109,13 @@ def _requested_range(start: float | None, end: float | None) -> tuple[float, flo
     return earliest, latest
 
 
-def _range_at_risk(
-    states: StateGraph, events: Sequence[AtRiskRows], start: float, end: float, group: str
-) -> tuple[float, float]:
-    """Narrows start and end to the times with an estimate: from the first entry into the first state to the last exit.
-
-    If all the events are recurrent, the first entry is that for any of them.
-    """
-    from_first_state = [events[event] for event in states.leaving(0)] or events
-    first_entry = min(rows.start.min(initial=np.inf) for rows in from_first_state)
-    last_exit = max(rows.stop.max(initial=-np.inf) for rows in events)
-    low = max(first_entry, start)
-    high = min(last_exit, end)
-    if not low < high or not any((rows.stop > low).any() for rows in from_first_state):
-        who = f"Nobody with {group}" if group else "Nobody"
-        raise DataError(f"{who} is at risk between start= and end=.")
-    return low, high
-
-
-def _standard_errors(
-    fit: FittedModel, events: list[AtRiskRows], curves: tuple[np.ndarray, np.ndarray], n_subjects: int
-) -> np.ndarray:
-    """Returns the errors of nonparametric curves. They treat weights and clusters as the fit's own errors do."""
-    weights = np.zeros(n_subjects)
-    for rows in events:
-        weights[rows.subject] = rows.weight
-    scale = np.sqrt(weights) if fit.cov_type == "nonrobust" else weights
-    return aalen_johansen_errors(fit.specs.states, events, curves, scale, fit.require_problem().clusters)
-
-
-def _curves_by_group(
-    fit: FittedModel,
-    subjects: PredictionSubjects,
-    groups: dict[str, np.ndarray],
-    start: float,
-    end: float,
-    alpha: float | None,
-) -> dict[str, _GroupCurves]:
-    """Computes the nonparametric and the fitted curves of each group of the fitted subjects."""
-    states = fit.specs.states
-    quantile = None if alpha is None else normal_quantile(alpha)
-    predictor = predictor_of(fit, None)
-    all_rows = _at_risk_rows(subjects)
-    curves = {}
-    for group, is_member in groups.items():
-        events = [rows.where(is_member[rows.subject] & (rows.weight > 0)) for rows in all_rows]
-        low, high = _range_at_risk(states, events, start, end, group)
-        observed = aalen_johansen(states, events, low, high)
-        margins = None if quantile is None else quantile * _standard_errors(fit, events, observed, len(is_member))
-        fitted = expected_curves(predictor, subjects, events, low, high)
-        curves[group] = _GroupCurves(events, *observed, margins, *fitted)
-    return curves
-
-
-def _time_range(by_group: dict[str, _GroupCurves]) -> tuple[float, float]:
+def _time_range(by_group: dict[str, GroupCurves]) -> tuple[float, float]:
     """Returns the first and the last time of any group's curves."""
     ends = np.array([curves.observed_times[[0, -1]] for curves in by_group.values()])
     return ends.min(), ends.max()
 
 
-def _observed_band(quantity: _Quantity, curves: _GroupCurves) -> np.ndarray | None:
+def _observed_band(quantity: _Quantity, curves: GroupCurves) -> np.ndarray | None:
     """Returns the confidence limits of a nonparametric curve, on the scale that a prediction of its kind has."""
     if curves.margins is None:
         return None
@@ -218,7 +126,7 @@ def _observed_band(quantity: _Quantity, curves: _GroupCurves) -> np.ndarray | No
 
 
 def _draw_panel(
-    panel: Axes, quantities: list[_Quantity], by_group: dict[str, _GroupCurves], time: str, alpha: float | None
+    panel: Axes, quantities: list[_Quantity], by_group: dict[str, GroupCurves], time: str, alpha: float | None
 ) -> None:
     """Draws each quantity for each group in a style of its own, as a thin stepped estimate and a thick fitted curve."""
     is_alone = len(quantities) == 1
@@ -244,7 +152,7 @@ def _draw_panel(
     set_labels(panel, time, quantities[0].sole_label if is_alone else quantities[0].shared_label)
 
 
-def _read_table_times(at_risk: bool | Numbers | None, by_group: dict[str, _GroupCurves]) -> np.ndarray | None:
+def _read_table_times(at_risk: bool | Numbers | None, by_group: dict[str, GroupCurves]) -> np.ndarray | None:
     """Checks the times in the user's at_risk=, and returns None if it has none."""
     if at_risk is None or isinstance(at_risk, bool | np.bool_):
         return None
@@ -259,7 +167,7 @@ def _draw_table(
     panel: Axes,
     states: StateGraph,
     quantities: list[_Quantity],
-    by_group: dict[str, _GroupCurves],
+    by_group: dict[str, GroupCurves],
     times: np.ndarray | None,
 ) -> None:
     """Writes the numbers at risk of a panel's recurrent events, or else of the terminal ones."""
@@ -296,7 +204,7 @@ def plot_survival(
 
     subjects = fitted_subjects(fit)
     groups, legend_title = _groups(subjects, by)
-    by_group = _curves_by_group(fit, subjects, groups, start, end, alpha)
+    by_group = curves_by_group(fit, subjects, groups, start, end, alpha)
     table_times = _read_table_times(at_risk, by_group)
     check_cohort_curves(fit.design_info, start, end)
 

@@ -1,8 +1,8 @@
 """Standard errors of the Kaplan-Meier, Aalen-Johansen and Ghosh-Lin estimates, by the infinitesimal jackknife.
 
-A subject's influence is the derivative of an estimate with respect to their weight. The variance is the sum of the
-squared influences, as in R's ``survfit(robust=TRUE)``. It allows for a subject's recurrent events being correlated. For
-Kaplan-Meier's estimate without delayed entry it equals Greenwood's.
+This finds each subject's influence on whole curves, under delayed entry, and `influence.py` adds the influences up. The
+errors are those of R's ``survfit(robust=TRUE)``. They allow for a subject's recurrent events being correlated. For
+Kaplan-Meier's estimate without delayed entry they equal Greenwood's.
 
 The curves are a row vector, which each event time multiplies by a step matrix. So an influence that arises at one time
 is carried to a later one by the step matrices between them.
@@ -16,32 +16,33 @@ import numpy as np
 from scipy import sparse
 
 from ..data.states import StateGraph
+from .influence import Sampling
 from .product_limit import AtRiskRows, nelson_aalen_increments, risk_starts, transition_matrices
 
-_MOST_EXACT_TIMES = 200  # With more event times, the errors are interpolated between about this many.
+_MOST_EXACT_TIMES = 200  # With more event times, the errors are interpolated between the ends of blocks of them.
+_LARGEST_CHANGE = 0.05  # in a variance within a block, as a share of it
 
 
 class _Exposure(NamedTuple):
-    """How the independent units, which are subjects or clusters, enter one event's Nelson-Aalen increments."""
+    """How the subjects enter one event's Nelson-Aalen increments."""
 
-    events: sparse.csr_matrix  # (units, times): who has the event when
-    spans: sparse.csr_matrix  # (units, 1 + times): turns a running sum over times into its sum over those at risk
+    events: sparse.csc_matrix  # (subjects, times): who has the event when
+    spans: sparse.csr_matrix  # (subjects, 1 + times): turns a running sum over times into its sum over those at risk
     inverse_at_risk: np.ndarray  # (times,): one over the weight at risk, or zero where there is no event
 
 
-def _exposure(rows: AtRiskRows, times: np.ndarray, increments: np.ndarray, units: sparse.csr_matrix) -> _Exposure:
-    """Finds the event times at which each row is at risk, and adds the rows up by unit."""
+def _exposure(rows: AtRiskRows, times: np.ndarray, increments: np.ndarray, n_subjects: int) -> _Exposure:
+    """Finds the event times at which each row is at risk, and adds the rows up by subject."""
     first = np.searchsorted(times, risk_starts(rows), side="right")
     after_last = np.searchsorted(times, rows.stop, side="right")
     has_event = rows.status & np.isin(rows.stop, times)
     event_position = after_last[has_event] - 1
 
-    def by_unit(subject: np.ndarray, position: np.ndarray, n_columns: int) -> sparse.csr_matrix:
-        counts = sparse.csr_matrix((np.ones(len(subject)), (subject, position)), shape=(units.shape[1], n_columns))
-        return units @ counts
+    def by_subject(subject: np.ndarray, position: np.ndarray, n_columns: int) -> sparse.csr_matrix:
+        return sparse.csr_matrix((np.ones(len(subject)), (subject, position)), shape=(n_subjects, n_columns))
 
-    events = by_unit(rows.subject[has_event], event_position, len(times))
-    spans = by_unit(rows.subject, after_last, len(times) + 1) - by_unit(rows.subject, first, len(times) + 1)
+    events = by_subject(rows.subject[has_event], event_position, len(times)).tocsc()
+    spans = by_subject(rows.subject, after_last, len(times) + 1) - by_subject(rows.subject, first, len(times) + 1)
     event_weight = np.bincount(event_position, rows.weight[has_event], len(times))
     inverse_at_risk = np.divide(increments, event_weight, out=np.zeros(len(times)), where=event_weight > 0)
     return _Exposure(events, spans, inverse_at_risk)
@@ -75,52 +76,64 @@ def _products_to_end(steps: np.ndarray) -> np.ndarray:
     return np.array(products[::-1])
 
 
-def _block_ends(times: np.ndarray) -> np.ndarray:
+def _block_ends(increments: np.ndarray, added_variance: np.ndarray) -> np.ndarray:
     """Returns zero, and the counts of event times after which the errors are computed.
 
-    If not all, half are evenly spaced among the events and half in time, which serves the sparse ends of a curve.
+    With many event times, a block ends as soon as a curve's variance may have changed by a small share. It grows by
+    about ``added_variance``, (times, columns), and shrinks as the hazards' ``increments`` empty a state.
     """
-    if len(times) <= _MOST_EXACT_TIMES:
-        return np.arange(len(times) + 1)
-    by_count = np.linspace(0, len(times), _MOST_EXACT_TIMES // 2).astype(int)
-    by_time = np.searchsorted(times, np.linspace(times[0], times[-1], _MOST_EXACT_TIMES // 2), side="right")
-    return np.union1d(by_count, by_time)
+    n_times = len(increments)
+    if n_times <= _MOST_EXACT_TIMES:
+        return np.arange(n_times + 1)
+    so_far = np.cumsum(added_variance, axis=0)
+    growth = np.divide(added_variance, so_far, out=np.zeros_like(so_far), where=so_far > 0)
+    change = np.maximum(growth.max(axis=1), 2 * increments.sum(axis=1))
+
+    ends = [0]
+    change_in_block = 0.0
+    for position, next_change in enumerate(change.tolist()):
+        if position > 0 and change_in_block + next_change > _LARGEST_CHANGE:
+            ends.append(position)
+            change_in_block = 0.0
+        change_in_block += next_change
+    return np.array([*ends, n_times])
 
 
 def aalen_johansen_errors(
     states: StateGraph,
     events: Sequence[AtRiskRows],
     curves: tuple[np.ndarray, np.ndarray],
-    scale: np.ndarray,
-    clusters: np.ndarray | None = None,
+    sampling: Sampling,
 ) -> np.ndarray:
     """Returns the standard errors of the values in ``curves``, which is the result of `aalen_johansen`.
 
-    ``scale`` multiplies each subject's influence. It is their sampling weight, or the root of their frequency weight.
-    ``clusters`` numbers each subject's cluster from zero.
+    The rows number the subjects of ``sampling`` from zero. The errors are NaN if they are all one subject or cluster.
     """
     times = curves[0][1:-1]
     before = curves[1][:-2]
-    subjects = np.arange(len(scale))
-    units = sparse.csr_matrix((scale, (subjects if clusters is None else clusters, subjects)))
+    n_subjects = len(sampling.weight)
     increments = np.column_stack([nelson_aalen_increments(rows, times) for rows in events])
     steps = _step_matrices(states, increments)
-    exposures = [_exposure(rows, times, increments[:, event], units) for event, rows in enumerate(events)]
+    exposures = [_exposure(rows, times, increments[:, event], n_subjects) for event, rows in enumerate(events)]
     jumps = [_slopes(states, event, before) * of.inverse_at_risk[:, None] for event, of in enumerate(exposures)]
 
-    ends = _block_ends(times)
-    influence = np.zeros((units.shape[0], before.shape[1]))
+    event_weights = [exposure.events.T @ sampling.weight for exposure in exposures]
+    added_variance = np.sum(
+        [jump**2 * weight[:, None] for jump, weight in zip(jumps, event_weights, strict=True)], axis=0
+    )
+    ends = _block_ends(increments, added_variance)
+    influence = np.zeros((n_subjects, before.shape[1]))
     errors = [np.zeros(before.shape[1])]
     for low, high in pairwise(ends):
         to_end = _products_to_end(steps[low:high])
         influence = influence @ to_end[0]
         for event, exposure in enumerate(exposures):
-            # A unit's influence is that of its events, less what was expected of it while at risk.
+            # A subject's influence is that of their events, less what was expected of them while at risk.
             carried = np.einsum("tc,tcd->td", jumps[event][low:high], to_end[1:])
             expected = np.cumsum(carried * increments[low:high, event, None], axis=0)
             running = np.pad(expected, ((1, 0), (0, 0)))[np.arange(-low, len(times) + 1 - low).clip(0, high - low)]
             influence += exposure.events[:, low:high] @ carried - exposure.spans @ running
-        errors.append(np.sqrt(np.einsum("uc,uc->c", influence, influence)))
+        errors.append(np.array([sampling.spread(column).se for column in influence.T]))
 
     counts = np.append(np.arange(len(times) + 1), len(times))  # the curves repeat their last value at the end
     return np.column_stack([np.interp(counts, ends, column) for column in np.transpose(errors)])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+SMALLEST_P_VALUE = 1e-300  # A smaller one soon underflows to zero, so it is reported as below this.
 _LEAST_P_VALUE_SHOWN = 0.001
 
 

@@ -25,3 +25,16 @@ def step_at(points, times):
 def legend(ax):
     box = ax.get_legend()
     return [text.get_text() for text in (box.get_title(), *box.get_texts()) if text.get_text()]
+
+
+def band_at(ax, times, place=0):
+    """(times, 2): the lower and upper edge of a stepped band, at times between its steps."""
+    x, y = ax.collections[place].get_paths()[0].vertices.T
+    return np.array([np.sort(y[:-1][(x[:-1] < t) != (x[1:] < t)]) for t in times])
+
+
+def is_on_figure(ax):
+    """Whether the panel and all its labels lie within the figure, to a pixel."""
+    ax.figure.draw_without_rendering()
+    box, page = ax.get_tightbbox(), ax.figure.bbox.padded(1)
+    return page.contains(box.x0, box.y0) and page.contains(box.x1, box.y1)

@@ -23,6 +23,8 @@ PLOTS = {
     "survival": {"by": GROUP},
     "residuals": {"against": GROUP},
     "calibration": {"landmark": 1, "horizon": [2, 2.5], "groups": 2},
+    "roc": {"landmark": 1, "horizon": 2, "label": GROUP},
+    "standardised": {"variable": GROUP, "times": [1, 2]},
     "forest": {},
     "profile": {"key": (EVENT, "x")},
 }

@@ -85,6 +85,27 @@ def test_a_subject_shows_their_predictions_and_which_measurements_were_used():
     assert_allclose(named(fit.plot_subject(id=subject, horizon=3.5, alpha=None, **options)[2], "dropout"), dropout)
 
 
+def test_a_subjects_bands_say_what_they_cover():
+    fit, options = models.simple(), {"landmark": 1.0, "interval": "subject"}
+    visits = own(DATA.visits, 3)
+    marker, risk = fit.plot_subject(visits, horizon=3, **options)
+    risks = fit.predict_risk(visits, times=lines(risk)[0][:, 0], **options)
+    assert_allclose(band(risk), risks[["lower", "upper"]])
+    assert legend(marker)[-1] == "95% interval of this\nsubject's true curve"
+    assert legend(risk) == ["95% interval of this\nsubject's own risk"]
+    assert legend(fit.plot_subject(visits, landmark=1)[1]) == ["95% CI of the mean risk\nwith this history"]
+
+
+def test_the_axis_of_hazards_stays_near_the_median():
+    pbc2 = jv.datasets.load_pbc2()
+    fit = jv.JointModel("log(serBilir) ~ year + (year | id)", "Surv(years, status2) ~ age", pbc2, time="year").fit()
+    ax = fit.plot_hazard(quantiles=[0.001, 0.5, 0.999])
+    lowest, median, highest = (line[:, 1] for line in lines(ax))
+    bottom, top = ax.get_ylim()
+    assert lowest.min() < bottom < median.min()
+    assert median.max() < top < 100 * median.max() < highest.max()
+
+
 def test_counts_do_not_share_an_axis_with_risks():
     axes = models.recurrent().plot_subject(id=3, landmark=1, alpha=None)
     assert [ax.get_ylabel() for ax in axes] == ["a", "Risk of death", "Expected number of relapse"]
@@ -113,6 +134,7 @@ def test_values_below_a_detection_limit_are_marked():
         ("markers", {"band": "wide"}, "band='wide'"),
         ("hazard", {"quantiles": [5, 95]}, "between 0 and 1"),
         ("subject", {"landmark": 1}, "150 subjects. Choose one"),
+        ("subject", {"landmark": 1, "id": 1, "interval": "own"}, "interval=.own."),
         ("subject", {"landmark": 1, "id": 999}, "No subject has the id 999"),
         ("subject", {"landmark": 2, "id": 1, "horizon": 1}, "must be after landmark"),
     ],

@@ -1,4 +1,4 @@
-"""The forest, profile and calibration plots show the numbers of their tables."""
+"""The forest and profile plots show the numbers of their tables."""
 
 import numpy as np
 import pytest
@@ -21,7 +21,8 @@ def ticks(ax):
 def test_a_forest_has_the_hazard_ratios_of_the_summary():
     fit = models.competing()
     ax, table = fit.plot_forest(alpha=0.1), fit.summary(0.1).to_frame().dropna(subset="hazard_ratio")
-    assert ticks(ax) == [": ".join(key) for key in table.index]
+    assert ticks(ax) == ["x", "a: current value", "b: current value", "g", "a: current value"]
+    assert [text.get_text() for text in ax.get_yticklabels(minor=True)] == ["death", "dropout"]
     assert_allclose(lines(ax)[0][:, 0], table["hazard_ratio"])
     assert_allclose(intervals(ax), table[["hazard_ratio_lower", "hazard_ratio_upper"]])
     assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "Hazard ratio (90% Wald interval)")
@@ -38,7 +39,7 @@ def test_the_numbers_have_enough_digits_and_name_what_is_fixed():
     model = jv.JointModel(events=SURV + "I(1000 * x) + g + t", data=DATA.deaths, time="t")
     fit = model.fit(fixed={"g": np.log(2)})
     small, fixed = ticks(fit.plot_forest().child_axes[0])
-    assert fixed == "2.00 (fixed)"
+    assert fixed == "2.0000 (fixed)"
     value, low, high = map(float, small.replace("(", "").replace(")", "").replace("to", "").split())
     assert low < value < high
 
@@ -64,10 +65,3 @@ def test_a_profile_crosses_the_threshold_at_the_limits_of_its_interval():
     assert "Wald approximation" not in legend(fit.plot_profile("sd(t)"))
     with pytest.raises(jv.JointVAError, match="two or more values"):
         fit.plot_profile(key, [0.5])
-
-
-def test_calibration_has_a_panel_for_each_event_and_a_line_for_each_horizon():
-    fit, options = models.competing(), {"landmark": 1, "horizon": [2, 2.5], "groups": 3}
-    axes, table = fit.plot_calibration(**options), fit.calibration(**options)
-    assert [ax.get_title() for ax in axes] == ["death, from t 1", "dropout, from t 1"]
-    assert_allclose(np.vstack([line for ax in axes for line in lines(ax)[:2]]), table[["predicted", "observed"]])

@@ -46,7 +46,7 @@ def test_cumulative_incidences_are_lifelines_under_delayed_entry():
         theirs.fit(LATE.deaths["stop"], cause, code, entry=LATE.deaths["start"])
         assert_allclose(step_at(observed, TIMES), theirs.predict(TIMES), atol=1e-12)
         assert np.abs(np.interp(TIMES, *fitted.T) - step_at(observed, TIMES)).max() < 0.07
-    assert legend(ax) == ["death", "dropout", "Aalen-Johansen", "Fitted"]
+    assert legend(ax) == ["death", "dropout", "Aalen-Johansen", "Fitted", "95% CI of Aalen-Johansen"]
 
 
 def test_states_of_an_illness_death_model():

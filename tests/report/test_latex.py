@@ -40,7 +40,7 @@ def test_names_stay_text():
     name = r"<i>50% & $x_1$ #{\bf}~^"
     latex = render_latex(SummaryContent([(name, name)], [Section(name, (name,), [name], [[name, name]])], [name]))
     assert re.sub(BREAKS, "", latex).count(escaped) == 8
-    assert not re.search(r"(?<!\\)[%$#_]|[~^<>|]", latex)
+    assert not re.search(r"(?<!\\)[%$#_]|[~^<>|]", latex.replace(r"\ifdim\linewidth<", ""))
     assert escape("β ≥ é") == r"\ensuremath{\beta} \ensuremath{\geq} é"
     assert escape_number("-1.2e-05") == r"\ensuremath{-}1.2e\ensuremath{-}05"
 

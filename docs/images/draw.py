@@ -14,3 +14,5 @@ if __name__ == "__main__":
     for page in ("tutorial.md", "plots.md"):
         text = (HERE.parent / page).read_text(encoding="utf-8")
         exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)), {})
+    for table in HERE.glob("summary.*"):  # The examples also write these, which are no figures.
+        table.unlink()

@@ -18,7 +18,7 @@ from .canvas import GUIDE_STYLE, make_legend, one_or_array
 
 _NARROW_PANEL = 220.0  # points. The legend above a narrower panel gets smaller type.
 _LARGEST_LEGEND_SHARE = 0.5  # of the height of the caller's panel, for a legend above it
-_EDGE = 0.01  # of the figure, kept free around the labels
+_EDGE = 0.025  # of the figure, kept free around the labels, whose widths vary a little with the resolution
 _SMALLEST_PANELS = 0.2  # of the figure
 
 

@@ -70,6 +70,7 @@ def _section_tables(section: Section) -> list[str]:
         for page_rows in _row_groups(rows, _LINE_WIDTH - numbers_width):
             if lines:
                 lines.append(r"\par\medskip")
+                header[0] = section.title.partition(":")[0]  # The table may land on a later page than the title.
             lines += _table(header, page_rows, numbers_width)
     return lines
 

@@ -43,7 +43,8 @@ _ESCAPES = {
 _WIDTHS = {
     **dict.fromkeys("abcdefghknopqsuvxyz", 0.56),
     **dict.fromkeys("0123456789", 0.5),
-    **dict.fromkeys(" .,:;|[]()ijlrt", 0.36),
+    **dict.fromkeys(" ()ijlrt", 0.39),
+    **dict.fromkeys(".,:;|[]", 0.29),
     **dict.fromkeys("mwMW%@", 1.03),
 }
 _OTHER_WIDTH = 0.8

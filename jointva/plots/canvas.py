@@ -226,11 +226,11 @@ def series_style(series: int, linewidth: float | None = None) -> dict[str, Any]:
     return {"color": f"C{series}", "linewidth": linewidth, "linestyle": (0, dashes) if dashes else "-"}
 
 
-def draw_band(ax: Axes, x: np.ndarray, band: BandEdges, series: int, **style: Any) -> None:
-    """Shades a band, if there is one, in the colour of its ``series``."""
+def draw_band(ax: Axes, x: np.ndarray, band: BandEdges, series: int, alpha: float = 0.18, **style: Any) -> None:
+    """Shades a band, if there is one, in the colour of its ``series`` and with the opacity ``alpha``."""
     if band is not None:
         lower, upper = band
-        ax.fill_between(x, lower, upper, color=f"C{series}", linewidth=0, **({"alpha": 0.18} | style))
+        ax.fill_between(x, lower, upper, color=f"C{series}", linewidth=0, alpha=alpha, **style)
 
 
 def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, band: BandEdges, series: int, name: str = "") -> None:

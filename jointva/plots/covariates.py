@@ -91,7 +91,9 @@ def covariate_table(fit: FittedModel, covariates: Any, needed: Sequence[str]) ->
     if absent and fit.problem is None:
         raise DataError(f"This fit was saved without its subjects, so covariates= must give {name_some(absent, 20)}.")
     for column in absent:
-        table[column] = _typical_value(fit, column)
+        value = _typical_value(fit, column)
+        # A range from pd.cut is read as a level only in a categorical column.
+        table[column] = pd.Categorical([value] * len(table)) if isinstance(value, pd.Interval) else value
     return table
 
 

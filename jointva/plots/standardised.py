@@ -64,7 +64,7 @@ def _quantities(specs: ModelSpec, kind: str, part: Names | None) -> list[_Quanti
 
 
 def _default_times(fit: FittedModel, kind: str, landmark: Number | None) -> np.ndarray:
-    """Returns an even grid over the markers' measurements, or from the landmark to the end of the follow-up."""
+    """Returns an even grid over the markers' measurements, or from the landmark until an event's follow-up ends."""
     specs = fit.specs
     if kind == "marker":
         summaries = fit.design_info.data_summary.markers
@@ -74,7 +74,7 @@ def _default_times(fit: FittedModel, kind: str, landmark: Number | None) -> np.n
 
     start = specs.options.origin if landmark is None else landmark
     require_number("landmark", start)
-    end = max((event.end for event in specs.events), default=start + 1)  # Without events, `standardise` refuses.
+    end = min((event.end for event in specs.events), default=start + 1)  # Without events, `standardise` refuses.
     if start >= end:
         raise FormulaError(f"landmark={start:g} must be before the end of the fitted follow-up, {end:g}.")
     return np.linspace(start, end, _N_TIMES)

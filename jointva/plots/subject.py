@@ -33,7 +33,12 @@ from .room import finish_panels
 # The symbol and the legend's note for each side of a detection limit, as `Measurements.n` codes it
 _SYMBOLS_BY_SIDE = {0: ("o", ""), 1: ("v", ", below limit"), -1: ("^", ", beyond limit")}
 # What the band of a risk or an expected number covers, for each interval=
-_RISK_BANDS = {"confidence": "CI of the mean {}\nwith this history", "subject": "interval of this\nsubject's own {}"}
+_RISK_BANDS = {
+    ("Risk", "confidence"): "CI of the mean risk\nwith this history",
+    ("Risk", "subject"): "interval of this\nsubject's own risk",
+    ("Expected number", "confidence"): "CI of the mean number\nwith this history",
+    ("Expected number", "subject"): "interval of this subject's\nown expected number",
+}
 
 
 def _one_subject(fit: FittedModel, data: Any, event_data: Any, id: Any) -> PredictionSubjects:
@@ -157,7 +162,7 @@ def plot_subject(
     for panel, (quantity, names) in zip(axes[len(positions) :], events_by_quantity.items(), strict=True):
         _draw_risks(panel, risks, names, quantity, specs.options.time)
         if alpha is not None:
-            add_band_entry(panel, alpha, _RISK_BANDS[interval].format("risk" if quantity == "Risk" else "number"))
+            add_band_entry(panel, alpha, _RISK_BANDS[quantity, interval])
         draw_legend(panel)
 
     for panel in axes:

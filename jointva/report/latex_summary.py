@@ -78,20 +78,19 @@ def _section_tables(section: Section) -> list[str]:
 def _column_groups(header_row: list[str], widths: list[float]) -> list[list[int]]:
     """Divides the columns of numbers among tables that fit the line, and returns each table's positions in a row.
 
-    Where it can, a table ends with an interval, so that an estimate stays with its limits. An interval is never split.
+    A table ends with its first interval, so that it holds one estimate and its limits. An interval is never split.
     """
     groups = []
     left = list(range(1, len(header_row)))
     while left:
         running_widths = accumulate(widths[position] for position in left)
         n_fitting = sum(width <= _LINE_WIDTH - _LEAST_LABEL_WIDTH for width in running_widths)
-        if n_fitting < len(left):
-            last_names = {count: header_row[left[count - 1]] for count in range(1, n_fitting + 1)}
-            after_interval = [count for count, name in last_names.items() if name.endswith("]")]
-            outside_interval = [count for count, name in last_names.items() if not name.startswith("[")]
-            n_fitting = max(after_interval or outside_interval, default=1)
-        groups.append(left[:n_fitting])
-        left = left[n_fitting:]
+        last_names = {count: header_row[left[count - 1]] for count in range(1, n_fitting + 1)}
+        after_interval = [count for count, name in last_names.items() if name.endswith("]")]
+        outside_interval = [count for count, name in last_names.items() if not name.startswith("[")]
+        n_columns = min(after_interval) if after_interval else max(outside_interval, default=1)
+        groups.append(left[:n_columns])
+        left = left[n_columns:]
     return groups
 
 

@@ -1,11 +1,12 @@
 """Population curves and one subject's predictions."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from plots.drawn import band, legend, lines, named
 from prediction import models
-from prediction.models import DATA, LATE, own
+from prediction.models import DATA, LATE, SURV, own
 from scipy.special import expit, ndtri
 
 import jointva as jv
@@ -40,6 +41,13 @@ def test_covariates_left_out_are_typical_of_the_weighted_subjects():
     ax = fit.plot_markers(times=T, alpha=None)
     assert_allclose(named(ax, "Mean")[:, 1], [fit.params["a"] @ [1, t, x, 0, tall] for t in T])
     assert legend(ax) == [f"x={x:.4g}, arm=early, tall={tall}", "Mean"]
+
+
+def test_ranges_from_pandas_serve_as_levels():
+    rows = DATA.deaths.assign(band=pd.cut(DATA.deaths["x"], [-9, -1, 9]))
+    fit = jv.JointModel(events=jv.Event(SURV + "band", baseline="constant"), data=rows, time="t").fit()
+    assert_allclose(named(fit.plot_hazard(), "band=(-1, 9]")[:, 1], np.exp(fit.params.sum()))
+    assert legend(fit.plot_standardised("band", alpha=None)) == ["band=(-9, -1]", "band=(-1, 9]"]
 
 
 def test_a_binary_marker_is_on_the_scale_of_probabilities():

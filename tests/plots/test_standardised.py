@@ -39,6 +39,11 @@ def test_the_default_times_span_the_follow_up():
     assert_allclose(survival, np.exp(-np.exp(fit.params.sum()) * times), rtol=1e-6)
 
 
+def test_the_default_times_end_while_every_transition_is_still_observed():
+    ax = models.illness().plot_standardised("g", kind="survival", alpha=None)
+    assert ax.get_xlim()[1] == DATA.deaths["stop"].max()
+
+
 def test_a_marker_and_a_recurrent_event_are_named_for_what_they_are():
     fit = models.recurrent()
     ax = fit.plot_standardised("x", kind="marker", levels=[0, 2], alpha=None)

@@ -51,8 +51,8 @@ def test_rows_hold_the_estimates(alpha):
     expected = [fit.params[key], fit.bse[key], fit.zvalues[key], fit.pvalues[key], *limits]
     expected += np.exp([fit.params[key], *limits]).tolist()
     row = cells(fit, "Event death", "value(a)", alpha=alpha)
-    assert (row.pop(3), expected.pop(3) < 0.001) == ("<0.001", True)
-    assert [*map(float, row)] == pytest.approx(expected, abs=5e-4)
+    assert (row.pop(3), expected[3] < 0.001) == ("<0.001", True)
+    assert [*map(float, row)] == pytest.approx(expected[:3] + expected[4:], abs=5e-4)
     np.testing.assert_allclose(fit.summary(alpha).to_frame().loc[key], expected)
     found = [*map(float, cells(fit, "Variance components", "a: sd(t)", alpha=alpha))]
     assert found == pytest.approx(fit.variance_components(alpha).loc["a", "sd(t)"].tolist(), abs=5e-5)

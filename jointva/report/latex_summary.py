@@ -12,7 +12,7 @@ from .rendering import TITLE, Section, SummaryContent
 
 _LINE_WIDTH = 37.0  # of the article class, which is narrower than most
 _LEAST_LABEL_WIDTH = 7.0
-_COLUMN_GAP = 0.7  # the least before a column of numbers
+_COLUMN_GAP = 0.6  # the least before a column of numbers
 _WIDEST_WORD_OF_LABEL = 4.5  # a wider one may break across lines
 _WIDEST_WORD_OF_PARAGRAPH = 18.0
 _MOST_LINES = 30  # of one table, since a page cannot break within it

@@ -226,6 +226,9 @@ Band: TypeAlias = Literal["confidence", "subjects"]
 Names: TypeAlias = str | Sequence[str]
 """The name of a marker, event or state, or a list of names."""
 
+LabelsByName: TypeAlias = Mapping[Any, str]
+"""Texts for a figure, by the name of a variable or a submodel, or by a `ParameterKey`."""
+
 PanelAxes: TypeAlias = Axes | Sequence[Axes] | np.ndarray
 """Where to draw: one matplotlib `Axes` for each panel, or one empty subplot to be divided among the panels."""
 

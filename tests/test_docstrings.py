@@ -234,6 +234,16 @@ RAISING = {
         "fit.plot_residuals(against='height')",
         "no_data.plot_residuals()",
     ],
+    "JointResults.plot_roc": [
+        "fit.plot_roc(landmark=3, horizon=2)",
+        "fit.plot_roc(landmark=30, horizon=40)",
+        "markers_only.plot_roc(landmark=3, horizon=8)",
+    ],
+    "JointResults.plot_standardised": [
+        "fit.plot_standardised('sex', part='bili')",
+        "fit.plot_standardised('sex', levels=['female', 'other'])",
+        "no_data.plot_standardised('sex')",
+    ],
     "JointResults.plot_forest": ["fit.plot_forest('height')", "no_hessian.plot_forest()"],
     "JointResults.plot_profile": ["fit.plot_profile('height')", "fit.plot_profile('age', [0.06])"],
     "Bootstrap.conf_int": ["fit.bootstrap(2, seed=1).conf_int(95)"],

@@ -59,19 +59,29 @@ SIGNATURES = {
     "JointResults.cov_params": "()",
     "JointResults.fitted": "(kind='conditional')",
     "JointResults.plot_calibration": (
-        "(data=None, event_data=None, *, landmark, horizon, groups=10, weights=None, ax=None)"
+        "(data=None, event_data=None, *, landmark, horizon, groups=10, weights=None, ax=None, clusters=None, "
+        "alpha=0.05)"
     ),
-    "JointResults.plot_forest": "(params=None, *, alpha=0.05, method='wald', ax=None)",
+    "JointResults.plot_forest": "(params=None, *, alpha=0.05, method='wald', ax=None, labels=None, decimals=None)",
     "JointResults.plot_hazard": "(event=None, *, covariates=None, times=None, quantiles=(0.1, 0.5, 0.9), ax=None)",
     "JointResults.plot_markers": (
         "(marker=None, *, covariates=None, times=None, band='confidence', alpha=0.05, ax=None)"
     ),
     "JointResults.plot_profile": "(key, values=None, *, alpha=0.05, ax=None)",
     "JointResults.plot_residuals": "(kind=None, part=None, *, against=None, seed=0, ax=None)",
-    "JointResults.plot_subject": (
-        "(data=None, event_data=None, *, landmark, horizon=None, id=None, marker=None, alpha=0.05, ax=None)"
+    "JointResults.plot_roc": (
+        "(data=None, event_data=None, *, landmark, horizon, weights=None, clusters=None, alpha=0.05, label=None, "
+        "ax=None)"
     ),
-    "JointResults.plot_survival": "(event=None, *, by=None, start=None, end=None, ax=None)",
+    "JointResults.plot_standardised": (
+        "(variable, *, times=None, kind='risk', levels=None, landmark=None, data=None, weights=None, alpha=0.05, "
+        "part=None, difference=False, ax=None)"
+    ),
+    "JointResults.plot_subject": (
+        "(data=None, event_data=None, *, landmark, horizon=None, id=None, marker=None, alpha=0.05, ax=None, "
+        "interval='confidence')"
+    ),
+    "JointResults.plot_survival": "(event=None, *, by=None, start=None, end=None, ax=None, alpha=0.05, at_risk=None)",
     "JointResults.predict_hazard": "(data=None, event_data=None, *, landmark, times, alpha=0.05)",
     "JointResults.predict_linear_predictor": (
         "(data=None, event_data=None, *, landmark, times=None, reference='sample', alpha=0.05)"

@@ -21,6 +21,7 @@ from ..aliases import (
     IndexReference,
     Integer,
     IntervalMethod,
+    LabelsByName,
     Landmark,
     Levels,
     Likelihood,
@@ -1672,6 +1673,7 @@ class JointResults:
         marker: Names | None = None,
         alpha: float | None = 0.05,
         ax: PanelAxes | None = None,
+        interval: RiskInterval = "confidence",
     ) -> Panels:
         """Plot one subject's measurements and predicted markers, beside their risk after the landmark.
 
@@ -1695,6 +1697,9 @@ class JointResults:
         ax : Axes or list of Axes, optional
             One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
             figure is made.
+        interval : {"confidence", "subject"}, default "confidence"
+            Whether the risks' bands are for the mean risk of all who have this history, or for the subject's own, as in
+            `predict_risk`. A marker's band is always for the subject's own curve, without measurement error.
 
         Returns
         -------
@@ -1718,7 +1723,8 @@ class JointResults:
         """
         from ..plots.subject import plot_subject
 
-        return plot_subject(self._model, data, event_data, id, landmark, cast(float | None, horizon), marker, alpha, ax)
+        horizon = cast(float | None, horizon)
+        return plot_subject(self._model, data, event_data, id, landmark, horizon, marker, alpha, ax, interval)
 
     def plot_survival(
         self,
@@ -1728,8 +1734,10 @@ class JointResults:
         start: Number | None = None,
         end: Number | None = None,
         ax: PanelAxes | None = None,
+        alpha: float | None = 0.05,
+        at_risk: bool | Numbers | None = None,
     ) -> Panels:
-        """Plot the cohort's fitted survival over its Kaplan-Meier estimate.
+        """Plot the cohort's fitted survival over its Kaplan-Meier estimate, with a band and the numbers at risk.
 
         Competing events give cumulative incidences and a multi-state model the states' probabilities, both over
         Aalen-Johansen's estimate. A recurrent event gives its mean number. The fitted curve is averaged over the random
@@ -1747,6 +1755,11 @@ class JointResults:
         ax : Axes or list of Axes, optional
             One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
             figure is made.
+        alpha : float or None, default 0.05
+            One less the level of the nonparametric estimate's pointwise confidence band. None leaves it out.
+        at_risk : bool or list of float, optional
+            Whether to write the numbers at risk below the plot, or the times at which to write them. By default they
+            are written at round times, unless ``ax`` is too low to hold them.
 
         Returns
         -------
@@ -1756,7 +1769,7 @@ class JointResults:
         Raises
         ------
         FormulaError
-            If a name is wrong, the end is not after the start, or ``ax`` does not match the panels.
+            If a name or an option is wrong, the end is not after the start, or ``ax`` does not match the panels.
         DataError
             If ``by`` makes too many groups or changes within a subject, or nobody is at risk in the range.
         JointVAError
@@ -1770,7 +1783,9 @@ class JointResults:
         """
         from ..plots.survival import plot_survival
 
-        return plot_survival(self._model, event, by, cast(float | None, start), cast(float | None, end), ax)
+        return plot_survival(
+            self._model, event, by, cast(float | None, start), cast(float | None, end), ax, alpha, at_risk
+        )
 
     def plot_residuals(
         self,
@@ -1836,6 +1851,8 @@ class JointResults:
         groups: Integer = 10,
         weights: BySubject | None = None,
         ax: PanelAxes | None = None,
+        clusters: BySubject | None = None,
+        alpha: float | None = 0.05,
     ) -> Panels:
         """Plot the observed against the predicted risks of `calibration`, with a panel for each event.
 
@@ -1854,6 +1871,10 @@ class JointResults:
         ax : Axes or list of Axes, optional
             One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
             figure is made.
+        clusters : str, dict or Series, optional
+            Each subject's cluster, in the same forms as ``weights``. The fitted subjects keep those of the fit.
+        alpha : float or None, default 0.05
+            One less the level of the observed risks' confidence intervals. None leaves them out.
 
         Returns
         -------
@@ -1877,8 +1898,165 @@ class JointResults:
         """
         from ..plots.calibration import plot_calibration
 
-        table = self.calibration(data, event_data, landmark=landmark, horizon=horizon, groups=groups, weights=weights)
-        return plot_calibration(table, self._model.specs.options.time, ax)
+        table = self.calibration(
+            data,
+            event_data,
+            landmark=landmark,
+            horizon=horizon,
+            groups=groups,
+            weights=weights,
+            clusters=clusters,
+            alpha=alpha,
+        )
+        return plot_calibration(table, self._model.specs.options.time, alpha, ax)
+
+    def plot_roc(
+        self,
+        data: NewTables | None = None,
+        event_data: NewTables | None = None,
+        *,
+        landmark: Number,
+        horizon: Numbers,
+        weights: BySubject | None = None,
+        clusters: BySubject | None = None,
+        alpha: float | None = 0.05,
+        label: str | None = None,
+        ax: PanelAxes | None = None,
+    ) -> Panels:
+        """Plot the curves of `roc`, with a panel for each event and the AUC of `accuracy` in the legend.
+
+        Parameters
+        ----------
+        data, event_data : table or dict of tables, optional
+            Tables with outcomes, as for `accuracy`; by default the fitted subjects.
+        landmark : float
+            The time up to which each subject's history is used.
+        horizon : float or list of float
+            The end of the window, on the model's time scale. Each has a curve.
+        weights, clusters : str, dict or Series, optional
+            Each subject's weight and cluster, as for `accuracy`.
+        alpha : float or None, default 0.05
+            One less the level of the AUC's confidence interval. None leaves it out.
+        label : str, optional
+            The fit's name in the legend. To compare fits, draw each with its label into the same ``ax``.
+        ax : Axes or list of Axes, optional
+            One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
+            figure is made.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The matplotlib axes, in an array if there are several panels.
+
+        Raises
+        ------
+        FormulaError
+            If ``ax`` does not match the panels, or as for `accuracy`.
+        DataError
+            As for `accuracy`.
+        JointVAError
+            As for `accuracy`.
+
+        Examples
+        --------
+        >>> ax = fit.plot_roc(landmark=3, horizon=8, alpha=None)
+        >>> ax.get_legend().get_texts()[0].get_text()
+        'AUC 0.86'
+        """
+        from ..plots.roc import plot_roc
+
+        return plot_roc(
+            self._model,
+            data,
+            event_data,
+            landmark=landmark,
+            horizon=horizon,
+            weights=weights,
+            clusters=clusters,
+            alpha=alpha,
+            label=label,
+            ax=ax,
+        )
+
+    def plot_standardised(
+        self,
+        variable: str,
+        *,
+        times: Numbers | None = None,
+        kind: StandardisedKind = "risk",
+        levels: Levels | None = None,
+        landmark: Number | None = None,
+        data: NewTables | None = None,
+        weights: BySubject | None = None,
+        alpha: float | None = 0.05,
+        part: Names | None = None,
+        difference: bool = False,
+        ax: PanelAxes | None = None,
+    ) -> Panels:
+        """Plot the curves of `standardise`: what the whole cohort would have seen at each level of a covariate.
+
+        Parameters
+        ----------
+        variable : str
+            The column to set, such as the treatment.
+        times : list of float, optional
+            Where the curves are evaluated; by default over the follow-up, or for markers over their measurements.
+        kind : {"risk", "survival", "rmst", "marker"}, default "risk"
+            What is averaged, as for `standardise`.
+        levels : list, optional
+            Up to 10 values to set, the reference first; by default all the levels.
+        landmark : float, optional
+            Start from this time, with everybody free of events then. By default it is the origin.
+        data : table or dict of tables, optional
+            The covariates of a standard population, to average over in place of the fitted subjects.
+        weights : str, dict or Series, optional
+            The weights of that population's subjects.
+        alpha : float or None, default 0.05
+            One less the level of the pointwise confidence bands. None leaves them out.
+        part : str or list of str, optional
+            The events whose risks to draw, or the markers, each in a panel; by default all.
+        difference : bool, default False
+            Whether to draw each level's difference from the first, in place of the levels' own curves.
+        ax : Axes or list of Axes, optional
+            One for each panel, or one empty subplot, which is replaced by as many as are needed. By default a new
+            figure is made.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The matplotlib axes, in an array if there are several panels.
+
+        Raises
+        ------
+        FormulaError
+            If a name or an option is wrong, ``ax`` does not match the panels, or as for `standardise`.
+        DataError
+            As for `standardise`.
+        JointVAError
+            As for `standardise`.
+
+        Examples
+        --------
+        >>> ax = fit.plot_standardised("sex")
+        >>> ax.get_ylabel()
+        'Standardised risk of death'
+        """
+        from ..plots.standardised import plot_standardised
+
+        return plot_standardised(
+            self._model,
+            variable,
+            times=times,
+            kind=kind,
+            levels=levels,
+            landmark=landmark,
+            data=data,
+            weights=weights,
+            alpha=alpha,
+            part=part,
+            difference=difference,
+            ax=ax,
+        )
 
     def plot_forest(
         self,
@@ -1887,6 +2065,8 @@ class JointResults:
         alpha: float = 0.05,
         method: IntervalMethod = "wald",
         ax: PanelAxes | None = None,
+        labels: LabelsByName | None = None,
+        decimals: Integer | None = None,
     ) -> Panel:
         """Plot estimates and their intervals; as hazard ratios if all are effects on a hazard.
 
@@ -1901,6 +2081,11 @@ class JointResults:
             The kind of interval, as for `conf_int`.
         ax : Axes, optional
             Where to draw. By default a new figure is made.
+        labels : dict, optional
+            Your own texts. That of a variable or a submodel replaces its name wherever it occurs. That of a term or a
+            key replaces the row's whole label.
+        decimals : int, optional
+            The decimals of every number. The default is two, or as many as tell each estimate from its limits.
 
         Returns
         -------
@@ -1910,19 +2095,19 @@ class JointResults:
         Raises
         ------
         FormulaError
-            If a key is unknown or ambiguous, or an option is wrong.
+            If a key or a name in ``labels`` is unknown or ambiguous, or an option is wrong.
         JointVAError
             As for `conf_int`.
 
         Examples
         --------
-        >>> ax = fit.plot_forest()
+        >>> ax = fit.plot_forest(labels={"age": "Age, per year"})
         >>> [label.get_text() for label in ax.get_yticklabels()]
-        ['age', 'sex[T.male]', 'value(bili)']
+        ['Age, per year', 'sex: male vs female', 'bili: current value']
         """
-        from ..plots.estimates import plot_forest
+        from ..plots.forest import plot_forest
 
-        return plot_forest(self._model, params, alpha, method, ax)
+        return plot_forest(self._model, params, alpha, method, ax, labels, cast(int | None, decimals))
 
     def plot_profile(
         self, key: ParameterKey, values: Numbers | None = None, *, alpha: float = 0.05, ax: PanelAxes | None = None
@@ -1958,7 +2143,7 @@ class JointResults:
         >>> ax.get_xlabel()
         'death: value(bili)'
         """
-        from ..plots.estimates import plot_profile
+        from ..plots.profile import plot_profile
 
         return plot_profile(self._model, key, values, alpha, ax)
 

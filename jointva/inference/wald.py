@@ -14,6 +14,7 @@ from ..errors import FormulaError
 from ..parameters.layout import ParameterLayout
 from ..parameters.typed_keys import keys_meant
 from ..parameters.user_values import find_key
+from ..report.numbers import SMALLEST_P_VALUE
 
 # Restrictions count as linearly independent if every eigenvalue of their correlation matrix is above this.
 _MIN_EIGENVALUE = 1e-13
@@ -45,7 +46,8 @@ class WaldTest(NamedTuple):
     pvalue: float
 
     def __str__(self) -> str:
-        return f"Wald test: chi2 = {self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g}"
+        p_value = f"p < {SMALLEST_P_VALUE:g}" if self.pvalue < SMALLEST_P_VALUE else f"p = {self.pvalue:.3g}"
+        return f"Wald test: chi2 = {self.statistic:.4g} on {self.df} df, {p_value}"
 
 
 def wald_test(contrasts: np.ndarray, value: Numbers, estimates: np.ndarray, covariance: np.ndarray) -> WaldTest:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,7 @@ from ..design.info import ModelSpec
 from ..errors import DataError, JointVAError, did_you_mean, name_some
 from ..fitted.model import FittedModel
 from ..formula.labels import Labels
-from .canvas import short_text
-
-_MOST_CURVES = 10  # the colours repeat after that
-_LEGEND_WIDTH = 36  # characters
+from .canvas import MOST_CURVES, short_text, wrapped
 
 
 def marker_columns(specs: ModelSpec) -> list[str]:
@@ -83,8 +79,8 @@ def _read_covariates(covariates: Any, allowed: Sequence[str]) -> pd.DataFrame:
             raise DataError(
                 f"covariates= has {column!r}, which is not a covariate of the model.{did_you_mean(column, allowed)}"
             )
-    if not 0 < len(table) <= _MOST_CURVES:
-        raise DataError(f"covariates= takes a row for each curve, from 1 to {_MOST_CURVES}; it has {len(table):,}.")
+    if not 0 < len(table) <= MOST_CURVES:
+        raise DataError(f"covariates= takes a row for each curve, from 1 to {MOST_CURVES}; it has {len(table):,}.")
     return pd.DataFrame({column: table.series(column) for column in table.columns}).reset_index(drop=True)
 
 
@@ -95,7 +91,9 @@ def covariate_table(fit: FittedModel, covariates: Any, needed: Sequence[str]) ->
     if absent and fit.problem is None:
         raise DataError(f"This fit was saved without its subjects, so covariates= must give {name_some(absent, 20)}.")
     for column in absent:
-        table[column] = _typical_value(fit, column)
+        value = _typical_value(fit, column)
+        # A range from pd.cut is read as a level only in a categorical column.
+        table[column] = pd.Categorical([value] * len(table)) if isinstance(value, pd.Interval) else value
     return table
 
 
@@ -108,7 +106,7 @@ def name_curves(table: pd.DataFrame, columns: Sequence[str]) -> tuple[dict[int, 
     constant = [column for column in columns if column not in varying]
 
     def written(row: int, shown: Sequence[str]) -> str:
-        return fill(", ".join(f"{column}={short_text(table[column].iloc[row])}" for column in shown), _LEGEND_WIDTH)
+        return wrapped(", ".join(f"{column}={short_text(table[column].iloc[row])}" for column in shown))
 
     distinct_rows = table.drop_duplicates(varying).index if varying else [0]
     return {row: written(row, varying) for row in distinct_rows}, written(0, constant)

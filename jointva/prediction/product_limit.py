@@ -37,20 +37,23 @@ def _weight_at_or_after(row_times: np.ndarray, weight: np.ndarray, times: np.nda
     return tail_sums[np.searchsorted(row_times[order], times)]
 
 
+def risk_starts(rows: AtRiskRows) -> np.ndarray:
+    """Returns the time after which each row is at risk."""
+    # Someone who has the event on entering was at risk of it. At the earliest entry, so was everyone who entered then.
+    has_event_on_entry = rows.status & (rows.start == rows.stop)
+    enters_earliest = rows.start == rows.start.min(initial=np.inf)
+    is_at_risk_on_entry = first_rows(rows.subject) & (has_event_on_entry | enters_earliest)
+    return np.where(is_at_risk_on_entry, just_before(rows.start), rows.start)
+
+
 def _risk_sets(rows: AtRiskRows, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Splits the weight at risk at each of the sorted times into that which has the event then, and the rest.
 
     The survivors are summed directly, not found by taking the events from those at risk. So their weight is exactly
     zero once everybody has left, whatever the rounding of the weights.
     """
-    # Someone who has the event on entering was at risk of it. At the earliest entry, so was everyone who entered then.
-    has_event_on_entry = rows.status & (rows.start == rows.stop)
-    enters_earliest = rows.start == rows.start.min(initial=np.inf)
-    is_at_risk_on_entry = first_rows(rows.subject) & (has_event_on_entry | enters_earliest)
-    start = np.where(is_at_risk_on_entry, just_before(rows.start), rows.start)
-
     event_free_until = np.where(rows.status, just_before(rows.stop), rows.stop)
-    not_yet_entered = _weight_at_or_after(start, rows.weight, times)
+    not_yet_entered = _weight_at_or_after(risk_starts(rows), rows.weight, times)
     survivors = _weight_at_or_after(event_free_until, rows.weight, times) - not_yet_entered
 
     is_counted = rows.status & np.isin(rows.stop, times)
@@ -115,6 +118,19 @@ def product_integral(states: StateGraph, transitions: np.ndarray, mean_counts: n
     return np.hstack([probabilities, mean_numbers])
 
 
+def transition_matrices(states: StateGraph, increments: np.ndarray) -> np.ndarray:
+    """Turns the events' Nelson-Aalen increments, (times, events), into transition probabilities at each time."""
+    n_states = len(states.names)
+    transitions = np.zeros((len(increments), n_states, n_states))
+    for event in states.terminal:
+        transitions[:, states.sources[event], states.targets[event]] += increments[:, event]
+    # The increments of causes with different risk sets could sum to more than one.
+    transitions /= np.maximum(transitions.sum(axis=2, keepdims=True), 1.0)
+    diagonal = np.arange(n_states)
+    transitions[:, diagonal, diagonal] = 1 - transitions.sum(axis=2)
+    return transitions
+
+
 def aalen_johansen(
     states: StateGraph, events: Sequence[AtRiskRows], start: float, end: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -126,15 +142,5 @@ def aalen_johansen(
     times = np.unique(np.concatenate([rows.stop[rows.status] for rows in events]))
     times = times[((times > start) | starts_at_first_entry) & (times <= end)]
     increments = np.column_stack([nelson_aalen_increments(rows, times) for rows in events])
-
-    n_states = len(states.names)
-    transitions = np.zeros((len(times), n_states, n_states))
-    for event in states.terminal:
-        transitions[:, states.sources[event], states.targets[event]] += increments[:, event]
-    # The increments of causes with different risk sets could sum to more than one.
-    transitions /= np.maximum(transitions.sum(axis=2, keepdims=True), 1.0)
-    diagonal = np.arange(n_states)
-    transitions[:, diagonal, diagonal] = 1 - transitions.sum(axis=2)
-
-    values = product_integral(states, transitions, increments)
+    values = product_integral(states, transition_matrices(states, increments), increments)
     return np.concatenate([[start], times, [end]]), np.vstack([values, values[-1]])

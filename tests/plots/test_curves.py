@@ -1,11 +1,12 @@
 """Population curves and one subject's predictions."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from plots.drawn import band, legend, lines, named
 from prediction import models
-from prediction.models import DATA, LATE, own
+from prediction.models import DATA, LATE, SURV, own
 from scipy.special import expit, ndtri
 
 import jointva as jv
@@ -40,6 +41,13 @@ def test_covariates_left_out_are_typical_of_the_weighted_subjects():
     ax = fit.plot_markers(times=T, alpha=None)
     assert_allclose(named(ax, "Mean")[:, 1], [fit.params["a"] @ [1, t, x, 0, tall] for t in T])
     assert legend(ax) == [f"x={x:.4g}, arm=early, tall={tall}", "Mean"]
+
+
+def test_ranges_from_pandas_serve_as_levels():
+    rows = DATA.deaths.assign(band=pd.cut(DATA.deaths["x"], [-9, -1, 9]))
+    fit = jv.JointModel(events=jv.Event(SURV + "band", baseline="constant"), data=rows, time="t").fit()
+    assert_allclose(named(fit.plot_hazard(), "band=(-1, 9]")[:, 1], np.exp(fit.params.sum()))
+    assert legend(fit.plot_standardised("band", alpha=None)) == ["band=(-9, -1]", "band=(-1, 9]"]
 
 
 def test_a_binary_marker_is_on_the_scale_of_probabilities():
@@ -85,6 +93,27 @@ def test_a_subject_shows_their_predictions_and_which_measurements_were_used():
     assert_allclose(named(fit.plot_subject(id=subject, horizon=3.5, alpha=None, **options)[2], "dropout"), dropout)
 
 
+def test_a_subjects_bands_say_what_they_cover():
+    fit, options = models.simple(), {"landmark": 1.0, "interval": "subject"}
+    visits = own(DATA.visits, 3)
+    marker, risk = fit.plot_subject(visits, horizon=3, **options)
+    risks = fit.predict_risk(visits, times=lines(risk)[0][:, 0], **options)
+    assert_allclose(band(risk), risks[["lower", "upper"]])
+    assert legend(marker)[-1] == "95% interval of this\nsubject's true curve"
+    assert legend(risk) == ["95% interval of this\nsubject's own risk"]
+    assert legend(fit.plot_subject(visits, landmark=1)[1]) == ["95% CI of the mean risk\nwith this history"]
+
+
+def test_the_axis_of_hazards_stays_near_the_median():
+    pbc2 = jv.datasets.load_pbc2()
+    fit = jv.JointModel("log(serBilir) ~ year + (year | id)", "Surv(years, status2) ~ age", pbc2, time="year").fit()
+    ax = fit.plot_hazard(quantiles=[0.001, 0.5, 0.999])
+    lowest, median, highest = (line[:, 1] for line in lines(ax))
+    bottom, top = ax.get_ylim()
+    assert lowest.min() < bottom < median.min()
+    assert median.max() < top < 100 * median.max() < highest.max()
+
+
 def test_counts_do_not_share_an_axis_with_risks():
     axes = models.recurrent().plot_subject(id=3, landmark=1, alpha=None)
     assert [ax.get_ylabel() for ax in axes] == ["a", "Risk of death", "Expected number of relapse"]
@@ -113,6 +142,7 @@ def test_values_below_a_detection_limit_are_marked():
         ("markers", {"band": "wide"}, "band='wide'"),
         ("hazard", {"quantiles": [5, 95]}, "between 0 and 1"),
         ("subject", {"landmark": 1}, "150 subjects. Choose one"),
+        ("subject", {"landmark": 1, "id": 1, "interval": "own"}, "interval=.own."),
         ("subject", {"landmark": 1, "id": 999}, "No subject has the id 999"),
         ("subject", {"landmark": 2, "id": 1, "horizon": 1}, "must be after landmark"),
     ],

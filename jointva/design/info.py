@@ -37,6 +37,21 @@ class ModelSpec:
         """The states between which the events move a subject."""
         return StateGraph.of(self.readers.events)
 
+    def covariates_of(self, marker: MarkerSpec) -> list[str]:
+        """Returns the columns that the right side of a marker's formula reads, other than time."""
+        return [column for column in marker.reader.covariates.columns if column != self.options.time]
+
+    @property
+    def marker_covariates(self) -> list[str]:
+        """The covariates of all the markers, without repeats."""
+        return list(dict.fromkeys(column for marker in self.markers for column in self.covariates_of(marker)))
+
+    @property
+    def covariates(self) -> list[str]:
+        """The covariates of the markers and then of the events, without repeats."""
+        of_events = [column for event in self.events for column in event.reader.covariates.columns]
+        return list(dict.fromkeys([*self.marker_covariates, *of_events]))
+
     @property
     def names(self) -> list[str]:
         """The names of the parts: the markers, and then the events."""

@@ -8,38 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ..data.cohort import Cohort
-from ..data.new_data import lendable_columns
 from ..data.runs import first_rows
 from ..data.tables import Table
 from ..design.info import ModelSpec
-from ..errors import DataError, JointVAError, did_you_mean, name_some
+from ..errors import DataError, did_you_mean, name_some
 from ..fitted.model import FittedModel
 from ..formula.labels import Labels
+from ..prediction.states import require_known_at_outset
 from .canvas import MOST_CURVES, short_text, wrapped
-
-
-def marker_columns(specs: ModelSpec) -> list[str]:
-    """Returns the names of the markers' covariates, other than time."""
-    columns = (column for marker in specs.markers for column in marker.reader.covariates.columns)
-    return [column for column in dict.fromkeys(columns) if column != specs.options.time]
-
-
-def model_columns(specs: ModelSpec) -> list[str]:
-    """Returns the names of the markers' and then the events' covariates, without repeats."""
-    of_events = (column for event in specs.events for column in event.reader.covariates.columns)
-    return list(dict.fromkeys([*marker_columns(specs), *of_events]))
-
-
-def require_known_at_outset(specs: ModelSpec) -> None:
-    """Refuses a later transition with an outcome as a covariate. Curves from the first state would need it too soon."""
-    known_at_outset = lendable_columns(specs.readers)
-    for event, source in zip(specs.events, specs.states.sources, strict=True):
-        outcomes = [column for column in event.reader.covariates.columns if column not in known_at_outset]
-        if source > 0 and outcomes:
-            raise JointVAError(
-                f"The hazard of {event.name!r} depends on {name_some(outcomes)}, which is an outcome and is not known "
-                "in the first state, so these curves cannot be drawn. Check the fit with plot_residuals('cox-snell')."
-            )
 
 
 def _weights_by_first_value(column: str, cohort: Cohort) -> pd.Series:
@@ -86,7 +62,7 @@ def _read_covariates(covariates: Any, allowed: Sequence[str]) -> pd.DataFrame:
 
 def covariate_table(fit: FittedModel, covariates: Any, needed: Sequence[str]) -> pd.DataFrame:
     """Returns a row for each curve. A needed column that the user left out is typical of the fitted subjects."""
-    table = _read_covariates(covariates, model_columns(fit.specs))
+    table = _read_covariates(covariates, fit.specs.covariates)
     absent = [column for column in needed if column not in table]
     if absent and fit.problem is None:
         raise DataError(f"This fit was saved without its subjects, so covariates= must give {name_some(absent, 20)}.")
@@ -110,3 +86,8 @@ def name_curves(table: pd.DataFrame, columns: Sequence[str]) -> tuple[dict[int, 
 
     distinct_rows = table.drop_duplicates(varying).index if varying else [0]
     return {row: written(row, varying) for row in distinct_rows}, written(0, constant)
+
+
+def require_drawable(specs: ModelSpec) -> None:
+    """Refuses a model whose curves from the first state would need an outcome as a covariate."""
+    require_known_at_outset(specs, "these curves cannot be drawn. Check the fit with plot_residuals('cox-snell').")

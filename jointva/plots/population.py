@@ -38,7 +38,7 @@ from .canvas import (
     series_style,
     set_labels,
 )
-from .covariates import covariate_table, marker_columns, model_columns, name_curves, require_known_at_outset
+from .covariates import covariate_table, name_curves, require_drawable
 from .room import finish_panels
 
 _LABEL_WIDTH = 28  # characters that fit beside a small panel
@@ -136,7 +136,7 @@ def plot_markers(
     specs = fit.specs
     time = specs.options.time
     positions = positions_of("marker", marker, [spec.name for spec in specs.markers], "markers")
-    table = covariate_table(fit, covariates, marker_columns(specs))
+    table = covariate_table(fit, covariates, specs.marker_covariates)
     by_marker = [_marker_curves(fit, table, position, times, band, alpha) for position in positions]
 
     axes = get_panels(ax, len(positions))
@@ -242,8 +242,8 @@ def plot_hazard(
     """Draws a panel for each event, with quantiles of its hazard over the random effects on a logarithmic axis."""
     specs = fit.specs
     positions = positions_of("event", event, [spec.name for spec in specs.events], "events")
-    require_known_at_outset(specs)
-    table = covariate_table(fit, covariates, model_columns(specs))
+    require_drawable(specs)
+    table = covariate_table(fit, covariates, specs.covariates)
     quantiles = read_times("quantiles", quantiles)
     by_event = [_hazard_curves(fit, table, position, times, quantiles) for position in positions]
 

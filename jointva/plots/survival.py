@@ -33,7 +33,7 @@ from .canvas import (
     wrapped,
 )
 from .cohort_curves import GroupCurves, curves_by_group
-from .covariates import require_known_at_outset
+from .covariates import require_drawable
 from .room import finish_panels, lay_out, making_room
 
 _OBSERVED_WIDTH = 0.8  # of a line, in points
@@ -196,7 +196,7 @@ def plot_survival(
             "with plot_residuals('cox-snell'), or draw curves from predict_survival."
         )
     require_states(fit.design_info)
-    require_known_at_outset(specs)
+    require_drawable(specs)
     start, end = _requested_range(start, end)
     available = _quantities(specs)
     kind = "states" if specs.states.is_multi_state else "events"

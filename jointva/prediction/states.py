@@ -1,6 +1,7 @@
 """Prediction follows a subject from state to state, so the terminal events must form a graph of states."""
 
-from ..design.info import DesignInfo
+from ..data.new_data import lendable_columns
+from ..design.info import DesignInfo, ModelSpec
 from ..errors import JointVAError, count_of, name_some
 
 
@@ -16,3 +17,18 @@ def require_states(design_info: DesignInfo) -> None:
             "predict, say which states each leads between, as in Event(..., transition=('healthy', 'ill')), with one "
             "event for each transition; or end all follow-up at the first event."
         )
+
+
+def require_known_at_outset(specs: ModelSpec, consequence: str) -> None:
+    """Refuses a later transition with an outcome as a covariate, such as the time of entering its state.
+
+    A curve from the first state would need it too soon. ``consequence`` ends the message.
+    """
+    known_at_outset = lendable_columns(specs.readers)
+    for event, source in zip(specs.events, specs.states.sources, strict=True):
+        outcomes = [column for column in event.reader.covariates.columns if column not in known_at_outset]
+        if source > 0 and outcomes:
+            raise JointVAError(
+                f"The hazard of {event.name!r} depends on {name_some(outcomes)}, which is an outcome and is not known "
+                f"in the first state, so {consequence}"
+            )

@@ -20,6 +20,7 @@ _NO_VALUE = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "none"
 # A value beyond a limit of detection, such as "<0.5", "> 100" or "BLQ".
 _LIMIT_LIKE = re.compile(r"\s*([<>≤≥]|(bl[oq]q?|bql|bdl|[lu]?lo[dq]|below|undetect\w*|not detect\w*)\b)", re.IGNORECASE)
 _DATE_LIKE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
+_SPLINE_COLUMN = re.compile(r"\b(ns|bs|rcs|poly)\(")
 _RANGE_LIKE = re.compile(r"\d+ ?(([-\u2013]|to) ?\d+|\+|or more)")  # a group of whole numbers, such as "1-2" or "3+"
 _MAX_CODES = 20  # up to this many whole numbers held as text are a factor's codes
 
@@ -182,7 +183,10 @@ def columns_are_independent(names: Sequence[str], dependent: Sequence[int], weig
             reason = f"is collinear with {', '.join(others[:8])}"
         reasons.append(f"{names[column]} {reason}")
     if reasons:
-        raise DataError(f"among the {what}, {'; '.join(reasons)}. Remove the redundant terms.")
+        advice = "Remove the redundant terms."
+        if any(_SPLINE_COLUMN.search(names[column]) for column in dependent):
+            advice += " If a spline has more columns than its variable has distinct values, lower its df instead."
+        raise DataError(f"among the {what}, {'; '.join(reasons)}. {advice}")
 
 
 def response_varies(name: str, residual_sd: float, size: float) -> None:

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.cohort import Cohort
-from ...data.new_data import lendable_columns
 from ...data.runs import differs_from_previous, first_rows
 from ...design.info import ModelSpec
 from ...design.markers import MarkerSpec
-from ...errors import DataError, DataWarning, FormulaError, JointVAError, did_you_mean, name_some, warn
+from ...errors import DataError, DataWarning, FormulaError, did_you_mean, name_some, warn
 from ...formula.factors import Factor
 from ...formula.functions import is_missing
 from ...formula.labels import Labels, as_labels, level_order, plain_value
@@ -24,36 +23,12 @@ _LEAST_ORDERED = 20  # values; so many of two covariates are not in the same ord
 _MOST_TURNS = 2
 
 
-def covariates_of_marker(specs: ModelSpec, marker: MarkerSpec) -> list[str]:
-    """Returns the columns that a marker's formula reads, other than time."""
-    return [column for column in marker.reader.covariates.columns if column != specs.options.time]
-
-
-def covariates_of_model(specs: ModelSpec) -> list[str]:
-    """Returns the columns that the markers' and then the events' formulas read, without repeats."""
-    of_markers = [column for marker in specs.markers for column in covariates_of_marker(specs, marker)]
-    of_events = [column for event in specs.events for column in event.reader.covariates.columns]
-    return list(dict.fromkeys([*of_markers, *of_events]))
-
-
 def require_covariate(specs: ModelSpec, variable: object) -> None:
     """Refuses a name that is not a covariate."""
-    covariates = covariates_of_model(specs)
+    covariates = specs.covariates
     if not isinstance(variable, str) or variable not in covariates:
         known = f"Its covariates are {name_some(covariates, 12)}." if covariates else "It has none."
         raise FormulaError(f"{variable!r} is not a covariate of the model.{did_you_mean(variable, covariates)} {known}")
-
-
-def require_known_at_baseline(specs: ModelSpec) -> None:
-    """Refuses a later transition with an outcome as a covariate, such as the time of entering its state."""
-    known_at_baseline = lendable_columns(specs.readers)
-    for event, source in zip(specs.events, specs.states.sources, strict=True):
-        outcomes = [column for column in event.reader.covariates.columns if column not in known_at_baseline]
-        if source > 0 and outcomes:
-            raise JointVAError(
-                f"The hazard of {event.name!r} depends on {name_some(outcomes)}, which is an outcome and is not known "
-                "at baseline. So the events cannot be standardised."
-            )
 
 
 def linked_markers(specs: ModelSpec) -> list[MarkerSpec]:
@@ -69,7 +44,7 @@ def is_in_a_hazard(specs: ModelSpec, variable: str) -> bool:
 
 def require_effect_on_events(specs: ModelSpec, variable: str) -> None:
     """Refuses a covariate that the model gives no way to change a hazard, as its effect would be zero by assumption."""
-    through = [marker for marker in linked_markers(specs) if variable in covariates_of_marker(specs, marker)]
+    through = [marker for marker in linked_markers(specs) if variable in specs.covariates_of(marker)]
     if is_in_a_hazard(specs, variable) or (through and specs.mean_association):
         return
     if through:
@@ -83,7 +58,7 @@ def require_effect_on_events(specs: ModelSpec, variable: str) -> None:
 
 def require_effect_on_markers(specs: ModelSpec, variable: str) -> None:
     """Refuses a covariate that is in no marker's formula."""
-    if not any(variable in covariates_of_marker(specs, marker) for marker in specs.markers):
+    if not any(variable in specs.covariates_of(marker) for marker in specs.markers):
         raise FormulaError(
             f"{variable!r} is in no marker's formula, so the model gives it no effect on them. Add it there, as in "
             f"{specs.options.time} * {variable}."
@@ -216,7 +191,7 @@ def choose_levels(
     specs: ModelSpec, subjects: PredictionSubjects, variable: str, levels: Any, *, are_fitted: bool
 ) -> list[Any]:
     """Returns the levels to set, the reference first: the user's ``levels``, or else all that the covariate has."""
-    others = [column for column in covariates_of_model(specs) if column != variable]
+    others = [column for column in specs.covariates if column != variable]
     shards = subjects.collect(partial(_observe, variable, others))
     _warn_of_other_covariates(variable, shards)
 

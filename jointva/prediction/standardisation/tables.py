@@ -11,7 +11,7 @@ from ...aliases import BySubject, Names, Number, Numbers
 from ...errors import DataWarning, FormulaError, JointVAError, did_you_mean, require_choice, require_number, warn
 from ...fitted.model import FittedModel
 from ..extrapolation import check_event_predictions, check_range, range_of_markers
-from ..states import require_states
+from ..states import require_known_at_outset, require_states
 from ..subjects import PredictionSubjects, open_new_data, read_times
 from ..tables import predictor_of, read_event_times
 from . import levels as checks
@@ -29,7 +29,7 @@ def _event_outcome(fit: FittedModel, kind: str, landmark: Number | None, times: 
     origin = specs.options.origin
     times = read_event_times(fit, "times", times)
     require_states(fit.design_info)
-    checks.require_known_at_baseline(specs)
+    require_known_at_outset(specs, "the events cannot be standardised.")
     if kind != "risk" and not len(specs.states.terminal):
         raise FormulaError(f"kind={kind!r} needs a terminal event. For a recurrent one, 'risk' is the expected number.")
 
@@ -178,7 +178,7 @@ def _mediators(fit: FittedModel, variable: str, through: Names | None) -> list[s
     """Returns the markers through which the indirect effect runs, and refuses a model that has no such path."""
     specs = fit.specs
     linked = checks.linked_markers(specs)
-    possible = [marker.name for marker in linked if variable in checks.covariates_of_marker(specs, marker)]
+    possible = [marker.name for marker in linked if variable in specs.covariates_of(marker)]
     if not possible:
         raise FormulaError(
             f"{variable!r} is in the formula of no marker on which a hazard depends, so the model gives it no indirect "

@@ -328,7 +328,7 @@ def test_mediation_says_when_the_direct_effect_is_assumed_away():
         (lambda: exponential_fit(terms="factor(g)").standardise("g", times=3, levels=[2]), "not a level"),
         (lambda: exponential_fit(hessian=None).standardise("g", times=3), "alpha=None"),
         (lambda: models.fitted(LINE, {"death": SURV + "t"}).standardise("x", times=3), "association='mean'"),
-        (lambda: models.illness_model("g + start").fit().standardise("g", times=3), "not known at baseline"),
+        (lambda: models.illness_model("g + start").fit().standardise("g", times=3), "not known in the first state"),
     ],
 )
 def test_what_cannot_be_meant_is_refused(call, message):

@@ -1,6 +1,6 @@
 """Everything that defines a maximisation, kept so that inference can return to it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -9,12 +9,17 @@ import numpy as np
 from ..design.build import Design
 from ..parameters.constraints import Constraints
 from ..parameters.layout import ParameterLayout
+from ..parameters.names import Key
+from .checkpoint import Checkpoint
 from .convergence import check_convergence
+from .fit import maximise
 from .maximum import Maximum
 from .objective import Objective
-from .optimiser import Optimiser
+from .optimiser import Optimiser, StepCallback
 from .refinement import QuadratureRefiner
+from .sandwich import sandwich
 from .settings import FitSettings
+from .start import starting_point
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -44,6 +49,20 @@ class FitProblem:
             objective.use_smoothing(maximum.smoothing)
             objective.use_rules(maximum.accuracy.main, maximum.accuracy.entry)
         return objective
+
+    def solve(
+        self, start: Mapping[Key, float], is_robust: bool, on_step: StepCallback, checkpoint: Checkpoint | None = None
+    ) -> tuple[Maximum, np.ndarray | None]:
+        """Maximises the likelihood. Returns the maximum and theta's covariance, a sandwich if ``is_robust``."""
+        weights_are_counts = not is_robust  # under a sandwich they are sampling weights
+        objective = self.objective()
+        theta = starting_point(objective, start)
+        maximum = maximise(objective, self.constraints, theta, self.settings, on_step, checkpoint, weights_are_counts)
+
+        covariance = maximum.covariance
+        if is_robust and covariance is not None:
+            covariance = sandwich(objective, maximum.theta, covariance, self.clusters)
+        return maximum, covariance
 
     def refit(self, maximum: Maximum, copies: np.ndarray) -> Refit:
         """Fits again from ``maximum``, with each subject counted ``copies`` (subjects,) times."""

@@ -162,7 +162,7 @@ def judge(seed: int, m: int) -> pd.DataFrame:
     rng = np.random.default_rng([2026, seed])
     visits, subjects, is_missing = trial(rng)
     fits = [fit(visits, subjects.assign(x=x)) for x in impute(rng, visits, subjects, is_missing, m)]
-    pooled = estimates(jv.pool(fits))
+    pooled = estimates(jv.pool(fits, refit=True))
     return pooled[["estimate", "se", "fmi"]].assign(
         pooled=covers(pooled),
         single=covers(estimates(fits[0])),

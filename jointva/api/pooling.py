@@ -282,12 +282,16 @@ class PooledResults:
 
 
 def pool(
-    fits: Iterable[JointResults], *, df_complete: Number | None = None, progress: ProgressOption = "auto"
+    fits: Iterable[JointResults],
+    *,
+    df_complete: Number | None = None,
+    refit: bool | None = None,
+    progress: ProgressOption = "auto",
 ) -> PooledResults:
     """Combine the fits of one model to multiply imputed data sets, by Rubin's rules.
 
     A formula learns its knots, scales and levels from the rows, so ``ns(age, 3)`` or ``scale(age)`` can mean something
-    else in each data set. Any fit in which it does is made again with those of the first fit, and the summary says so.
+    else in each data set. Any fit in which it does is made again with those of the first fit.
 
     Parameters
     ----------
@@ -297,6 +301,9 @@ def pool(
         The degrees of freedom that complete data would have. The default for a marker is its subjects less its
         coefficients, and for an event its events less its effects. It is at most one less than the subjects or
         clusters, which is that of the variance components. ``np.inf`` gives Rubin's rule for large samples.
+    refit : bool, optional
+        Whether to fit a data set again if its knots, scales or levels differ from the first's. The default does so
+        with a warning. True gives no warning, and False makes it an error.
     progress : bool or "auto", default "auto"
         Whether to show a progress bar while fits are made again, as for `JointModel.fit`.
 
@@ -310,7 +317,8 @@ def pool(
     FormulaError
         If there are fewer than two fits, or they differ in a formula or an option.
     DataError
-        If the fits cannot share their columns, as when only some data sets have a level of a factor.
+        If the fits cannot share their columns, as when only some data sets have a level of a factor; or if they do
+        not, and ``refit=False``.
     JointVAError
         If a fit was made with ``hessian=None``, or has to be made again and was saved without its data.
 
@@ -319,7 +327,8 @@ def pool(
     ConvergenceWarning
         If a fit did not converge. It is pooled with the rest.
     DataWarning
-        If the fits have different numbers of subjects or rows, or all seem to be of one data set.
+        If the fits have different numbers of subjects or rows, or all seem to be of one data set; and by default if
+        any is made again.
 
     Examples
     --------
@@ -331,7 +340,8 @@ def pool(
     >>> rng = np.random.default_rng(1)
     >>> imputed = [patients.assign(age=rng.normal(patients["age"], 2)) for _ in range(5)]
     >>> death = {"death": "Surv(years, status2) ~ scale(age)"}
-    >>> pooled = jv.pool([jv.JointModel(events=death, data=table, time="year").fit() for table in imputed])
+    >>> fits = [jv.JointModel(events=death, data=table, time="year").fit() for table in imputed]
+    >>> pooled = jv.pool(fits, refit=True)
     >>> pooled
     <PooledResults of death: 5 imputations, 4 fitted again with the first's knots, scales and levels>
     >>> print(pooled.params["death", "scale(age)"].round(1))
@@ -347,4 +357,4 @@ def pool(
             raise FormulaError(f"{usage}; it has a {type(item).__name__}.{advice}")
     if len(given) < 2:
         raise FormulaError(f"{usage}; it has {len(given)}.")
-    return PooledResults(pool_fits([fitted_model_of(fit) for fit in given], df_complete, progress))
+    return PooledResults(pool_fits([fitted_model_of(fit) for fit in given], df_complete, refit, progress))

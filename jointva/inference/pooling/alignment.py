@@ -129,9 +129,8 @@ def _with_columns_of(first: ModelSpec, specs: ModelSpec) -> ModelSpec:
     return ModelSpec(specs.options, markers, events)
 
 
-def _refit(first: FittedModel, fit: FittedModel, position: int, terms: list[str], progress: Progress) -> FittedModel:
-    """Fits one data set again with the first fit's columns. ``terms`` are those that differ."""
-    finding = f"In fits[{position}], the knots, scale or levels of {', '.join(terms)} differ from those in fits[0]"
+def _refit(first: FittedModel, fit: FittedModel, finding: str, progress: Progress) -> FittedModel:
+    """Fits one data set again with the first fit's columns. ``finding`` says how they differ, for any error."""
     if fit.problem is None:
         raise JointVAError(
             f"{finding}, so the coefficients cannot be averaged. The fit was saved without its data, and cannot be "
@@ -147,7 +146,9 @@ def _refit(first: FittedModel, fit: FittedModel, position: int, terms: list[str]
         ) from None
 
 
-def align(fits: Sequence[FittedModel], progress: Progress) -> tuple[list[FittedModel], dict[int, list[str]]]:
+def align(
+    fits: Sequence[FittedModel], may_refit: bool, progress: Progress
+) -> tuple[list[FittedModel], dict[int, list[str]]]:
     """Returns fits with the same columns, and by the position of each that was made again, the terms that differed."""
     first = fits[0]
     for position, fit in enumerate(fits[1:], start=1):
@@ -161,7 +162,13 @@ def align(fits: Sequence[FittedModel], progress: Progress) -> tuple[list[FittedM
     for position, fit in enumerate(fits):
         terms = differing_terms(first.specs, fit.specs)
         if terms:
-            fit = _refit(first, fit, position, terms, progress)
+            finding = f"In fits[{position}], the knots, scale or levels of {', '.join(terms)} differ from fits[0]'s"
+            if not may_refit:
+                raise DataError(
+                    f"{finding}, so the coefficients cannot be averaged. Write them out in the formula, or pass "
+                    "refit=True to fit every data set with the first's."
+                )
+            fit = _refit(first, fit, finding, progress)
             refitted[position] = terms
         if fit.layout.all_keys != first.layout.all_keys:
             odd = sorted(set(fit.layout.all_keys) ^ set(first.layout.all_keys))

@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ...aliases import ProgressOption
-from ...errors import ConvergenceWarning, DataWarning, JointVAError, JointVAWarning, name_some, require_number, warn
+from ...errors import (
+    ConvergenceWarning,
+    DataWarning,
+    JointVAError,
+    JointVAWarning,
+    count_of,
+    name_some,
+    require_choice,
+    require_number,
+    warn,
+)
 from ...fitted.estimates import coefficients, variance_components
 from ...fitted.model import FittedModel
 from ...kernels.threads import serial_blas
@@ -181,8 +191,18 @@ def pooling_warnings(pooled: PooledFits) -> list[tuple[str, type[JointVAWarning]
     return warnings
 
 
-def pool_fits(fits: Sequence[FittedModel], df_complete: Any, progress: ProgressOption) -> PooledFits:
+def refit_note(pooled: PooledFits) -> str:
+    """Says which terms made it necessary to fit some of the data sets again."""
+    terms = dict.fromkeys(term for of_fit in pooled.refitted.values() for term in of_fit)
+    return (
+        f"The data sets gave different knots, scales or levels to {', '.join(terms)}. Those of the first are used "
+        f"for all, so {count_of(len(pooled.refitted), 'data set')} had to be fitted again."
+    )
+
+
+def pool_fits(fits: Sequence[FittedModel], df_complete: Any, refit: Any, progress: ProgressOption) -> PooledFits:
     """Checks the fits, gives them the same columns, and warns of whatever makes the pool unreliable."""
+    require_choice("refit", refit, [None, True, False])
     if df_complete is not None and not (isinstance(df_complete, float) and df_complete == np.inf):
         require_number("df_complete", df_complete, above=0)
     for position, fit in enumerate(fits):
@@ -190,9 +210,15 @@ def pool_fits(fits: Sequence[FittedModel], df_complete: Any, progress: ProgressO
             raise JointVAError(f"Pooling needs standard errors, and fits[{position}] was made with hessian=None.")
 
     with serial_blas(), Progress(progress, "Refitting") as bar:
-        aligned, refitted = align(fits, bar)
+        aligned, refitted = align(fits, refit is None or bool(refit), bar)
     pooled = PooledFits(aligned, refitted, None if df_complete is None else float(df_complete))
 
+    if refitted and refit is None:
+        warn(
+            f"{refit_note(pooled)} The pooled results are of those new fits. Pass refit=True to do "
+            "this without a warning.",
+            DataWarning,
+        )
     for position in refitted:  # the user has seen what the fit warned of at first
         known = {category for _, category in fit_warnings(fits[position])}
         for message, category in fit_warnings(aligned[position]):

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from ...errors import count_of, name_some
+from ...errors import name_some
 from ...fitted.overview import PartOverview
 from ...report.notes import fit_warnings
 from ...report.numbers import format_number, format_p_value, limit_labels
 from ...report.rendering import Section, SummaryContent
 from ...report.summary import Summary
-from .estimates import PooledFits, pooling_warnings
+from .estimates import PooledFits, pooling_warnings, refit_note
 
 _RATIOS = {"hazard_ratio": "coef", "hazard_ratio_lower": "lower", "hazard_ratio_upper": "upper"}
 
@@ -124,11 +124,7 @@ def _notes(pooled: PooledFits, table: pd.DataFrame) -> list[str]:
     if pooled.on_boundary.any():
         notes.append("A variance component that some fit has at the edge of its range is a plain mean of the fits'.")
     if pooled.refitted:
-        terms = dict.fromkeys(term for of_fit in pooled.refitted.values() for term in of_fit)
-        notes.append(
-            f"The data sets gave different knots, scales or levels to {', '.join(terms)}. Those of the first are used "
-            f"for all, so {count_of(len(pooled.refitted), 'data set')} had to be fitted again."
-        )
+        notes.append(refit_note(pooled))
 
     complete = ", ".join(f"{df:,.0f} for {name}" for name, df in pooled.df_complete.items())
     notes.append(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...design.events import EventSpec
+from ...design.info import ModelSpec
 from ...formula.columns import Columns, Product
 from ...formula.expressions import Expression
 from ...formula.factors import Factor
@@ -131,22 +132,37 @@ def _as_written(factor: Factor, columns: frozenset[str]) -> str:
     return f"({text})" if parse(text).kind == "binary" else text
 
 
-def advice(event: EventSpec, term: Term, marker_names: list[str]) -> str:
+def _absorbing_terms(specs: ModelSpec, event: EventSpec, term: Term) -> list[Term]:
+    """Returns the hazard's terms that stand in for the mean of an association's marker, and must drift along with it."""
+    if specs.mean_association or not term.is_association:
+        return []
+    name = Columns((term.factors,), event.fixed.time).names[0]
+    marker = next(specs.markers[association.marker] for association in event.associations if association.name == name)
+    return [
+        other
+        for other in terms_of(event)
+        if not (other.is_association or other.varies_with_time)
+        and all(factor.expression.variables <= marker.fixed.variables for factor in other.factors)
+    ]
+
+
+def advice(specs: ModelSpec, event: EventSpec, term: Term) -> str:
     """Says what to add to the formula so that a term's effect can change with time.
 
     The product is with a function that the baseline has too, so a factor keeps its reference level, and a covariate's
     zero does not matter.
     """
     time = event.fixed.time
-    names = event.fixed.variables | event.multipliers.variables | {time, *marker_names}
+    names = event.fixed.variables | event.multipliers.variables | {time, *specs.names}
     kind = event.reader.options.baseline
     written = {str(node) for nodes in event.reader.formula.terms for node in nodes}
     in_time = [tuple(f for f in factors if _is_in_time_alone(f, time)) for factors in _baseline_products(event)]
     own_terms = [factors for factors in in_time if factors and (kind == "weibull" or factors[0].name in written)]
     functions = [":".join(_as_written(factor, names) for factor in factors) for factors in own_terms] or [_quoted(time)]
 
-    effect = ":".join(_as_written(factor, names) for factor in term.factors)
-    additions = [f"{effect}:{function}" for function in functions]
+    drifting = [term, *_absorbing_terms(specs, event, term)]
+    effects = [":".join(_as_written(factor, names) for factor in each.factors) for each in drifting]
+    additions = [f"{effect}:{function}" for effect in effects for function in functions]
     if term.is_association and not event.reader.formula.associations:  # writing one would drop those that are implied
         additions = [_as_written(factor, names) for factor in event.multipliers.factors] + additions
     text = f"add {' + '.join(additions)} to the formula"

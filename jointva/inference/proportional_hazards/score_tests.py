@@ -160,7 +160,7 @@ def _rows_of_event(
     for term, positions in zip(testable, positions_by_term, strict=True):
         statistic, df, pvalue, note = _test(fit, scores, positions)
         if pvalue < alpha:
-            note = advice(spec, term, [marker.name for marker in fit.specs.markers])
+            note = advice(fit.specs, spec, term)
         rows[spec.name, term.name] = (statistic, df, pvalue, note)
     return rows | {(spec.name, _GLOBAL): _test(fit, scores, list(range(len(scores.values))))}
 

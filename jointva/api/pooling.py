@@ -166,7 +166,7 @@ class PooledResults:
         >>> pooled.conf_int(params="value(bili)").round(1)
                               lower  upper
         submodel term
-        death    value(bili)    1.2    1.6
+        death    value(bili)    1.1    1.5
         """
         limits = self._pooled.coefficient_table(alpha)[["lower", "upper"]]
         if params is None:

@@ -1,1 +1,1 @@
-"""Intervals, tests, the bootstrap and residuals, as functions of a fitted model."""
+"""Intervals, tests, contrasts, pooling, the bootstrap and residuals, as functions of a fitted model."""

@@ -217,6 +217,8 @@ def curved():
         ("death", {"changes": {"drug": ["placebo", "D-penicil"]}}, "in a marker's formula"),
         ("death", {"changes": {"age": [50, 60]}, "holding": "markers"}, "association='mean'"),
         ("death", {"changes": {"age": [50, 60]}, "at": {"Sex": "male"}}, "not a covariate"),
+        ("death", {"changes": {"age": ["young", "old"]}}, "numbers are needed"),
+        ("death", {"changes": {"value(bili)": ["low", "high"]}}, "numbers are needed"),
         ("bili", {"changes": {"year": 1}}, "at= must give"),
         ("bili", {"changes": {"drug": ["placebo", "D-penicil"]}, "times": 1, "exp": True}, "not a natural log"),
     ],

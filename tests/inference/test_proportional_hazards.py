@@ -14,9 +14,10 @@ import jointva as jv
 PATIENTS = jv.datasets.load_pbc2().drop_duplicates("id")
 
 # From R's survival 3.5.3: cox.zph(coxph(Surv(years, status2) ~ ...), transform =)$table[, "chisq"]
+# R's own "rank" counts censored times too, so ours was given to it as ecdf(years[status2 == 1]).
 ZPH_TERMS = ["age", "sex", "log(serBilir)", "log(prothrombin)", "albumin", "edema"]
 ZPH = {
-    "rank": [0.062214, 0.370888, 0.141151, 0.852185, 2.635573, 4.205434, 5.785444],
+    "rank": [0.100029, 0.292479, 0.070426, 3.135783, 2.420328, 6.086069, 8.545198],
     "identity": [0.026011, 0.399759, 0.164160, 1.547967, 3.141863, 5.180105, 7.222491],
     "log": [0.49432, 0.45962, 0.19218, 4.27125, 3.21454, 8.42882, 11.44210],
 }

@@ -16,7 +16,7 @@ from ...design.curves import Curve
 from ...design.events import EventSpec
 from ...design.info import ModelSpec
 from ...design.markers import MarkerSpec
-from ...errors import DataError, FormulaError, did_you_mean, name_some
+from ...errors import DataError, FormulaError, JointVAError, did_you_mean, name_some
 from ...formula.columns import Columns, Product
 from ...formula.expressions import Expression, Frame
 from ...formula.factors import Factor
@@ -76,6 +76,11 @@ def _checked(evaluate: Callable[[], np.ndarray], columns: Columns, setting: Sett
         values = evaluate()[:, 0]
     except NotNumbersError as error:
         raise DataError(f"At {where}, {error}") from None
+    except ValueError as error:  # numpy's own, when text reaches a plain column or a spline
+        has_text = any(isinstance(setting[variable], str) for variable in columns.variables)
+        if isinstance(error, JointVAError) or not has_text:
+            raise
+        raise DataError(f"At {where}, numbers are needed, but there is text.") from None
     if not np.isfinite(values).all():
         raise DataError(f"At {where}, {columns.names[np.argmin(np.isfinite(values))]} is not a finite number.")
     return values

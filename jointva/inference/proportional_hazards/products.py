@@ -133,7 +133,7 @@ def _as_written(factor: Factor, columns: frozenset[str]) -> str:
 
 
 def _absorbing_terms(specs: ModelSpec, event: EventSpec, term: Term) -> list[Term]:
-    """Returns the hazard's terms that stand in for the mean of an association's marker, and must drift along with it."""
+    """Returns the hazard's terms that absorb the mean of an association's marker, and so must drift with it."""
     if specs.mean_association or not term.is_association:
         return []
     name = Columns((term.factors,), event.fixed.time).names[0]

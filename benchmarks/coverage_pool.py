@@ -5,7 +5,7 @@
 The covariate x is missing more often after a high first measurement, and for those who die. It is imputed from its
 posterior under the joint model, by a sampler that shares no code with the package. The hazard is fitted with scale(x),
 which means something else in each imputed data set, so `pool` has to refit them. The exit status is 1 if a coverage
-lies more than two Monte Carlo errors outside 0.92 to 0.97.
+lies outside 0.92 to 0.97.
 """
 
 import argparse
@@ -198,7 +198,7 @@ def main() -> int:
     print(versions())
     print(f"{options.trials} trials; x is missing for {results['missing'].mean():.0%}; Monte Carlo error {error:.3f}")
     print(markdown_table(rows, list(rows[0])))
-    return int(not means["pooled"].between(WANTED[0] - 2 * error, WANTED[1] + 2 * error).all())
+    return int(not means["pooled"].between(*WANTED).all())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Size and power of `check_proportional_hazards`, in simulated studies.
 
-    python benchmarks/proportional_hazards.py [--studies 400] [--designs plain "late entry"]
+    python benchmarks/proportional_hazards.py [--studies 200] [--designs plain "late entry"]
 
 Each design has a marker, and a hazard in the arm, an age near 50 and the marker's value. The table gives the share of
 the studies in which each test rejects at 0.05. Only the last two designs have an effect that changes with time.
@@ -128,7 +128,7 @@ def row_of(name: str, n_studies: int) -> dict[str, str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--studies", type=int, default=400)
+    parser.add_argument("--studies", type=int, default=200)
     parser.add_argument("--designs", nargs="+", choices=list(DESIGNS), default=list(DESIGNS))
     options = parser.parse_args()
 

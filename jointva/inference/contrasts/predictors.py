@@ -59,7 +59,7 @@ def _frame_of(setting: Setting, variables: Collection[str], time: str) -> Frame:
         also = f", and on {time!r}, which times= gives" if time in absent else ""
         raise FormulaError(f"The contrast depends on {name_some(covariates, 12)}, which at= must give{also}.")
 
-    frame = {}
+    frame: dict[str, Any] = {}
     for variable in variables:
         value = setting[variable]
         if isinstance(value, str):

@@ -20,6 +20,8 @@ nav:
       - large-data.md
   - Using a fit:
       - inference.md
+      - contrasts.md
+      - imputation.md
       - prediction.md
       - accuracy.md
       - checking.md

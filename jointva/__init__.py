@@ -7,6 +7,7 @@ Describe a model in formulas like those of R's lme4 and survival, fit it, and as
     get estimates, tests, residuals  JointResults, whose help also explains the keys of parameters
     predict, plot or save            the methods of JointResults; load opens a saved fit
     compare or validate models       anova, compare_accuracy, cross_validate
+    combine fits to imputed data     pool
     plan a study                     simulate
     try things out                   datasets.load_pbc2
     annotate a program               the classes here, and the types in aliases
@@ -34,6 +35,7 @@ from .api.cross_validation import cross_validate
 from .api.load import load
 from .api.model import JointModel
 from .api.parts import Event, Marker
+from .api.pooling import PooledResults, pool
 from .api.results import JointResults
 from .api.simulate import simulate
 from .api.simulated import Simulated
@@ -69,6 +71,7 @@ __all__ = [
     "JointVAWarning",
     "Marker",
     "PartDesign",
+    "PooledResults",
     "Simulated",
     "SingularFitWarning",
     "Summary",
@@ -79,5 +82,6 @@ __all__ = [
     "cross_validate",
     "datasets",
     "load",
+    "pool",
     "simulate",
 ]

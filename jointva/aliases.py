@@ -110,6 +110,18 @@ ParameterValues: TypeAlias = Mapping[Any, Number] | pd.Series
 Hypothesis: TypeAlias = ParameterKey | ParameterValues | Sequence[Collection[object] | Number] | SupportsArray
 """What a Wald test restricts: a key or whole term, weights by key, a list of these, or a matrix of contrasts."""
 
+Contrasts: TypeAlias = Hypothesis | Mapping[Any, Hypothesis]
+"""Weights by key, or a list or dict of such contrasts. With `Changes`, the name of a marker or event."""
+
+Changes: TypeAlias = Mapping[str, Number | str | Sequence[object] | SupportsArray]
+"""By variable: a rise, "sd", "doubling", or the values to compare with the reference first."""
+
+Covariates: TypeAlias = Mapping[str, object] | pd.Series
+"""One value for each of some covariates."""
+
+Holding: TypeAlias = Literal["markers", "random effects"]
+"""What stays the same in a hazard when a covariate of a linked marker changes."""
+
 
 # The options of a model
 

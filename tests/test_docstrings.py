@@ -15,7 +15,7 @@ import jointva as jv
 
 # Users do not call these classes, and their examples use the `fit` and `pbc2` of the one in JointResults.
 FROM_A_FIT = ("JointResults", "Summary", "WaldTest", "Bootstrap", "CovariancesById", "Simulated")
-NOT_CALLED = (*FROM_A_FIT, "PartDesign")
+NOT_CALLED = (*FROM_A_FIT, "PartDesign", "PooledResults")
 
 
 def public_objects():
@@ -108,7 +108,8 @@ def run_examples(name, item, names):
 @pytest.fixture(scope="module")
 def shared():
     names = run_examples("JointResults", jv.JointResults, {})
-    return {name: names[name] for name in ("jv", "pbc2", "fit")}
+    names["pooled"] = run_examples("PooledResults", jv.PooledResults, {})["pooled"]
+    return {name: names[name] for name in ("jv", "pbc2", "fit", "pooled")}
 
 
 @pytest.fixture(autouse=True)
@@ -131,7 +132,7 @@ def plots_if_needed(name):
 def test_examples_run(name, shared):
     item = CALLS.get(name, jv)
     assert "Examples" in sections(item)
-    shares_the_fit = name != "JointResults" and name.partition(".")[0] in FROM_A_FIT
+    shares_the_fit = name != "JointResults" and name.partition(".")[0] in (*FROM_A_FIT, "PooledResults")
     run_examples(name, item, shared if shares_the_fit else {})
 
 
@@ -172,6 +173,16 @@ RAISING = {
     "JointResults.conf_int": ["fit.conf_int(params='Intercept')", "no_hessian.conf_int()"],
     "JointResults.profile": ["fit.profile('sd(year)', -1)", "no_data.profile('age')"],
     "JointResults.wald_test": ["fit.wald_test('sd(year)')", "no_hessian.wald_test('age')"],
+    "JointResults.contrast": [
+        "fit.contrast({'height': 1})",
+        "fit.contrast('death', changes={'sex': ['female', 'other']})",
+        "no_hessian.contrast({'age': 10})",
+    ],
+    "JointResults.check_proportional_hazards": [
+        "fit.check_proportional_hazards('bili')",
+        "fit.check_proportional_hazards(transform='pmin(year, 0)')",
+        "no_data.check_proportional_hazards()",
+    ],
     "JointResults.bootstrap": ["fit.bootstrap(1)", "no_data.bootstrap(2)"],
     "JointResults.bound_gap": ["no_data.bound_gap()"],
     "JointResults.random_effects": ["no_data.random_effects"],
@@ -247,6 +258,16 @@ RAISING = {
     "JointResults.plot_forest": ["fit.plot_forest('height')", "no_hessian.plot_forest()"],
     "JointResults.plot_profile": ["fit.plot_profile('height')", "fit.plot_profile('age', [0.06])"],
     "Bootstrap.conf_int": ["fit.bootstrap(2, seed=1).conf_int(95)"],
+    "pool": [
+        "jv.pool([fit])",
+        "jv.pool([jv.JointModel('albumin ~ scale(age)', data=pbc2[k:], time='year', id='id').fit() for k in (0, 9)],"
+        " refit=False)",
+        "jv.pool([no_hessian, no_hessian])",
+    ],
+    "PooledResults.conf_int": ["pooled.conf_int(95)"],
+    "PooledResults.variance_components": ["pooled.variance_components(95)"],
+    "PooledResults.contrast": ["pooled.contrast({'height': 1})"],
+    "PooledResults.summary": ["pooled.summary(95)"],
     "Simulated.data": ["separate_tables.data"],
     "Simulated.event_data": ["separate_tables.event_data"],
     "Simulated.model": ["separate_tables.model(events={'death': None})"],

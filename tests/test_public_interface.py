@@ -42,6 +42,7 @@ SIGNATURES = {
         "association='deviation', origin=0.0, weights=None, seed=None)"
     ),
     "load": "(path, *, functions=None)",
+    "pool": "(fits, *, df_complete=None, refit=None, progress='auto')",
     "datasets.load_pbc2": "()",
     "JointModel.fit": (
         "(likelihood='auto', solver='auto', hessian='auto', cov_type='nonrobust', start=None, fixed=None, "
@@ -56,6 +57,10 @@ SIGNATURES = {
         "(data=None, event_data=None, *, landmark, horizon, groups=10, weights=None, clusters=None, alpha=0.05)"
     ),
     "JointResults.conf_int": "(alpha=0.05, method='wald', params=None)",
+    "JointResults.contrast": (
+        "(contrasts, *, changes=None, at=None, times=None, since=None, holding=None, exp=False, alpha=0.05)"
+    ),
+    "JointResults.check_proportional_hazards": "(event=None, *, transform='rank', alpha=0.05, progress='auto')",
     "JointResults.cov_params": "()",
     "JointResults.fitted": "(kind='conditional')",
     "JointResults.plot_calibration": (
@@ -109,6 +114,13 @@ SIGNATURES = {
     "Summary.to_frame": "()",
     "Bootstrap.conf_int": "(alpha=0.05)",
     "Bootstrap.cov_params": "()",
+    "PooledResults.conf_int": "(alpha=0.05, params=None)",
+    "PooledResults.contrast": (
+        "(contrasts, *, changes=None, at=None, times=None, since=None, holding=None, exp=False, alpha=0.05)"
+    ),
+    "PooledResults.cov_params": "()",
+    "PooledResults.summary": "(alpha=0.05)",
+    "PooledResults.variance_components": "(alpha=0.05)",
     "CovariancesById.to_numpy": "()",
     "Simulated.model": "(markers=None, events=None, **options)",
 }
@@ -120,6 +132,7 @@ PROPERTIES = {
         "pvalues quadrature_error random_effects random_effects_cov zvalues"
     ),
     "Bootstrap": "bse",
+    "PooledResults": "bse df fits fmi params pvalues tvalues",
     "Simulated": "data event_data",
 }
 
@@ -135,7 +148,16 @@ BASES = {
     "SingularFitWarning": [jv.JointVAWarning],
 }
 
-RETURNED_CLASSES = ["Bootstrap", "CovariancesById", "JointResults", "PartDesign", "Simulated", "Summary", "WaldTest"]
+RETURNED_CLASSES = [
+    "Bootstrap",
+    "CovariancesById",
+    "JointResults",
+    "PartDesign",
+    "PooledResults",
+    "Simulated",
+    "Summary",
+    "WaldTest",
+]
 
 
 def without_types(call):

@@ -22,12 +22,9 @@ from ..aliases import (
 )
 from ..errors import DataError, FormulaError, require_choice
 from ..estimation.checkpoint import Checkpoint
-from ..estimation.fit import maximise
 from ..estimation.maximum import Maximum
 from ..estimation.prepared import PreparedModel
 from ..estimation.problem import FitProblem
-from ..estimation.sandwich import sandwich
-from ..estimation.start import starting_point
 from ..fitted.fingerprint import fingerprint
 from ..fitted.model import FittedModel
 from ..fitted.overview import overview_of
@@ -145,19 +142,8 @@ def estimate(
 ) -> tuple[Maximum, np.ndarray | None]:
     """Maximises the likelihood. Returns the maximum, and theta's covariance of the kind that ``cov_type`` names."""
     is_robust = cov_type != "nonrobust"
-    weights_are_counts = not is_robust  # under a sandwich they are sampling weights
-
     with serial_blas(), Progress(progress, "Fitting") as bar:
-        objective = _spread_over_workers(problem, prepared, client).objective()
-        theta = starting_point(objective, start)
-        maximum = maximise(
-            objective, problem.constraints, theta, problem.settings, bar.on_step, checkpoint, weights_are_counts
-        )
-
-        covariance = maximum.covariance
-        if is_robust and covariance is not None:
-            covariance = sandwich(objective, maximum.theta, covariance, problem.clusters)
-    return maximum, covariance
+        return _spread_over_workers(problem, prepared, client).solve(start, is_robust, bar.on_step, checkpoint)
 
 
 def _spread_over_workers(problem: FitProblem, prepared: PreparedModel, client: DaskClient | None) -> FitProblem:

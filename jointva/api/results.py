@@ -13,10 +13,14 @@ from ..aliases import (
     Band,
     ByPart,
     BySubject,
+    Changes,
+    Contrasts,
+    Covariates,
     DaskClient,
     EventKind,
     FilePath,
     FittedKind,
+    Holding,
     Hypothesis,
     IndexReference,
     Integer,
@@ -51,7 +55,10 @@ from ..fitted.model import FittedModel
 from ..inference import wald
 from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.bound_gap import bound_gap
+from ..inference.contrasts.changes import ChangeRequest
+from ..inference.contrasts.request import contrasts_of_fit
 from ..inference.intervals import confidence_intervals, profile_table
+from ..inference.proportional_hazards.score_tests import check_proportional_hazards
 from ..inference.random_effects import CovariancesById
 from ..inference.residual_tables import fitted_table, residual_table
 from ..inference.wald import WaldTest
@@ -92,8 +99,9 @@ class JointResults:
       correlation between two markers is under both names, as in ``("bili, albumin", "cor(residual, residual)")``.
       These index `variance_components`. ``start=`` and ``fixed=`` of `JointModel.fit`, `conf_int`, `profile`,
       `plot_profile` and `plot_forest` take them as they take coefficients.
-    - A *term alone*, such as ``"value(bili)"`` or ``"sd(year)"``, will do in those calls and in `wald_test`, if only
-      one submodel has it. It does not index ``params``. Write several keys as a list, since a tuple is one key.
+    - A *term alone*, such as ``"value(bili)"`` or ``"sd(year)"``, will do in those calls, in `wald_test` and in
+      `contrast`, if only one submodel has it. It does not index ``params``. Write several keys as a list, since a tuple
+      is one key.
     - A *whole term* is written without its level or column number, as ``("death", "sex")`` or
       ``("death", "ns(year, 5)")``. In `wald_test` it stands for all its columns. Likewise, in `plot_forest` a
       submodel's name stands for its effects.
@@ -545,6 +553,140 @@ class JointResults:
         """
         contrasts = wald.contrast_matrix(self._model.layout, hypothesis)
         return wald.wald_test(contrasts, value, self.params.to_numpy(), self._model.coefficient_covariance)
+
+    def contrast(
+        self,
+        contrasts: Contrasts,
+        *,
+        changes: Changes | None = None,
+        at: Covariates | None = None,
+        times: Numbers | None = None,
+        since: Number | None = None,
+        holding: Holding | None = None,
+        exp: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Estimate combinations of the coefficients, or the effects of changes in variables, with Wald intervals.
+
+        Give weights by key. Or name a marker or an event and say what changes: the weights then follow from its
+        formula, splines and interactions included. The effect is on a marker's link scale, or on the log hazard.
+
+        Parameters
+        ----------
+        contrasts : dict, list, key or str
+            A dict from key to weight, for one contrast; or a list of those, or a dict of them by name. See "Parameter
+            keys" in `JointResults`. With ``changes``, the name of a marker or event.
+        changes : dict, optional
+            Each entry gives its own rows. Its key is a covariate, the time, an association such as ``"value(bili)"``,
+            or a term such as ``"log(x)"``. Its value is a number, for a rise by so much; "sd", for a rise by one
+            standard deviation between subjects; "doubling"; or a list of values, each of which is compared with the
+            first. An association's standard deviation is that of its random part at ``times``, or else at the origin.
+        at : dict, optional
+            The values of other variables with which a changed one interacts, and the start of a change whose effect
+            depends on it. An error names any that is needed.
+        times : float or list of float, optional
+            The times at which to compare. For an event they are on its own clock.
+        since : float, optional
+            A time whose contrast is subtracted, as for a difference between arms in the change from baseline.
+        holding : {"markers", "random effects"}, optional
+            What stays the same in a hazard when a covariate of a linked marker changes. "markers" leaves out the
+            effect through them; it is the default under ``association="mean"``, and needs that. "random effects"
+            includes it, as the coefficients under ``association="deviation"`` do.
+        exp : bool, default False
+            Whether to give ratios, such as hazard ratios. The limits and the p-value are then from the log scale, and
+            ``se`` is the ratio times the standard error of its log.
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, with a row for each contrast. With
+            ``changes`` it also has the ``time``, and a ``note`` of what is held the same.
+
+        Raises
+        ------
+        FormulaError
+            If a key or a variable is unknown, an option is wrong, or the effect depends on something not given.
+        DataError
+            If a level is unknown, or a term is not finite at the values given.
+        JointVAError
+            If the fit was made with ``hessian=None``; and for a covariate's standard deviation if it was saved
+            without its data.
+
+        Warns
+        -----
+        DataWarning
+            If a time lies outside the fitted range.
+
+        Examples
+        --------
+        >>> fit.contrast({"ten years older": {"age": 10}}, exp=True).round(1)
+                         estimate   se  lower  upper  pvalue
+        contrast
+        ten years older       1.9  0.2    1.6    2.3     0.0
+        >>> changes = {"age": "sd", "sex": ["female", "male"], "value(bili)": "doubling"}
+        >>> fit.contrast("death", changes=changes, exp=True)[["estimate", "lower", "upper"]].round(1)
+                                   estimate  lower  upper
+        contrast
+        age: per SD (10.58)             2.0    1.6    2.4
+        sex: male vs female             0.9    0.5    1.4
+        value(bili): per doubling       2.6    2.2    2.9
+        """
+        return contrasts_of_fit(self._model, contrasts, ChangeRequest(changes, at, times, since, holding), exp, alpha)
+
+    def check_proportional_hazards(
+        self,
+        event: Names | None = None,
+        *,
+        transform: str = "rank",
+        alpha: float = 0.05,
+        progress: ProgressOption = "auto",
+    ) -> pd.DataFrame:
+        """Test whether each effect on a hazard is constant over time, as survival's ``cox.zph`` does.
+
+        Each row is a score test of a term's product with a function of time. It comes from the likelihood of the whole
+        joint model, and follows the fit's ``cov_type``. The model is fitted again for each event.
+
+        Parameters
+        ----------
+        event : str or list of str, optional
+            The events to check; by default all.
+        transform : str, default "rank"
+            The function of time: "rank" for the share of the events so far, "identity", "log", or a term in time such
+            as ``"ns(year, 2)"`` or ``"I(year > 2)"``. Time is on the event's own clock.
+        alpha : float, default 0.05
+            A term whose p-value is below this gets advice.
+        progress : bool or "auto", default "auto"
+            Whether to show a progress bar, as for `JointModel.fit`.
+
+        Returns
+        -------
+        DataFrame
+            The chi-squared ``statistic``, its ``df`` and ``pvalue``, and a ``note``, indexed by (event, term). The
+            term "GLOBAL" tests all of an event's together. The note says what to add to the formula if a term fails,
+            or why it has no test.
+
+        Raises
+        ------
+        FormulaError
+            If an event is unknown, or an option is wrong.
+        DataError
+            If the data cannot determine the products with this function of time.
+        JointVAError
+            If the model has no events, or the fit was saved without its data.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit for a check did not converge.
+
+        Examples
+        --------
+        >>> fit.check_proportional_hazards().loc["death", "df"].to_dict()
+        {'age': 1, 'sex': 1, 'value(bili)': 1, 'GLOBAL': 3}
+        """
+        return check_proportional_hazards(self._model, event, transform, alpha, progress)
 
     def bootstrap(
         self,

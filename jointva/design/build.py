@@ -226,6 +226,13 @@ def build_design(
     data_summary = _summarise(readers, small_cohorts)
     _require_data_for_every_part(readers, data_summary)
     specs = _bind_formulas(readers, cohorts, scopes, data_summary)
+    return design_with_columns(specs, small_cohorts, data_summary, memory)
+
+
+def design_with_columns(
+    specs: ModelSpec, small_cohorts: Shards[Cohort], data_summary: DataSummary, memory: float
+) -> Design:
+    """Does the rest of `build_design`, once the columns are fixed and the subjects are split into shards."""
     shards = small_cohorts.map(partial(ShardDesign, specs))
 
     # The size is checked before any column is evaluated at the nodes.

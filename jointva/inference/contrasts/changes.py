@@ -85,10 +85,8 @@ def _read_at(predictor: Predictor, at: Any) -> dict[str, Any]:
         return {}
     if not isinstance(at, Mapping | pd.Series):
         raise FormulaError(f"at= takes a dict of covariates' values, not {type(at).__name__}.")
-    readers = predictor.specs.readers
-    known = {column for reader in readers.markers for column in reader.covariates.columns}
-    known |= {column for reader in readers.events for column in reader.covariates.columns}
-    known |= {*predictor.linked_means, readers.options.time}
+    specs = predictor.specs
+    known = {*specs.covariates, *predictor.linked_means, specs.options.time}
     for variable in at.keys():  # noqa: SIM118 (a Series iterates over its values)
         if variable not in known:
             hint = did_you_mean(variable, sorted(known))

@@ -4,7 +4,6 @@ The baseline gets g(t) itself. Without that, a product would stand in for whatev
 a covariate would depend on where its zero lies. Cox's model needs no such care, as its baseline is free.
 """
 
-import re
 from dataclasses import replace
 from operator import itemgetter
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from ...design.info import ModelSpec
 from ...formula.columns import Columns, Product
 from ...formula.expressions import Expression
 from ...formula.factors import Factor
+from ...formula.spelling import quoted
 from ...formula.syntax import parse
 
 _N_TIMES = 400  # at which g(t) is compared with the baseline
@@ -118,17 +118,12 @@ def with_products(event: EventSpec, terms: list[Term], g: Factor) -> tuple[Event
     return extended, names_by_term
 
 
-def _quoted(name: str) -> str:
-    """Returns a column's or a marker's name as a formula has to spell it."""
-    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
-
-
 def _as_written(factor: Factor, columns: frozenset[str]) -> str:
     """Returns a factor as it can stand in a product. A factor's name has lost the quotes around ``columns``."""
     text = factor.name
     for column in columns:
-        if _quoted(column) != column:
-            text = text.replace(column, _quoted(column))
+        if quoted(column) != column:
+            text = text.replace(column, quoted(column))
     return f"({text})" if parse(text).kind == "binary" else text
 
 
@@ -158,7 +153,7 @@ def advice(specs: ModelSpec, event: EventSpec, term: Term) -> str:
     written = {str(node) for nodes in event.reader.formula.terms for node in nodes}
     in_time = [tuple(f for f in factors if _is_in_time_alone(f, time)) for factors in _baseline_products(event)]
     own_terms = [factors for factors in in_time if factors and (kind == "weibull" or factors[0].name in written)]
-    functions = [":".join(_as_written(factor, names) for factor in factors) for factors in own_terms] or [_quoted(time)]
+    functions = [":".join(_as_written(factor, names) for factor in factors) for factors in own_terms] or [quoted(time)]
 
     drifting = [term, *_absorbing_terms(specs, event, term)]
     effects = [":".join(_as_written(factor, names) for factor in each.factors) for each in drifting]

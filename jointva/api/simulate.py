@@ -18,11 +18,12 @@ from ..aliases import (
     Trials,
     Visits,
 )
+from ..data.definitions import PartDefinition
 from ..data.reading import id_column
 from ..data.source import ModelOptions
 from ..errors import random_generator, require_choice, require_number
-from ..simulation.from_formulas import simulate_planned_study
-from ..simulation.parameters import flatten_params
+from ..simulation.from_formulas import DesignArguments, simulate_planned_study
+from ..simulation.parameters import GivenParameters, flatten_params
 from .parts import Event, Events, Marker, Markers, check_column_names, define_parts
 from .simulated import Simulated
 
@@ -49,7 +50,7 @@ def simulate(
     weights: BySubject | None = None,
     seed: Seed | None = None,
 ) -> Simulated:
-    """Draw a data set from a joint model with given parameters, as for a power calculation.
+    """Draw a data set from a joint model with given parameters. `power` draws and analyses many.
 
     Nothing can be learnt from rows that are yet to be drawn. So a spline of time needs its ``knots=`` and
     ``boundary_knots=``, and a hazard needs terms in time or a constant, Weibull or Gompertz baseline. All times are on
@@ -142,13 +143,22 @@ def simulate(
     >>> study.model().fit().converged
     True
     """
+    definitions, options = define_planned_model(markers, events, time, id, association, origin)
+    given = GivenParameters(flatten_params(params), cov_re, cov_resid, cov_frailty)
+    arguments = DesignArguments(covariates, visits, censoring, entry, inspections, trials, weights)
+    rng = random_generator(seed)
+    return Simulated(simulate_planned_study(definitions, options, given, arguments, cast(int | None, n), rng))
+
+
+def define_planned_model(
+    markers: Markers | None, events: Events | None, time: str, id: str | None, association: Association, origin: Number
+) -> tuple[list[PartDefinition], ModelOptions]:
+    """Returns the parts and the options of a model whose tables are yet to be drawn."""
     require_choice("association", association, get_args(Association))
     require_number("origin", origin)
     check_column_names(time, id)
-    rng = random_generator(seed)
-    coefficients = flatten_params(params)
 
-    no_table = ()  # stands in for the tables, which are yet to be drawn
+    no_table = ()  # stands in for the tables
     definitions = define_parts(Marker, markers, no_table) + define_parts(Event, events, no_table)
     if id is None and all(definition.formula.group is None for definition in definitions):
         id = "id"
@@ -161,22 +171,4 @@ def simulate(
         cov_re="full",
         association=association,
     )
-
-    study = simulate_planned_study(
-        definitions,
-        options,
-        rng,
-        params=coefficients,
-        cov_re=cov_re,
-        cov_resid=cov_resid,
-        cov_frailty=cov_frailty,
-        covariates=covariates,
-        n=cast(int | None, n),
-        visits=visits,
-        censoring=censoring,
-        entry=entry,
-        inspections=inspections,
-        trials=trials,
-        weights=weights,
-    )
-    return Simulated(study)
+    return definitions, options

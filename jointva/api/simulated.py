@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from ..aliases import MaybeNone, ModelKeywords
 from ..data.definitions import PartDefinition
-from ..errors import FormulaError, JointVAError, did_you_mean
-from ..simulation.responses import read_draws
+from ..errors import FormulaError, JointVAError
 from ..simulation.study import SimulatedStudy
 from .parts import Event, EventChanges, Marker, MarkerChanges, Part, define_parts, event_of, marker_of
 
@@ -36,6 +34,8 @@ class Simulated:
         The table of each marker and event, by name. Those that can share a table do.
     random_effects : DataFrame
         The true random effects, with a row for each id. Log frailties come last.
+    resampled_from : Series or None
+        After ``fit.simulate(n=)``, the id of the subject of whom each new id is a copy. Otherwise None.
 
     Examples
     --------
@@ -52,6 +52,10 @@ class Simulated:
         self._study = study
         self.tables: dict[str, pd.DataFrame] = study.tables
         self.random_effects: pd.DataFrame = study.random_effects
+        self.resampled_from: pd.Series | MaybeNone = None
+        if study.resample is not None:
+            resample = study.resample
+            self.resampled_from = pd.Series(resample.original_ids[resample.original], resample.ids, name="original_id")
 
     def __repr__(self) -> str:
         return f"<Simulated {', '.join(self.tables)}: {len(self.random_effects):,} subjects>"
@@ -126,8 +130,8 @@ class Simulated:
         from .model import JointModel  # which imports the results, and through them this module
 
         study = self._study
-        marker_definitions = read_draws(self._definitions(Marker, markers), study.drawn_responses)
-        event_definitions = self._definitions(Event, events)
+        marker_definitions = study.definitions("marker", _define_changes(Marker, markers))
+        event_definitions = study.definitions("event", _define_changes(Event, events))
 
         simulated = study.specs.options
         keywords: dict[str, Any] = {
@@ -153,18 +157,12 @@ class Simulated:
             raise JointVAError(f"The {kind} {names} have tables of their own. Take them from .tables.")
         return tables[0] if tables else None
 
-    def _definitions(self, kind: type[Part], changes: MarkerChanges | EventChanges | None) -> dict[str, PartDefinition]:
-        """Returns the simulated markers or events with their tables, after the user's changes."""
-        noun = kind.__name__.lower()
-        if not isinstance(changes, Mapping | None):
-            raise FormulaError(f"Here {noun}s= takes a dict from a simulated part's name to another.")
 
-        parts = {name: part for name, part in self._study.parts.items() if part.kind == noun}
-        for name, change in (changes or {}).items():
-            if name not in parts:
-                raise FormulaError(f"No {noun} {name!r} was simulated.{did_you_mean(name, parts)}")
-            if change is None:
-                del parts[name]
-            else:
-                parts[name] = define_parts(kind, {name: change})[0]
-        return {name: replace(part, data=self.tables[name]) for name, part in parts.items()}
+def _define_changes(kind: type[Part], changes: MarkerChanges | EventChanges | None) -> dict[str, PartDefinition | None]:
+    """Returns the definitions of the markers or events that are to replace simulated ones. None stays None."""
+    if not isinstance(changes, Mapping | None):
+        raise FormulaError(f"Here {kind.__name__.lower()}s= takes a dict from a simulated part's name to another.")
+    return {
+        name: None if change is None else define_parts(kind, {name: change})[0]
+        for name, change in (changes or {}).items()
+    }

@@ -2,10 +2,14 @@
 
 A simulation has two stages. The first settles a `StudyDesign` (study_design.py): all that does not depend on the
 outcomes, which is who could be seen, when, and with what covariates. from_formulas.py reads it from the arguments of
-`jointva.simulate`, and from_fit.py reconstructs it from a fit's tables.
+`jointva.simulate`, and fitted_plan.py reconstructs it from a fit's tables. A study of another size has copies of the
+given subjects (resampling.py).
 
 The second stage (study.py) draws the random effects and the events (events.py), and then the markers at the visits
 that take place (markers.py). It writes tables in the columns that the formulas name (inversion.py, coding.py).
+
+A *plan* draws any number of studies: a `FittedPlan` those of a fit's own subjects, and a `FormulaPlan` those of new
+ones. power.py fits each study (analysis.py), tests it (hypotheses.py), and counts the rejections.
 
 A seed must always give the same data, so the order and the sizes of the random draws are part of the behaviour.
 

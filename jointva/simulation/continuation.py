@@ -32,17 +32,30 @@ class BorrowedFollowUp(NamedTuple):
         return interval, first_row[interval] + rank
 
 
+def _draw_positions(first: np.ndarray, frequencies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draws a position from each of ``first`` to the end of the frequencies, in proportion to those."""
+    if (frequencies == 1).all():
+        return rng.integers(first, len(frequencies))
+    before = np.cumsum(frequencies) - frequencies
+    points = rng.uniform(before[first], before[-1] + frequencies[-1])
+    return np.searchsorted(before, points, side="right") - 1
+
+
 def continue_follow_up(
-    entry: np.ndarray, exit_time: np.ndarray, ended_by_event: np.ndarray, rng: np.random.Generator
+    entry: np.ndarray,
+    exit_time: np.ndarray,
+    ended_by_event: np.ndarray,
+    frequencies: np.ndarray,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, BorrowedFollowUp]:
     """Returns a censoring time for everyone, and the follow-up that was borrowed to reach it.
 
     The arrays are by subject. If an event stopped the donor too, the subject goes on with another donor, and so on
     until one was censored. This is a draw from the reverse Kaplan-Meier estimate of the length of follow-up, given the
-    length so far.
+    length so far. ``frequencies`` says how many people each subject stands for as a donor.
     """
     length = exit_time - entry
-    followed = np.flatnonzero(np.isfinite(exit_time))
+    followed = np.flatnonzero(np.isfinite(exit_time) & (frequencies > 0))
     by_length = followed[np.argsort(length[followed], kind="stable")]
     sorted_lengths = length[by_length]
 
@@ -54,7 +67,7 @@ def continue_follow_up(
         first_longer = np.searchsorted(sorted_lengths, length_so_far, side="right")
         has_donor = first_longer < len(by_length)
         recipient = recipient[has_donor]
-        donor = by_length[rng.integers(first_longer[has_donor], len(by_length))]
+        donor = by_length[_draw_positions(first_longer[has_donor], frequencies[by_length], rng)]
 
         start = np.minimum(entry[donor] + length_so_far[has_donor], exit_time[donor])
         shift = entry[recipient] - entry[donor]

@@ -4,7 +4,8 @@
 """
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,68 +15,101 @@ from ..data.source import ModelOptions
 from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
 from ..errors import DataError, FormulaError, name_some
-from ..parameters.names import Key
 from .binding import bind, drawn_columns, right_side_names
 from .inversion import Equation, solve
-from .parameters import read_parameters
+from .parameters import GivenParameters, read_parameters
 from .planned_design import plan_follow_ups, plan_visits
-from .schedules import is_table, read_schedule
+from .schedules import VisitSchedules, by_marker, read_inspections, read_visits
 from .study import SimulatedStudy, draw_study
 from .study_design import Schedule, StudyDesign, SubjectTimes
 from .subjects import CovariateRows, PlannedSubjects, read_covariates, with_follow_up
 
-# By the names of the markers that share a schedule. A model without markers may have one, for its inspections.
-_VisitSchedules = dict[tuple[str, ...], Schedule]
+
+@dataclass(frozen=True, eq=False)
+class DesignArguments:
+    """The arguments of `jointva.simulate` that describe the study, as the user gave them."""
+
+    covariates: Any = None
+    visits: Any = None
+    censoring: Any = None
+    entry: Any = None
+    inspections: Any = None
+    trials: Any = None
+    weights: Any = None
+
+
+class ScheduledSubjects(NamedTuple):
+    """Who is followed, and when they are seen."""
+
+    subjects: PlannedSubjects
+    visits: VisitSchedules
+    inspections: Schedule | None
 
 
 def simulate_planned_study(
     definitions: list[PartDefinition],
     options: ModelOptions,
-    rng: np.random.Generator,
-    *,
-    params: dict[Key, Any],
-    cov_re: Any,
-    cov_resid: Any,
-    cov_frailty: Any,
-    covariates: Any,
+    given: GivenParameters,
+    arguments: DesignArguments,
     n: int | None,
-    visits: Any,
-    censoring: Any,
-    entry: Any,
-    inspections: Any,
-    trials: Any,
-    weights: Any,
+    rng: np.random.Generator,
 ) -> SimulatedStudy:
     """Draws the study of `jointva.simulate`, which explains the arguments."""
-    # Who is followed, and when they are seen.
-    covariate_rows = read_covariates(covariates, n, options)
-    parts, outcome_columns = _name_parts(definitions, covariate_rows)
-    subjects = _read_follow_up(parts, covariate_rows, entry, censoring, options.origin, rng)
-    _check_schedule_arguments(parts, visits, inspections)
-    visit_schedules = _read_visits(visits, parts, subjects, options, rng)
-    inspection_schedule = _read_inspections(inspections, visit_schedules, parts, subjects, options, rng)
+    covariate_rows = read_covariates(arguments.covariates, n, options)
+    parts, outcome_columns = name_parts(definitions, covariate_rows)
+    scheduled = schedule_subjects(parts, covariate_rows, arguments, options, rng)
+    specs = bind_to_subjects(parts, outcome_columns, scheduled, options, given)
+    parameters = read_parameters(specs, given)
+    design = lay_out_design(specs, outcome_columns, scheduled, arguments.trials)
+    return draw_study(design, parameters, parts, arguments.weights, rng)
 
-    # The model and its parameters.
-    visit_times = _typical_visit_times(visit_schedules, subjects)
-    specs, event_tables = bind(parts, outcome_columns, subjects, options, visit_times, params)
-    parameters = read_parameters(specs, params, cov_re, cov_resid, cov_frailty)
 
-    # The rows of the tables, before any outcome is known.
+def schedule_subjects(
+    parts: Mapping[str, PartDefinition],
+    rows: CovariateRows,
+    arguments: DesignArguments,
+    options: ModelOptions,
+    rng: np.random.Generator,
+) -> ScheduledSubjects:
+    """Gives the subjects their entry, their censoring, their visits and their inspections."""
+    subjects = _read_follow_up(parts, rows, arguments.entry, arguments.censoring, options.origin, rng)
+    if arguments.visits is None and any(part.kind == "marker" for part in parts.values()):
+        raise FormulaError("visits= must say when the markers are measured.")
+    visits = read_visits(arguments.visits, parts, subjects, options, rng)
+    inspections = read_inspections(arguments.inspections, visits, parts, subjects, options, rng)
+    return ScheduledSubjects(subjects, visits, inspections)
+
+
+def bind_to_subjects(
+    parts: Mapping[str, PartDefinition],
+    outcome_columns: Mapping[str, list[str]],
+    scheduled: ScheduledSubjects,
+    options: ModelOptions,
+    given: GivenParameters,
+) -> ModelSpec:
+    """Returns the model, with the levels that these subjects' covariates and visits give it."""
+    visit_times = _typical_visit_times(scheduled.visits, scheduled.subjects)
+    specs, _ = bind(parts, outcome_columns, scheduled.subjects, options, visit_times, given.coefficients)
+    return specs
+
+
+def lay_out_design(
+    specs: ModelSpec, outcome_columns: Mapping[str, list[str]], scheduled: ScheduledSubjects, trials: Any
+) -> StudyDesign:
+    """Returns the rows of the tables, before any outcome is known."""
+    subjects = scheduled.subjects
     covariate_columns = _covariate_columns(specs, subjects, outcome_columns)
     trials_by_marker = _read_trials(trials, specs, subjects, outcome_columns)
-    marker_names = _marker_names(parts)
     planned_visits = []
-    for names, schedule in visit_schedules.items():
-        markers = [marker_names.index(name) for name in names]
+    for names, schedule in scheduled.visits.items():
+        markers = [specs.names.index(name) for name in names]
         if markers:
             planned_visits.append(plan_visits(specs, markers, schedule, subjects, covariate_columns, trials_by_marker))
-    follow_ups = plan_follow_ups(specs, subjects, event_tables, covariate_columns)
-
-    design = StudyDesign(specs, subjects.ids, follow_ups, planned_visits, inspection_schedule)
-    return draw_study(design, parameters, parts, weights, rng)
+    follow_ups = plan_follow_ups(specs, subjects, covariate_columns)
+    return StudyDesign(specs, subjects.ids, follow_ups, planned_visits, scheduled.inspections)
 
 
-def _name_parts(
+def name_parts(
     definitions: list[PartDefinition], rows: CovariateRows
 ) -> tuple[dict[str, PartDefinition], dict[str, list[str]]]:
     """Returns the parts by name, and the outcome columns of each."""
@@ -92,33 +126,9 @@ def _name_parts(
     return parts, outcome_columns
 
 
-def _marker_names(parts: Mapping[str, PartDefinition]) -> list[str]:
-    """Returns the names of the markers, in the model's order."""
-    return [name for name, part in parts.items() if part.kind == "marker"]
-
-
 def _events(parts: Mapping[str, PartDefinition]) -> dict[str, PartDefinition]:
     """Returns the events by name, in the model's order."""
     return {name: part for name, part in parts.items() if part.kind == "event"}
-
-
-def _recurrent_events(parts: Mapping[str, PartDefinition]) -> dict[str, int]:
-    """Returns each recurrent event's position among the events, by name."""
-    return {name: e for e, (name, event) in enumerate(_events(parts).items()) if event.options.recurrent}
-
-
-def _needs_inspections(parts: Mapping[str, PartDefinition]) -> bool:
-    """Returns whether an event is left- or interval-censored."""
-    return any(event.formula.censoring != "right" for event in _events(parts).values())
-
-
-def _by_marker(option: str, argument: Any, names: list[str]) -> dict[str, Any]:
-    """Returns an option's value for each of some markers, from one value for all or from a dict by name."""
-    if not isinstance(argument, Mapping):
-        return dict.fromkeys(names, argument)
-    if set(argument) != set(names):
-        raise FormulaError(f"As a dict, {option}= needs the keys {names}, not {list(argument)}.")
-    return {name: argument[name] for name in names}
 
 
 def _default_entry(parts: Mapping[str, PartDefinition], rows: CovariateRows) -> str | None:
@@ -152,60 +162,6 @@ def _read_follow_up(
     return with_follow_up(rows, entry, censoring, origin, rng)
 
 
-def _check_schedule_arguments(parts: Mapping[str, PartDefinition], visits: Any, inspections: Any) -> None:
-    """Raises if the markers lack visits=, or if the model has no use for visits= or inspections=."""
-    has_markers = bool(_marker_names(parts))
-    needs_inspections = _needs_inspections(parts)
-    if visits is None and has_markers:
-        raise FormulaError("visits= must say when the markers are measured.")
-    if visits is not None and not has_markers and not needs_inspections:
-        raise FormulaError("visits= needs some markers=.")
-    if inspections is not None and not needs_inspections:
-        raise FormulaError("inspections= is for an event with type='interval2' or type='left'.")
-
-
-def _read_visits(
-    visits: Any,
-    parts: Mapping[str, PartDefinition],
-    subjects: PlannedSubjects,
-    options: ModelOptions,
-    rng: np.random.Generator,
-) -> _VisitSchedules:
-    """Reads visits=, which is one schedule for all the markers or a dict with one for each."""
-    if visits is None:
-        return {}
-    marker_names = _marker_names(parts)
-    arguments: dict[tuple[str, ...], Any]
-    if isinstance(visits, Mapping) and not is_table(visits, options):
-        arguments = {(name,): argument for name, argument in _by_marker("visits", visits, marker_names).items()}
-    else:
-        arguments = {tuple(marker_names): visits}
-    recurrent_events = _recurrent_events(parts)
-    return {
-        names: read_schedule("visits", argument, subjects, options, recurrent_events, rng)
-        for names, argument in arguments.items()
-    }
-
-
-def _read_inspections(
-    inspections: Any,
-    visit_schedules: _VisitSchedules,
-    parts: Mapping[str, PartDefinition],
-    subjects: PlannedSubjects,
-    options: ModelOptions,
-    rng: np.random.Generator,
-) -> Schedule | None:
-    """Reads inspections=, which defaults to the visits if they have one schedule. Returns None if none are needed."""
-    if inspections is not None:
-        return read_schedule("inspections", inspections, subjects, options, _recurrent_events(parts), rng)
-    if not _needs_inspections(parts):
-        return None
-    if len(visit_schedules) != 1:
-        raise FormulaError("inspections= must say when the event is looked for.")
-    (schedule,) = visit_schedules.values()
-    return schedule
-
-
 def _typical_times(schedule: Schedule, subjects: PlannedSubjects) -> np.ndarray:
     """Returns up to 2,000 of a schedule's distinct times, or a grid over the follow-up if they are yet to be drawn."""
     if not isinstance(schedule, SubjectTimes):
@@ -217,7 +173,7 @@ def _typical_times(schedule: Schedule, subjects: PlannedSubjects) -> np.ndarray:
     return distinct[::stride]
 
 
-def _typical_visit_times(visit_schedules: _VisitSchedules, subjects: PlannedSubjects) -> dict[str, np.ndarray]:
+def _typical_visit_times(visit_schedules: VisitSchedules, subjects: PlannedSubjects) -> dict[str, np.ndarray]:
     """Returns, by marker, the times to which its formula is bound. A factor of time takes its levels from them."""
     return {name: _typical_times(schedule, subjects) for names, schedule in visit_schedules.items() for name in names}
 
@@ -276,7 +232,7 @@ def _read_trials(
     binomial_markers = {k: marker for k, marker in enumerate(specs.markers) if len(marker.reader.responses) == 2}
     if argument is not None and not binomial_markers:
         raise FormulaError("trials= is for a marker whose response is cbind(successes, failures).")
-    arguments = _by_marker("trials", argument, [marker.name for marker in binomial_markers.values()])
+    arguments = by_marker("trials", argument, [marker.name for marker in binomial_markers.values()])
 
     trials = {}
     for k, marker in binomial_markers.items():

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from ..errors import FormulaError
 from ..formula.learners import LEARNERS, SUMMARIES
-from ..formula.syntax import Node
+from ..formula.syntax import Node, parse
 
 _ADVICE = {
     "ns": "Give knots= and boundary_knots=, as in ns({x}, knots=[1, 2], boundary_knots=[0, 5]).",
@@ -14,6 +14,7 @@ _ADVICE = {
     "scale": "Give the numbers, as in scale({x}, center=50, scale=10).",
     "center": "Subtract a number, as in I({x} - 50).",
 }
+_RESCALINGS = ("scale", "center")
 _SUMMARY_METHODS = ("mean", "median", "std", "var", "min", "max", "quantile", "sum")  # as in age.mean() or np.mean(age)
 
 
@@ -42,6 +43,14 @@ def _learns_from_data(call: Node) -> bool:
     if function == "poly":
         return not is_true.get("raw", False)
     return function == "center" or is_true.get("center", True) or is_true.get("scale", True)
+
+
+def has_learnt_basis(term: str) -> bool:
+    """Returns whether a term has a spline or a polynomial whose columns depend on the rows that it is fitted to."""
+    nodes = parse(term).walk() if term else []  # the intercept has no factors
+    return any(
+        node.function in LEARNERS and node.function not in _RESCALINGS and _learns_from_data(node) for node in nodes
+    )
 
 
 def _columns_used(call: Node, columns: Collection[str]) -> list[str]:

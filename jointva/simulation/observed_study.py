@@ -30,6 +30,8 @@ def _tables_of_parts(checked_data: CheckedData, tables: Iterable[Table]) -> dict
 class ObservedStudy:
     """A fitted study's tables and follow-up. Making one draws the censoring times that the events hid.
 
+    ``frequencies`` says how many people each subject stands for in that draw.
+
     Attributes
     ----------
     subjects_of_rows : by table, each row's subject, or -1.
@@ -40,14 +42,18 @@ class ObservedStudy:
     borrowed : the donors' follow-up that leads from an observed event to that censoring time.
     """
 
-    def __init__(self, specs: ModelSpec, checked_data: CheckedData, rng: np.random.Generator) -> None:
+    def __init__(
+        self, specs: ModelSpec, checked_data: CheckedData, frequencies: np.ndarray, rng: np.random.Generator
+    ) -> None:
         self.specs = specs
         self.cohort = checked_data.cohort
         self.subjects_of_rows = _subjects_of_rows(checked_data)
         self.tables = _tables_of_parts(checked_data, self.subjects_of_rows)
         self.terminal_events: list[int] = specs.states.terminal.tolist()
         self.entry, self.exit_time = self.time_at_risk(self.terminal_events)
-        self.censoring, self.borrowed = continue_follow_up(self.entry, self.exit_time, self._ended_by_event(), rng)
+        self.censoring, self.borrowed = continue_follow_up(
+            self.entry, self.exit_time, self._ended_by_event(), frequencies, rng
+        )
 
     def time_at_risk(self, events: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Returns each subject's first and last time in some events' rows; inf and -inf for one without rows."""

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,20 @@ import pandas as pd
 from ..design.info import ModelSpec
 from ..errors import FormulaError
 from ..formula.syntax import parse
+from ..inference.wald import contrast_matrix
+from ..parameters.layout import ParameterLayout
 from ..parameters.model_parameters import ModelParameters
 from ..parameters.names import Key
 from ..parameters.order import ParameterOrder
+
+
+class GivenParameters(NamedTuple):
+    """The user's params=, cov_re=, cov_resid= and cov_frailty=, before they are checked against a model."""
+
+    coefficients: Any
+    cov_re: Any = None
+    cov_resid: Any = None
+    cov_frailty: Any = None
 
 
 def _correlation(covariance: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -146,12 +157,11 @@ def _read_covariance(option: str, argument: Any, labels: Sequence[Key | str], is
     return matrix
 
 
-def read_parameters(
-    specs: ModelSpec, params: dict[Key, Any], cov_re: Any, cov_resid: Any, cov_frailty: Any
+def _with_covariances(
+    specs: ModelSpec, coefficients: np.ndarray, given: GivenParameters, estimates: ModelParameters | None = None
 ) -> ModelParameters:
-    """Checks the parameter values of `jointva.simulate` against the model, and returns them as a fit holds them."""
-    order = ParameterOrder(specs)
-    coefficients = _read_coefficients(params, order.keys)
+    """Adds the covariance matrices to the coefficients. A fit's ``estimates`` supply those that are not given."""
+    effect_keys = ParameterOrder(specs).effect_keys
 
     # Psi has a block for the markers' random effects, and then one for the log frailties.
     is_free = specs.random_free
@@ -159,17 +169,68 @@ def read_parameters(
     n_marker_effects = len(is_free) - len(frailty_names)
     markers = slice(None, n_marker_effects)
     frailties = slice(n_marker_effects, None)
-    psi = np.zeros(is_free.shape)
-    psi[markers, markers] = _read_covariance("cov_re", cov_re, order.effect_keys[markers], is_free[markers, markers])
-    psi[frailties, frailties] = _read_covariance(
-        "cov_frailty", cov_frailty, frailty_names, is_free[frailties, frailties]
-    )
+    psi = np.zeros(is_free.shape) if estimates is None else estimates.psi.copy()
+    if estimates is None or given.cov_re is not None:
+        psi[markers, markers] = _read_covariance(
+            "cov_re", given.cov_re, effect_keys[markers], is_free[markers, markers]
+        )
+    if estimates is None or given.cov_frailty is not None:
+        psi[frailties, frailties] = _read_covariance(
+            "cov_frailty", given.cov_frailty, frailty_names, is_free[frailties, frailties]
+        )
 
-    gaussian_names = [specs.markers[k].name for k in specs.gaussian_markers]
-    sigma = _read_covariance("cov_resid", cov_resid, gaussian_names, specs.may_correlate)
+    if estimates is None or given.cov_resid is not None:
+        gaussian_names = [specs.markers[k].name for k in specs.gaussian_markers]
+        sigma = _read_covariance("cov_resid", given.cov_resid, gaussian_names, specs.may_correlate)
+    else:
+        sigma = estimates.sigma
 
     parameters = ModelParameters(specs, coefficients, psi, sigma)
     for k, marker in enumerate(specs.markers):
         if marker.family == "ordinal" and (np.diff(parameters.kappa(k)) <= 0).any():
             raise FormulaError(f"In params=, the thresholds {marker.family_terms} of {marker.name!r} must rise.")
     return parameters
+
+
+def read_parameters(specs: ModelSpec, given: GivenParameters) -> ModelParameters:
+    """Checks the values of `jointva.simulate`, with flattened coefficients, and returns them as a fit holds them."""
+    coefficients = _read_coefficients(given.coefficients, ParameterOrder(specs).keys)
+    return _with_covariances(specs, coefficients, given)
+
+
+def _changed_coefficients(layout: ParameterLayout, params: Any) -> dict[int, float]:
+    """Returns the new values by position. A key is one coefficient, or a whole term, as in a Wald test."""
+    if not isinstance(params, Mapping | pd.Series):
+        raise FormulaError(f"params= takes a dict or Series by (submodel, term), not {type(params).__name__}.")
+    component_labels = [label for component in layout.components for label in (component.key, component.key[1])]
+
+    changes: dict[int, float] = {}
+    for key, entry in _flattened_items(params):
+        if not isinstance(key, str | tuple):
+            raise FormulaError(f"The keys of params= are (submodel, term), as in fit.params; not {key!r}.")
+        if key in component_labels:
+            raise FormulaError(f"{key!r} is no coefficient. Change it with cov_re=, cov_resid= or cov_frailty=.")
+        positions = contrast_matrix(layout, key).argmax(axis=1).tolist()
+
+        values = np.asarray(entry)
+        if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+            raise FormulaError(f"In params=, {key!r} must be a finite number or a list of them, not {entry!r}.")
+        is_zero = values.shape == () and values == 0
+        if not is_zero and np.atleast_1d(values).shape != (len(positions),):
+            names = [layout.keys[position][1] for position in positions]
+            raise FormulaError(f"In params=, {key!r} takes a number for each of {names}, or 0 for them all.")
+
+        for position, value in zip(positions, np.broadcast_to(values, len(positions)), strict=True):
+            if position in changes:
+                raise FormulaError(f"params= gives {layout.keys[position]} twice.")
+            changes[position] = float(value)
+    return changes
+
+
+def change_parameters(estimates: ModelParameters, layout: ParameterLayout, given: GivenParameters) -> ModelParameters:
+    """Returns a fit's estimates, with whatever the user has given in their place."""
+    coefficients = estimates.coefficients.copy()
+    if given.coefficients is not None:
+        for position, value in _changed_coefficients(layout, given.coefficients).items():
+            coefficients[position] = value
+    return _with_covariances(estimates.specs, coefficients, given, estimates)

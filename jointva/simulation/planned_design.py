@@ -3,8 +3,6 @@
 ``covariate_columns`` are the columns of covariates= that go into the simulated tables: all that are not outcomes.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from ..data import checks
@@ -62,17 +60,17 @@ def _events_by_table(specs: ModelSpec) -> list[list[int]]:
     return list(groups.values())
 
 
-def _hazard_covariates(specs: ModelSpec, events: list[int], event_tables: Mapping[str, Table]) -> Frame:
-    """Returns the covariates of some events' hazards, with a value for each row of covariates=."""
-    table_of_column = {}
-    for e in events:
-        event = specs.events[e]
-        for column in event.reader.covariates.columns:
-            table_of_column[column] = event_tables[event.name]
+def _hazard_covariates(specs: ModelSpec, events: list[int], table: Table) -> Frame:
+    """Returns the covariates of some events' hazards, with a value for each row of covariates=.
 
+    The table lacks the time of arrival in a later state, which is zero until it is drawn.
+    """
     frame: Frame = {}
-    for column, table in table_of_column.items():
-        frame |= table.frame([column], np.arange(len(table)))
+    for e in events:
+        for column in specs.events[e].reader.covariates.columns:
+            frame |= (
+                table.frame([column], table.all_rows) if column in table.columns else {column: np.zeros(len(table))}
+            )
     return frame
 
 
@@ -109,12 +107,12 @@ def _previous_events(reader: EventReader, subjects: PlannedSubjects) -> np.ndarr
 
 
 def plan_follow_ups(
-    specs: ModelSpec, subjects: PlannedSubjects, event_tables: Mapping[str, Table], covariate_columns: list[str]
+    specs: ModelSpec, subjects: PlannedSubjects, covariate_columns: list[str]
 ) -> list[PotentialFollowUp]:
-    """Returns the potential follow-up for each table of events. ``event_tables`` has each event's covariates."""
+    """Returns the potential follow-up for each table of events."""
     follow_ups = []
     for events in _events_by_table(specs):
-        frame = _hazard_covariates(specs, events, event_tables)
+        frame = _hazard_covariates(specs, events, subjects.table)
         rows = _episodes(subjects, frame, covariate_columns)
         first_event = specs.events[events[0]]
         if first_event.is_interval_censored and (rows.start > specs.options.origin).any():

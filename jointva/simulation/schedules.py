@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data import checks
 from ..data.checks import RowLabels
+from ..data.definitions import PartDefinition
 from ..data.runs import ragged_ranges
 from ..data.source import ModelOptions
 from ..data.subjects import match_subjects
@@ -18,6 +19,9 @@ from ..errors import DataError, FormulaError, did_you_mean, name_some, require_n
 from .cumulative import MAX_EVENTS
 from .study_design import Schedule, SubjectTimes
 from .subjects import PlannedSubjects, is_number, read_times
+
+# By the names of the markers that share a schedule. A model without markers may have one, for its inspections.
+VisitSchedules = dict[tuple[str, ...], Schedule]
 
 
 def _draw_at_rate(option: str, rate: float, subjects: PlannedSubjects, rng: np.random.Generator) -> SubjectTimes:
@@ -55,34 +59,42 @@ def _from_list(option: str, argument: Any, subjects: PlannedSubjects, origin: fl
 
 
 def _from_table(option: str, table: Table, subjects: PlannedSubjects, options: ModelOptions) -> SubjectTimes:
-    """Returns the rows of a table of ids and times, up to each subject's censoring."""
+    """Returns the rows of a table of ids and times, up to each subject's censoring.
+
+    If the subjects are copies, the table has the ids of their originals.
+    """
     if not {options.id, options.time} <= table.columns.keys():
         raise DataError(f"The table in {option}= needs the columns {options.id!r} and {options.time!r}.")
     subject_index = match_subjects([table], options.id)
     checks.id_is_present(options.id, subject_index.of_rows[table], table.index)
 
-    positions = subjects.ids.get_indexer(subject_index.ids)
+    resample = subjects.resample
+    ids = subjects.ids if resample is None else resample.original_ids
+    positions = ids.get_indexer(subject_index.ids)
     if (positions < 0).any():
         unknown_ids = subject_index.ids[positions < 0]
         raise DataError(f"The table in {option}= has {options.id} {name_some(unknown_ids)}, who is no subject.")
     subject = positions[subject_index.of_rows[table]]
 
-    row_labels = RowLabels(subjects.ids, subject)
+    row_labels = RowLabels(ids, subject)
     t = read_times(table, options.time, row_labels)
     if option != "visits":  # a marker can be measured before the time at risk starts
         checks.times_follow_origin(f"In {option}=, {options.time}", t, options.origin, row_labels)
-    in_follow_up = t <= subjects.censoring[subject]
-    return SubjectTimes.merged([(subject[in_follow_up], t[in_follow_up])])
+    times = SubjectTimes.merged([(subject, t)])
+    if resample is not None:
+        times = resample.copy_times(times)
+    in_follow_up = times.t <= subjects.censoring[times.subject]
+    return SubjectTimes(times.subject[in_follow_up], times.t[in_follow_up])
 
 
-def is_table(argument: Any, options: ModelOptions) -> bool:
+def _is_table(argument: Any, options: ModelOptions) -> bool:
     """Returns whether a schedule is a table. A dict is one if it has the time column; otherwise it is by marker."""
     if isinstance(argument, Mapping):
         return options.time in argument
     return hasattr(argument, "columns")
 
 
-def read_schedule(
+def _read_schedule(
     option: str,
     argument: Any,
     subjects: PlannedSubjects,
@@ -96,8 +108,75 @@ def read_schedule(
             suggestion = did_you_mean(argument, recurrent_events)
             raise FormulaError(f"{option}={argument!r} names no recurrent event.{suggestion}")
         return recurrent_events[argument]
-    if is_table(argument, options):
+    if _is_table(argument, options):
         return _from_table(option, Table(argument), subjects, options)
     if is_number(argument):
         return _draw_at_rate(option, argument, subjects, rng)
     return _from_list(option, argument, subjects, options.origin)
+
+
+def by_marker(option: str, argument: Any, names: list[str]) -> dict[str, Any]:
+    """Returns an option's value for each of some markers, from one value for all or from a dict by name."""
+    if not isinstance(argument, Mapping):
+        return dict.fromkeys(names, argument)
+    if set(argument) != set(names):
+        raise FormulaError(f"As a dict, {option}= needs the keys {names}, not {list(argument)}.")
+    return {name: argument[name] for name in names}
+
+
+def _recurrent_events(parts: Mapping[str, PartDefinition]) -> dict[str, int]:
+    """Returns each recurrent event's position among the events, by name."""
+    events = {name: part for name, part in parts.items() if part.kind == "event"}
+    return {name: e for e, (name, event) in enumerate(events.items()) if event.options.recurrent}
+
+
+def _needs_inspections(parts: Mapping[str, PartDefinition]) -> bool:
+    """Returns whether an event is left- or interval-censored."""
+    return any(part.formula.censoring != "right" for part in parts.values() if part.kind == "event")
+
+
+def read_visits(
+    visits: Any,
+    parts: Mapping[str, PartDefinition],
+    subjects: PlannedSubjects,
+    options: ModelOptions,
+    rng: np.random.Generator,
+) -> VisitSchedules:
+    """Reads visits=, which is one schedule for all the markers or a dict with one for each."""
+    if visits is None:
+        return {}
+    marker_names = [name for name, part in parts.items() if part.kind == "marker"]
+    if not marker_names and not _needs_inspections(parts):
+        raise FormulaError("visits= needs some markers=.")
+
+    arguments: dict[tuple[str, ...], Any]
+    if isinstance(visits, Mapping) and not _is_table(visits, options):
+        arguments = {(name,): argument for name, argument in by_marker("visits", visits, marker_names).items()}
+    else:
+        arguments = {tuple(marker_names): visits}
+    recurrent_events = _recurrent_events(parts)
+    return {
+        names: _read_schedule("visits", argument, subjects, options, recurrent_events, rng)
+        for names, argument in arguments.items()
+    }
+
+
+def read_inspections(
+    inspections: Any,
+    visit_schedules: VisitSchedules,
+    parts: Mapping[str, PartDefinition],
+    subjects: PlannedSubjects,
+    options: ModelOptions,
+    rng: np.random.Generator,
+) -> Schedule | None:
+    """Reads inspections=, which defaults to the visits if they have one schedule. Returns None if none are needed."""
+    if not _needs_inspections(parts):
+        if inspections is not None:
+            raise FormulaError("inspections= is for an event with type='interval2' or type='left'.")
+        return None
+    if inspections is not None:
+        return _read_schedule("inspections", inspections, subjects, options, _recurrent_events(parts), rng)
+    if len(visit_schedules) != 1:
+        raise FormulaError("inspections= must say when the event is looked for.")
+    (schedule,) = visit_schedules.values()
+    return schedule

@@ -9,13 +9,15 @@ import pandas as pd
 
 from ..data.definitions import PartDefinition
 from ..design.info import ModelSpec
+from ..errors import FormulaError, did_you_mean
 from ..kernels.threads import serial_blas
 from ..parameters.model_parameters import ModelParameters
 from ..parameters.names import key_index
 from .event_tables import event_tables
-from .events import EventSampler
+from .events import EventHistory, EventSampler
 from .markers import draw_marker_tables
-from .responses import DrawnResponse
+from .resampling import Resample
+from .responses import DrawnResponse, read_draws
 from .study_design import StudyDesign
 
 
@@ -30,6 +32,30 @@ class SimulatedStudy:
     random_effects: pd.DataFrame  # the true values, by id
     drawn_responses: dict[str, DrawnResponse]  # for the markers whose draws have a column of their own
     weights: Any  # in any form that JointModel takes; they are only passed on to it
+    n_events: dict[str, int]  # that were seen
+    resample: Resample | None = None  # if the subjects are copies of others
+
+    def definitions(self, kind: str, changes: Mapping[str, PartDefinition | None]) -> dict[str, PartDefinition]:
+        """Returns the parts of a kind, "marker" or "event", with their tables. A change replaces or removes a part."""
+        parts = {name: part for name, part in self.parts.items() if part.kind == kind}
+        for name, change in changes.items():
+            if name not in parts:
+                raise FormulaError(f"No {kind} {name!r} was simulated.{did_you_mean(name, parts)}")
+            if change is None:
+                del parts[name]
+            else:
+                parts[name] = change
+        with_tables = {name: replace(part, data=self.tables[name]) for name, part in parts.items()}
+        return read_draws(with_tables, self.drawn_responses) if kind == "marker" else with_tables
+
+
+def _count_events(design: StudyDesign, history: EventHistory) -> dict[str, int]:
+    """Returns how often each event was seen, by name and in the model's order."""
+    counts = {}
+    for follow_up, rows in history.rows.items():
+        for position, e in enumerate(follow_up.events):
+            counts[e] = int(np.count_nonzero(rows.status & (history.cause[follow_up] == position)))
+    return {event.name: counts[e] for e, event in enumerate(design.specs.events)}
 
 
 def draw_study(
@@ -38,6 +64,7 @@ def draw_study(
     parts: Mapping[str, PartDefinition],
     weights: Any,
     rng: np.random.Generator,
+    resample: Resample | None = None,
 ) -> SimulatedStudy:
     """Draws first the random effects, then the events, and last the markers at the visits that take place."""
     with serial_blas():
@@ -54,4 +81,6 @@ def draw_study(
         random_effects=pd.DataFrame(effects, design.ids, key_index(parameters.order.effect_keys)),
         drawn_responses=drawn_responses,
         weights=weights,
+        n_events=_count_events(design, history),
+        resample=resample,
     )

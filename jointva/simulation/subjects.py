@@ -1,6 +1,6 @@
 """Reads the subjects of a planned study: their covariates, and when they enter and leave."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..data.source import ModelOptions
 from ..data.subjects import match_subjects
 from ..data.tables import Table, factorize
 from ..errors import DataError, FormulaError, require_count
+from .resampling import Resample
 from .study_design import columns_at
 
 
@@ -41,6 +42,7 @@ class CovariateRows:
     table: Table  # without the id and the time
     subject: np.ndarray  # for each row
     since: np.ndarray  # the time from which each row holds
+    resample: Resample | None = field(default=None, kw_only=True)  # if the subjects are copies of others
 
     @cached_property
     def is_first_row(self) -> np.ndarray:
@@ -62,6 +64,12 @@ class CovariateRows:
     def subject_labels(self) -> RowLabels:
         """Returns the labels with which a message names the subjects in an array that has one value for each."""
         return RowLabels(self.ids, np.arange(len(self.ids)))
+
+    def copied(self, resample: Resample) -> "CovariateRows":
+        """Returns the rows of new subjects, who are copies of these."""
+        subject, rows = resample.copy_rows(self.subject)
+        table = Table(pd.DataFrame(columns_at(self.table, self.table.columns, rows), range(len(rows))))
+        return CovariateRows(resample.ids, table, subject, self.since[rows], resample=resample)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,4 +168,6 @@ def with_follow_up(
             f"censoring= is not after the entry for {everyone[is_never_followed].who}. Both are times on the model's "
             "scale, not lengths of follow-up."
         )
-    return PlannedSubjects(rows.ids, rows.table, rows.subject, rows.since, entry_times, censoring_times)
+    return PlannedSubjects(
+        rows.ids, rows.table, rows.subject, rows.since, entry_times, censoring_times, resample=rows.resample
+    )

@@ -29,7 +29,7 @@ from ..aliases import (
 )
 from ..errors import FormulaError, random_generator, require_choice, require_count
 from ..fitted.estimates import check_alpha
-from ..kernels.threads import default_threads, serial_blas
+from ..kernels.threads import serial_blas
 from ..report.progress import Progress
 from ..simulation.fitted_plan import fitted_parts
 from ..simulation.formula_plan import FormulaPlan
@@ -37,7 +37,8 @@ from ..simulation.from_fit import plan_from_fit
 from ..simulation.from_formulas import DesignArguments
 from ..simulation.hypotheses import read_tests
 from ..simulation.parameters import GivenParameters, flatten_params
-from ..simulation.power import PowerStudy, StudyPlan, power_table, rehearse
+from ..simulation.power import PowerStudy, StudyPlan, rehearse, split_into_batches
+from ..simulation.power_table import power_table
 from .parts import Event, Events, Marker, Markers
 from .power_arguments import check_pilot, check_trials, plan_analysis, read_sizes, refuse_with_fit
 from .results import JointResults, fitted_model_of
@@ -152,7 +153,7 @@ def power(
     seed : int or numpy Generator, optional
         The same seed gives the same table, on any number of threads or workers.
     n_threads : int, optional
-        The number of threads that share the studies; by default one for each core, up to two.
+        The number of threads for each fit, as for `JointModel.fit`. With a client, the default is one.
     progress : bool or "auto", default "auto"
         Whether to show a progress bar, as for `JointModel.fit`.
     client : dask.distributed.Client, optional
@@ -222,6 +223,9 @@ def power(
     require_choice("alternative", alternative, get_args(Alternative))
     if n_threads is not None:
         require_count("n_threads", n_threads, 1)
+        n_threads = int(n_threads)
+    elif client is not None:
+        n_threads = 1  # as the workers' threads each have a study
     rng = random_generator(seed)
     entropy = rng.integers(2**32, size=4).tolist()
 
@@ -251,19 +255,24 @@ def power(
         given = GivenParameters(flatten_params(params), cov_re, cov_resid, cov_frailty)
         plan = FormulaPlan.of_formulas(definitions, options, given, arguments, largest, rng)
     if n is None:
-        sizes = [largest := plan.default_size]
+        largest = plan.default_size
+        sizes = [largest]
 
     # How it is analysed and tested.
-    planned_analysis = plan_analysis(plan, fit, analysis, likelihood, cov_type, arguments)
+    planned_analysis = plan_analysis(plan, fit, analysis, likelihood, cov_type, arguments, n_threads)
     with serial_blas(), Progress(progress, "Simulating", len(sizes) * int(n_sim)) as bar:
         association_is_default = fit is None and association is None
-        prepared, warnings = rehearse(plan, planned_analysis, largest, entropy, association_is_default)
+        rehearsal = rehearse(plan, planned_analysis, largest, entropy, association_is_default)
         if fit is None or analysis:
-            specs, layout = prepared.design.info.specs, prepared.layout
+            specs, layout = rehearsal.prepared.design.info.specs, rehearsal.prepared.layout
         else:  # a matrix of contrasts has the fit's columns, whatever baseline a study chooses
             specs, layout = fit.specs, fit.layout
         tests = read_tests(test, value, alternative, specs, layout, planned_analysis.fixed)
-
         study = PowerStudy(plan, planned_analysis, tests, entropy)
-        n_threads = min(default_threads(), 2) if n_threads is None else int(n_threads)
-        return power_table(study, sizes, int(n_sim), alpha, warnings, n_threads, client, bar)
+
+        results = []
+        for size in sizes:
+            for result in study.run(split_into_batches(size, size or rehearsal.n_subjects, int(n_sim)), client):
+                results.append(result)
+                bar.advance(f"{result.n_subjects:,} subjects")
+    return power_table(study, results, int(n_sim), alpha, rehearsal.warnings)

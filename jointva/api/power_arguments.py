@@ -93,6 +93,7 @@ def plan_analysis(
     likelihood: str | None,
     cov_type: str | None,
     arguments: DesignArguments,
+    n_threads: int | None,
 ) -> Analysis:
     """Returns how the studies are to be analysed. By default that is as the pilot was, with its fixed parameters."""
     changes = _read_changes(analysis, plan.parts)
@@ -107,4 +108,5 @@ def plan_analysis(
         settings=FitSettings(likelihood),
         cov_type=_read_cov_type(cov_type, fit, arguments),
         fixed={(part, term): value for (part, term), value in fixed.items() if part not in changes},
+        n_threads=n_threads,
     )

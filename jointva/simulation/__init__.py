@@ -8,8 +8,9 @@ given subjects (resampling.py).
 The second stage (study.py) draws the random effects and the events (events.py), and then the markers at the visits
 that take place (markers.py). It writes tables in the columns that the formulas name (inversion.py, coding.py).
 
-A *plan* draws any number of studies: a `FittedPlan` those of a fit's own subjects, and a `FormulaPlan` those of new
-ones. power.py fits each study (analysis.py), tests it (hypotheses.py), and counts the rejections.
+A *plan* draws the designs of any number of studies: a `FittedPlan` those of a fit's own subjects, and a `FormulaPlan`
+those of new ones. power.py draws their outcomes (batches.py), fits each study (analysis.py) and tests it
+(hypotheses.py). power_table.py counts the rejections.
 
 A seed must always give the same data, so the order and the sizes of the random draws are part of the behaviour.
 

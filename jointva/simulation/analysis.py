@@ -52,6 +52,7 @@ class Analysis:
     settings: FitSettings
     cov_type: str  # "nonrobust" or "robust"
     fixed: dict[Key, float]  # the parameters to hold at given values
+    n_threads: int | None  # for each fit
 
     def prepare(self, study: SimulatedStudy, association_is_default: bool = False) -> PreparedModel:
         """Reads and checks a study's tables, as `Simulated.model` does."""
@@ -61,10 +62,12 @@ class Analysis:
         return prepare_here(definitions, options, study.weights, association_is_default)
 
     def fit(self, prepared: PreparedModel) -> FittedModel:
-        """Fits a study on one thread. A fit that fails from the true values gets a second try, from the usual start."""
+        """Fits a study. A fit that fails from the true values gets a second try, from the usual start."""
         layout = prepared.layout
         fixed = read_values(layout, "fixed", self.fixed)
-        problem = FitProblem(prepared.design, layout, constraints_for_fixed(layout, fixed), self.settings, n_threads=1)
+        problem = FitProblem(
+            prepared.design, layout, constraints_for_fixed(layout, fixed), self.settings, self.n_threads
+        )
 
         true_values = self._true_values(prepared)
         objective, maximum = self._maximise(problem, true_values | fixed)

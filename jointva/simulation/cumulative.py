@@ -12,6 +12,7 @@ A *draw* is one subject with one value of the random effects. All draws advance 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -29,11 +30,23 @@ MAX_EVENTS_PER_SUBJECT = 10_000
 MAX_EVENTS = 100_000_000
 
 _N_NODES = 10  # in a panel
-# These bound the sum of a panel's two highest coefficients. The error of its integral is far smaller.
-_RELATIVE_TOLERANCE = 2e-6
-_ABSOLUTE_TOLERANCE = 1e-9
 _MAX_LOG_HAZARD = 500.0  # keeps the hazard from overflowing
 _MAX_NEWTON_STEPS = 60
+
+
+class Precision(NamedTuple):
+    """How finely a hazard is integrated."""
+
+    # These bound the sum of a panel's two highest coefficients. The error of its integral is far smaller.
+    relative_tolerance: float
+    absolute_tolerance: float
+    power_law_share: float  # the part of a segment that is taken for a power law, if it starts at a singularity
+    first_log_width: float  # of the first panel that is tried in log time
+
+
+FINE = Precision(2e-6, 1e-9, 1e-10, np.inf)  # cumulative hazards are right to a relative 1e-6
+# For a power calculation, whose Monte Carlo error is far larger. Probabilities of survival are right to 0.001.
+COARSE = Precision(1e-3, 1e-4, 1e-5, 6.0)
 
 
 def too_many_events(rows: RowLabels) -> DataError:
@@ -79,6 +92,25 @@ class _PolynomialPanels:
     width: np.ndarray  # in x
     coefficients: np.ndarray  # (Legendre polynomials, panels), of the integrand with the panel mapped to (0, 1)
     in_log_time: bool
+
+    @classmethod
+    def joined(cls, batches: list["_PolynomialPanels"]) -> "_PolynomialPanels":
+        """Returns the panels of several batches as one."""
+        names = ("draw", "segment", "increment", "start", "width", "coefficients")
+        arrays = {name: np.concatenate([getattr(batch, name) for batch in batches], axis=-1) for name in names}
+        return cls(**arrays, in_log_time=batches[0].in_log_time)
+
+    def take(self, panel: np.ndarray) -> "_PolynomialPanels":
+        """Returns some of the panels."""
+        return _PolynomialPanels(
+            draw=self.draw[panel],
+            segment=self.segment[panel],
+            increment=self.increment[panel],
+            start=self.start[panel],
+            width=self.width[panel],
+            coefficients=self.coefficients[:, panel],
+            in_log_time=self.in_log_time,
+        )
 
     def elapsed_time(self, panel: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Returns the times since the clock's zero at which the hazard within some panels adds up to the targets."""
@@ -134,12 +166,19 @@ class CumulativeHazard:
     """
 
     def __init__(
-        self, hazard: Hazard, phase: int, predictor: LinearPredictor, subject: np.ndarray, effects: np.ndarray
+        self,
+        hazard: Hazard,
+        phase: int,
+        predictor: LinearPredictor,
+        subject: np.ndarray,
+        effects: np.ndarray,
+        precision: Precision = FINE,
     ) -> None:
         self._hazard = hazard
         self._phase = phase
         self._predictor = predictor
         self._subject = subject
+        self._precision = precision
         self._column_weights = predictor.column_weights(effects)
         self._clock_zero = hazard.rule.origin
         self._in_log_time = hazard.rule.singular
@@ -153,12 +192,21 @@ class CumulativeHazard:
         remaining = targets.copy()
         times = np.full(len(targets), np.inf)
         is_finished = np.zeros(len(targets), dtype=bool)
+        last_panels = []  # those that hold an event. It is quicker to solve for all of them at once.
         for panels in self._integrate(is_finished):
-            with_event = np.flatnonzero(panels.increment > remaining[panels.draw])
+            has_event = panels.increment > remaining[panels.draw]
+            with_event = np.flatnonzero(has_event)
             draw = panels.draw[with_event]
-            times[draw] = self._event_times(panels, with_event, remaining[draw])
+            if isinstance(panels, _PolynomialPanels):
+                last_panels.append(panels.take(with_event))
+            elif len(draw):
+                times[draw] = self._event_times(panels, with_event, remaining[draw])
             is_finished[draw] = True
-            remaining[panels.draw] -= panels.increment
+            remaining[panels.draw[~has_event]] -= panels.increment[~has_event]
+
+        if last_panels:
+            panels = _PolynomialPanels.joined(last_panels)
+            times[panels.draw] = self._event_times(panels, np.arange(len(panels.draw)), remaining[panels.draw])
         return times
 
     def draw_poisson_process(self, rng: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -188,7 +236,7 @@ class CumulativeHazard:
         draw = np.flatnonzero(first_segment < end_segment)
         segment = first_segment[draw]
         start = segment_start[segment]
-        trial_width = np.full(len(draw), np.inf)
+        trial_width = np.full(len(draw), self._precision.first_log_width if self._in_log_time else np.inf)
 
         while len(draw):
             at_singularity = np.flatnonzero(start == -np.inf)
@@ -201,21 +249,13 @@ class CumulativeHazard:
             width = np.minimum(trial_width, rest_of_segment)
             coefficients = self._legendre_coefficients(draw, segment, start, width)
             increment = coefficients[0]
-            tolerance = _RELATIVE_TOLERANCE * increment + _ABSOLUTE_TOLERANCE
+            tolerance = self._precision.relative_tolerance * increment + self._precision.absolute_tolerance
             relative_error = np.abs(coefficients[-2:]).sum(axis=0) / tolerance
             cannot_shrink = width <= 1e-13 * np.abs(start) + 1e-200
             is_accepted = (relative_error <= 1) | cannot_shrink
 
-            wanted = np.flatnonzero(is_accepted & ~is_finished[draw])
-            yield _PolynomialPanels(
-                draw=draw[wanted],
-                segment=segment[wanted],
-                increment=increment[wanted],
-                start=start[wanted],
-                width=width[wanted],
-                coefficients=coefficients[:, wanted],
-                in_log_time=self._in_log_time,
-            )
+            panels = _PolynomialPanels(draw, segment, increment, start, width, coefficients, self._in_log_time)
+            yield panels.take(np.flatnonzero(is_accepted & ~is_finished[draw]))
 
             # A panel that the end of its segment cut short is no reason to try a narrower one next.
             ends_segment = is_accepted & (width == rest_of_segment)
@@ -260,7 +300,7 @@ class CumulativeHazard:
         # The panel must be far wider than the rounding of the time at which the clock is zero.
         zeros = self._hazard.points(self._segments.row[segment], np.full_like(length, self._clock_zero), length)
         resolution = np.spacing(abs(zeros.t))
-        width = np.minimum(np.maximum(1e-10 * length, 1e6 * resolution), 0.5 * length)
+        width = np.minimum(np.maximum(self._precision.power_law_share * length, 1e6 * resolution), 0.5 * length)
 
         elapsed = width[:, None] * [0.5, 1.0]  # the panel's middle and its end
         elapsed = (self._clock_zero + elapsed) - self._clock_zero  # rounded as the hazard will see them

@@ -13,7 +13,7 @@ from ..design.hazards import Hazard
 from ..errors import DataError
 from ..fitted.linear_predictor import hazard_predictor
 from ..parameters.model_parameters import ModelParameters
-from .cumulative import MAX_EVENTS_PER_SUBJECT, CumulativeHazard, too_many_events
+from .cumulative import MAX_EVENTS_PER_SUBJECT, CumulativeHazard, Precision, too_many_events
 from .follow_up import rows_after, rows_until, split_at_events
 from .inspections import interval_censor, left_censor
 from .inversion import Equation, solve
@@ -39,10 +39,13 @@ class EventHistory:
 class EventSampler:
     """Draws the random effects and the events of a study. ``effects`` is (subjects, random effects) throughout."""
 
-    def __init__(self, design: StudyDesign, parameters: ModelParameters, rng: np.random.Generator) -> None:
+    def __init__(
+        self, design: StudyDesign, parameters: ModelParameters, rng: np.random.Generator, precision: Precision
+    ) -> None:
         self._design = design
         self._parameters = parameters
         self._rng = rng
+        self._precision = precision
         self._specs = design.specs
         self._origin = design.specs.options.origin
         self._n_subjects = len(design.ids)
@@ -111,7 +114,7 @@ class EventSampler:
         self, e: int, rows: FollowUp, phase: int, subject: np.ndarray, effects: np.ndarray
     ) -> CumulativeHazard:
         hazard = Hazard(self._specs.hazards[e], self._design.cohort, rows, self._origin)
-        return CumulativeHazard(hazard, phase, hazard_predictor(self._parameters, e), subject, effects)
+        return CumulativeHazard(hazard, phase, hazard_predictor(self._parameters, e), subject, effects, self._precision)
 
     def _draw_first_times(
         self, e: int, rows: FollowUp, phase: int, subject: np.ndarray, effects: np.ndarray

@@ -26,7 +26,7 @@ from .parameters import GivenParameters, change_parameters
 from .resampling import Resample, draw_resample, resample_design
 from .responses import unused_name
 from .schedules import read_inspections, read_visits
-from .study import SimulatedStudy, draw_study
+from .study import Recruitment
 from .study_design import StudyDesign
 from .subjects import CovariateRows, PlannedSubjects, with_follow_up
 
@@ -122,8 +122,8 @@ class FittedPlan:
             return None
         return max(round(weights.sum()), 1)
 
-    def draw(self, n: int | None, rng: np.random.Generator) -> SimulatedStudy:
-        """Draws a study of n copies, or for None of the fitted subjects themselves.
+    def recruit(self, n: int | None, rng: np.random.Generator) -> Recruitment:
+        """Draws the design of a study of n copies, or for None of the fitted subjects themselves.
 
         A subject whose weight counts people is copied in proportion to it, and the copies have no weights. A sampling
         weight stays with each copy.
@@ -139,9 +139,7 @@ class FittedPlan:
             design = resample_design(design, resample)
             weights = np.ones(n) if expands_weights else weights[resample.original]
         design = self._with_changes(design, resample, rng)
-
-        weights_by_id = pd.Series(weights, design.ids) if (weights != 1).any() else None
-        return draw_study(design, self.parameters, self.parts, weights_by_id, rng, resample)
+        return Recruitment(design, weights if (weights != 1).any() else None, resample)
 
     def _with_changes(self, design: StudyDesign, resample: Resample | None, rng: np.random.Generator) -> StudyDesign:
         """Puts the user's censoring=, visits= and inspections= in place of the fitted study's."""

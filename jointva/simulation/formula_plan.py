@@ -28,7 +28,7 @@ from .fitted_plan import fitted_parts, warn_if_events_did_not_compete
 from .from_formulas import DesignArguments, bind_to_subjects, lay_out_design, name_parts, schedule_subjects
 from .parameters import GivenParameters, change_parameters, read_parameters
 from .resampling import draw_resample
-from .study import SimulatedStudy, draw_study
+from .study import Recruitment
 from .subjects import CovariateRows, read_covariates
 
 
@@ -133,8 +133,8 @@ class FormulaPlan:
         parameters = change_parameters(fit.parameters, fit.layout, given)
         return cls(parameters, parts, outcome_columns, options, arguments, table_rows, fit.design_info.data_summary)
 
-    def draw(self, n: int | None, rng: np.random.Generator) -> SimulatedStudy:
-        """Draws a study of n subjects. A table of covariates is copied to that size, or for None used as it is."""
+    def recruit(self, n: int | None, rng: np.random.Generator) -> Recruitment:
+        """Draws the design of n subjects. A table of covariates is copied to that size, or for None used as it is."""
         specs = self.parameters.specs
         rows = self.table_rows or _given_rows(self.arguments.covariates, n, self.options, rng)
         _require_covariates(specs, self.outcome_columns, rows)
@@ -149,8 +149,7 @@ class FormulaPlan:
         design = lay_out_design(specs, self.outcome_columns, scheduled, self.arguments.trials)
         if self.fitted_summary is not None:
             warn_of_extrapolation(design, self.fitted_summary)
-        weights_by_id = None if weights is None else pd.Series(weights, design.ids)
-        return draw_study(design, self.parameters, self.parts, weights_by_id, rng, rows.resample)
+        return Recruitment(design, weights, rows.resample)
 
     def _weights(self, rows: CovariateRows) -> np.ndarray | None:
         """Returns each subject's weight, if weights= was given."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import FormulaError, require_count
 from ..fitted.model import FittedModel
@@ -10,7 +11,7 @@ from .fitted_plan import FittedPlan
 from .formula_plan import FormulaPlan
 from .from_formulas import DesignArguments
 from .parameters import GivenParameters
-from .study import SimulatedStudy
+from .study import SimulatedStudy, draw_study
 
 _AS_OBSERVED = DesignArguments()
 
@@ -38,4 +39,7 @@ def simulate_fitted_study(
     if n is not None:
         require_count("n", n, 1)
         n = int(n)
-    return plan_from_fit(fit, GivenParameters(params), arguments, n, rng).draw(n, rng)
+    plan = plan_from_fit(fit, GivenParameters(params), arguments, n, rng)
+    design, weights, resample = plan.recruit(n, rng)
+    weights_by_id = None if weights is None else pd.Series(weights, design.ids)
+    return draw_study(design, plan.parameters, plan.parts, weights_by_id, rng, resample)

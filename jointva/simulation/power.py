@@ -1,38 +1,34 @@
-"""Estimates power by drawing many studies, and fitting and testing each."""
+"""Draws the many studies of a power calculation, and fits and tests each."""
 
-import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
 from ..aliases import DaskClient
 from ..data.definitions import PartDefinition
-from ..errors import ConvergenceWarning, JointVAError, JointVAWarning, collecting_warnings, warn
+from ..errors import JointVAError, JointVAWarning, collecting_warnings
 from ..estimation.prepared import PreparedModel
-from ..kernels.threads import map_in_order
+from ..kernels.threads import serial_blas
 from ..parameters.model_parameters import ModelParameters
 from ..report.notes import fit_warnings
-from ..report.progress import Progress
 from .analysis import Analysis
+from .batches import draw_studies
+from .cumulative import COARSE
 from .hypotheses import PlannedTest, Verdict
-from .study import SimulatedStudy
+from .study import Recruitment, SimulatedStudy
 
 _MAX_REHEARSALS = 10  # studies that are drawn to find one whose tables the model accepts
-_STUDIES_A_THREAD = 8  # between two steps of the progress bar
-_MOST_KINDS_QUOTED = 3  # of the warnings of one category
-_INTERVAL_LEVEL = 0.95
+_MOST_STUDIES_IN_A_BATCH = 20
+_MOST_SUBJECTS_IN_A_BATCH = 10_000
 
-_Warning = tuple[str, type[JointVAWarning]]
-_StudyNumber = tuple[int | None, int]  # its size, or None for that of the given subjects; and its number among those
+HeldWarning = tuple[str, type[JointVAWarning]]  # its message and its category
 
 
 class StudyPlan(Protocol):
-    """What draws the studies: a `FormulaPlan` or a `FittedPlan`."""
+    """What the studies are drawn from: a `FormulaPlan` or a `FittedPlan`."""
 
     @property
     def parameters(self) -> ModelParameters: ...
@@ -43,7 +39,50 @@ class StudyPlan(Protocol):
     @property
     def default_size(self) -> int | None: ...
 
-    def draw(self, n: int | None, rng: np.random.Generator) -> SimulatedStudy: ...
+    def recruit(self, n: int | None, rng: np.random.Generator) -> Recruitment: ...
+
+
+class Batch(NamedTuple):
+    """Studies of one size that are drawn together."""
+
+    size: int | None  # None for the given subjects themselves
+    first: int  # the number of its first study among those of that size
+    n_studies: int
+
+    def draw(self, plan: StudyPlan, entropy: Sequence[int]) -> list[SimulatedStudy]:
+        """Draws the studies. Their random numbers do not depend on which other batches are drawn, or where."""
+        rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(self.size or 0, self.first)))
+        recruitments = [plan.recruit(self.size, rng) for _ in range(self.n_studies)]
+        return draw_studies(recruitments, plan.parameters, plan.parts, rng, COARSE)
+
+
+def split_into_batches(size: int | None, n_subjects: int, n_sim: int) -> list[Batch]:
+    """Divides the ``n_sim`` studies of one size, which have ``n_subjects`` each."""
+    most = int(np.clip(_MOST_SUBJECTS_IN_A_BATCH // n_subjects, 1, _MOST_STUDIES_IN_A_BATCH))
+    return [Batch(size, first, min(most, n_sim - first)) for first in range(0, n_sim, most)]
+
+
+class Rehearsal(NamedTuple):
+    """One study that was drawn and read, but not fitted."""
+
+    prepared: PreparedModel
+    n_subjects: int
+    warnings: list[HeldWarning]
+
+
+def rehearse(
+    plan: StudyPlan, analysis: Analysis, size: int | None, entropy: Sequence[int], association_is_default: bool
+) -> Rehearsal:
+    """Prepares the analysis of one study, so that a wrong formula is an error at once."""
+    errors = []
+    for number in range(_MAX_REHEARSALS):
+        with collecting_warnings() as warnings:
+            (study,) = Batch(size, number, 1).draw(plan, entropy)
+            try:
+                return Rehearsal(analysis.prepare(study, association_is_default), len(study.random_effects), warnings)
+            except JointVAError as error:  # which may be bad luck, such as a study without events
+                errors.append(error)
+    raise type(errors[0])(f"The simulated studies cannot be analysed. {errors[0]}") from None
 
 
 class StudyResult(NamedTuple):
@@ -53,186 +92,48 @@ class StudyResult(NamedTuple):
     n_events: dict[str, int]
     verdicts: list[Verdict]  # one for each test; none if the analysis failed
     failure: str | None
-    drawing_warnings: list[_Warning]
-    analysis_warnings: list[_Warning]
-
-    @property
-    def warnings(self) -> list[_Warning]:
-        return self.drawing_warnings + self.analysis_warnings
-
-
-def study_generator(entropy: Sequence[int], study: _StudyNumber) -> np.random.Generator:
-    """Returns the random numbers of one study. They do not depend on which others are drawn, or where."""
-    size, number = study
-    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(size or 0, number)))
-
-
-def rehearse(
-    plan: StudyPlan, analysis: Analysis, size: int | None, entropy: Sequence[int], association_is_default: bool
-) -> tuple[PreparedModel, list[_Warning]]:
-    """Prepares the analysis of one study, so that a wrong formula is an error at once. Returns its warnings too."""
-    errors = []
-    for number in range(_MAX_REHEARSALS):
-        with collecting_warnings() as warnings:
-            study = plan.draw(size, study_generator(entropy, (size, number)))
-            try:
-                return analysis.prepare(study, association_is_default), warnings
-            except JointVAError as error:  # which may be bad luck, such as a study without events
-                errors.append(error)
-    raise type(errors[0])(f"The simulated studies cannot be analysed. {errors[0]}") from None
+    drawing_warnings: list[HeldWarning]  # those of its whole batch
+    analysis_warnings: list[HeldWarning]
 
 
 @dataclass(frozen=True, eq=False)
 class PowerStudy:
-    """All that is needed to draw, fit and test any one of the studies."""
+    """All that is needed to draw, fit and test any of the studies."""
 
     plan: StudyPlan
     analysis: Analysis
     tests: list[PlannedTest]
     entropy: Sequence[int]
 
-    def run(self, number: _StudyNumber) -> StudyResult:
-        """Returns one study's result. An error in its analysis is a failure; an error in drawing it is raised."""
-        with collecting_warnings() as drawing_warnings:
-            study = self.plan.draw(number[0], study_generator(self.entropy, number))
-        verdicts = []
+    def run(self, batches: Sequence[Batch], client: DaskClient | None) -> Iterator[StudyResult]:
+        """Yields the results in order. With a Dask client, its workers share the batches."""
+        if client is None:
+            return chain.from_iterable(map(self._run_batch, batches))
+        from ..cluster.tasks import map_on_workers  # Dask is optional
+
+        return chain.from_iterable(map_on_workers(client, PowerStudy._results_of_batch, (self,), batches))
+
+    def _results_of_batch(self, batch: Batch) -> list[StudyResult]:
+        return list(self._run_batch(batch))
+
+    def _run_batch(self, batch: Batch) -> Iterator[StudyResult]:
+        """Yields each study's result. An error in drawing is raised, as it is a fault of the plan."""
         with collecting_warnings() as warnings:
+            studies = batch.draw(self.plan, self.entropy)
+        for study in studies:
+            yield self._analyse(study, warnings)
+
+    def _analyse(self, study: SimulatedStudy, drawing_warnings: list[HeldWarning]) -> StudyResult:
+        """Fits and tests one study. It has failed if it is refused, or if its fit does not converge."""
+        verdicts = []
+        with serial_blas(), collecting_warnings() as warnings:
             try:
                 fit = self.analysis.fit(self.analysis.prepare(study))
                 failure = fit.maximum.failure
                 if failure is None:
                     warnings += fit_warnings(fit)
                     verdicts = [test.apply(fit) for test in self.tests]
-            except JointVAError as error:
+            except (JointVAError, np.linalg.LinAlgError) as error:
                 failure = str(error)
-        return StudyResult(len(study.random_effects), study.n_events, verdicts, failure, drawing_warnings, warnings)
-
-    def run_each(self, numbers: list[_StudyNumber], n_threads: int, client: DaskClient | None) -> Iterator[StudyResult]:
-        """Yields the results in order. Threads share the studies, or else a Dask client's workers do."""
-        if client is not None:
-            from ..cluster.tasks import map_on_workers  # Dask is optional
-
-            yield from map_on_workers(client, PowerStudy.run, (self,), numbers)
-            return
-        batch_size = 1 if n_threads == 1 else _STUDIES_A_THREAD * n_threads
-        for first in range(0, len(numbers), batch_size):
-            yield from self._run_batch(numbers[first : first + batch_size], n_threads)
-
-    def _run_batch(self, numbers: list[_StudyNumber], n_threads: int) -> list[StudyResult]:
-        return map_in_order(lambda position: self.run(numbers[position]), len(numbers), n_threads)
-
-
-def wilson_interval(successes: int, total: int) -> tuple[float, float]:
-    """Returns Wilson's score interval for a proportion, which holds up at 0 and 1."""
-    z = special.ndtri(0.5 + _INTERVAL_LEVEL / 2)
-    centre = (successes + z**2 / 2) / (total + z**2)
-    half_width = z * np.sqrt(successes * (total - successes) / total + z**2 / 4) / (total + z**2)
-    lower = 0.0 if successes == 0 else centre - half_width
-    upper = 1.0 if successes == total else centre + half_width
-    return float(lower), float(upper)
-
-
-def _rows_of_size(study: PowerStudy, results: list[StudyResult], alpha: float) -> Iterator[dict[str, object]]:
-    """Yields a row for each test, from the studies of one size. A failed analysis rejects nothing."""
-    events = pd.DataFrame([result.n_events for result in results], dtype=float).mean()
-    by_event = events.add_prefix("n_events_").to_dict() if len(events) > 1 else {}
-    analysed = [result for result in results if result.failure is None]
-    for position, test in enumerate(study.tests):
-        verdicts = pd.DataFrame([result.verdicts[position] for result in analysed], None, Verdict._fields, float)
-        n_rejections = int((verdicts["pvalue"] < alpha).sum())
-        lower, upper = wilson_interval(n_rejections, len(results))
-        power = n_rejections / len(results)
-        yield {
-            "n": results[0].n_subjects,
-            "test": test.name,
-            "power": power,
-            "power_se": np.sqrt(power * (1 - power) / len(results)),
-            "lower": lower,
-            "upper": upper,
-            "n_sim": len(results),
-            "n_failed": len(results) - len(analysed),
-            "n_warned": sum(bool(result.analysis_warnings) for result in analysed),
-            "true_value": test.true_value(study.plan.parameters),
-            "mean_estimate": verdicts["estimate"].mean(),
-            "mean_se": verdicts["se"].mean(),
-            "empirical_se": verdicts["estimate"].std(),
-            "n_events": events.sum(),
-            **by_event,
-        }
-
-
-def _kind_of(message: str) -> str:
-    """Returns a message without its numbers, which differ from study to study."""
-    return re.sub(r"[-+]?\d[\d.,e+-]*(, \d+)*", "", message)
-
-
-def _commonest(messages_by_study: Sequence[Sequence[str]]) -> list[tuple[str, int]]:
-    """Returns the first message of each kind, with the number of studies that gave it. The commonest comes first."""
-    first_of_kind: dict[str, str] = {}
-    counts: Counter[str] = Counter()
-    for messages in messages_by_study:
-        by_kind = {_kind_of(message): message for message in messages}
-        first_of_kind = by_kind | first_of_kind
-        counts.update(by_kind.keys())
-    return [(first_of_kind[kind], count) for kind, count in counts.most_common()]
-
-
-def _report_failures(results: list[StudyResult]) -> None:
-    """Warns if the analysis of some studies failed, and raises if that of all did."""
-    failures = [[result.failure] for result in results if result.failure is not None]
-    if not failures:
-        return
-    reason, _ = _commonest(failures)[0]
-    message = (
-        f"The analysis failed in {len(failures):,} of the {len(results):,} simulated studies. The commonest reason: "
-        f"{reason.rstrip('.')}."
-    )
-    if len(failures) == len(results):
-        raise JointVAError(message)
-    warn(
-        f"{message} These studies count as not significant, which lowers the power, and the mean estimate is of the "
-        "others. The column n_failed has their number. A simpler analysis= may fail less often.",
-        ConvergenceWarning,
-    )
-
-
-def _summarise_warnings(results: list[StudyResult], of_rehearsal: list[_Warning]) -> None:
-    """Gives one warning for each category that the studies had, and those that only the rehearsal looked for."""
-    of_studies = [warning for result in results for warning in result.warnings]
-    kinds = {_kind_of(message) for message, _ in of_studies}
-    for message, category in of_rehearsal:
-        if _kind_of(message) not in kinds:
-            warn(message, category)
-
-    for category in dict.fromkeys(category for _, category in of_studies):
-        commonest = _commonest([[text for text, kind in result.warnings if kind is category] for result in results])
-        lines = [
-            f"In {count:,} of the {len(results):,} simulated studies: {message}"
-            for message, count in commonest[:_MOST_KINDS_QUOTED]
-        ]
-        if len(commonest) > _MOST_KINDS_QUOTED:
-            lines.append(f"Rarer warnings of this category are of {len(commonest) - _MOST_KINDS_QUOTED:,} more kinds.")
-        warn("\n".join(lines), category)
-
-
-def power_table(
-    study: PowerStudy,
-    sizes: list[int | None],
-    n_sim: int,
-    alpha: float,
-    of_rehearsal: list[_Warning],
-    n_threads: int,
-    client: DaskClient | None,
-    progress: Progress,
-) -> pd.DataFrame:
-    """Runs ``n_sim`` studies of each size, and returns the table of `jointva.power`."""
-    numbers = [(size, number) for size in sizes for number in range(n_sim)]
-    results = []
-    for result in study.run_each(numbers, n_threads, client):
-        results.append(result)
-        progress.advance(f"{result.n_subjects:,} subjects")
-    _report_failures(results)
-    _summarise_warnings(results, of_rehearsal)
-
-    by_size = [results[first : first + n_sim] for first in range(0, len(results), n_sim)]
-    return pd.DataFrame([row for of_size in by_size for row in _rows_of_size(study, of_size, alpha)])
+        n_events = {name: int(counts.sum()) for name, counts in study.event_counts.items()}
+        return StudyResult(len(study.random_effects), n_events, verdicts, failure, drawing_warnings, warnings)

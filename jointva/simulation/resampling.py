@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.runs import ragged_ranges
+from ..errors import FormulaError
 from .study_design import PlannedVisits, PotentialFollowUp, StudyDesign, SubjectTimes
 
 
@@ -70,8 +71,18 @@ def _copy_visits(visits: PlannedVisits, resample: Resample) -> PlannedVisits:
     return replace(visits[rows], subject=subject)
 
 
+def refuse_id_as_covariate(design: StudyDesign) -> None:
+    """Raises if the model needs the subjects' own ids, since they are about to get new ones."""
+    if any(design.ids.name in rows.columns for rows in (*design.follow_ups, *design.visits)):
+        raise FormulaError(
+            f"A formula uses {design.ids.name!r} as a covariate, but the simulated subjects get new ids. Put that "
+            "covariate in a column of its own, and fit again."
+        )
+
+
 def resample_design(design: StudyDesign, resample: Resample) -> StudyDesign:
     """Returns the design of the new subjects, who are followed and seen as their originals would be."""
+    refuse_id_as_covariate(design)
     inspections = design.inspections
     return replace(
         design,

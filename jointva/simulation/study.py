@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,21 @@ from ..errors import FormulaError, did_you_mean
 from ..kernels.threads import serial_blas
 from ..parameters.model_parameters import ModelParameters
 from ..parameters.names import key_index
+from .cumulative import FINE, Precision
 from .event_tables import event_tables
 from .events import EventHistory, EventSampler
 from .markers import draw_marker_tables
 from .resampling import Resample
 from .responses import DrawnResponse, read_draws
 from .study_design import StudyDesign
+
+
+class Recruitment(NamedTuple):
+    """The subjects of one study, before any outcome is drawn."""
+
+    design: StudyDesign
+    weights: np.ndarray | None  # by subject
+    resample: Resample | None  # if the subjects are copies of others
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,7 @@ class SimulatedStudy:
     random_effects: pd.DataFrame  # the true values, by id
     drawn_responses: dict[str, DrawnResponse]  # for the markers whose draws have a column of their own
     weights: Any  # in any form that JointModel takes; they are only passed on to it
-    n_events: dict[str, int]  # that were seen
+    event_counts: dict[str, np.ndarray]  # by event and subject, how often it was seen
     resample: Resample | None = None  # if the subjects are copies of others
 
     def definitions(self, kind: str, changes: Mapping[str, PartDefinition | None]) -> dict[str, PartDefinition]:
@@ -49,12 +58,13 @@ class SimulatedStudy:
         return read_draws(with_tables, self.drawn_responses) if kind == "marker" else with_tables
 
 
-def _count_events(design: StudyDesign, history: EventHistory) -> dict[str, int]:
-    """Returns how often each event was seen, by name and in the model's order."""
+def _count_events(design: StudyDesign, history: EventHistory) -> dict[str, np.ndarray]:
+    """Returns how often each subject was seen to have each event. The events are by name, in the model's order."""
     counts = {}
     for follow_up, rows in history.rows.items():
         for position, e in enumerate(follow_up.events):
-            counts[e] = int(np.count_nonzero(rows.status & (history.cause[follow_up] == position)))
+            has_event = rows.status & (history.cause[follow_up] == position)
+            counts[e] = np.bincount(rows.subject[has_event], minlength=len(design.ids))
     return {event.name: counts[e] for e, event in enumerate(design.specs.events)}
 
 
@@ -65,10 +75,11 @@ def draw_study(
     weights: Any,
     rng: np.random.Generator,
     resample: Resample | None = None,
+    precision: Precision = FINE,
 ) -> SimulatedStudy:
     """Draws first the random effects, then the events, and last the markers at the visits that take place."""
     with serial_blas():
-        sampler = EventSampler(design, parameters, rng)
+        sampler = EventSampler(design, parameters, rng, precision)
         effects = sampler.draw_random_effects()
         history = sampler.draw_history(effects)
         tables, drawn_responses = draw_marker_tables(design, parameters, effects, history, rng)
@@ -81,6 +92,6 @@ def draw_study(
         random_effects=pd.DataFrame(effects, design.ids, key_index(parameters.order.effect_keys)),
         drawn_responses=drawn_responses,
         weights=weights,
-        n_events=_count_events(design, history),
+        event_counts=_count_events(design, history),
         resample=resample,
     )

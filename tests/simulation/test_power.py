@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jointva as jv
-from jointva.simulation.power import wilson_interval
+from jointva.simulation.analysis import Analysis
+from jointva.simulation.power_table import wilson_interval
 
 PBC2 = jv.datasets.load_pbc2()
 Z = stats.norm.ppf(0.975)
@@ -92,11 +93,14 @@ def test_one_sided_tests_and_a_margin():
 @pytest.mark.parametrize("options", [{}, {"cov_type": "robust"}, {"likelihood": "exact"}])
 def test_a_study_is_analysed_as_a_user_would_analyse_it(options, monkeypatch):
     """The fits start from the true values. They must end where the usual fit does, with the pilot's options."""
-    from jointva.simulation.fitted_plan import FittedPlan
-
     studies = []
-    draw = FittedPlan.draw
-    monkeypatch.setattr(FittedPlan, "draw", lambda *arguments: studies.append(draw(*arguments)) or studies[-1])
+    prepare = Analysis.prepare
+
+    def keep_study(analysis, study, *arguments):
+        studies.append(study)
+        return prepare(analysis, study, *arguments)
+
+    monkeypatch.setattr(Analysis, "prepare", keep_study)
     row = jv.power(pbc2_fit(**options), test="value(bili)", n=200, n_sim=1, seed=1).iloc[0]
 
     fit = jv.Simulated(studies[-1]).model().fit(**options)

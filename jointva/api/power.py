@@ -89,9 +89,9 @@ def power(
 ) -> pd.DataFrame:
     """Estimate the power of a Wald test, by drawing many studies and fitting the model to each.
 
-    The studies are drawn from a pilot's fit, as by `JointResults.simulate`, or from formulas, as by `simulate`. Set the
-    effect to zero to get the test's size. Under ``association="deviation"`` a treatment's coefficient in a hazard
-    includes what it does through the markers. Under "mean" it is only the direct effect.
+    The studies are drawn from a pilot's fit, as by `JointResults.simulate`, or from formulas, as by `simulate`. With
+    the effect set to zero, the result is the rate of false positives. Under ``association="deviation"`` a treatment's
+    coefficient in a hazard includes what it does through the markers. Under "mean" it is only the direct effect.
 
     Parameters
     ----------

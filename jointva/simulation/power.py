@@ -9,7 +9,7 @@ import numpy as np
 
 from ..aliases import DaskClient
 from ..data.definitions import PartDefinition
-from ..errors import JointVAError, JointVAWarning, collecting_warnings
+from ..errors import JointVAError, JointVAWarning, collecting_warnings, count_of
 from ..estimation.prepared import PreparedModel
 from ..kernels.threads import serial_blas
 from ..parameters.model_parameters import ModelParameters
@@ -82,7 +82,8 @@ def rehearse(
                 return Rehearsal(analysis.prepare(study, association_is_default), len(study.random_effects), warnings)
             except JointVAError as error:  # which may be bad luck, such as a study without events
                 errors.append(error)
-    raise type(errors[0])(f"The simulated studies cannot be analysed. {errors[0]}") from None
+    subjects = count_of(len(study.random_effects), "subject")
+    raise type(errors[0])(f"The simulated studies, of {subjects} each, cannot be analysed. {errors[0]}") from None
 
 
 class StudyResult(NamedTuple):

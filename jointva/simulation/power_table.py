@@ -82,7 +82,7 @@ def _report_failures(results: list[StudyResult]) -> None:
         f"{reason.rstrip('.')}."
     )
     if len(failures) == len(results):
-        raise JointVAError(message)
+        raise JointVAError(f"{message} The largest had {max(result.n_subjects for result in results):,} subjects (n=).")
     warn(
         f"{message} These studies count as not significant, which lowers the power, and the mean estimate is of the "
         "others. The column n_failed has their number. A simpler analysis= may fail less often.",

@@ -50,7 +50,7 @@ def check_pilot(fit: FittedModel) -> None:
             "The fit did not converge, so the studies are drawn from estimates that may be far off. Mend it first.",
             ConvergenceWarning,
         )
-    if fit.cov_type == "cluster":
+    if fit.n_clusters is not None and fit.n_clusters < fit.design_info.data_summary.n_subjects:
         warn(
             "The fit has clusters, but its model has no effect of them, so the simulated subjects are independent. If "
             "the subjects of a cluster are in fact alike, the real power differs; with treatment given by cluster, it "

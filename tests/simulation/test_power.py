@@ -171,6 +171,7 @@ def test_a_fit_with_clusters_gets_a_warning():
     model = jv.JointModel(events="Surv(years, status2) ~ age + t", data=patients, time="t")
     with pytest.warns(jv.JointVAWarning, match="simulated subjects are independent"):
         jv.power(model.fit(cov_type="cluster", groups="centre"), test="age", n_sim=2, seed=1)
+    jv.power(model.fit(cov_type="cluster", groups="id"), test="age", n_sim=2, seed=1)  # these are no real clusters
 
 
 @given(st.integers(1, 1000), st.floats(0, 1))

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from pandas.api.types import is_list_like
+
 from ..data.definitions import PartDefinition, is_marker
 from ..errors import ConvergenceWarning, FormulaError, JointVAWarning, did_you_mean, require_choice, require_count, warn
 from ..estimation.settings import FitSettings
@@ -19,7 +21,7 @@ def read_sizes(n: Any) -> list[int | None]:
     """Reads n=, which is one size or several. None stands for the number of the given subjects."""
     if n is None:
         return [None]
-    sizes = list(n) if isinstance(n, Iterable) and not isinstance(n, str) and getattr(n, "ndim", 1) else [n]
+    sizes = list(n) if is_list_like(n) else [n]
     if not sizes:
         raise FormulaError("n= must have at least one size.")
     for size in sizes:
@@ -67,7 +69,7 @@ def _read_changes(analysis: Any, parts: Mapping[str, PartDefinition]) -> dict[st
     for name, change in (analysis or {}).items():
         if name not in parts:
             raise FormulaError(f"In analysis=, {name!r} is no marker or event of the model.{did_you_mean(name, parts)}")
-        kind = Marker if parts[name].kind == "marker" else Event
+        kind: Any = Marker if parts[name].kind == "marker" else Event
         changes[name] = None if change is None else define_parts(kind, {name: change})[0]
     if all(name in changes and changes[name] is None for name in parts):
         raise FormulaError("analysis= leaves out every marker and event.")

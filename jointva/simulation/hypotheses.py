@@ -128,7 +128,7 @@ def read_tests(
                 f"alternative={alternative!r} is for one restriction, and the test has {len(contrasts)}."
             )
 
-        is_used = contrasts.any(axis=0)
+        is_used = np.count_nonzero(contrasts, axis=0) > 0
         keys = [key for key, used in zip(layout.keys, is_used, strict=True) if used]
         tested_terms = {term: of_term for term, of_term in terms.items() if set(of_term).intersection(keys)}
         name = _default_name(hypothesis) if name is None else name

@@ -73,7 +73,8 @@ def _copy_visits(visits: PlannedVisits, resample: Resample) -> PlannedVisits:
 
 def refuse_id_as_covariate(design: StudyDesign) -> None:
     """Raises if the model needs the subjects' own ids, since they are about to get new ones."""
-    if any(design.ids.name in rows.columns for rows in (*design.follow_ups, *design.visits)):
+    column_lists = [rows.columns for rows in design.follow_ups] + [visits.columns for visits in design.visits]
+    if any(design.ids.name in columns for columns in column_lists):
         raise FormulaError(
             f"A formula uses {design.ids.name!r} as a covariate, but the simulated subjects get new ids. Put that "
             "covariate in a column of its own, and fit again."

@@ -2,7 +2,7 @@
 
     python benchmarks/power.py [--studies 500] [--subjects 500] [--cases formulas fit] [--cpu]
 
-A single fit runs from tables to standard errors, and its time is the mean over several of the simulated studies. Half
+A single fit runs from tables to standard errors, and its time is the mean over 200 simulated studies. Half
 of those are timed before the power calculation, and half after it. The exit status is 1 if a calculation takes longer
 than 1.2 fits a study, which is 600 fits for 500 studies.
 
@@ -23,7 +23,7 @@ from timing import hardware, markdown_table, three_digits, versions
 import jointva as jv
 
 MOST_FITS_A_STUDY = 1.2
-N_SINGLE_FITS = 40
+N_SINGLE_FITS = 200
 
 
 class Case(NamedTuple):

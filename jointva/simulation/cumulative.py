@@ -45,8 +45,8 @@ class Precision(NamedTuple):
 
 
 FINE = Precision(2e-6, 1e-9, 1e-10, np.inf)  # cumulative hazards are right to a relative 1e-6
-# For a power calculation, whose Monte Carlo error is far larger. Probabilities of survival are right to 0.001.
-COARSE = Precision(1e-3, 1e-4, 1e-5, 6.0)
+# For a power calculation, whose Monte Carlo error is far larger. Under a smooth hazard, survival is right to 0.001.
+COARSE = Precision(1e-2, 3e-4, 1e-5, 6.0)
 
 
 def too_many_events(rows: RowLabels) -> DataError:

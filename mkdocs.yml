@@ -27,6 +27,7 @@ nav:
       - checking.md
       - plots.md
       - simulation.md
+      - power.md
       - saving.md
   - Reference:
       - api.md

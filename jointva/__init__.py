@@ -9,6 +9,8 @@ Describe a model in formulas like those of R's lme4 and survival, fit it, and as
     compare or validate models       anova, compare_accuracy, cross_validate
     combine fits to imputed data     pool
     plan a study                     simulate
+    compare or validate models       anova, cross_validate
+    plan a study                     power, simulate
     try things out                   datasets.load_pbc2
     annotate a program               the classes here, and the types in aliases
 
@@ -36,6 +38,7 @@ from .api.load import load
 from .api.model import JointModel
 from .api.parts import Event, Marker
 from .api.pooling import PooledResults, pool
+from .api.power import power
 from .api.results import JointResults
 from .api.simulate import simulate
 from .api.simulated import Simulated
@@ -83,5 +86,6 @@ __all__ = [
     "datasets",
     "load",
     "pool",
+    "power",
     "simulate",
 ]

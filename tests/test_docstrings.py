@@ -164,6 +164,11 @@ RAISING = {
         "jv.simulate('y ~ t', time='t', params={}, n=5, visits=[0, 1])",
         "jv.simulate('y ~ t', time='t', params={}, n=5, visits=[0, 1], entry=2, censoring=1)",
     ],
+    "power": [
+        "jv.power(fit, test='height')",
+        "jv.power(fit, test='age', covariates={'age': [50, 60]}, visits=[0], censoring=5)",
+        "jv.power(no_data, test='age')",
+    ],
     "JointResults.bse": ["no_hessian.bse"],
     "JointResults.zvalues": ["no_hessian.zvalues"],
     "JointResults.pvalues": ["no_hessian.pvalues"],

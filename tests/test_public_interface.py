@@ -41,6 +41,12 @@ SIGNATURES = {
         "covariates=None, n=None, visits=None, censoring=None, entry=None, inspections=None, trials=None, id=None, "
         "association='deviation', origin=0.0, weights=None, seed=None)"
     ),
+    "power": (
+        "(markers=None, events=None, *, test, n=None, n_sim=500, alpha=0.05, alternative='two-sided', value=0.0, "
+        "params=None, cov_re=None, cov_resid=None, cov_frailty=None, covariates=None, visits=None, censoring=None, "
+        "entry=None, inspections=None, trials=None, weights=None, time=None, id=None, association=None, origin=None, "
+        "analysis=None, likelihood=None, cov_type=None, seed=None, n_threads=None, progress='auto', client=None)"
+    ),
     "load": "(path, *, functions=None)",
     "pool": "(fits, *, df_complete=None, refit=None, progress='auto')",
     "datasets.load_pbc2": "()",
@@ -104,7 +110,10 @@ SIGNATURES = {
     "JointResults.residuals": "(kind='conditional', *, seed=None)",
     "JointResults.roc": "(data=None, event_data=None, *, landmark, horizon, weights=None)",
     "JointResults.save": "(path, *, include_data=False)",
-    "JointResults.simulate": "(seed=None)",
+    "JointResults.simulate": (
+        "(seed=None, *, n=None, params=None, covariates=None, visits=None, censoring=None, entry=None, "
+        "inspections=None, trials=None)"
+    ),
     "JointResults.summary": "(alpha=0.05)",
     "JointResults.variance_components": "(alpha=0.05)",
     "JointResults.wald_test": "(hypothesis, value=0.0)",

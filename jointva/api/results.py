@@ -16,11 +16,13 @@ from ..aliases import (
     Changes,
     Contrasts,
     Covariates,
+    Coefficients,
     DaskClient,
     EventKind,
     FilePath,
     FittedKind,
     Holding,
+    FollowUpTime,
     Hypothesis,
     IndexReference,
     Integer,
@@ -44,10 +46,13 @@ from ..aliases import (
     ResidualKind,
     ResidualPlotKind,
     RiskInterval,
+    Schedule,
     Seed,
     StandardisedKind,
     SubjectId,
     Table,
+    Trials,
+    Visits,
 )
 from ..errors import random_generator, require_count
 from ..fitted import estimates
@@ -77,6 +82,7 @@ from ..report.progress import Progress
 from ..report.summary import Summary
 from ..report.tables import summarise
 from ..simulation.from_fit import simulate_fitted_study
+from ..simulation.from_formulas import DesignArguments
 from ..storage.fits import save_fit
 from .simulated import Simulated
 
@@ -1635,16 +1641,46 @@ class JointResults:
 
     # Simulating and saving
 
-    def simulate(self, seed: Seed | None = None) -> Simulated:
-        """Draw new random effects, events and measurements for the fitted subjects, at the estimates.
+    def simulate(
+        self,
+        seed: Seed | None = None,
+        *,
+        n: Integer | None = None,
+        params: Coefficients | None = None,
+        covariates: Table | None = None,
+        visits: Visits | None = None,
+        censoring: FollowUpTime | None = None,
+        entry: FollowUpTime | None = None,
+        inspections: Schedule | None = None,
+        trials: Trials | None = None,
+    ) -> Simulated:
+        """Draw new random effects, events and measurements at the estimates, for a study of any size.
 
-        Covariates, entry, visits and censoring stay as observed. Past an observed event, a subject borrows the visits
-        and the censoring of someone who was followed for longer.
+        By default the subjects, with their covariates, entry, visits and censoring, stay as observed. Past an observed
+        event, a subject borrows the visits and the censoring of someone who was followed for longer.
 
         Parameters
         ----------
         seed : int or numpy Generator, optional
             The same seed gives the same data.
+        n : int, optional
+            The number of subjects. They get the ids 1 to n, and each has the covariates, entry, visits and censoring of
+            a fitted subject. Those are used equally often, or in proportion to weights that count as frequencies.
+        params : dict or Series, optional
+            By key, coefficients to use in place of the estimates. A whole term takes a list, or 0.
+        covariates : table, optional
+            Other subjects, as for `jointva.simulate`; ``n`` then copies these. Only the model is taken from the fit, so
+            its markers need ``visits``, and its events ``censoring``.
+        visits : list of float, float, table, str or dict, optional
+            Other visits than the observed ones, as for `jointva.simulate`.
+        censoring : float, str or callable, optional
+            Another end of follow-up, as for `jointva.simulate`. A model with markers then needs ``visits`` too.
+        entry : float, str or callable, optional
+            When the subjects of ``covariates`` enter, as for `jointva.simulate`.
+        inspections : list of float, float, table or str, optional
+            When a left- or interval-censored event is looked for, as for `jointva.simulate`.
+        trials : int, str or dict, optional
+            The binomial trials of the subjects of ``covariates``, as for `jointva.simulate`.
 
         Returns
         -------
@@ -1654,9 +1690,14 @@ class JointResults:
         Raises
         ------
         FormulaError
-            If the seed is not valid.
+            If an option is wrong, or ``params`` has an unknown key.
         JointVAError
-            If the fit was saved without its data, or is of Dask DataFrames. Pass its parameters to `jointva.simulate`.
+            If the fit was saved without its data, or is of Dask DataFrames, and there are no ``covariates``.
+
+        Warns
+        -----
+        DataWarning
+            If ``visits`` or ``censoring`` reaches past the fitted follow-up.
 
         Examples
         --------
@@ -1665,8 +1706,11 @@ class JointResults:
         <Simulated bili, death: 312 subjects>
         >>> study.model().fit().converged
         True
+        >>> fit.simulate(seed=1, n=1000, params={("death", "sex"): 0})
+        <Simulated bili, death: 1,000 subjects>
         """
-        return Simulated(simulate_fitted_study(self._model, random_generator(seed)))
+        design = DesignArguments(covariates, visits, censoring, entry, inspections, trials)
+        return Simulated(simulate_fitted_study(self._model, random_generator(seed), n, params, design))
 
     def save(self, path: FilePath, *, include_data: bool = False) -> None:
         """Write the fit to one file, which `jointva.load` opens in this and every later release.

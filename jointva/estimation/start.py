@@ -99,7 +99,9 @@ def starting_point(objective: Objective, user_values: Mapping[Key, float]) -> np
 
     If the likelihood overflows at those, they are drawn towards the default ones until it does not.
     """
-    default = default_start(objective)
+    # The EM steps only change the variances, so they are of no use if those are all given.
+    has_variances = all(component.key in user_values for component in objective.layout.components)
+    default = _first_guess(objective) if has_variances else default_start(objective)
     if not user_values:
         return default
     theta = with_values(objective.layout, default, user_values)

@@ -221,7 +221,8 @@ class _PlannedPart:
             raise FormulaError(
                 "an automatic spline baseline has its knots at the event times, which are yet to be simulated. Use "
                 "Event(..., baseline='constant'), 'weibull' or 'gompertz', or write the baseline in the formula, as "
-                f"log({time}) or ns({time}, knots=[1, 2], boundary_knots=[0, 5])."
+                f"log({time}) or ns({time}, knots=[1, 2], boundary_knots=[0, 5]). For the baseline of a fit, use "
+                "fit.simulate(n=...) or jv.power(fit, ...)."
             )
 
 

@@ -11,6 +11,8 @@ nav:
   - Getting started:
       - installing.md
       - tutorial.md
+      - trial.md
+      - register.md
       - from-r.md
   - Models:
       - data.md
@@ -21,6 +23,7 @@ nav:
   - Using a fit:
       - inference.md
       - contrasts.md
+      - standardisation.md
       - imputation.md
       - prediction.md
       - accuracy.md

@@ -8,10 +8,8 @@ Describe a model in formulas like those of R's lme4 and survival, fit it, and as
     predict, plot or save            the methods of JointResults; load opens a saved fit
     compare or validate models       anova, compare_accuracy, cross_validate
     combine fits to imputed data     pool
-    plan a study                     simulate
-    compare or validate models       anova, cross_validate
     plan a study                     power, simulate
-    try things out                   datasets.load_pbc2
+    try things out                   datasets
     annotate a program               the classes here, and the types in aliases
 
 The package's errors derive from JointVAError, and its warnings from JointVAWarning.

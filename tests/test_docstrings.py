@@ -20,7 +20,7 @@ NOT_CALLED = (*FROM_A_FIT, "PartDesign", "PooledResults")
 
 def public_objects():
     """Returns the public calls and the public properties' functions, each by its name."""
-    calls = {"datasets.load_pbc2": jv.datasets.load_pbc2}
+    calls = {f"datasets.{name}": getattr(jv.datasets, name) for name in jv.datasets.__all__}
     properties = {}
     for name in jv.__all__:
         item = getattr(jv, name)
@@ -169,6 +169,18 @@ RAISING = {
         "jv.power(fit, test='age', covariates={'age': [50, 60]}, visits=[0], censoring=5)",
         "jv.power(no_data, test='age')",
     ],
+    "datasets.write_trial": ["jv.datasets.write_trial(jv.datasets.write_trial('files'), seed=2)"],
+    "datasets.write_register": ["jv.datasets.write_register(jv.datasets.write_register('files'), seed=2)"],
+    "JointResults.standardise": [
+        "fit.standardise('height', times=5)",
+        "fit.standardise('sex', times=5, levels=['man'])",
+        "no_data.standardise('sex', times=5)",
+    ],
+    "JointResults.mediation": [
+        "fit.mediation('sex', times=5)",
+        "through_marker().mediation('sex', times=5, levels=['man', 'female'])",
+        "through_marker(hessian=None).mediation('sex', times=5)",
+    ],
     "JointResults.bse": ["no_hessian.bse"],
     "JointResults.zvalues": ["no_hessian.zvalues"],
     "JointResults.pvalues": ["no_hessian.pvalues"],
@@ -295,6 +307,8 @@ def cases(shared, tmp_path_factory):
     case.no_hessian = case.model.fit(hessian=None)
     case.markers_only = jv.JointModel(bili, data=pbc2, time="year").fit()
     case.events_only = jv.JointModel(events=death, data=pbc2, time="year", id="id").fit()
+    by_sex = jv.JointModel(bili.replace("~", "~ sex +"), death, pbc2, time="year", association="mean")
+    case.through_marker = by_sex.fit
     case.dask_table = lambda: pytest.importorskip("dask.dataframe").from_pandas(pbc2, npartitions=1)
 
     case.fit.save(folder / "fit.jva")

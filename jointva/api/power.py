@@ -40,7 +40,7 @@ from ..simulation.parameters import GivenParameters, flatten_params
 from ..simulation.power import PowerStudy, StudyPlan, rehearse, split_into_batches
 from ..simulation.power_table import power_table
 from .parts import Event, Events, Marker, Markers
-from .power_arguments import check_pilot, check_trials, plan_analysis, read_sizes, refuse_with_fit
+from .power_arguments import check_pilot, check_trials, plan_analysis, read_sizes, refuse_with_fit, warn_of_clusters
 from .results import JointResults, fitted_model_of
 from .simulate import define_planned_model
 
@@ -149,7 +149,7 @@ def power(
         As for `JointModel.fit`. The default is what the fit was asked for, or else "auto".
     cov_type : {"nonrobust", "robust"}, optional
         The standard errors of the analysis. They are robust by default if there are sampling weights, or if the fit's
-        were robust or clustered.
+        were robust or clustered. A formula's ``cluster()`` term overrules this.
     seed : int or numpy Generator, optional
         The same seed gives the same table, on any number of threads or workers.
     n_threads : int, optional
@@ -188,7 +188,7 @@ def power(
     DataWarning
         If the studies go on for longer than the fitted one did.
     JointVAWarning
-        If the fit had clusters, as the simulated subjects are independent.
+        If the fit or a formula has clusters, as the simulated subjects are independent.
 
     Examples
     --------
@@ -254,6 +254,8 @@ def power(
         check_trials(trials, definitions)
         given = GivenParameters(flatten_params(params), cov_re, cov_resid, cov_frailty)
         plan = FormulaPlan.of_formulas(definitions, options, given, arguments, largest, rng)
+        if plan.parameters.specs.cluster not in (None, options.id):
+            warn_of_clusters()
     if n is None:
         largest = plan.default_size
         sizes = [largest]

@@ -53,12 +53,17 @@ def check_pilot(fit: FittedModel) -> None:
             ConvergenceWarning,
         )
     if fit.n_clusters is not None and fit.n_clusters < fit.design_info.data_summary.n_subjects:
-        warn(
-            "The fit has clusters, but its model has no effect of them, so the simulated subjects are independent. If "
-            "the subjects of a cluster are in fact alike, the real power differs; with treatment given by cluster, it "
-            "is lower.",
-            JointVAWarning,
-        )
+        warn_of_clusters()
+
+
+def warn_of_clusters() -> None:
+    """Warns that the simulation knows nothing of the clusters that the standard errors allow for."""
+    warn(
+        "The analysis has clusters, but the model has no effect of them, so the simulated subjects are independent. "
+        "If the subjects of a cluster are in fact alike, the real power differs; with treatment given by cluster, it "
+        "is lower.",
+        JointVAWarning,
+    )
 
 
 def _read_changes(analysis: Any, parts: Mapping[str, PartDefinition]) -> dict[str, PartDefinition | None]:

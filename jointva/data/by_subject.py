@@ -86,6 +86,20 @@ def values_by_subject(subjects: SubjectValues, option: str, argument: object) ->
     return Labels(codes[in_cohort], labels.levels)
 
 
+def values_to_show(subjects: SubjectValues, option: str, argument: object) -> Labels:
+    """Does as `values_by_subject`, but a categorical column keeps the order of its levels, as it does in a formula."""
+    labels = values_by_subject(subjects, option, argument)
+    if isinstance(argument, str):
+        columns = [table[argument] for table in subjects.subject_index.of_rows if argument in table.columns]
+        declared = [column.levels for column in columns if isinstance(column, Labels) and column.declared]
+    else:
+        dtype = getattr(argument, "dtype", None)
+        declared = [tuple(dtype.categories)] if isinstance(dtype, pd.CategoricalDtype) else []
+    if not declared or not set(labels.levels) <= set(declared[0]):
+        return labels
+    return Labels(labels.positions(declared[0]), declared[0])
+
+
 def subject_weights(subjects: SubjectValues, weights: object) -> np.ndarray:
     """Returns the weight of each subject of the cohort, from the user's ``weights=``."""
     labels = values_by_subject(subjects, "weights", weights)

@@ -63,9 +63,15 @@ class _HazardCurves(NamedTuple):
     hazards: np.ndarray  # (rows of covariates, times, quantiles)
 
 
-def response_label(marker: MarkerSpec) -> str:
-    """Returns the label of the axis that shows a marker's mean."""
-    label = marker.reader.responses[0].label
+def response_label(specs: ModelSpec, marker: MarkerSpec) -> str:
+    """Returns the label of the axis that shows a marker's mean.
+
+    Markers from a laboratory's long table all read one column, so each then has its name in place of that column's.
+    """
+    response = marker.reader.responses[0]
+    label = response.label
+    if sum(other.reader.responses[0].columns == response.columns for other in specs.markers) > 1:
+        label = marker.name if label in (*response.columns, marker.name) else f"{marker.name}: {label}"
     if marker.family == "binomial":
         label = f"Probability of {label}"
     elif marker.family == "ordinal":
@@ -147,7 +153,7 @@ def plot_markers(
             draw_curve(panel, grid, means[row], bands[row], row, name or "Mean")
         if alpha is not None:
             add_band_entry(panel, alpha, "CI of the mean" if band == "confidence" else "of subjects")
-        set_labels(panel, time, response_label(spec))
+        set_labels(panel, time, response_label(specs, spec))
         draw_legend(panel, shared_values)
     return finish_panels(axes, ax)
 

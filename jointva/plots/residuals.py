@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from ..aliases import Names, PanelAxes, Panels, Seed
-from ..data.by_subject import values_by_subject
+from ..data.by_subject import values_to_show
 from ..data.reading import CheckedData
 from ..design.info import ModelSpec
 from ..errors import FormulaError, JointVAError, require_choice
@@ -101,7 +101,7 @@ def _subject_covariate(checked_data: CheckedData, against: BySubject, subject: n
     distinct_subjects, position = np.unique(subject, return_inverse=True)
     takes_part = np.zeros_like(tables.takes_part)
     takes_part[np.flatnonzero(tables.takes_part)[distinct_subjects]] = True
-    values = values_by_subject(tables._replace(takes_part=takes_part), "against", against)
+    values = values_to_show(tables._replace(takes_part=takes_part), "against", against)
     is_numeric = all(isinstance(level, int | float) and not isinstance(level, bool) for level in values.present())
     return values.objects().astype(float)[position] if is_numeric else values[position]
 

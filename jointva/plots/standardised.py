@@ -44,7 +44,7 @@ def _quantities(specs: ModelSpec, kind: str, part: Names | None) -> list[_Quanti
     if kind == "marker":
         positions = positions_of("part", part, [marker.name for marker in specs.markers], "markers")
         markers = [specs.markers[position] for position in positions]
-        labels = [response_label(marker).replace("\n", " ") for marker in markers]
+        labels = [response_label(specs, marker).replace("\n", " ") for marker in markers]
         return [
             _Quantity(marker.name, label[0].lower() + label[1:] if marker.family == "binomial" else f"mean {label}")
             for marker, label in zip(markers, labels, strict=True)

@@ -153,7 +153,7 @@ def plot_subject(
         rows = measurements[position]
         draw_curve(panel, times, curve["mean"].to_numpy(), band_of(curve), series=0)
         _draw_measurements(panel, spec, rows[rows.t <= horizon], landmark_time)
-        set_labels(panel, specs.options.time, response_label(spec))
+        set_labels(panel, specs.options.time, response_label(specs, spec))
         if alpha is not None:
             add_band_entry(panel, alpha, "interval of this\nsubject's true curve")
         if position == positions[0] or spec.reader.options.has_limits:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..aliases import Names, Numbers, PanelAxes, Panels
-from ..data.by_subject import values_by_subject
+from ..data.by_subject import values_to_show
 from ..data.states import StateGraph
 from ..design.info import ModelSpec
 from ..errors import DataError, FormulaError, JointVAError, require_number
@@ -87,7 +87,7 @@ def _groups(subjects: PredictionSubjects, by: BySubject | None) -> tuple[dict[st
         return {"": np.ones(len(subjects.ids), dtype=bool)}, ""
     if isinstance(by, str) and not subjects.tables.subject_index.of_rows:
         raise DataError("The columns of Dask DataFrames stay on the workers. Pass by= as a dict or Series by id.")
-    labels = values_by_subject(subjects.tables, "by", by)
+    labels = values_to_show(subjects.tables, "by", by)
     levels = labels.present()
     if len(levels) > MOST_CURVES:
         raise DataError(f"by= makes {len(levels):,} groups, and a plot holds {MOST_CURVES}. Cut it into a few ranges.")

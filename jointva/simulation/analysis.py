@@ -6,14 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.definitions import PartDefinition
-from ..estimation.fit import maximise
-from ..estimation.maximum import Maximum
-from ..estimation.objective import Objective
 from ..estimation.prepared import PreparedModel, prepare_here
 from ..estimation.problem import FitProblem
-from ..estimation.sandwich import sandwich
 from ..estimation.settings import FitSettings
-from ..estimation.start import starting_point
 from ..fitted.model import FittedModel
 from ..fitted.overview import overview_of
 from ..parameters.layout import ParameterLayout
@@ -65,40 +60,30 @@ class Analysis:
         """Fits a study. A fit that fails from the true values gets a second try, from the usual start."""
         layout = prepared.layout
         fixed = read_values(layout, "fixed", self.fixed)
-        problem = FitProblem(
-            prepared.design, layout, constraints_for_fixed(layout, fixed), self.settings, self.n_threads
-        )
+        cluster = prepared.design.info.specs.cluster  # a cluster() term overrules cov_type
+        clusters = None if cluster is None else prepared.clusters(cluster)
+        cov_type = self.cov_type if cluster is None else "cluster"
+        constraints = constraints_for_fixed(layout, fixed)
+        problem = FitProblem(prepared.design, layout, constraints, self.settings, self.n_threads, clusters)
 
         true_values = self._true_values(prepared)
-        objective, maximum = self._maximise(problem, true_values | fixed)
+        maximum, covariance = problem.solve(true_values | fixed, cov_type != "nonrobust", lambda *_: None)
         if maximum.failure is not None and true_values:
-            objective, maximum = self._maximise(problem, fixed)
+            maximum, covariance = problem.solve(fixed, cov_type != "nonrobust", lambda *_: None)
 
-        covariance = maximum.covariance
-        if self.cov_type == "robust" and covariance is not None:
-            covariance = sandwich(objective, maximum.theta, covariance, None)
         degrees_removed = dict(zip(dict(layout.penalties), maximum.degrees_removed, strict=True))
         return FittedModel(
             design_info=prepared.design.info,
             layout=layout,
             maximum=maximum,
             covariance=covariance,
-            cov_type=self.cov_type,
-            n_clusters=None,
+            cov_type=cov_type,
+            n_clusters=None if clusters is None else int(clusters.max()) + 1,
             requested_likelihood=self.settings.likelihood,
             solver=self.settings.solver,
             fixed=fixed,
             overview=overview_of(prepared.design.info, prepared.n_dropped, degrees_removed),
         )
-
-    def _maximise(self, problem: FitProblem, start: dict[Key, float]) -> tuple[Objective, Maximum]:
-        objective = problem.objective()
-        theta = starting_point(objective, start)
-        weights_are_counts = self.cov_type == "nonrobust"
-        maximum = maximise(
-            objective, problem.constraints, theta, self.settings, lambda *_: None, None, weights_are_counts
-        )
-        return objective, maximum
 
     def _true_values(self, prepared: PreparedModel) -> dict[Key, float]:
         """Returns the true values of the parameters that the analysis shares with the model that was simulated."""

@@ -1,15 +1,20 @@
 """Refuses formulas that would have to learn, say, knots or a mean from data that do not exist yet."""
 
 import inspect
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
 
 from ..errors import FormulaError
 from ..formula.learners import LEARNERS, SUMMARIES
+from ..formula.names import is_redefined, python_keywords
 from ..formula.syntax import Node, parse
 
 _ADVICE = {
     "ns": "Give knots= and boundary_knots=, as in ns({x}, knots=[1, 2], boundary_knots=[0, 5]).",
     "bs": "Give knots= and boundary_knots=, as in bs({x}, knots=[1, 2], boundary_knots=[0, 5]).",
+    "rcs": "Give the knots in place of their number, as in rcs({x}, [0, 2, 5]).",
     "poly": "Write poly({x}, 2, raw=True), or {x} + I({x}^2).",
     "scale": "Give the numbers, as in scale({x}, center=50, scale=10).",
     "center": "Subtract a number, as in I({x} - 50).",
@@ -23,15 +28,15 @@ def _options_of(call: Node, function: str) -> dict[str, str]:
     option_names = list(inspect.signature(LEARNERS[function]).parameters)[2:]  # those after x and its span
     positional = call.arguments if "x" in call.keywords else call.arguments[1:]
     options = dict(zip(option_names, positional, strict=False))  # a call need not give every option
-    for keyword, value in call.keywords.items():
-        options[keyword.replace(".", "_").lower()] = value  # R's Boundary.knots is boundary_knots
+    for keyword, option in python_keywords(function, call.keywords).items():
+        options[option] = call.keywords[keyword]
     return {name: str(value) for name, value in options.items() if str(value) not in ("NULL", "None")}
 
 
-def _learns_from_data(call: Node) -> bool:
+def _learns_from_data(call: Node, scope: Mapping[str, Any] | None = None) -> bool:
     """Returns whether a call's value in one row depends on the other rows."""
     function = call.function or ""
-    if function not in LEARNERS:
+    if function not in LEARNERS or is_redefined(function, scope or {}):
         is_summary_method = "." in function and function.rpartition(".")[2] in _SUMMARY_METHODS
         return function in SUMMARIES or is_summary_method
 
@@ -40,6 +45,10 @@ def _learns_from_data(call: Node) -> bool:
     if function in ("ns", "bs"):
         has_knots_at_quantiles = "df" in options and "knots" not in options
         return "boundary_knots" not in options or has_knots_at_quantiles
+    if function == "rcs":  # its one option is the number of knots, or else their positions
+        given = parse(options.get("parms", "5"))
+        is_vector = scope is not None and np.size(scope.get(given.label, 0)) > 1
+        return given.kind == "number" or (given.kind == "name" and not is_vector)
     if function == "poly":
         return not is_true.get("raw", False)
     return function == "center" or is_true.get("center", True) or is_true.get("scale", True)
@@ -59,15 +68,16 @@ def _columns_used(call: Node, columns: Collection[str]) -> list[str]:
     return [column for name in names for column in (name, name.rpartition(".")[0]) if column in columns]
 
 
-def require_nothing_learnt(formula: Node, unsettled: Collection[str]) -> None:
+def require_nothing_learnt(formula: Node, unsettled: Collection[str], scope: Mapping[str, Any]) -> None:
     """Raises if a call in the formula would learn from any of the ``unsettled`` columns.
 
-    Those are the columns whose distribution over the part's rows depends on the outcomes.
+    Those are the columns whose distribution over the part's rows depends on the outcomes. ``scope`` holds the
+    caller's variables.
     """
     for node in formula.walk():
         if node.kind != "call":
             continue
         used = _columns_used(node, unsettled)
-        if used and _learns_from_data(node):
+        if used and _learns_from_data(node, scope):
             advice = _ADVICE.get(node.function or "", "Write the number itself.").format(x=used[0])
             raise FormulaError(f"{node} would learn from rows that are yet to be simulated. {advice}")

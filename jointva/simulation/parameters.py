@@ -9,12 +9,12 @@ import pandas as pd
 
 from ..design.info import ModelSpec
 from ..errors import FormulaError
-from ..formula.syntax import parse
 from ..inference.wald import contrast_matrix
 from ..parameters.layout import ParameterLayout
 from ..parameters.model_parameters import ModelParameters
 from ..parameters.names import Key
 from ..parameters.order import ParameterOrder
+from ..parameters.typed_keys import keys_meant
 
 
 class GivenParameters(NamedTuple):
@@ -68,19 +68,9 @@ def flatten_params(params: Any) -> dict[Key, Any]:
     return flat
 
 
-def _standard_spelling(term: str) -> str:
-    """Returns a term as the model names it, whatever spaces and quotes it was typed with."""
-    try:
-        return str(parse(term))
-    except FormulaError:
-        return term
-
-
-def _single_coefficients(params: dict[Key, Any], model_keys: Sequence[Key]) -> Iterator[tuple[Key, Any]]:
-    """Yields each coefficient under the model's spelling. A list stands for term[1], term[2] and so on."""
+def _single_coefficients(params: dict[Key, Any]) -> Iterator[tuple[Key, Any]]:
+    """Yields each coefficient under its own key. A list stands for term[1], term[2] and so on."""
     for (part, term), entry in params.items():
-        if (part, term) not in model_keys:
-            term = _standard_spelling(term)
         if isinstance(entry, list | tuple | np.ndarray) and np.ndim(entry) == 1:
             for number, value in enumerate(entry, 1):
                 yield (part, f"{term}[{number}]"), value
@@ -93,10 +83,12 @@ def _one_per_line(keys: Sequence[Key]) -> str:
     return "".join(f"\n    {key}" for key in keys)
 
 
-def _read_coefficients(params: dict[Key, Any], model_keys: Sequence[Key]) -> np.ndarray:
+def _read_coefficients(specs: ModelSpec, params: dict[Key, Any], model_keys: Sequence[Key]) -> np.ndarray:
     """Returns the coefficients in the model's order, and raises unless params= gives exactly the model's."""
     values: dict[Key, float] = {}
-    for key, value in _single_coefficients(params, model_keys):
+    for label, value in _single_coefficients(params):
+        meant = keys_meant(label, model_keys, specs.marker_spellings)
+        key = meant[0] if len(meant) == 1 else label
         if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
             raise FormulaError(f"In params=, {key} must be a finite number, not {value!r}.")
         if key in values:
@@ -194,7 +186,7 @@ def _with_covariances(
 
 def read_parameters(specs: ModelSpec, given: GivenParameters) -> ModelParameters:
     """Checks the values of `jointva.simulate`, with flattened coefficients, and returns them as a fit holds them."""
-    coefficients = _read_coefficients(given.coefficients, ParameterOrder(specs).keys)
+    coefficients = _read_coefficients(specs, given.coefficients, ParameterOrder(specs).keys)
     return _with_covariances(specs, coefficients, given)
 
 

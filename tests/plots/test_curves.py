@@ -151,3 +151,13 @@ def test_refusals_leave_no_figure(pyplot, plot, options, message):
     with pytest.raises(jv.JointVAError, match=message):
         getattr(models.simple(), f"plot_{plot}")(**options)
     assert not pyplot.get_fignums()
+
+
+def test_markers_of_one_laboratory_column_are_labelled_by_name():
+    pbc2 = jv.datasets.load_pbc2()
+    markers = {
+        "bili": jv.Marker("log(AVAL) ~ year + (1 | id)", pbc2.assign(AVAL=pbc2["serBilir"])),
+        "albumin": jv.Marker("AVAL ~ year + (1 | id)", pbc2.assign(AVAL=pbc2["albumin"])),
+    }
+    axes = jv.JointModel(markers, time="year").fit().plot_markers()
+    assert [ax.get_ylabel() for ax in axes] == ["bili: log(AVAL)", "albumin"]

@@ -135,3 +135,12 @@ def test_refusals_leave_no_figure(pyplot, fit, options, message):
     with pytest.raises(jv.JointVAError, match=message):
         fit().plot_survival(**options)
     assert not pyplot.get_fignums()
+
+
+def test_groups_keep_the_order_of_their_categories():
+    """So an arm has the same colour as in the other plots."""
+    arm = pd.Categorical(np.where(DATA.deaths["g"] == 1, "active", "placebo"), ["placebo", "active"])
+    deaths = DATA.deaths.assign(arm=arm)
+    fit = jv.JointModel(events={"death": SURV + "arm"}, event_data=deaths, time="t", id="id").fit()
+    assert legend(fit.plot_survival(by="arm"))[:2] == ["arm=placebo", "arm=active"]
+    assert legend(fit.plot_survival(by=deaths.set_index("id")["arm"]))[:2] == ["placebo", "active"]

@@ -174,6 +174,17 @@ def test_a_fit_with_clusters_gets_a_warning():
     jv.power(model.fit(cov_type="cluster", groups="id"), test="age", n_sim=2, seed=1)  # these are no real clusters
 
 
+def test_a_cluster_term_gives_clustered_errors():
+    """The sandwich of two clusters has one degree of freedom, so the standard error is far from the model's."""
+    people = {"treated": [0, 1, 0, 1], "centre": [1, 1, 2, 2]}
+    plain = jv.power(**survival_trial(covariates=people), n=200, n_sim=20)
+    events = {"death": jv.Event("Surv(years, dead) ~ treated + cluster(centre)", baseline="constant")}
+    with pytest.warns(jv.JointVAWarning, match="simulated subjects are independent"):
+        clustered = jv.power(**survival_trial(covariates=people, events=events), n=200, n_sim=20)
+    assert clustered["mean_estimate"][0] == pytest.approx(plain["mean_estimate"][0])
+    assert clustered["mean_se"][0] != pytest.approx(plain["mean_se"][0], rel=0.05)
+
+
 @given(st.integers(1, 1000), st.floats(0, 1))
 def test_the_monte_carlo_interval_is_wilsons(total, share):
     successes = round(share * total)

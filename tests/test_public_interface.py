@@ -50,6 +50,8 @@ SIGNATURES = {
     "load": "(path, *, functions=None)",
     "pool": "(fits, *, df_complete=None, refit=None, progress='auto')",
     "datasets.load_pbc2": "()",
+    "datasets.write_register": "(folder, *, seed=1)",
+    "datasets.write_trial": "(folder, *, seed=1)",
     "JointModel.fit": (
         "(likelihood='auto', solver='auto', hessian='auto', cov_type='nonrobust', start=None, fixed=None, "
         "tol=1e-06, max_iter=1000, n_threads=None, progress='auto', client=None, *, groups=None, checkpoint=None)"
@@ -69,6 +71,13 @@ SIGNATURES = {
     "JointResults.check_proportional_hazards": "(event=None, *, transform='rank', alpha=0.05, progress='auto')",
     "JointResults.cov_params": "()",
     "JointResults.fitted": "(kind='conditional')",
+    "JointResults.mediation": (
+        "(variable, *, times, kind='risk', levels=None, through=None, landmark=None, data=None, weights=None, "
+        "alpha=0.05)"
+    ),
+    "JointResults.standardise": (
+        "(variable, *, times, kind='risk', levels=None, landmark=None, data=None, weights=None, alpha=0.05)"
+    ),
     "JointResults.plot_calibration": (
         "(data=None, event_data=None, *, landmark, horizon, groups=10, weights=None, ax=None, clusters=None, "
         "alpha=0.05)"

@@ -12,6 +12,7 @@ from ..formula.labels import Labels, as_labels
 from ..formula.spelling import quoted
 from . import checks
 from .checks import Stacking
+from .checks.groups import group_advice, names_an_id
 from .cohort import LAST_EVENT, FollowUp
 from .runs import differs_from_previous
 from .source import OutcomeExpression, PartTable
@@ -105,6 +106,15 @@ def _find_stacking(rows: FollowUp, surv: SurvArguments, source: PartTable, is_lo
     return Stacking(column, levels, ends_together=bool(last_stops.groupby("subject").nunique().max() == 1))
 
 
+def _advice_if_groups(rows: FollowUp, overlaps: np.ndarray, source: PartTable) -> str | None:
+    """Returns the advice for subjects who may be groups: most contradict themselves, under no usual id."""
+    group = source.options.id
+    n_contradicted = len(np.unique(rows.subject[1:][overlaps]))
+    if group is None or names_an_id(group) or n_contradicted <= len(np.unique(rows.subject)) / 2:
+        return None
+    return group_advice(group, next(filter(names_an_id, source.table.columns), None))
+
+
 def _refuse_infinite_covariates(rows: FollowUp, differing: Sequence[str], source: PartTable) -> None:
     """Refuses a covariate that differs and is infinite somewhere. One bad cell is then the likelier cause."""
     for column, values in rows.frame.items():
@@ -147,6 +157,9 @@ def refuse_overlaps(
     else:
         have_same_start = surv.start.label not in differing
         advice = checks.overlap_advice(have_same_start and surv.stop.label not in differing, have_same_start)
+    if_groups = _advice_if_groups(rows, overlaps, source) if outcomes_differ and stacking is None else None
+    if if_groups is not None:
+        advice = f"{if_groups} If each {source.options.id!r} is indeed one subject, the rows are at fault. {advice}"
 
     refuse = checks.refuse_disagreeing_repeats if surv.start is None else checks.refuse_overlapping_rows
     refuse(differing, row_labels[1:][overlaps], examples, advice)

@@ -18,8 +18,8 @@ def read_previous_events(column: str, source: PartTable, table_rows: np.ndarray,
     if not len(table_rows):
         return np.empty(0)
     row_labels = source.row_labels(table_rows)
-    times = source.table.frame([column], table_rows)[column]
-    checks.column_is_numeric(column, times, row_labels)
+    checks.column_is_numeric(column, source.table[column][table_rows], row_labels)
+    times = source.table.frame([column], table_rows)[column]  # in which true and false still show
     checks.previous_event_precedes_entry(column, times, entry, row_labels)
     return np.minimum(times, entry)  # the check lets a rounding error through
 

@@ -8,6 +8,7 @@ passes it for few. In different units, that ceiling lies at a ratio far from one
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .cohort import FollowUp, Measurements
 
@@ -17,6 +18,8 @@ _STRAYS = 0.02  # the share of the subjects who may pass the ceiling, as with a 
 _LEAST_EXPECTED = 6.0  # subjects who would pass it by chance, if it were no ceiling
 _LEAST_PROPORTIONAL = 10  # distinct pairs of times that must have the same ratio
 _ROUNDING = 0.05  # by which such ratios may differ, as a share
+_LEAST_CORRELATION = 0.2  # of the ranks of two ends; frail subjects who miss visits give a little
+_LEAST_Z = 2.5  # that correlation over its standard error
 
 # By how many of the first unit the second has.
 _UNITS = {
@@ -112,6 +115,21 @@ def proportional_ends(first: SubjectTimes, second: SubjectTimes) -> UnitMismatch
 def end_mismatch(measured: SubjectTimes, at_risk: SubjectTimes) -> UnitMismatch | None:
     """Compares the last measurements with the ends of follow-up."""
     return unit_mismatch(measured.last, at_risk.last)
+
+
+def ends_rise_together(measured: SubjectTimes, at_risk: SubjectTimes) -> bool:
+    """Returns whether, of the subjects who outlast all the measurements, those followed longer are measured longer.
+
+    On one time scale, the end of their follow-up cannot have cut their measurements short.
+    """
+    has_both = np.isfinite(measured.last) & np.isfinite(at_risk.last)
+    outlasts = has_both & (at_risk.last > measured.last[has_both].max(initial=-np.inf))
+    ends = (measured.last[outlasts], at_risk.last[outlasts])
+    if not outlasts.any() or min(map(np.ptp, ends)) == 0:
+        return False
+    ranks = [pd.Series(times).rank() for times in ends]
+    correlation = np.corrcoef(ranks)[0, 1]
+    return bool(correlation > max(_LEAST_CORRELATION, _LEAST_Z / np.sqrt(outlasts.sum() - 1)))
 
 
 def mismatch_since_entry(measured: SubjectTimes, at_risk: SubjectTimes) -> UnitMismatch | None:

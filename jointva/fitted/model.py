@@ -60,7 +60,11 @@ class FittedModel:
     def require_problem(self) -> FitProblem:
         """The subjects' design, for whatever cannot do without it."""
         if self.problem is None:
-            raise JointVAError("This needs the fitted subjects' rows, and the fit was saved without them.")
+            raise JointVAError(
+                "This needs the fitted subjects' rows, and the fit was saved without them. To predict, or to score "
+                "predictions, pass the subjects' rows as data=. For anything else, fit the model again, with start= "
+                "this fit to save time. save(path, include_data=True) then keeps the rows."
+            )
         return self.problem
 
     @cached_property

@@ -117,7 +117,11 @@ def compare(fits: Sequence[FittedModel]) -> pd.DataFrame:
     if not all(fit.converged for fit in fits):
         warn("A fit did not converge, so the test may be wrong.", JointVAWarning)
     if any(fit.cov_type != "nonrobust" for fit in fits):
-        warn("A likelihood-ratio test ignores robust and clustered standard errors. Use wald_test.", JointVAWarning)
+        warn(
+            "A likelihood-ratio test ignores robust and clustered standard errors. For coefficients, use wald_test on "
+            "the larger fit. A variance has no robust test, but variance_components() gives its interval.",
+            JointVAWarning,
+        )
 
     order = sorted(range(len(fits)), key=lambda position: fits[position].n_params)
     rows = []

@@ -156,7 +156,9 @@ class Profiler:
             llf = optimiser.value * weight_unit
             if llf > self.maximum.value + (0.01 + optimiser.noise) * weight_unit:
                 warn(
-                    f"Profiling {key} found a higher likelihood than the fit's, at {value:.4g}. Refit from there.",
+                    f"Profiling {key} found a higher likelihood than the fit's, at {value:.4g}. Refit from there, "
+                    f"with model.fit(start=model.fit(start=fit, fixed={{{key}: {value:.6g}}})) and the fit's other "
+                    "options.",
                     ConvergenceWarning,
                 )
             return llf, optimiser.theta

@@ -92,7 +92,8 @@ def _aligned_with_tables(
     if fit.checked_data is None:
         raise JointVAError(
             "Fitted values and residuals are not available for Dask DataFrames, whose rows stay on the workers. "
-            "Fit a pandas sample, with start= this fit."
+            "To check the model, fit it to a pandas table with all the rows of a sample of the subjects. The residuals "
+            "are then those of the sample's own estimates."
         )
     indexes = [fit.checked_data.indexes[name] for name in names]
     columns = [np.full(len(index), np.nan) for index in indexes]

@@ -121,7 +121,11 @@ def _position_of_coefficient(layout: ParameterLayout, label: ParameterKey) -> in
     """Finds the one coefficient that a key names, and refuses a variance component."""
     key = find_key(layout, label)
     if key not in layout.keys:
-        raise FormulaError(f"{key} is a variance component. Use a profile interval or jv.anova for it.")
+        raise FormulaError(
+            f"{key} is a variance component. Use a profile interval or jv.anova for it. With robust or clustered "
+            "standard errors, which those ignore, use its interval in variance_components(). That is no test of a "
+            "zero variance, since it never includes zero."
+        )
     return layout.keys.index(key)
 
 

@@ -6,7 +6,8 @@ from .layout import ParameterLayout
 
 ADVICE_ON_ENTRY = (
     "The fit conditions on survival from the origin to entry, which it can only extrapolate. Move origin= up to the "
-    "earliest entry. If a marker's curve does not hold before each subject's entry, use Event(delayed_entry=False)"
+    "earliest entry. If a marker's curve does not hold before each subject's entry, write it in the time since entry "
+    "and use Event(..., delayed_entry=False)"
 )
 
 _SINGULAR = 1e-6  # a variance, relative to the marker's error variance or to one for a frailty

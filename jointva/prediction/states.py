@@ -1,5 +1,6 @@
 """Prediction follows a subject from state to state, so the terminal events must form a graph of states."""
 
+from ..data.checks.plausibility import STATES_ADVICE
 from ..data.new_data import lendable_columns
 from ..design.info import DesignInfo, ModelSpec
 from ..errors import JointVAError, count_of, name_some
@@ -14,8 +15,8 @@ def require_states(design_info: DesignInfo) -> None:
         raise JointVAError(
             f"The events {name_some(names)} do not compete: "
             f"{count_of(n_still_followed, 'subject')} had one and were still followed for another. To "
-            "predict, say which states each leads between, as in Event(..., transition=('healthy', 'ill')), with one "
-            "event for each transition; or end all follow-up at the first event."
+            "predict which comes first, end all follow-up at the first event, and count only that one. To predict "
+            f"what follows too, give one event for each transition between states. {STATES_ADVICE}"
         )
 
 

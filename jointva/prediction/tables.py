@@ -33,10 +33,14 @@ def predictor_of(fit: FittedModel, alpha: float | None) -> Predictor:
     quantile = normal_quantile(alpha)
     covariance = fit.covariance
     if covariance is None or not np.isfinite(covariance).all():
-        cause = "was made with hessian=None" if covariance is None else "did not converge"
-        raise JointVAError(
-            f"Intervals need standard errors, and this fit {cause}. For point predictions pass alpha=None."
-        )
+        if covariance is None:
+            cause = "was made with hessian=None. Fit without that option, or for point predictions pass alpha=None."
+        else:
+            cause = (
+                "did not converge. Mend what its summary names, and fit again. alpha=None gives point predictions, "
+                "but they are no more reliable than the estimates."
+            )
+        raise JointVAError(f"Intervals need standard errors, and this fit {cause}")
     return Predictor(fit.design_info, fit.layout, fit.maximum.theta, covariance, quantile)
 
 

@@ -96,6 +96,11 @@ def _singular_fit_message(fit: FittedModel) -> str | None:
         cause = f"at the edge of its range is {names}"
     else:
         cause = "some random effects are a linear function of the others"
+    if not fit.converged:
+        return (
+            f"The fit is singular: {cause}. That may be why it did not converge, since an association needs a random "
+            "effect that varies by itself. Leave out one that does not, and any association that rests on it alone."
+        )
     return f"The fit is singular: {cause}. The coefficients and their errors hold; a simpler model may fit as well."
 
 

@@ -102,6 +102,10 @@ def _read_coefficients(specs: ModelSpec, params: dict[Key, Any], model_keys: Seq
         faults.append(f"params= lacks{_one_per_line(missing)}")
     if unknown:
         faults.append(f"params= has keys that the model does not:{_one_per_line(unknown)}")
+    if any(str(term).startswith(("sd(", "cor(")) for _, term in unknown):
+        faults.append(
+            "Give variances and covariances, not standard deviations, in cov_re=, cov_resid= and cov_frailty=."
+        )
     if faults:
         raise FormulaError("\n".join([*faults, f"The model's coefficients are{_one_per_line(model_keys)}"]))
     return np.array([values[key] for key in model_keys])

@@ -100,8 +100,9 @@ def _previous_events(reader: EventReader, subjects: PlannedSubjects) -> np.ndarr
 
     everyone = subjects.subject_labels()
     with checks.in_part("event", reader.name):
-        times = subjects.table.frame([column], np.flatnonzero(subjects.is_first_row))[column]
-        checks.column_is_numeric(column, times, everyone)
+        first_rows = np.flatnonzero(subjects.is_first_row)
+        checks.column_is_numeric(column, subjects.table[column][first_rows], everyone)
+        times = subjects.table.frame([column], first_rows)[column]  # in which true and false still show
         checks.previous_event_precedes_entry(column, times, subjects.entry, everyone)
     return np.minimum(times, subjects.entry)
 

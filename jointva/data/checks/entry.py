@@ -10,6 +10,7 @@ from decimal import ROUND_FLOOR, Decimal
 from typing import Any
 
 from ...errors import DataWarning, count_of, name_some, warn
+from ...formula.spelling import quoted
 
 # What Event(..., delayed_entry=False) does, for the warnings that offer it.
 _UNCONDITIONED = (
@@ -55,16 +56,29 @@ def origin_is_near_most_entries(events: Sequence[str], origin: float, entry: flo
 
 
 def marker_reaches_back_to_origin(
-    events: Sequence[str], marker: str, evidence: str, origin: float, entry: float, end: float
+    events: Sequence[str], marker: str, term: str | None, time: str, origin: float, entry: float, end: float
 ) -> None:
     """Warns that a marker's curve seems to begin at each subject's entry, but is followed back to the origin.
 
-    ``evidence`` is a clause that says what suggests it, and ``entry`` is the earliest entry.
+    ``term`` is the term of its formula that counts from entry, or None if only the measurements show it. ``entry`` is
+    the earliest entry.
     """
+    if term is None:
+        evidence = (
+            "subjects differ far less at their first visits than they would if their slopes had lasted since before "
+            "entry"
+        )
+        remedy = (
+            f"Make two changes, since neither is enough alone. Write the random effects in I({quoted(time)} - entry), "
+            "with a column for the entry, and add that term to the mean. And use"
+        )
+    else:
+        evidence = f"its formula has {term}, which counts from entry"
+        remedy = "Use"
     warn(
         f"The curve of {marker!r} seems to run in time on study: {evidence}. But in {name_some(events)}, conditioning "
-        f"on survival to entry follows that curve back to the origin, {origin:g}, which distorts the associations. Use "
-        f"Event(..., delayed_entry=False), which {_UNCONDITIONED}. Setting origin= at the earliest entry, "
+        f"on survival to entry follows that curve back to the origin, {origin:g}, which distorts the associations. "
+        f"{remedy} Event(..., delayed_entry=False), which {_UNCONDITIONED}. Setting origin= at the earliest entry, "
         f"{_rounded_down(entry, end - entry)}, is the remedy only for a curve that holds before each subject's entry "
         "too.",
         DataWarning,
@@ -87,7 +101,7 @@ def first_gap_is_known(event: str, n_late_entries: int, origin: float, start: st
         f"In {event!r}, {count_of(n_late_entries, 'subject')} enter after the origin, {origin:g}, and the clock of "
         "their first gap starts at entry, as if they had an event then. If it started earlier, the baseline is biased. "
         "Give Event(..., previous=) a column with the time of each subject's last event before entry. If the clock "
-        f"does start at entry, name the column of the entry itself ({start}).",
+        f"does start at entry, give it a column that holds the entry itself ({start}).",
         DataWarning,
     )
 
@@ -110,11 +124,16 @@ def time_at_risk_is_observed(event: str, origin: float, evidence: str, outcome: 
     ``evidence`` is a clause that says what suggests it. ``outcome`` is the stop and the status as written, if the
     formula can take a start before them.
     """
-    remedy = "Set origin= at the time when follow-up begins; measurements before it are kept."
-    if outcome is not None:
-        remedy += (
-            f" If subjects enter at different times, write Surv(entry, {outcome}). If they all were at risk from the "
-            f"origin, say so with Surv({origin:.15g}, {outcome})."
+    remedy = (
+        "Only if everyone's follow-up begins at the same time, set origin= at that time; measurements before it are "
+        "kept."
+    )
+    if outcome is None:
+        remedy += " Otherwise use the time since each subject's entry, with the entry time as a covariate."
+    else:
+        remedy = (
+            f"If subjects enter at different times, as on the scale of age, write Surv(entry, {outcome}). {remedy} If "
+            f"they all were at risk from the origin, say so with Surv({origin:.15g}, {outcome})."
         )
     warn(
         f"In {event!r}, the formula has no start, so everyone is at risk from the origin, {origin:g}. But {evidence}. "

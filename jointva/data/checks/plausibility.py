@@ -1,6 +1,6 @@
 """Holds the plausibility checks, which are for data and formulas that are valid, but are seldom what was meant."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,17 @@ import numpy as np
 from ...errors import DataWarning, FormulaError, count_of, name_some, warn
 from ...formula.labels import Labels
 from ...formula.spelling import quoted
+
+# The span of the measurements, as a share of the span of the follow-up:
+_SHORT_SPAN = 0.02  # about that of years against weeks, but also that of a marker measured only in the first weeks
+_TINY_SPAN = 0.003  # about that of years against days
+
+# To label the two endpoints as they stand with transition= would put subjects at risk in states that they are not in.
+STATES_ADVICE = (
+    "Illness and death need three events, as in Event(..., transition=('healthy', 'ill')). Those from 'healthy' to "
+    "'ill' and from 'healthy' to 'dead' both stop at whichever comes first, and each counts only its own outcome. That "
+    "from 'ill' to 'dead' has rows only for those who fell ill, with Surv(onset, stop, dead)."
+)
 
 
 def outcome_is_no_covariate(columns: Sequence[str], time: str) -> None:
@@ -53,20 +64,31 @@ def hazard_covariate_is_not_time(part: str, column: str, row_time: str, is_at_st
     )
 
 
-def time_scales_agree(origin: float, measured: tuple[float, float], at_risk: tuple[float, float], advice: str) -> bool:
+def time_scales_agree(
+    origin: float,
+    measured: tuple[float, float],
+    at_risk: tuple[float, float],
+    advice: str,
+    end_together: Callable[[], bool],
+) -> bool:
     """Returns whether the measurements and the follow-up seem to be on one time scale, and warns if they do not.
 
     ``measured`` and ``at_risk`` hold the first and the last time of each. ``advice`` ends the warning.
+    ``end_together`` finds whether the subjects who are followed for longer are also measured for longer.
     """
     first_measured, last_measured = measured
     first_at_risk, last_at_risk = at_risk
     measured_span = last_measured - origin
-    is_far_shorter = measured_span < 0.02 * (last_at_risk - origin)
-    ends_well_before_entry = measured_span < 0.75 * (first_at_risk - origin)
+    follow_up_span = last_at_risk - origin
+    is_short = 0 < measured_span < _SHORT_SPAN * follow_up_span
+    is_far_shorter = is_short and (measured_span < _TINY_SPAN * follow_up_span or end_together())
+    may_be_screening = first_at_risk - last_measured < _SHORT_SPAN * (last_at_risk - first_at_risk)
+    ends_well_before_entry = measured_span < 0.75 * (first_at_risk - origin) and not may_be_screening
     if first_measured < last_measured and (is_far_shorter or ends_well_before_entry):
         warn(
             f"The measurements end at {last_measured:.4g}, but the follow-up runs from {first_at_risk:.4g} to "
-            f"{last_at_risk:.4g}. Check that the tables use the same unit and origin of time.{advice}",
+            f"{last_at_risk:.4g}. Check that the tables use the same unit and origin of time.{advice} If they do, and "
+            "the markers were measured only that early, change nothing.",
             DataWarning,
         )
         return False
@@ -89,7 +111,7 @@ def events_exclude_each_other(n_tied_terminal: int) -> None:
         warn(
             f"Terminal events compete, but {count_of(n_tied_terminal, 'subject')} had two at the same time, as when "
             "one is a composite that includes the other. Predicted risks would count them twice; fit such events "
-            "separately. If one can follow the other, as death follows progression, give each a transition=.",
+            f"separately. If one can follow the other, as death follows progression, model the states. {STATES_ADVICE}",
             DataWarning,
         )
 

@@ -79,22 +79,12 @@ def _term_from_entry(specs: ModelSpec, marker_index: int, rows: Measurements, en
     return term
 
 
-def _sign_of_time_on_study(
-    design_info: DesignInfo, marker_index: int, rows: Measurements, entry: np.ndarray
-) -> str | None:
-    """Returns, in words, why a marker's curve seems to run from each subject's entry, if it does."""
+def _slopes_are_from_entry(design_info: DesignInfo, marker_index: int, rows: Measurements) -> bool:
+    """Returns whether a marker's measurements show that its random slopes start at each subject's entry."""
     specs = design_info.specs
     marker = specs.markers[marker_index]
-    term = _term_from_entry(specs, marker_index, rows, entry)
-    if term:
-        return f"its formula has {term}, which counts from entry"
     has_slopes = marker.reader.is_gaussian and specs.options.time in marker.random.variables and len(rows) > 0
-    if has_slopes and slopes_start_at_entry(marker, design_info.markers[marker_index], rows):
-        return (
-            "subjects differ far less at their first visits than they would if their slopes had lasted since before "
-            f"entry. To model that, write the curve in I({specs.options.time} - entry), with a column for the entry"
-        )
-    return None
+    return has_slopes and slopes_start_at_entry(marker, design_info.markers[marker_index], rows)
 
 
 def _random_part_moves(specs: ModelSpec, event: EventSpec) -> bool:
@@ -153,10 +143,13 @@ def _check_conditioning(design_info: DesignInfo, cohorts: Shards[Cohort]) -> Non
     if entry_times.mean() - origin > _SHORT_DELAY * mean_follow_up:
         linked_markers = {association.marker for event in events for association in event.associations}
         for k in sorted(linked_markers):
-            sign = _sign_of_time_on_study(design_info, k, _pooled_measurements(samples, k), entry)
-            if sign:
+            rows = _pooled_measurements(samples, k)
+            term = _term_from_entry(specs, k, rows, entry)
+            if term or _slopes_are_from_entry(design_info, k, rows):
                 names = [event.name for event in events]
-                checks.marker_reaches_back_to_origin(names, specs.markers[k].name, sign, origin, earliest_entry, end)
+                checks.marker_reaches_back_to_origin(
+                    names, specs.markers[k].name, term, specs.options.time, origin, earliest_entry, end
+                )
                 return
     _check_distance_from_origin(design_info, events, entry_times, earliest_entry, end)
 

@@ -1,8 +1,11 @@
 """Warns of times that are valid but seldom meant, as the summary of all the data shows them."""
 
+from itertools import product
+
 from ...data import checks
 from ...data.cohort import Cohort
 from ...data.planning import Readers
+from ...data.time_units import ends_rise_together
 from ..data_summary import DataSummary
 from ..shards import Shards
 from .time_units import advice_on_time_since_entry, sample_times, warn_of_mixed_units
@@ -32,6 +35,8 @@ def warn_of_implausible_times(readers: Readers, data_summary: DataSummary, cohor
         return True
     measured = (min(marker.first_time for marker in markers), max(marker.last_time for marker in markers))
     at_risk = (min(event.first_clock for event in events), max(event.end for event in events))
+    advice = advice_on_time_since_entry(readers, times)
+    pairs = product(times[: len(markers)], times[len(markers) :])
     return checks.time_scales_agree(
-        readers.options.origin, measured, at_risk, advice_on_time_since_entry(readers, times)
+        readers.options.origin, measured, at_risk, advice, lambda: any(ends_rise_together(*pair) for pair in pairs)
     )

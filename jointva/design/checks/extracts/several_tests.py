@@ -16,6 +16,7 @@ import pandas as pd
 
 from ....data import checks
 from ....data.checks import RowLabels
+from ....data.checks.groups import names_an_id, subjects_are_not_groups
 from ....data.cohort import Cohort, Measurements
 from ....data.planning import Readers
 from ....data.runs import rank_in_runs, sort_order, starts_of_runs
@@ -261,5 +262,7 @@ def warn_of_several_tests(readers: Readers, cohorts: Shards[Cohort], tables: Who
         rows = RowLabels.of_shards(cohorts.collect(partial(_all_rows, k)))
         if found is None:
             checks.visits_are_of_one_test(marker.name, str(marker.formula.response), rows)
+        elif options.id is not None and names_an_id(found[0]):
+            subjects_are_not_groups(marker.name, options.id, found[0])
         else:
             checks.rows_are_of_one_test(marker.name, str(marker.formula.response), *found, rows)

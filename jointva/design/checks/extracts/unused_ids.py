@@ -1,6 +1,5 @@
 """Warns of a model without ids, in which each row is a subject, if the table shows that some subjects come again."""
 
-import re
 from collections.abc import Sequence
 from functools import partial
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from ....data import checks
 from ....data.checks import RowLabels
+from ....data.checks.groups import names_an_id
 from ....data.planning import Readers
 from ....data.source import PartTable
 from ....formula.labels import level_order, plain_value
@@ -16,9 +16,6 @@ from ....formula.syntax import parse
 from ...shards import Shards
 from .several_tests import names_a_test
 
-_ID_NAME = re.compile(
-    r"(u?subj(ect)?|pat(ient)?|person|participant|pt|p)[ ._]?(id|no|nr|num)|id|subject|patient", re.IGNORECASE
-)
 _NEARLY_ALL = 0.9
 
 
@@ -35,7 +32,7 @@ def _warn_of_repeats(readers: Readers, sources: Sequence[PartTable]) -> None:
     outcomes = [column for event in readers.events for outcome in event.outcomes for column in outcome.columns]
     named = {node.label for event in readers.events for node in parse(event.formula.text).walk() if node.kind == "name"}
 
-    for column in filter(_ID_NAME.fullmatch, table.columns):
+    for column in filter(names_an_id, table.columns):
         ids = table.series(column)
         is_repeat = (ids.duplicated() & ids.notna()).to_numpy()
         if not is_repeat.any():

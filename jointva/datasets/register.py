@@ -1,5 +1,7 @@
 """A simulated diabetes register, as its extracts come: with dates, codes and a long laboratory table."""
 
+from __future__ import annotations
+
 from pathlib import Path
 
 import numpy as np
@@ -129,6 +131,7 @@ def write_register(folder: FilePath, *, seed: int = 1) -> Path:
 
     Examples
     --------
+    >>> import jointva as jv
     >>> folder = jv.datasets.write_register("register")
     >>> sorted(path.name for path in folder.iterdir())
     ['laboratory.csv', 'people.csv']

@@ -1,5 +1,7 @@
 """A simulated kidney trial, in the ADaM tables of CDISC."""
 
+from __future__ import annotations
+
 from pathlib import Path
 
 import numpy as np
@@ -135,6 +137,7 @@ def write_trial(folder: FilePath, *, seed: int = 1) -> Path:
 
     Examples
     --------
+    >>> import jointva as jv
     >>> folder = jv.datasets.write_trial("trial")
     >>> sorted(path.name for path in folder.iterdir())
     ['adlb.csv', 'adsl.csv', 'adtte.csv']

@@ -129,3 +129,18 @@ def test_a_standard_deviation_among_the_coefficients_is_sent_to_its_option():
     params = {("y", "Intercept"): 0, ("y", "sd(Intercept)"): 2}
     with pytest.raises(jv.FormulaError, match="not standard deviations, in cov_re="):
         jv.simulate("y ~ 1 + (1 | id)", time="t", params=params, n=10, visits=[0, 1])
+
+
+@pytest.mark.parametrize("later_times", ["years", "onset, years"])
+def test_a_later_transition_from_the_origin_is_warned_of(later_times):
+    onset = PBC.query("ascites == 'Yes'").groupby("id")["year"].min()
+    subjects = PBC.drop_duplicates("id").assign(onset=lambda rows: rows["id"].map(onset)).query("onset != 0")
+    well = subjects.assign(stop=subjects["onset"].fillna(subjects["years"]), ill=subjects["onset"].notna())
+    events = {
+        "ascites": jv.Event("Surv(stop, ill) ~ 1", well, transition=("well", "ill")),
+        "death": jv.Event("Surv(stop, status2 & !ill) ~ 1", well, transition=("well", "dead")),
+        "later": jv.Event(f"Surv({later_times}, status2) ~ 1", well.query("ill"), transition=("ill", "dead")),
+    }
+    messages = warnings_of(jv.JointModel, events=events, time="year", id="id")
+    is_warned_of = any("at risk in both 'well' and 'ill'" in message for message in messages)
+    assert is_warned_of == (later_times == "years")

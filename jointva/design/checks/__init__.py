@@ -13,6 +13,7 @@ from .lookalikes import warn_of_lookalikes
 from .omitted_means import warn_of_omitted_mean_terms
 from .pinned_associations import warn_of_pinned_associations
 from .plausibility import warn_of_implausible_times
+from .two_states import warn_of_two_states_at_once
 from .unbounded_associations import refuse_unbounded_associations
 
 
@@ -24,6 +25,7 @@ def check_model(design: Design, association_is_default: bool) -> None:
     if time_scales_agree:  # advice on the origin would mislead while they differ
         check_immortal_time(specs, cohorts)
         check_entry(design.info, cohorts)
+        warn_of_two_states_at_once(specs, cohorts)
     refuse_unbounded_associations(design)
     warn_of_lookalikes(design)
     warn_of_pinned_associations(design)

@@ -148,7 +148,7 @@ class _Averaging:
             everybody = sample.for_everybody(values.reshape(len(values), -1))
             spread = self._spread(weights, everybody.reshape(-1, *values.shape[1:]), clusters)
         totals = weight * np.tensordot(sample.weights, values, 1)
-        return _ShardSums(weight, totals, weight * derivatives, spread, np.count_nonzero(~converged))
+        return _ShardSums(weight, totals, weight * derivatives, spread, int((~converged).sum()))
 
     def __call__(self, cohort: Cohort, clusters: np.ndarray) -> tuple[np.ndarray, _ShardSums | None]:
         """Returns a mask of the shard's subjects whose covariates are known, and their sums if there are any."""

@@ -34,7 +34,8 @@ def _principal_components(summaries: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _polynomial_columns(components: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """Returns (subjects, terms): an intercept, the components, and the products of the largest of them."""
-    n_curved = min(np.count_nonzero(deviations >= _LEAST_CURVED_SHARE * deviations.max(initial=0.0)), _MOST_CURVED)
+    is_large = deviations >= _LEAST_CURVED_SHARE * deviations.max(initial=0.0)
+    n_curved = min(int(is_large.sum()), _MOST_CURVED)
     degree = max(k for k in range(_MOST_DEGREE + 1) if math.comb(n_curved + k, k) <= _MOST_PRODUCTS)
     bounded = np.tanh(components[:, :n_curved].T / _TAIL)
     products: dict[tuple[int, ...], np.ndarray] = {(): np.ones(len(components))}

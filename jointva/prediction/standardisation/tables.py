@@ -192,7 +192,9 @@ def _mediators(fit: FittedModel, variable: str, through: Names | None) -> list[s
     if through is None:
         return possible
     names = [through] if isinstance(through, str) else list(through)
-    for name in names or [names]:
+    if not names:
+        raise FormulaError(f"through= is empty. It takes any of {name_some(possible)}.")
+    for name in names:
         if name not in possible:
             raise FormulaError(
                 f"through= has {name!r}, but the markers that depend on {variable!r} and act on a hazard are "

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from ..errors import ApproximationWarning, ConvergenceWarning, JointVAWarning, SingularFitWarning
+from ..errors import ApproximationWarning, ConvergenceWarning, JointVAWarning, SingularFitWarning, warn
 from ..estimation.bound_check import BoundCheck
 from ..estimation.maximum import Maximum
+from ..fitted.early_hazard import power_at_origin
 from ..fitted.model import FittedModel
 from ..parameters.diagnosis import ADVICE_ON_ENTRY
 
 _MIN_RELIABLE_CLUSTERS = 20
 _MIN_CREDIBLE_SURVIVAL_TO_ENTRY = 1e-4
+_LEAST_CREDIBLE_POWER = -0.9  # of time, in a hazard near the origin. At -1 its integral is infinite.
 # Another maximum within this of the highest, in log-likelihood, lies inside the 95% profile intervals.
 _CLOSE_RIVAL_GAP = 1.92
 _MAX_NAMED_COMPONENTS = 6
@@ -20,12 +22,20 @@ def fit_warnings(fit: FittedModel) -> list[tuple[str, type[JointVAWarning]]]:
     maximum = fit.maximum
     possible: list[tuple[str | None, type[JointVAWarning]]] = [
         (_convergence_message(maximum), ConvergenceWarning),
+        (_infinite_hazard_message(fit), ConvergenceWarning),
         (_loose_bound_message(maximum), ApproximationWarning),
         (_inaccurate_integral_message(maximum), ConvergenceWarning),
         (_rival_maximum_message(maximum), ConvergenceWarning),
         (_singular_fit_message(fit), SingularFitWarning),
     ]
     return [(message, category) for message, category in possible if message is not None]
+
+
+def warn_if_unconverged(fit: FittedModel) -> None:
+    """Repeats the fit's warning beside a table of effects, which may be read far from the summary."""
+    message = _convergence_message(fit.maximum) or _infinite_hazard_message(fit)
+    if message is not None:
+        warn(message, ConvergenceWarning)
 
 
 def _convergence_message(maximum: Maximum) -> str | None:
@@ -37,6 +47,26 @@ def _convergence_message(maximum: Maximum) -> str | None:
             "The estimates are not credible: by them, a subject's chance of surviving to entry is about "
             f"{maximum.survival_to_entry:.0e}. {ADVICE_ON_ENTRY}."
         )
+    return None
+
+
+def _infinite_hazard_message(fit: FittedModel) -> str | None:
+    """Says so if survival to entry is conditioned on under a hazard that cannot be integrated from the origin."""
+    if fit.maximum.accuracy.entry.is_bound:  # there is no entry term
+        return None
+    specs = fit.specs
+    for position, (event, summary) in enumerate(zip(specs.events, fit.design_info.data_summary.events, strict=True)):
+        options = event.reader.options
+        if options.recurrent or not options.delayed_entry or not summary.n_late_entries:
+            continue
+        power = power_at_origin(event, fit.parameters.gamma(position), specs.options.origin)
+        if power < _LEAST_CREDIBLE_POWER:
+            return (
+                f"The estimates are not credible: near the origin, the hazard of {event.name!r} is the time to the "
+                f"power {power:.2f}. At -1 or less its integral is infinite, so nobody would survive to entry. Too few "
+                "subjects enter early to show its shape there. Use a baseline that is bounded, such as "
+                "Event(..., baseline='gompertz') or the default spline, without a term in the log of time."
+            )
     return None
 
 

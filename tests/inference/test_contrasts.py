@@ -231,3 +231,16 @@ def test_refusals(curved, first, options, message):
 def test_a_doubling_needs_a_marker_on_a_log_scale():
     with pytest.raises(jv.FormulaError, match="no one effect"):
         joint_fit().contrast("death", changes={"value(a)": "doubling"})
+
+
+def test_a_ratio_of_a_marker_that_may_be_no_log_warns():
+    pbc2 = jv.datasets.load_pbc2().assign(log_albumin=lambda rows: np.log(rows["albumin"]))
+
+    def ratio(response):
+        fit = jv.JointModel({"m": f"{response} ~ year + (1 | id)"}, data=pbc2, time="year").fit()
+        return fit.contrast("m", changes={"year": 1}, exp=True)["estimate"].item()
+
+    assert ratio("log_albumin") == pytest.approx(ratio("log(albumin)"))
+    for response in ("albumin", "sqrt(albumin)"):
+        with pytest.warns(jv.DataWarning, match="only if .* is a natural log"):
+            ratio(response)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from small_cohort import cohort
 from small_models import DATA, joint, joint_fit
+from time_scales import few_late_events
 
 import jointva as jv
 
@@ -183,3 +184,10 @@ def test_a_saved_fit_needs_its_data(tmp_path):
 def test_refusals(options, message):
     with pytest.raises(jv.JointVAError, match=message):
         joint_fit().check_proportional_hazards(**options)
+
+
+def test_an_information_near_zero_does_not_inflate_a_statistic():
+    """Divided by the observed information, the score of trt would give 21.6. The likelihood ratio of trt:t is 11.9."""
+    statistics = few_late_events.trial(5).model().fit().check_proportional_hazards().loc["d", "statistic"]
+    assert statistics["trt"] < 11.9
+    assert statistics["GLOBAL"] == statistics.max()

@@ -15,7 +15,7 @@ from scipy import integrate, stats
 
 import jointva as jv
 from jointva.api.results import fitted_model_of
-from jointva.prediction.standardisation import derivatives, means
+from jointva.prediction.standardisation import derivatives, means, outcomes
 from jointva.prediction.standardisation.subsample import Sampler
 
 PEOPLE = pd.DataFrame({"x": [-1.0, 0.3, 1.5], "g": [0.0, 1.0, 1.0], "w": [1.0, 2.0, 5.0]})
@@ -104,8 +104,9 @@ def test_risks_equal_monte_carlo(make, transitions, state, recurrent, landmark):
 
 
 @pytest.mark.parametrize("make", [models.competing, models.illness, lambda: models.recurrent("gap", "log(t)")])
-def test_the_fitted_subjects_give_only_their_covariates(make):
+def test_the_fitted_subjects_give_only_their_covariates(make, monkeypatch):
     """Their measurements, entry times, earlier events and later states play no part."""
+    monkeypatch.setattr(outcomes, "_COUNT_TOLERANCE", 0.0)  # which leaves that of a prediction
     fit = make()
     people = (DATA if make is models.illness else models.LATE).deaths[["x", "g"]]
     options = {"times": [1.5, 3], "levels": [0, 1], "landmark": 1.0, "alpha": None}
@@ -232,7 +233,7 @@ def test_a_sample_is_exact_for_linear_functions_and_knows_its_error(seed, n_summ
     rng = np.random.default_rng(seed)
     summaries = rng.standard_t(4, (3000, n_summaries))
     weights = rng.lognormal(size=3000)
-    sample = Sampler(summaries, weights).draw(300)
+    sample = Sampler(summaries, weights, patterns=np.arange(3000)).draw(300)
     values = np.column_stack([summaries.sum(axis=1), stats.logistic.cdf(summaries.sum(axis=1)), rng.normal(size=3000)])
     errors = sample.weights @ values[sample.is_drawn] - np.average(values, axis=0, weights=weights)
     assert sample.is_drawn.sum() < 400
@@ -334,3 +335,24 @@ def test_mediation_says_when_the_direct_effect_is_assumed_away():
 def test_what_cannot_be_meant_is_refused(call, message):
     with pytest.raises(jv.JointVAError, match=message):
         call()
+
+
+def test_subjects_with_the_same_covariates_are_predicted_once(monkeypatch):
+    people = pd.DataFrame({"x": np.tile([-1.0, 0.3, 0.3, 1.5], 50), "g": np.repeat([0.0, 1.0], 100)})
+    expected = trial().predict_risk(people.assign(g=1.0), landmark=0, times=3, alpha=None)["risk"].mean()
+    sizes = []
+    predict = means.posterior_expectations
+    monkeypatch.setattr(means, "posterior_expectations", lambda *given: sizes.append(len(given[1])) or predict(*given))
+    found = trial().standardise("g", times=3, levels=[1], data=people)
+    assert sizes == [3]
+    assert found["estimate"][0] == pytest.approx(expected, abs=1e-6)
+
+
+def test_effects_repeat_the_warning_of_a_fit_that_failed():
+    rows = DATA.deaths.assign(event=DATA.deaths["event"] * (DATA.deaths["g"] == 0))
+    with pytest.warns(jv.ConvergenceWarning):
+        fit = exponential_fit(rows)
+    with pytest.warns(jv.ConvergenceWarning, match="did not converge"):
+        fit.standardise("g", times=3, alpha=None)
+    with pytest.warns(jv.ConvergenceWarning, match="did not converge"):
+        fit.contrast({"g": 1})

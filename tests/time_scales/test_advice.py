@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from time_scales import few_late_events
 from time_scales.cohorts import PBC, errors_from, register, warnings_of
 
 import jointva as jv
@@ -144,3 +145,13 @@ def test_a_later_transition_from_the_origin_is_warned_of(later_times):
     messages = warnings_of(jv.JointModel, events=events, time="year", id="id")
     is_warned_of = any("at risk in both 'well' and 'ill'" in message for message in messages)
     assert is_warned_of == (later_times == "years")
+
+
+def test_a_weibull_hazard_without_an_integral_is_not_credible():
+    study = few_late_events.trial(22)
+    with pytest.warns(jv.ConvergenceWarning, match="not credible.*integral is infinite"):
+        fit = study.model().fit()
+    assert fit.params["d", "log(t)"] < -1
+
+    bounded = jv.Event("Surv(entry, exit, dead) ~ trt + value(m)", baseline="gompertz")
+    assert errors_from(study.model(events={"d": bounded}).fit(), ("d", "value(m)"), 2) < 2

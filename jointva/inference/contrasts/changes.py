@@ -1,5 +1,6 @@
 """Reads ``changes=``, which says what to compare in a submodel, and makes a contrast of each change at each time."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -20,6 +21,7 @@ from .predictors import Predictor, Setting, as_variables, association_calls
 from .table import Contrast
 from .units import association_sd, covariate_sd, doubling_of_marker
 
+_LOG_IN_NAME = re.compile(r"(?<![a-z])(q?log(?!_?(2|10))|ln)", re.IGNORECASE)  # as in log(x + 1), log_crp and lnBili
 _FORMS = "a number for a rise by so much, 'sd', 'doubling', or the values to compare, with the reference first"
 
 
@@ -257,6 +259,8 @@ class _Target:
             if self.expression.variables & predictor.linked_means[call].variables
         }
         names = ", ".join(markers)
+        if not names and predictor.follows_markers and self._association is None:
+            return "no linked marker's formula has it, so no effect through the markers is included"
         if not names:
             return ""
         if predictor.follows_markers:
@@ -293,8 +297,8 @@ def _contrasts_at(target: _Target, change: Any, at: Setting, t: float | None, si
     return contrasts
 
 
-def _refuse_ratio_of_other_logs(part: MarkerSpec | EventSpec) -> None:
-    """Refuses ``exp=True`` for a marker such as log10(y), where it would look like a ratio and not be one."""
+def _check_ratio(part: MarkerSpec | EventSpec) -> None:
+    """Checks ``exp=True`` for a Gaussian marker. It gives a ratio only if the response is a natural log."""
     if isinstance(part, EventSpec) or not part.reader.is_gaussian:
         return
     response = part.reader.responses[0]
@@ -305,6 +309,12 @@ def _refuse_ratio_of_other_logs(part: MarkerSpec | EventSpec) -> None:
                 f"exp=True gives no ratio for {response.label}, which is not a natural log. Leave it out, and raise "
                 f"{np.exp(log_of_ratio):.6g} to the power of the estimate and of its limits."
             )
+    elif not _LOG_IN_NAME.search(response.label):
+        warn(
+            f"exp=True gives a ratio only if {response.label} is a natural log, and the numbers mean nothing "
+            "otherwise. Leave it out for the difference in means.",
+            DataWarning,
+        )
 
 
 def change_contrasts(
@@ -316,7 +326,7 @@ def change_contrasts(
     if not isinstance(request.changes, Mapping) or not request.changes:
         raise FormulaError(f"changes= takes a dict that gives each of some variables {_FORMS}.")
     if exp:
-        _refuse_ratio_of_other_logs(part)
+        _check_ratio(part)
     predictor = Predictor.of(fit.specs, part, _follows_markers(fit, part, request.holding))
 
     time = fit.specs.options.time

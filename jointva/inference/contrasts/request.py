@@ -8,6 +8,7 @@ import pandas as pd
 
 from ...errors import FormulaError
 from ...fitted.model import FittedModel
+from ...report.notes import warn_if_unconverged
 from .changes import ChangeRequest, change_contrasts
 from .table import Contrast, contrast_table, estimate_contrasts, weighted_contrasts
 
@@ -27,5 +28,6 @@ def read_contrasts(
 def contrasts_of_fit(fit: FittedModel, contrasts: Any, request: ChangeRequest, exp: Any, alpha: float) -> pd.DataFrame:
     """The table of `JointResults.contrast`."""
     asked, further_columns = read_contrasts([fit], contrasts, request, exp)
+    warn_if_unconverged(fit)
     estimates, variances = estimate_contrasts(fit, asked)
     return contrast_table(asked, estimates, np.sqrt(variances), np.inf, exp, alpha).assign(**further_columns)

@@ -34,6 +34,7 @@ from .time_functions import time_function
 
 _GLOBAL = "GLOBAL"
 _LEAST_EIGENVALUE = 1e-9  # of the scores' correlation matrix, for a test to be made
+_LEAST_SHARE_OF_SPREAD = 0.5  # that the observed information must have in a direction, to be believed there
 
 
 class _Scores(NamedTuple):
@@ -41,7 +42,6 @@ class _Scores(NamedTuple):
 
     values: np.ndarray
     variance: np.ndarray  # of the kind that the fit's cov_type names
-    sandwich: np.ndarray  # from the spread of the subjects' or the clusters' scores
     failure: str | None  # why the maximum under proportional hazards may not have been found
 
 
@@ -76,7 +76,7 @@ def _efficient_scores(fit: FittedModel, problem: FitProblem, tested: list[Key], 
     information = -accurate_hessian(optimiser)
     if not np.isfinite(information).all():
         unknown = np.full((len(tested), len(tested)), np.nan)
-        return _Scores(unknown[0], unknown, unknown, maximum.failure or "the likelihood is not finite")
+        return _Scores(unknown[0], unknown, maximum.failure or "the likelihood is not finite")
 
     jacobian = optimiser.parameterisation.jacobian()
     forms = layout.transform[[layout.keys.index(key) for key in tested]] @ jacobian
@@ -89,25 +89,42 @@ def _efficient_scores(fit: FittedModel, problem: FitProblem, tested: list[Key], 
     spread = in_theta.T @ filling @ in_theta
     if fit.n_clusters is not None:  # under the hypothesis the clusters' scores have a mean of zero, so it is put back
         spread += np.outer(values, values) / fit.n_clusters
-    variance = spread if is_robust else directions.T @ information @ directions / objective.weight_unit
-    return _Scores(values, variance, spread, maximum.failure)
+    if is_robust:
+        return _Scores(values, spread, maximum.failure)
+
+    observed = directions.T @ information @ directions / objective.weight_unit
+    weights = problem.design.weights
+    spread_of_copies = spread * weights.sum() / (weights @ weights)  # here a weight counts independent subjects
+    return _Scores(values, _steadied(observed, spread_of_copies), maximum.failure)
+
+
+def _steadied(observed: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Returns the observed information, with the scores' spread in its place in directions where that is far larger.
+
+    Both estimate the scores' variance. But away from a maximum the information can be near zero, or negative, and a
+    statistic that is divided by it can be of any size.
+    """
+    variances, axes = np.linalg.eigh(spread)
+    if not variances[0] > _LEAST_EIGENVALUE * variances[-1]:
+        return spread
+    root = axes * np.sqrt(variances)
+    whitening = axes / np.sqrt(variances)
+    shares, directions = np.linalg.eigh(whitening.T @ observed @ whitening)
+    shares[shares < _LEAST_SHARE_OF_SPREAD] = 1.0
+    return root @ (directions * shares) @ directions.T @ root.T
 
 
 def _statistic(scores: _Scores, positions: Sequence[int]) -> float:
-    """Returns the chi-squared statistic for some of the scores, or NaN if their variance is singular.
-
-    Away from a maximum the observed information need not be positive. The scores' spread then stands in for it.
-    """
-    block = np.ix_(positions, positions)
-    for variance in (scores.variance[block], scores.sandwich[block]):
-        if not (np.diag(variance) > 0).all():
-            continue
-        sd = np.sqrt(np.diag(variance))
-        correlation = variance / np.outer(sd, sd)
-        if np.linalg.eigvalsh(correlation)[0] > _LEAST_EIGENVALUE:
-            z = scores.values[positions] / sd
-            return float(z @ np.linalg.solve(correlation, z))
-    return np.nan
+    """Returns the chi-squared statistic for some of the scores, or NaN if their variance is singular."""
+    variance = scores.variance[np.ix_(positions, positions)]
+    if not (np.diag(variance) > 0).all():
+        return np.nan
+    sd = np.sqrt(np.diag(variance))
+    correlation = variance / np.outer(sd, sd)
+    if not np.linalg.eigvalsh(correlation)[0] > _LEAST_EIGENVALUE:
+        return np.nan
+    z = scores.values[positions] / sd
+    return float(z @ np.linalg.solve(correlation, z))
 
 
 def _test(fit: FittedModel, scores: _Scores, positions: list[int]) -> tuple[float, int, float, str]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.cohort import Cohort
-from ...errors import ConvergenceWarning, count_of, warn
+from ...errors import ConvergenceWarning, warn
 from ...fitted.model import FittedModel
 from ...kernels.threads import serial_blas
 from ..expectation import perturbed_predictors, posterior_expectations
@@ -22,7 +22,7 @@ from ..subjects import PredictionSubjects
 from ..terms import WhitenedPredictors
 from .derivatives import derivatives_of_means, has_costly_integrals
 from .outcomes import Outcome
-from .scenarios import Scenario, at_baseline
+from .scenarios import Scenario, at_baseline, covariate_patterns
 from .subsample import Sampler, Subsample
 
 # The sample, over all shards, on which the derivatives are averaged. Their noise adds up over the parameters.
@@ -76,7 +76,7 @@ class _ShardSums(NamedTuple):
     totals: np.ndarray  # (scenarios, cells)
     derivatives: np.ndarray  # (axes of the parameters, scenarios, cells): of the totals, for one standard error
     spread: _Spread | _ClusterTotals | None
-    n_unconverged: int
+    converged: bool  # whether all the integrals did
 
 
 @dataclass(frozen=True)
@@ -128,11 +128,12 @@ class _Averaging:
         np.add.at(by_cluster, position, totals)
         return _ClusterTotals(present, np.bincount(position, weights), by_cluster)
 
-    def _sums(self, histories: list[LandmarkHistory], clusters: np.ndarray) -> _ShardSums:
+    def _sums(self, histories: list[LandmarkHistory], patterns: np.ndarray, clusters: np.ndarray) -> _ShardSums:
         """Sums the outcomes of the subjects, who are the same in each scenario's history."""
         weights = histories[0].past.weights
         weight = weights.sum()
-        sampler = Sampler(np.hstack([self.outcome.summaries(h, self.predictors) for h in histories]), weights)
+        summaries = np.hstack([self.outcome.summaries(history, self.predictors) for history in histories])
+        sampler = Sampler(summaries, weights, patterns)
         full_sample = sampler.draw(math.ceil(self.sampled_share * len(weights)))
         sample = sampler.draw(0) if has_costly_integrals(self.outcome.target, self.predictors) else full_sample
         predictions, converged = self._predict(histories, sample)
@@ -148,7 +149,7 @@ class _Averaging:
             everybody = sample.for_everybody(values.reshape(len(values), -1))
             spread = self._spread(weights, everybody.reshape(-1, *values.shape[1:]), clusters)
         totals = weight * np.tensordot(sample.weights, values, 1)
-        return _ShardSums(weight, totals, weight * derivatives, spread, int((~converged).sum()))
+        return _ShardSums(weight, totals, weight * derivatives, spread, bool(converged.all()))
 
     def __call__(self, cohort: Cohort, clusters: np.ndarray) -> tuple[np.ndarray, _ShardSums | None]:
         """Returns a mask of the shard's subjects whose covariates are known, and their sums if there are any."""
@@ -158,7 +159,8 @@ class _Averaging:
             _, has_covariates = made[0]
             if not cohort.weights[has_covariates].any():
                 return has_covariates, None
-            return has_covariates, self._sums([history for history, _ in made], clusters[has_covariates])
+            patterns = covariate_patterns(self.scenarios[0].applied_to(baseline))[has_covariates]
+            return has_covariates, self._sums([history for history, _ in made], patterns, clusters[has_covariates])
 
 
 def _is_large_enough(sample: Subsample, values: np.ndarray, n_subjects: int) -> bool:
@@ -224,10 +226,10 @@ def scenario_means(
     if not has_covariates.all():
         report_missing_covariates(fit.specs, subjects.ids, has_covariates)
     shards = [sums for _, sums in by_shard if sums is not None]
-    if n_unconverged := sum(shard.n_unconverged for shard in shards):
+    if not all(shard.converged for shard in shards):
         warn(
-            f"The integrals did not settle for {count_of(n_unconverged, 'subject')}, so the averages may be less "
-            "accurate than usual. Look for extreme covariates, or ask for earlier times.",
+            "Some of the integrals did not settle, so the averages may be less accurate than usual. The usual causes "
+            "are extreme covariates, a hazard that is unbounded at the start, and events that recur very often.",
             ConvergenceWarning,
         )
 

@@ -25,11 +25,11 @@ _COUNT_TOLERANCE = 5e-3  # relative
 _MOST_EFFECTS_FOR_A_PRODUCT_GRID = 3
 
 
-class _SampledTarget(EventTarget):
-    """Asks less accuracy of expected numbers, where there are too many random effects for a product grid.
+class _RoughCountsTarget(EventTarget):
+    """Asks less accuracy of expected numbers, for models with many random effects or with gap time.
 
-    Quasi-random points are slow to settle on a count with a long tail. The mean of such a count is far less certain
-    than this tolerance.
+    Quasi-random points and the renewal equation are slow to settle on a count with a long tail. The mean of such a
+    count is far less certain than this tolerance.
     """
 
     def tolerance(self, predictions: np.ndarray) -> np.ndarray:
@@ -98,7 +98,9 @@ class EventOutcome:
     def target(self) -> EventTarget:
         times = self._area_rule[0] if self.kind == "rmst" else self.times
         is_sampled = len(self.specs.random_free) > _MOST_EFFECTS_FOR_A_PRODUCT_GRID
-        return (_SampledTarget if is_sampled else EventTarget)(self.specs, self.specs.states, times, of_hazards=False)
+        has_gap_time = any(event.reader.options.gap_time for event in self.specs.events)
+        kind = _RoughCountsTarget if is_sampled or has_gap_time else EventTarget
+        return kind(self.specs, self.specs.states, times, of_hazards=False)
 
     def history(self, cohort: Cohort) -> tuple[LandmarkHistory, np.ndarray]:
         return at_landmark(self.specs, cohort, np.full(len(cohort), self.landmark))

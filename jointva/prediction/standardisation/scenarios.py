@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...data.cohort import LAST_EVENT, Cohort, FollowUp, Rows, SubjectRows
 from ...data.runs import first_rows
@@ -46,6 +47,17 @@ def at_baseline(specs: ModelSpec, cohort: Cohort) -> Cohort:
         fixed_histories=[_first_row_only(rows) for rows in cohort.fixed_histories],
         random_histories=[_first_row_only(rows) for rows in cohort.random_histories],
     )
+
+
+def covariate_patterns(cohort: Cohort) -> np.ndarray:
+    """Numbers the subjects of a cohort at baseline, so that those with the same covariates have the same number."""
+    pattern = np.zeros(len(cohort), dtype=np.int64)
+    for rows in rows_with_covariates(cohort):
+        for values in rows.frame.values():
+            codes = np.zeros(len(cohort), dtype=np.int64)  # zero for a subject without a row
+            codes[rows.subject] = 2 + (values.codes if isinstance(values, Labels) else pd.factorize(values)[0])
+            pattern, _ = pd.factorize(pattern * (codes.max() + 1) + codes)
+    return pattern
 
 
 def _with_level(rows: Rows, variable: str, level: Any) -> Rows:

@@ -61,7 +61,8 @@ class Subsample:
     is_drawn: np.ndarray  # (subjects,)
     shares: np.ndarray  # (subjects,): each one's part of the total weight
     chances: np.ndarray  # (drawn,): of being drawn
-    columns: np.ndarray | None  # (subjects, terms) of the regression; None if everybody is drawn
+    columns: np.ndarray | None  # (subjects, terms) of the regression; None if everybody's like is drawn
+    like: np.ndarray | None = None  # (subjects,): without a regression, the drawn one who has the same covariates
 
     @cached_property
     def _least_squares(self) -> np.ndarray:
@@ -73,11 +74,15 @@ class Subsample:
     @cached_property
     def weights(self) -> np.ndarray:
         """(drawn,): the weights with which the drawn subjects' values give the weighted mean of everybody's."""
-        return self.shares if self.columns is None else self.shares @ self.columns @ self._least_squares
+        if self.like is not None:
+            return np.bincount(self.like, self.shares)
+        return self.shares @ self.columns @ self._least_squares
 
     def for_everybody(self, values: np.ndarray) -> np.ndarray:
         """Turns the values of (drawn, anything) into the fitted values of (subjects, anything)."""
-        return values if self.columns is None else self.columns @ (self._least_squares @ values)
+        if self.like is not None:
+            return values[self.like]
+        return self.columns @ (self._least_squares @ values)
 
     def error_of_mean(self, values: np.ndarray) -> np.ndarray:
         """Returns the standard error that the sampling adds to the mean of each column of (drawn, anything)."""
@@ -92,25 +97,32 @@ class Subsample:
 
 
 class Sampler:
-    """Draws a `Subsample` of any size, from the subjects' (subjects, anything) summaries and their weights."""
+    """Draws a `Subsample` of any size, from the subjects' (subjects, anything) summaries and their weights.
+
+    Subjects with the same number in ``patterns`` have the same covariates.
+    """
 
     SUBJECTS_FOR_A_TERM = 4  # the least size of a sample, for each term of the polynomial
 
-    def __init__(self, summaries: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, summaries: np.ndarray, weights: np.ndarray, patterns: np.ndarray) -> None:
+        _, self._first_of_pattern, self._pattern = np.unique(patterns, return_index=True, return_inverse=True)
         self._shares = weights / weights.sum()
         components, deviations = _principal_components(summaries)
         self._columns = _orthonormal(_polynomial_columns(components, deviations), self._shares)
         self._order = np.argsort(components[:, 0], kind="stable") if len(deviations) else np.arange(len(weights))
 
     def draw(self, size: int) -> Subsample:
-        """Returns a systematic sample of about this size, or everybody if that is at most twice as many.
+        """Returns a systematic sample of about this size, or one subject of each pattern if that is not many more.
 
         Half the sample goes by weight, and half by leverage. So a subject who is unlike all others is sure to be drawn.
         """
         n_subjects, n_terms = self._columns.shape
         size = max(size, self.SUBJECTS_FOR_A_TERM * n_terms)
-        if 2 * size >= n_subjects:
-            return Subsample(np.ones(n_subjects, dtype=bool), self._shares, np.ones(n_subjects), None)
+        if 2 * size >= len(self._first_of_pattern):
+            is_drawn = np.zeros(n_subjects, dtype=bool)
+            is_drawn[self._first_of_pattern] = True
+            like = (np.cumsum(is_drawn) - 1)[self._first_of_pattern[self._pattern]]
+            return Subsample(is_drawn, self._shares, np.ones(len(self._first_of_pattern)), None, like)
 
         leverage = self._shares * (self._columns**2).sum(axis=1)
         chances = np.minimum(0.5 * size * (self._shares + leverage / n_terms), 1.0)

@@ -8,8 +8,18 @@ import pandas as pd
 from scipy import special
 
 from ...aliases import BySubject, Names, Number, Numbers
-from ...errors import DataWarning, FormulaError, JointVAError, did_you_mean, require_choice, require_number, warn
+from ...errors import (
+    DataWarning,
+    FormulaError,
+    JointVAError,
+    did_you_mean,
+    name_some,
+    require_choice,
+    require_number,
+    warn,
+)
 from ...fitted.model import FittedModel
+from ...report.notes import warn_if_unconverged
 from ..extrapolation import check_event_predictions, check_range, range_of_markers
 from ..states import require_known_at_outset, require_states
 from ..subjects import PredictionSubjects, open_new_data, read_times
@@ -97,7 +107,8 @@ def _ratio_columns(averages: ScenarioMeans, quantile: float) -> dict[str, np.nda
         return {"ratio": ratio}
     of_logs = averages.covariance / (means[:, None] * means)
     variance = np.einsum("aart->art", of_logs) - 2 * of_logs[0] + of_logs[0, 0]
-    factor = np.exp(quantile * np.sqrt(np.maximum(variance, 0.0)))
+    with np.errstate(over="ignore"):
+        factor = np.exp(quantile * np.sqrt(np.maximum(variance, 0.0)))
     return {"ratio": ratio, "ratio_lower": ratio / factor, "ratio_upper": ratio * factor}
 
 
@@ -147,6 +158,7 @@ def standardise(
     specs = fit.specs
     quantile = predictor_of(fit, alpha).quantile
     checks.require_covariate(specs, variable)
+    warn_if_unconverged(fit)
     outcome: Outcome
     if kind == "marker":
         checks.require_effect_on_markers(specs, variable)
@@ -182,7 +194,8 @@ def _mediators(fit: FittedModel, variable: str, through: Names | None) -> list[s
     if not possible:
         raise FormulaError(
             f"{variable!r} is in the formula of no marker on which a hazard depends, so the model gives it no indirect "
-            f"effect. Add it to a marker's formula, as in {specs.options.time} * {variable}."
+            f"effect. Add it to a marker's formula, as in {specs.options.time} * {variable}. If a formula has it under "
+            "another name, use one name in all the formulas instead."
         )
     if not specs.mean_association:
         raise FormulaError(
@@ -221,6 +234,7 @@ def mediation(
     specs = fit.specs
     quantile = predictor_of(fit, alpha).quantile
     checks.require_covariate(specs, variable)
+    warn_if_unconverged(fit)
     outcome = _event_outcome(fit, kind, landmark, times)
     mediators = _mediators(fit, variable, through)
     if not checks.is_in_a_hazard(specs, variable):

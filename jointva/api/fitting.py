@@ -26,8 +26,6 @@ from ..estimation.maximum import Maximum
 from ..estimation.prepared import PreparedModel
 from ..estimation.problem import FitProblem
 from ..fitted.fingerprint import fingerprint
-from ..fitted.model import FittedModel
-from ..fitted.overview import overview_of
 from ..kernels.threads import serial_blas
 from ..parameters.layout import ParameterLayout
 from ..parameters.names import Key
@@ -162,31 +160,3 @@ def _spread_over_workers(problem: FitProblem, prepared: PreparedModel, client: D
     from ..cluster.tasks import scattered_design  # Dask is optional
 
     return replace(problem, design=scattered_design(client, problem.design.info, local_data.cohort))
-
-
-def record_fit(
-    problem: FitProblem,
-    prepared: PreparedModel,
-    maximum: Maximum,
-    covariance: np.ndarray | None,
-    cov_type: CovarianceType,
-    fixed: dict[Key, float],
-) -> FittedModel:
-    """Gathers all that the fit has found into the frozen record behind `JointResults`."""
-    design_info = prepared.design.info
-    penalised_events = dict(problem.layout.penalties).keys()
-    degrees_removed = dict(zip(penalised_events, maximum.degrees_removed, strict=True))
-    return FittedModel(
-        design_info=design_info,
-        layout=problem.layout,
-        maximum=maximum,
-        covariance=covariance,
-        cov_type=cov_type,
-        n_clusters=None if problem.clusters is None else int(problem.clusters.max()) + 1,
-        requested_likelihood=problem.settings.likelihood,
-        solver=problem.settings.solver,
-        fixed=fixed,
-        overview=overview_of(design_info, prepared.n_dropped, degrees_removed),
-        problem=problem,
-        checked_data=prepared.checked_data,
-    )

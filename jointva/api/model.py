@@ -32,6 +32,7 @@ from ..errors import JointVAError, require_choice, require_count, require_number
 from ..estimation.prepared import PreparedModel, prepare_here, prepare_on_workers
 from ..estimation.problem import FitProblem
 from ..estimation.settings import FitSettings
+from ..fitted.recording import record_fit
 from ..formula.parts import one_cluster_column
 from ..parameters.user_values import constraints_for_fixed, read_values
 from ..report.notes import fit_warnings
@@ -42,7 +43,6 @@ from .fitting import (
     covariance_options,
     estimate,
     open_checkpoint,
-    record_fit,
     starting_values,
 )
 from .parts import Event, Events, Marker, Markers, check_column_names, define_parts
@@ -313,7 +313,9 @@ class JointModel:
         maximum, covariance = estimate(problem, prepared, start_values, cov_type, checkpoint_file, progress, client)
 
         # Report it.
-        fitted = record_fit(problem, prepared, maximum, covariance, cov_type, fixed_values)
+        fitted = record_fit(
+            problem, maximum, covariance, cov_type, fixed_values, prepared.n_dropped, prepared.checked_data
+        )
         for message, category in fit_warnings(fitted):
             warn(message, category)
         return JointResults(fitted)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .cohort import FollowUp, Measurements
 
-_MOST_SUBJECTS = 1_000  # that are looked at
+MOST_SUBJECTS = 1_000  # that are looked at
 _LEAST_FACTOR = 3.0  # between two units; a month has over four weeks
 _STRAYS = 0.02  # the share of the subjects who may pass the ceiling, as with a visit after withdrawal
 _LEAST_EXPECTED = 6.0  # subjects who would pass it by chance, if it were no ceiling
@@ -51,7 +51,7 @@ class SubjectTimes(NamedTuple):
 def subject_times(rows: Measurements | FollowUp, n_subjects: int) -> SubjectTimes:
     """Returns the times of the first and last measurement, or of the entry and the end of follow-up."""
     starts, stops = (rows.t, rows.t) if isinstance(rows, Measurements) else (rows.start, rows.stop)
-    n_subjects = min(n_subjects, _MOST_SUBJECTS)
+    n_subjects = min(n_subjects, MOST_SUBJECTS)
     if not len(rows):
         return SubjectTimes(np.full(n_subjects, np.nan), np.full(n_subjects, np.nan))
     bounds = np.searchsorted(rows.subject, np.arange(n_subjects + 1))

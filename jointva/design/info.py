@@ -8,6 +8,7 @@ import numpy as np
 from ..data.planning import Readers
 from ..data.source import ModelOptions
 from ..data.states import StateGraph
+from ..formula.columns import Columns
 from .data_summary import DataSummary
 from .events import EventSpec
 from .hazard_columns import HazardColumns
@@ -36,6 +37,12 @@ class ModelSpec:
     def states(self) -> StateGraph:
         """The states between which the events move a subject."""
         return StateGraph.of(self.readers.events)
+
+    @property
+    def columns_with_coefficients(self) -> list[tuple[str, Columns]]:
+        """Each marker's fixed columns, and each event's fixed columns and multipliers, after the part's name."""
+        of_events = [(event.name, columns) for event in self.events for columns in (event.fixed, event.multipliers)]
+        return [*((marker.name, marker.fixed) for marker in self.markers), *of_events]
 
     def covariates_of(self, marker: MarkerSpec) -> list[str]:
         """Returns the columns that the right side of a marker's formula reads, other than time."""

@@ -36,6 +36,11 @@ class Overview:
     n_events: int
     notes: tuple[str, ...]  # for the foot of the summary
 
+    def has_hazard_ratio(self, key: tuple[str, str]) -> bool:
+        """Says whether a coefficient is a log hazard ratio, as an event's are outside its baseline hazard."""
+        submodel, term = key
+        return any(part.is_event and part.name == submodel and term not in part.baseline_terms for part in self.parts)
+
 
 def _left_out(n_dropped: int) -> list[str]:
     """The line on rows with missing values, if there were any."""

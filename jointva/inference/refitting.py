@@ -10,7 +10,7 @@ from ..estimation.optimiser import StepCallback
 from ..estimation.problem import FitProblem
 from ..fitted.estimates import coefficients, variance_components
 from ..fitted.model import FittedModel
-from ..fitted.overview import overview_of
+from ..fitted.recording import record_fit
 from ..parameters.layout import lay_out_parameters
 from ..parameters.names import Key
 from ..parameters.user_values import constraints_for_fixed
@@ -38,15 +38,5 @@ def refit_with_columns(
     problem = problem_with_columns(fit, specs)
     maximum, covariance = problem.solve(start | fit.fixed, fit.cov_type != "nonrobust", on_step)
 
-    design_info = problem.design.info
     n_dropped = Counter[str]() if fit.checked_data is None else fit.checked_data.n_dropped
-    degrees_removed = dict(zip(dict(problem.layout.penalties), maximum.degrees_removed, strict=True))
-    return replace(
-        fit,
-        design_info=design_info,
-        layout=problem.layout,
-        maximum=maximum,
-        covariance=covariance,
-        overview=overview_of(design_info, n_dropped, degrees_removed),
-        problem=problem,
-    )
+    return record_fit(problem, maximum, covariance, fit.cov_type, fit.fixed, n_dropped, fit.checked_data)

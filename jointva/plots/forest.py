@@ -30,9 +30,8 @@ def _estimates_by_key(fit: FittedModel) -> dict[Key, float]:
 
 
 def _hazard_ratio_keys(fit: FittedModel) -> list[Key]:
-    """Returns the keys of the log hazard ratios, which are the events' coefficients outside their baseline hazards."""
-    baseline_terms = {part.name: part.baseline_terms for part in fit.overview.parts if part.is_event}
-    return [key for key in fit.layout.keys if key[0] in baseline_terms and key[1] not in baseline_terms[key[0]]]
+    """Returns the keys of the log hazard ratios."""
+    return list(filter(fit.overview.has_hazard_ratio, fit.layout.keys))
 
 
 def _forest_keys(fit: FittedModel, params: Any) -> list[Key]:

@@ -70,8 +70,7 @@ def _words_by_key(fit: FittedModel) -> dict[Key, tuple[_Words, ...]]:
     """Returns the words of every coefficient that belongs to a column of a formula."""
     specs = fit.specs
     markers = [marker.name for marker in specs.markers]
-    parts = [(marker.name, marker.fixed) for marker in specs.markers]
-    parts += [(event.name, columns) for event in specs.events for columns in (event.fixed, event.multipliers)]
+    parts = specs.columns_with_coefficients
     return {(part, term): words for part, columns in parts for term, words in _column_words(columns, markers)}
 
 

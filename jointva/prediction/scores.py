@@ -6,6 +6,7 @@ import pandas as pd
 from ..aliases import Number, Numbers
 from ..design.info import DesignInfo
 from ..errors import DataWarning, FormulaError, JointVAError, count_of, require_number, warn
+from ..report.notes import MIN_RELIABLE_CLUSTERS
 from . import measures
 from .influence import UNKNOWN_SPREAD, Estimate, Sampling, Spread, logit_limits, proportion_limits
 from .outcomes import Censoring, KnownOutcomes
@@ -14,8 +15,6 @@ from .subjects import read_times
 from .validation_set import ScoredRisks, ValidationSet, integration_times
 
 Row = dict[str, str | float]
-
-_FEWEST_RELIABLE_CLUSTERS = 20
 
 
 def checked_horizons(design_info: DesignInfo, landmark: Number, horizon: Numbers) -> np.ndarray:
@@ -56,7 +55,7 @@ def _warn_of_few_clusters(scored: ScoredRisks, alpha: float | None) -> None:
     if alpha is None or scored.sampling.cluster is None:
         return
     n_clusters = len(np.unique(scored.sampling.cluster))
-    if n_clusters < min(_FEWEST_RELIABLE_CLUSTERS, len(scored.ids)):
+    if n_clusters < min(MIN_RELIABLE_CLUSTERS, len(scored.ids)):
         warn(
             f"Those at risk of {scored.name!r} come from only {count_of(n_clusters, 'cluster')}. Standard errors and "
             "intervals from so few are unreliable, and tend to be too small.",

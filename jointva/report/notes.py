@@ -9,7 +9,7 @@ from ..fitted.early_hazard import power_at_origin
 from ..fitted.model import FittedModel
 from ..parameters.diagnosis import ADVICE_ON_ENTRY
 
-_MIN_RELIABLE_CLUSTERS = 20
+MIN_RELIABLE_CLUSTERS = 20
 _MIN_CREDIBLE_SURVIVAL_TO_ENTRY = 1e-4
 _LEAST_CREDIBLE_POWER = -0.9  # of time, in a hazard near the origin. At -1 its integral is infinite.
 # Another maximum within this of the highest, in log-likelihood, lies inside the 95% profile intervals.
@@ -167,7 +167,7 @@ def _likelihood_notes(maximum: Maximum, requested_likelihood: str) -> list[str]:
 
 def _cluster_notes(n_clusters: int | None) -> list[str]:
     """Cautions against a sandwich estimate from few clusters."""
-    if n_clusters is None or n_clusters >= _MIN_RELIABLE_CLUSTERS:
+    if n_clusters is None or n_clusters >= MIN_RELIABLE_CLUSTERS:
         return []
     return [f"Warning: standard errors from only {n_clusters} clusters are unreliable, and tend to be too small."]
 

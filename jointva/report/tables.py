@@ -17,7 +17,7 @@ from .summary import Summary
 
 def summarise(fit: FittedModel, alpha: float = 0.05) -> Summary:
     """Builds the summary of a fit, with intervals at the level 1 - alpha."""
-    table = _with_hazard_ratios(_coefficient_table(fit, alpha), fit.overview)
+    table = with_hazard_ratios(_coefficient_table(fit, alpha), fit.overview)
     sections = [_part_section(part, table, fit.fixed, alpha) for part in fit.overview.parts]
     if fit.layout.components:
         sections.append(_variance_section(fit, alpha))
@@ -34,12 +34,9 @@ def _coefficient_table(fit: FittedModel, alpha: float) -> pd.DataFrame:
     )
 
 
-def _with_hazard_ratios(table: pd.DataFrame, overview: Overview) -> pd.DataFrame:
+def with_hazard_ratios(table: pd.DataFrame, overview: Overview) -> pd.DataFrame:
     """Adds the hazard ratios and their limits. They are NaN for the terms of a marker or of a baseline hazard."""
-    baseline_terms = {part.name: part.baseline_terms for part in overview.parts if part.is_event}
-    has_ratio = np.array(
-        [part in baseline_terms and term not in baseline_terms[part] for part, term in table.index], dtype=bool
-    )
+    has_ratio = np.array([overview.has_hazard_ratio(key) for key in table.index], dtype=bool)
     with np.errstate(over="ignore"):
         ratios = np.exp(table[["coef", "lower", "upper"]].to_numpy())
     ratios = np.where(has_ratio[:, None], ratios, np.nan)

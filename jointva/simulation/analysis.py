@@ -10,7 +10,7 @@ from ..estimation.prepared import PreparedModel, prepare_here
 from ..estimation.problem import FitProblem
 from ..estimation.settings import FitSettings
 from ..fitted.model import FittedModel
-from ..fitted.overview import overview_of
+from ..fitted.recording import record_fit
 from ..parameters.layout import ParameterLayout
 from ..parameters.model_parameters import ModelParameters
 from ..parameters.names import Key
@@ -71,19 +71,7 @@ class Analysis:
         if maximum.failure is not None and true_values:
             maximum, covariance = problem.solve(fixed, cov_type != "nonrobust", lambda *_: None)
 
-        degrees_removed = dict(zip(dict(layout.penalties), maximum.degrees_removed, strict=True))
-        return FittedModel(
-            design_info=prepared.design.info,
-            layout=layout,
-            maximum=maximum,
-            covariance=covariance,
-            cov_type=cov_type,
-            n_clusters=None if clusters is None else int(clusters.max()) + 1,
-            requested_likelihood=self.settings.likelihood,
-            solver=self.settings.solver,
-            fixed=fixed,
-            overview=overview_of(prepared.design.info, prepared.n_dropped, degrees_removed),
-        )
+        return record_fit(problem, maximum, covariance, cov_type, fixed, prepared.n_dropped, prepared.checked_data)
 
     def _true_values(self, prepared: PreparedModel) -> dict[Key, float]:
         """Returns the true values of the parameters that the analysis shares with the model that was simulated."""

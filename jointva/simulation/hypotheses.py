@@ -29,11 +29,9 @@ class Verdict(NamedTuple):
 
 def _keys_by_term(specs: ModelSpec) -> dict[Key, list[Key]]:
     """Returns the coefficients of each term. A term is named by its factors, without their levels or column numbers."""
-    column_sets = [(marker.name, marker.fixed) for marker in specs.markers]
-    column_sets += [(event.name, columns) for event in specs.events for columns in (event.fixed, event.multipliers)]
     return {
         (part, ":".join(factor.name for factor in factors)): [(part, name) for name in names]
-        for part, columns in column_sets
+        for part, columns in specs.columns_with_coefficients
         for factors, names in zip(columns.products, columns.names_by_product, strict=True)
     }
 

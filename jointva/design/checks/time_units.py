@@ -11,6 +11,7 @@ from ...data.cohort import Cohort, FollowUp, Measurements
 from ...data.follow_up import EventReader
 from ...data.planning import Readers
 from ...data.time_units import (
+    MOST_SUBJECTS,
     SubjectTimes,
     UnitMismatch,
     end_mismatch,
@@ -21,8 +22,6 @@ from ...data.time_units import (
 )
 from ..shards import Shards
 
-_MOST_SUBJECTS = 1_000  # that are looked at, in all the shards
-
 
 def _times_in_shard(n_subjects: int, cohort: Cohort) -> list[SubjectTimes]:
     parts: list[Measurements | FollowUp] = [*cohort.markers, *cohort.events]
@@ -31,7 +30,7 @@ def _times_in_shard(n_subjects: int, cohort: Cohort) -> list[SubjectTimes]:
 
 def sample_times(cohorts: Shards[Cohort]) -> list[SubjectTimes]:
     """Returns, for each marker and then each event, the times of the same sample of subjects."""
-    by_shard = cohorts.collect(partial(_times_in_shard, 1 + _MOST_SUBJECTS // len(cohorts)))
+    by_shard = cohorts.collect(partial(_times_in_shard, 1 + MOST_SUBJECTS // len(cohorts)))
     if len(by_shard) == 1:
         return by_shard[0]
     return [SubjectTimes(*map(np.concatenate, zip(*times, strict=True))) for times in zip(*by_shard, strict=True)]

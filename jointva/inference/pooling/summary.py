@@ -4,33 +4,27 @@ import numpy as np
 import pandas as pd
 
 from ...errors import name_some
-from ...fitted.overview import PartOverview
 from ...report.notes import fit_warnings
 from ...report.numbers import format_number, format_p_value, limit_labels
 from ...report.rendering import Section, SummaryContent
 from ...report.summary import Summary
+from ...report.tables import with_hazard_ratios
 from .estimates import PooledFits, pooling_warnings, refit_note
 
-_RATIOS = {"hazard_ratio": "coef", "hazard_ratio_lower": "lower", "hazard_ratio_upper": "upper"}
+_RATIOS = ("hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper")
 
 
 def summarise_pool(pooled: PooledFits, alpha: float) -> Summary:
     """Builds the summary, with intervals at the level 1 - alpha."""
     first = pooled.fits[0]
-    table = _with_hazard_ratios(pooled.coefficient_table(alpha), first.overview.parts)
+    coefficients = pooled.coefficient_table(alpha)
+    # The hazard ratios go ahead of df and fmi, so that they lie where a single fit's do.
+    table = with_hazard_ratios(coefficients.drop(columns=["df", "fmi"]), first.overview)
+    table = table.assign(df=coefficients["df"], fmi=coefficients["fmi"])
     sections = [_part_section(pooled, position, table, alpha) for position in range(len(first.overview.parts))]
     if first.layout.components:
         sections.append(_variance_section(pooled, alpha))
     return Summary(SummaryContent(_heading(pooled), sections, _notes(pooled, table)), table)
-
-
-def _with_hazard_ratios(table: pd.DataFrame, parts: tuple[PartOverview, ...]) -> pd.DataFrame:
-    """Adds the hazard ratios ahead of the last two columns, so that the others lie where a single fit's do."""
-    baseline_terms = {part.name: part.baseline_terms for part in parts if part.is_event}
-    has_ratio = [part in baseline_terms and term not in baseline_terms[part] for part, term in table.index]
-    with np.errstate(over="ignore"):
-        ratios = {ratio: np.where(has_ratio, np.exp(table[column]), np.nan) for ratio, column in _RATIOS.items()}
-    return table.drop(columns=["df", "fmi"]).assign(**ratios, df=table["df"], fmi=table["fmi"])
 
 
 def _range_of(counts: list[int]) -> str:

@@ -7,7 +7,7 @@ point is weighted by the ratio of the posterior's density to the proposal's.
 import math
 
 from ..arguments import Floats2, Scratch
-from ..blocks import Vector, blocks, new_matrix, new_vector, numbers, zero_vector
+from ..blocks import Vector, blocks, numbers, zero_vector
 from ..compiling import entry_point, routine
 from ..lanes import Pack, exp, lane_sum, splat, where
 from ..linalg import add_scaled, apply, apply_transposed, dot
@@ -15,7 +15,7 @@ from ..links import log_tails
 from ..records import LINK_STRIDE
 from ..special import softplus
 from .event_probabilities import follow_events
-from .posterior import as_scalar, condition_on_visits, log_likelihood, predictors_at, project
+from .posterior import as_scalar, centre_and_axes, condition_on_visits, log_likelihood, predictors_at, project
 from .records import (
     ETA_MEAN,
     ETA_SHIFT,
@@ -97,12 +97,7 @@ def take_expectations(
     for position in range(len(results)):
         arena[0] = subject_mark
         subject = condition_on_visits(arena, visits, position)
-        centre = new_vector(arena, d)
-        axes = new_matrix(arena, d, d)
-        for j in range(d):
-            centre[j] = splat(proposal.centre[position, j])
-            for k in range(d):
-                axes[j, k] = splat(proposal.axes[position, j, k])
+        centre, axes = centre_and_axes(arena, proposal, position)
 
         # Only the first axes have nodes.
         n_axes = grids.spans[position, 2]

@@ -6,12 +6,12 @@ The points and their weights are as in expectations.py, except that all subjects
 from typing import NamedTuple
 
 from ..arguments import Packs1, Packs2, Packs3, Scratch
-from ..blocks import blocks, new_matrix, new_vector, numbers
+from ..blocks import blocks, new_vector, numbers
 from ..compiling import entry_point
 from ..lanes import splat
 from ..linalg import add_scaled, apply_transposed, dot
 from .event_probabilities import follow_events
-from .posterior import condition_on_visits, log_likelihood, predictors_at, project
+from .posterior import centre_and_axes, condition_on_visits, log_likelihood, predictors_at, project
 from .records import LinearTerms, Mesh, Proposal
 
 
@@ -37,18 +37,12 @@ def follow_at_points(
     """Fills the ``log_weights`` and ``values`` of ``point_arrays``."""
     arena = numbers(scratch)
     found = blocks(point_arrays)
-    d = proposal.centre.shape[1]
     n_results = found.values.shape[1]
     subject_mark = arena[0]
     for position in range(len(proposal.centre)):
         arena[0] = subject_mark
         subject = condition_on_visits(arena, visits, position)
-        centre = new_vector(arena, d)
-        axes = new_matrix(arena, d, d)
-        for j in range(d):
-            centre[j] = splat(proposal.centre[position, j])
-            for k in range(d):
-                axes[j, k] = splat(proposal.axes[position, j, k])
+        centre, axes = centre_and_axes(arena, proposal, position)
         past_eta, past_loadings = project(arena, past, subject, centre, axes)
         eta, loadings = project(arena, future, subject, centre, axes)
 

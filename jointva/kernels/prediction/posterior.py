@@ -6,14 +6,14 @@ normal v. The rest of the past enters through its likelihood, as a function of v
 
 from typing import NamedTuple
 
-from ..blocks import Arena, Matrix, Vector, new_vector, zero_matrix, zero_vector
+from ..blocks import Arena, Matrix, Vector, new_matrix, new_vector, zero_matrix, zero_vector
 from ..compiling import routine
 from ..densities import log_density
 from ..lanes import LANES, Pack, exp, lane_sum, splat
 from ..linalg import add_scaled, apply, apply_transposed, dot, identity, posterior_root, times_transposed, total_of
 from ..records import CENSORING_INTERVALS, HAZARD
 from ..special import log_of_complement
-from .records import EVENT, LinearTerms
+from .records import EVENT, LinearTerms, Proposal
 
 
 class Subject(NamedTuple):
@@ -123,3 +123,16 @@ def log_likelihood(past: LinearTerms, position: int, eta: Vector) -> Pack:
                 value += terms.value
                 block_eta[q] = terms.by_eta
     return value
+
+
+@routine
+def centre_and_axes(arena: Arena, proposal: Proposal, position: int) -> tuple[Vector, Matrix]:
+    """Returns a subject's proposal, with the same numbers in every lane."""
+    d = proposal.centre.shape[1]
+    centre = new_vector(arena, d)
+    axes = new_matrix(arena, d, d)
+    for j in range(d):
+        centre[j] = splat(proposal.centre[position, j])
+        for k in range(d):
+            axes[j, k] = splat(proposal.axes[position, j, k])
+    return centre, axes

@@ -7,3 +7,4 @@ MAX_COLUMNS = 1_000  # in the design matrix of one part (a marker or an event)
 MAX_PARAMETERS = 8_000  # variances and covariances included
 MAX_TIME_FUNCTIONS = 40  # K: distinct functions of time that multiply random effects, over all hazards
 MAX_NODES_PER_SUBJECT = 100_000  # of the quadrature in time
+MAX_LINK_ARGUMENTS = 4  # of the non-linear associations in one hazard

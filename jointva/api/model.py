@@ -45,7 +45,7 @@ from .fitting import (
     open_checkpoint,
     starting_values,
 )
-from .parts import Event, Events, Marker, Markers, check_column_names, define_parts
+from .parts import Event, Events, Marker, Markers, check_column_names, define_parts, resolve_association
 from .results import JointResults
 
 
@@ -81,7 +81,7 @@ class JointModel:
     association : {"deviation", "mean"}, optional
         "deviation" links a hazard to the subject's deviation from the marker's mean curve, and "mean" to the whole
         fitted marker, as JMbayes2 does. The default is "deviation", with a warning where that makes a covariate's
-        coefficient mislead.
+        coefficient mislead. A non-linear association, such as ``I(value(m)^2)``, makes it "mean".
     origin : float, default 0
         The time from which hazards are integrated. The random effects describe those who are event-free then.
     weights : str, dict or Series, optional
@@ -138,18 +138,16 @@ class JointModel:
         weights: BySubject | None = None,
         missing: MissingRule = "drop",
     ) -> None:
-        self._association_is_default = association is None
-        if association is None:
-            association = "deviation"
         require_choice("cov_resid", cov_resid, get_args(ResidualStructure))
         require_choice("cov_re", cov_re, get_args(RandomStructure))
-        require_choice("association", association, get_args(Association))
         require_choice("missing", missing, get_args(MissingRule))
         require_number("origin", origin)
         check_column_names(time, id)
 
         definitions = define_parts(Marker, markers, data) + define_parts(Event, events, event_data, data)
-        options = ModelOptions(time, id_column(definitions, id), float(origin), missing, cov_resid, cov_re, association)
+        meaning = resolve_association(association, definitions)
+        self._association_is_default = association is None
+        options = ModelOptions(time, id_column(definitions, id), float(origin), missing, cov_resid, cov_re, meaning)
         self._formulas = [definition.formula.text for definition in definitions]
         event_formulas = [definition.formula for definition in definitions if is_event(definition)]
         self._cluster = one_cluster_column([formula.cluster for formula in event_formulas if formula.cluster])

@@ -7,8 +7,8 @@ from typing import TypeAlias, TypeVar, cast, get_args
 
 import numpy as np
 
-from ..aliases import Baseline, Family, Number, Table, Timescale, Transition
-from ..data.definitions import PartDefinition
+from ..aliases import Association, Baseline, Family, Number, Table, Timescale, Transition
+from ..data.definitions import PartDefinition, is_event
 from ..data.detection_limits import Limit
 from ..data.follow_up import EventOptions
 from ..data.measurements import MarkerOptions
@@ -81,8 +81,8 @@ class Marker:
         self.link = link
         self.upper_limit = _checked_limit("upper_limit", upper_limit, family)
         _check_order_of_limits(self.detection_limit, self.upper_limit)
-        self._parsed = marker_formula(formula)
         self._scope = Scope(formula)
+        self._parsed = marker_formula(formula, self._scope)
 
     @property
     def _options(self) -> MarkerOptions:
@@ -172,8 +172,8 @@ class Event:
         self.recurrent = _checked_flag("recurrent", recurrent)
         self.linked = _checked_flag("linked", linked)
         self.delayed_entry = _checked_flag("delayed_entry", delayed_entry)
-        self._parsed = event_formula(formula)
         self._scope = Scope(formula)
+        self._parsed = event_formula(formula, self._scope)
 
     @property
     def _options(self) -> EventOptions:
@@ -352,3 +352,17 @@ def event_of(definition: PartDefinition) -> Event:
     )
     event._scope = definition.scope
     return event
+
+
+def resolve_association(association: Association | None, definitions: Sequence[PartDefinition]) -> str:
+    """Checks ``association=``, and gives it its default. A non-linear association is one of the whole marker."""
+    terms = [term for each in definitions if is_event(each) for term in each.formula.non_linear_terms]
+    if association is None:
+        return "mean" if terms else "deviation"
+    require_choice("association", association, get_args(Association))
+    if terms and association == "deviation":
+        raise FormulaError(
+            f"{terms[0]} is not linear, so it needs the whole marker, and association='deviation' leaves out the "
+            "marker's mean. Leave that option out, or pass association='mean'."
+        )
+    return association

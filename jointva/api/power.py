@@ -248,7 +248,7 @@ def power(
             events,
             time,
             id,
-            "deviation" if association is None else association,
+            association,
             0.0 if origin is None else origin,
         )
         check_trials(trials, definitions)

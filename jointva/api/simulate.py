@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import cast, get_args
+from typing import cast
 
 from ..aliases import (
     Association,
@@ -21,10 +21,10 @@ from ..aliases import (
 from ..data.definitions import PartDefinition
 from ..data.reading import id_column
 from ..data.source import ModelOptions
-from ..errors import random_generator, require_choice, require_number
+from ..errors import random_generator, require_number
 from ..simulation.from_formulas import DesignArguments, simulate_planned_study
 from ..simulation.parameters import GivenParameters, flatten_params
-from .parts import Event, Events, Marker, Markers, check_column_names, define_parts
+from .parts import Event, Events, Marker, Markers, check_column_names, define_parts, resolve_association
 from .simulated import Simulated
 
 
@@ -45,7 +45,7 @@ def simulate(
     inspections: Schedule | None = None,
     trials: Trials | None = None,
     id: str | None = None,
-    association: Association = "deviation",
+    association: Association | None = None,
     origin: Number = 0.0,
     weights: BySubject | None = None,
     seed: Seed | None = None,
@@ -92,7 +92,7 @@ def simulate(
         marker.
     id : str, optional
         The name of the subjects' column. By default it is the name after ``|`` in the formulas, or else "id".
-    association : {"deviation", "mean"}, default "deviation"
+    association : {"deviation", "mean"}, optional
         As for `JointModel`.
     origin : float, default 0
         As for `JointModel`.
@@ -151,10 +151,14 @@ def simulate(
 
 
 def define_planned_model(
-    markers: Markers | None, events: Events | None, time: str, id: str | None, association: Association, origin: Number
+    markers: Markers | None,
+    events: Events | None,
+    time: str,
+    id: str | None,
+    association: Association | None,
+    origin: Number,
 ) -> tuple[list[PartDefinition], ModelOptions]:
     """Returns the parts and the options of a model whose tables are yet to be drawn."""
-    require_choice("association", association, get_args(Association))
     require_number("origin", origin)
     check_column_names(time, id)
 
@@ -169,6 +173,6 @@ def define_planned_model(
         missing="raise",
         cov_resid="full",
         cov_re="full",
-        association=association,
+        association=resolve_association(association, definitions),
     )
     return definitions, options

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, DataWarning, name_some, warn
+from ..formula.associations import holds_association
 from ..formula.functions import CONSTANTS
 from ..formula.names import column_of
 from ..formula.spelling import quoted
 from ..formula.syntax import Node
-from ..formula.terms import is_association
 from . import checks
 from .definitions import PartDefinition, is_marker
 from .source import PartTable
@@ -34,7 +34,7 @@ def _right_side_factors(definition: PartDefinition) -> list[Node]:
         terms += formula.associations
         if formula.strata is not None:
             terms.append((formula.strata,))
-    factors = dict.fromkeys(factor for term in terms for factor in term if not is_association(factor))
+    factors = dict.fromkeys(factor for term in terms for factor in term if not holds_association(factor))
     return [*factors, *formula.offsets]
 
 

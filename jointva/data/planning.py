@@ -99,15 +99,17 @@ def plan_marker(
 
 
 def _association_terms(formula: EventFormula, linked: bool, markers: Sequence[MarkerReader]) -> tuple[Term, ...]:
-    """Returns the terms that link a hazard to the markers.
+    """Returns the terms that link a hazard to the markers, or to another event's frailty.
 
-    Where the formula has none, ``linked`` implies the value of every marker that has random effects.
+    Where the formula names no marker, ``linked`` implies the value of every marker that has random effects.
     """
-    if formula.associations and not linked:
+    if formula.names_markers and not linked:
         raise FormulaError("linked=False contradicts the associations in the formula. Leave out one or the other.")
-    if formula.associations or not linked:
-        return with_marker_names(formula.associations, {marker.name: marker.other_spellings for marker in markers})
-    return tuple((call("value", name(marker.name)),) for marker in markers if marker.formula.random_blocks)
+    written = with_marker_names(formula.associations, {marker.name: marker.other_spellings for marker in markers})
+    if formula.names_markers or not linked:
+        return written
+    implied = tuple((call("value", name(marker.name)),) for marker in markers if marker.formula.random_blocks)
+    return implied + written
 
 
 def plan_event(

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataWarning, FormulaError, name_some, warn
+from ..formula.associations import holds_association, without_calls
 from ..formula.expressions import Binder, Expression, Frame
 from ..formula.functions import NUMPY_SPELLINGS, NotNumbersError
 from ..formula.labels import Labels, as_labels, level_order
 from ..formula.names import column_of, is_builtin, used_columns
 from ..formula.samples import Collect, Sample
+from ..formula.spelling import quoted
 from ..formula.syntax import Node, parse
-from ..formula.terms import Term, is_association
+from ..formula.terms import Term
 from ..limits import MAX_CATEGORIES
 from . import checks
 from .checks import RowLabels
@@ -212,9 +214,25 @@ class ReaderPlanner:
         for child in node.children[1:] if is_builtin(node.function or "") else node.children:
             self._refuse_dates(child)
 
+    def _refuse_columns_inside(self, association: Node) -> None:
+        """Refuses a column inside a factor that holds a call such as value(m), where all else must be constant."""
+        columns = self.columns([without_calls(association)])
+        if columns:
+            raise FormulaError(
+                f"{association} holds the column {columns[0]!r}, but a lag, a window and all that stands beside a "
+                "marker inside a function must be constants. Multiply by a covariate outside, as in "
+                f"value(m):{quoted(columns[0])} or area(m):I(1 / {quoted(columns[0])}). For the rise since the origin, "
+                "write change(m)."
+            )
+
     def covariates(self, terms: Iterable[Term], offsets: Iterable[Node] = ()) -> Covariates:
         """Returns the columns that terms and offsets read. An association names a marker, and so reads none."""
-        factors = list(dict.fromkeys(factor for term in terms for factor in term if not is_association(factor)))
+        factors = []
+        for factor in dict.fromkeys(factor for term in terms for factor in term):
+            if holds_association(factor):
+                self._refuse_columns_inside(factor)
+            else:
+                factors.append(factor)
         unwrapped = [_without_identity(factor) for factor in factors]
         bare = tuple(node.label for node in unwrapped if node.kind == "name")
         nodes = [*factors, *offsets]

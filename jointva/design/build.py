@@ -16,6 +16,7 @@ from ..data.cohort import Cohort, FollowUp
 from ..data.planning import Readers
 from ..formula.expressions import Frame, take
 from ..formula.samples import Sample
+from .associations import LinkableParts
 from .data_summary import DataSummary, summarise_data
 from .events import bind_event
 from .hazard_scaling import HazardScaling, scale_hazard
@@ -24,7 +25,7 @@ from .markers import MarkerScaling, bind_marker, scale_marker
 from .memory import MemoryEstimate
 from .shard_design import PackedShard, ShardDesign, ShardMoments
 from .shards import Shards
-from .structure import association_loadings
+from .structure import association_loadings, standardised_loadings
 
 _ROWS_IN_A_SHARD = 100_000  # few enough that a shard's temporary arrays stay small
 _TRIAL_ROWS = 300  # of data that lie in several shards, on which a formula's expressions are tried out
@@ -117,6 +118,11 @@ def _marker_sample(cohorts: Shards[Cohort], marker: int) -> Sample:
     return _sample(cohorts, lambda cohort: cohort.markers[marker].frame)
 
 
+def _response_sample(cohorts: Shards[Cohort], marker: int, column: str) -> Sample:
+    """Returns the sample of a marker's responses, as a column of this name."""
+    return _sample(cohorts, lambda cohort: {column: cohort.markers[marker].y})
+
+
 def _event_sample(cohorts: Shards[Cohort], event: int, frame_of: Callable[[FollowUp], Frame]) -> Sample:
     """Returns the sample of the rows that ``frame_of`` makes from an event's follow-up."""
     return _sample(cohorts, lambda cohort: frame_of(cohort.events[event]))
@@ -154,19 +160,20 @@ def _bind_formulas(
 ) -> ModelSpec:
     """Fixes the columns of every part, with knots and levels that are learnt from all the cohorts."""
     options = readers.options
-    marker_names = [marker.name for marker in readers.markers]
-    marker_scopes = scopes[: len(marker_names)]
-    event_scopes = scopes[len(marker_names) :]
+    marker_scopes = scopes[: len(readers.markers)]
+    event_scopes = scopes[len(readers.markers) :]
 
     markers = []
     for k, (marker, scope) in enumerate(zip(readers.markers, marker_scopes, strict=True)):
         with checks.in_part("marker", marker.name):
             markers.append(bind_marker(marker, _marker_sample(cohorts, k), scope, options.time))
+    event_formulas = {event.name: event.formula for event in readers.events}
+    parts = LinkableParts(markers, event_formulas, partial(_response_sample, cohorts))
     events = []
     for e, (event, scope) in enumerate(zip(readers.events, event_scopes, strict=True)):
         with checks.in_part("event", event.name):
             sample = partial(_event_sample, cohorts, e)
-            events.append(bind_event(event, sample, scope, marker_names, options, data_summary.events[e]))
+            events.append(bind_event(event, sample, scope, parts, options, data_summary.events[e]))
     return ModelSpec(options, markers, events)
 
 
@@ -182,7 +189,8 @@ def _estimate_memory(
     specs: ModelSpec, data_summary: DataSummary, shards: Shards[ShardDesign], n_parameters: int
 ) -> MemoryEstimate:
     """Estimates a fit's memory before any large array is made. The factors allow for padding and working copies."""
-    n_x = min(sum(columns.n_random_columns for columns in specs.hazards), limits.MAX_TIME_FUNCTIONS)  # at most
+    n_x = sum(columns.n_random_columns * (1 + len(columns.arguments)) for columns in specs.hazards)  # at most
+    n_x = min(n_x, limits.MAX_TIME_FUNCTIONS)
     n_z = sum(len(columns.constant.names) + columns.n_varying for columns in specs.hazards)
 
     # The numbers in some matrices of the Hessian's size, in each subject's sites and z, and in the measurements
@@ -210,7 +218,9 @@ def _scale_parts(
     for e, columns in enumerate(specs.hazards):
         with checks.in_part("event", columns.event.name):
             n_events = data_summary.events[e].n_events
-            hazards.append(scale_hazard(columns, [shard.hazards[e] for shard in moments], n_events, markers))
+            of_arguments = standardised_loadings(columns.of_arguments, columns, specs.events, markers)
+            of_shards = [shard.hazards[e] for shard in moments]
+            hazards.append(scale_hazard(columns, of_shards, n_events, markers, of_arguments))
     return markers, hazards
 
 

@@ -13,14 +13,15 @@ from ..data.cohort import History
 from ..data.histories import from_origin
 from ..data.runs import first_rows, rank_in_runs, row_in_force, subject_time_keys
 from ..formula.columns import Columns
-from ..formula.terms import ASSOCIATIONS
 from ..quadrature.time_nodes import TimeRule, cut_at
+from .features import Feature
 from .smoothness import Roughness, find_switches, roughness
 
-# The kinds of association, as `Association.order` holds them
-VALUE = ASSOCIATIONS["value"]
-SLOPE = ASSOCIATIONS["slope"]
-AREA = ASSOCIATIONS["area"]
+# The orders of the derivative in time
+VALUE = 0
+SLOPE = 1
+AREA = -1
+ORDER_OF_KIND = {"value": VALUE, "slope": SLOPE, "area": AREA, "change": VALUE}  # of a `Feature`
 
 _AREA_LEVEL = 3  # the refinement of the nodes for an area that has no closed form
 _SLOPE_STEP = 1e-5  # of a central difference, as a share of the time over which the curve may change
@@ -71,6 +72,28 @@ class Curve:
             return self.columns.slopes(self.history.frame, rows, t, step)
         assert order == AREA
         return self._area_before_rows[:, rows] + self._area(rows, self.history.since[rows], t)
+
+    def feature(self, feature: Feature, subject: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """Returns a feature of the columns, without its weight, as (columns, points)."""
+
+        def read_before(delay: float) -> np.ndarray:
+            return self(subject, np.maximum(t - delay, self.origin) if delay else t, ORDER_OF_KIND[feature.kind])
+
+        latest = read_before(feature.lag)
+        if feature.kind == "change" or np.isfinite(feature.window):
+            return latest - read_before(feature.lag + feature.window)
+        return latest
+
+    def knots_after(self, delay: float) -> np.ndarray:
+        """Returns the times at which the curve, read so long before, is not smooth for any subject."""
+        if not delay:
+            return self.roughness.knots
+        knots = np.append(self.origin, self.roughness.knots) + delay
+        return knots[knots < self.end]
+
+    def breaks_after(self, delay: float) -> np.ndarray:
+        """Returns the `breaks` of the curve when it is read so long before."""
+        return self.breaks + 1j * delay if delay else self.breaks  # a key is subject + time j
 
     def _rows_in_force(self, subject: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Returns the row of the history that holds just before each time, as a hazard may only depend on the past."""

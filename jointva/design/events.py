@@ -11,21 +11,13 @@ from ..data.cohort import LAST_EVENT, FollowUp
 from ..data.follow_up import EventReader
 from ..data.runs import starts_of_runs
 from ..data.source import ModelOptions
-from ..formula.columns import Columns, bind_columns, bind_offsets
+from ..formula.columns import Columns, bind_offsets
 from ..formula.expressions import Binder, Frame, take
 from ..formula.samples import Sample
-from ..formula.terms import ASSOCIATIONS, Term, is_association
+from .associations import LinkableParts, bind_associations
 from .baseline import Baseline, with_baseline
 from .data_summary import EventSummary
-
-
-@dataclass(frozen=True)
-class Association:
-    """What one coefficient alpha multiplies: the value, slope or area of a marker, perhaps times a covariate."""
-
-    name: str  # such as value(bili), or value(bili):age
-    marker: int  # its index among the model's markers
-    order: int  # of the derivative in time, with -1 for the integral: VALUE, SLOPE or AREA of curves.py
+from .features import Association, Feature
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +43,21 @@ class EventSpec:
         return self.reader.formula.group is not None
 
     @property
+    def features(self) -> list[Feature]:
+        """The features in all its associations."""
+        return [feature for association in self.associations for feature in association.features]
+
+    @property
+    def linked_curves(self) -> list[int]:
+        """The indices of the markers whose curves the hazard follows."""
+        return sorted({feature.part for feature in self.features if feature.follows_curve})
+
+    @property
+    def association_factors(self) -> frozenset[str]:
+        """The names of the factors that hold a call. Among the multipliers, columns of ones stand for them."""
+        return frozenset(factor.name for association in self.associations for factor in association.factors)
+
+    @property
     def is_interval_censored(self) -> bool:
         return self.reader.formula.censoring != "right"
 
@@ -58,20 +65,6 @@ class EventSpec:
 def on_event_clock(rows: FollowUp, t: np.ndarray) -> np.ndarray:
     """Turns one time for each row of the follow-up into the event's clock."""
     return t - rows.frame[LAST_EVENT] if LAST_EVENT in rows.frame else t
-
-
-def _list_associations(terms: tuple[Term, ...], multipliers: Columns, markers: list[str]) -> tuple[Association, ...]:
-    """Returns an association for each column of the multipliers. Each call holds the name of one of the markers."""
-    # By the name of the factor that stands for the call among the multipliers
-    calls = {str(factor): factor for term in terms for factor in term if is_association(factor)}
-
-    associations = []
-    for factors, names in zip(multipliers.products, multipliers.names_by_product, strict=True):
-        call = next(calls[factor.name] for factor in factors if factor.name in calls)
-        marker = markers.index(call.arguments[0].label)
-        order = ASSOCIATIONS[str(call.function)]
-        associations += [Association(name, marker, order) for name in names]
-    return tuple(associations)
 
 
 def _covariate_rows(time: str, rows: FollowUp) -> Frame:
@@ -97,11 +90,11 @@ def bind_event(
     reader: EventReader,
     sample: Callable[[Callable[[FollowUp], Frame]], Sample],
     scope: Mapping[str, Any],
-    markers: list[str],
+    parts: LinkableParts,
     options: ModelOptions,
     data_summary: EventSummary,
 ) -> EventSpec:
-    """Fixes an event's columns, its baseline and its associations with the named markers.
+    """Fixes an event's columns, its baseline and its associations with the other parts.
 
     ``sample`` turns a function of any shard's follow-up into a sample over all of it. ``scope`` holds the caller's
     variables.
@@ -114,14 +107,14 @@ def bind_event(
     binder = Binder(covariates, scope, time, at_events, at_ends)
 
     fixed, baseline = with_baseline(reader, binder, clock_zero, (data_summary.first_clock, data_summary.last_clock))
-    multipliers = bind_columns(reader.associations, binder, time)
+    multipliers, associations = bind_associations(reader.name, reader.associations, binder, parts)
     return EventSpec(
         reader=reader,
         baseline=baseline,
         fixed=fixed,
         offsets=bind_offsets(reader.formula.offsets, binder, time),
         multipliers=multipliers,
-        associations=_list_associations(reader.associations, multipliers, markers),
+        associations=associations,
         changing=data_summary.changing,
         end=data_summary.end,
         clock_range=(clock_zero, data_summary.last_clock),

@@ -11,13 +11,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..data.runs import ragged_ranges
 from .episodes import BEFORE_ENTRY
-from .hazard_columns import HazardColumns
+from .hazard_columns import HazardColumns, PlacedFeature
 from .hazard_nodes import NodeBatch
 from .hazards import Hazard, HazardPoints
+from .link_functions import ArgumentScale
+from .link_scaling import LinkScaling, scale_links
 from .markers import MarkerScaling
 from .predictor_columns import PredictorColumns
 from .whitening import Whitening, merge_triangles, qr_triangle, whiten
@@ -32,6 +33,7 @@ class HazardMoments(NamedTuple):
     phi: list[np.ndarray]  # of the random columns, over the time at risk and, with a small weight, before entry
     phi_at_events: list[np.ndarray]  # of the random columns at the event times
     products: np.ndarray  # (formula's columns, 1 + means' columns): integrals of their products with 1 and the means'
+    mean_products: np.ndarray  # the same of 1 and the means' columns with each other; only for non-linear links
     exposure: float  # the time at risk
     offset_exposure: float  # the integral of exp(offset) over the time at risk
 
@@ -54,10 +56,11 @@ def hazard_moments(
 ) -> HazardMoments:
     """Integrates the products of a hazard's columns over one shard's follow-up, from its coarsest nodes in time."""
     n_formula = len(hazard.columns.order)
-    n_mean_columns = sum(len(mean.names) for mean in hazard.columns.means)
+    n_mean_columns = hazard.columns.n_z - n_formula
     z_triangles = []
     phi_triangles = []
     products = np.zeros((n_formula, 1 + n_mean_columns))
+    mean_products = np.zeros((1 + n_mean_columns, 1 + n_mean_columns))
     exposure = 0.0
     offset_exposure = 0.0
     for batch in at_nodes:
@@ -79,9 +82,14 @@ def hazard_moments(
             z_triangles.append(qr_triangle(z[:n_formula]))
             products[:, 0] += np.dot(z[:n_formula], root_weight)
             products[:, 1:] += np.dot(z[:n_formula], z[n_formula:].T)
+            if hazard.columns.arguments:
+                with_ones = np.vstack([root_weight, z[n_formula:]])
+                mean_products += np.dot(with_ones, with_ones.T)
 
     event_triangles = [qr_triangle(columns.random) for _, columns in at_events]
-    return HazardMoments(z_triangles, phi_triangles, event_triangles, products, exposure, offset_exposure)
+    return HazardMoments(
+        z_triangles, phi_triangles, event_triangles, products, mean_products, exposure, offset_exposure
+    )
 
 
 @dataclass(frozen=True)
@@ -93,42 +101,68 @@ class HazardScaling:
     z_transform: np.ndarray
     phi: Whitening  # of the random columns: phi = phi.transform' random_columns[phi.kept]
     log_rate: np.ndarray  # (formula's columns,): the whitened coefficients of a constant hazard, where a fit starts
+    argument_scales: np.ndarray  # (arguments, 2): the centre and the spread of each, by which it is standardised
+    link_sizes: np.ndarray  # (non-linear associations,): roughly the standard deviation of what each multiplies
+
+    @property
+    def arguments(self) -> list[ArgumentScale]:
+        return [ArgumentScale(centre, spread) for centre, spread in self.argument_scales.tolist()]
 
 
-def _mean_transform(n_columns: int, marker: MarkerScaling) -> np.ndarray:
-    """Returns the matrix that takes a linked marker's fixed columns and offsets to the kernels' columns for its mean.
+def _mean_transform(n_z: int, combination: Sequence[PlacedFeature], markers: Sequence[MarkerScaling]) -> np.ndarray:
+    """Returns the matrix that takes z to the kernels' columns for the mean of a combination of features.
 
-    Its shape is (fixed columns + offsets, 1 + fixed columns). The first of the kernels' columns is the least-squares
-    mean, to which each offset adds itself. The others go with the marker's standardised coefficients.
+    The first of the kernels' columns is the least-squares mean, to which each offset and constant adds itself. The
+    others go with the markers' standardised coefficients.
     """
-    n_fixed = len(marker.least_squares)
-    transform = np.zeros((n_columns, 1 + n_fixed))
-    transform[:n_fixed, 0] = marker.least_squares
-    transform[n_fixed:, 0] = 1.0
-    transform[:n_fixed, 1:] = marker.scale * marker.x_transform
+    transform = np.zeros((n_z, 1 + sum(placed.n_coefficients for placed in combination)))
+    column = 1
+    for placed in combination:
+        rows = transform[placed.in_z]  # a view
+        n_fixed = placed.n_coefficients
+        rows[n_fixed:, 0] = 1.0
+        if n_fixed:
+            marker = markers[placed.feature.part]
+            rows[:n_fixed, 0] = marker.least_squares
+            rows[:n_fixed, column : column + n_fixed] = marker.scale * marker.x_transform
+        rows *= placed.feature.weight
+        column += n_fixed
     return transform
 
 
 def _z_transform(
-    columns: HazardColumns, whitening: Whitening, projections: np.ndarray, markers: Sequence[MarkerScaling]
+    columns: HazardColumns,
+    whitening: Whitening,
+    projections: np.ndarray,
+    markers: Sequence[MarkerScaling],
+    links: LinkScaling,
 ) -> np.ndarray:
-    """Extends the whitening of the formula's columns to the linked markers' means, if the hazard has any.
+    """Extends the whitening of the formula's columns to the associations' and the arguments' means, if there are any.
 
     ``projections`` is (formula's columns, means' columns): each of the latter regressed on the whitened former.
     """
-    if not columns.means:
+    if not columns.association_starts:
         return whitening.transform
-    mean_transforms = [
-        _mean_transform(len(mean.names), markers[association.marker])
-        for association, mean in zip(columns.mean_associations, columns.means, strict=True)
-    ]
-    transform = block_diag(whitening.transform, *mean_transforms)
-
-    # Orthogonalise each least-squares mean against the formula's columns. Otherwise a change in alpha would move the
-    # whole log hazard, and gamma would have to follow it.
     n_formula = len(columns.order)
-    least_squares_means = transform[n_formula:, columns.mean_starts]
-    transform[:n_formula, columns.mean_starts] = -whitening.transform @ projections @ least_squares_means
+    transform = np.zeros((columns.n_z, len(columns.constant.names) + columns.n_varying))
+    transform[:n_formula, :n_formula] = whitening.transform
+
+    # Orthogonalise each association's rough mean against the formula's columns. Otherwise a change in alpha would move
+    # the whole log hazard, and gamma would have to follow it.
+    for index, start in columns.association_starts.items():
+        of_mean = _mean_transform(columns.n_z, columns.of_associations[index], markers)
+        rough_mean = of_mean[n_formula:, 0]
+        if index in columns.non_linear:
+            rough_mean = rough_mean * links.means[columns.non_linear.index(index)]
+            transform[:, start + 1] = of_mean[:, 0]  # the multiplier
+        else:
+            transform[:, start : start + of_mean.shape[1]] = of_mean
+        transform[:n_formula, start] = -whitening.transform @ projections @ rough_mean
+
+    for combination, start, scale in zip(columns.of_arguments, columns.argument_starts, links.arguments, strict=True):
+        of_mean = _mean_transform(columns.n_z, combination, markers)
+        of_mean[combination[-1].in_z, 0] = -scale.centre
+        transform[:, start : start + of_mean.shape[1]] = of_mean / scale.spread
     return transform
 
 
@@ -141,9 +175,16 @@ def _whiten_random_columns(shards: Sequence[HazardMoments], exposure: float, n_e
 
 
 def scale_hazard(
-    columns: HazardColumns, shards: Sequence[HazardMoments], n_events: int, markers: Sequence[MarkerScaling]
+    columns: HazardColumns,
+    shards: Sequence[HazardMoments],
+    n_events: int,
+    markers: Sequence[MarkerScaling],
+    argument_loadings: Sequence[np.ndarray],
 ) -> HazardScaling:
-    """Combines the shards' moments into one scaling. Refuses a formula whose columns are collinear."""
+    """Combines the shards' moments into one scaling. Refuses a formula whose columns are collinear.
+
+    ``argument_loadings`` take the standardised random effects to the weights of the random columns, for each argument.
+    """
     exposure = sum(shard.exposure for shard in shards)
     whitening = whiten(merge_triangles([triangle for shard in shards for triangle in shard.z]), exposure)
     whitening.require_independent([columns.event.fixed.names[k] for k in columns.order], "hazard's terms")
@@ -151,8 +192,21 @@ def scale_hazard(
     # The coefficients of a constant, and then of each of the means' columns, in a regression on the whitened columns.
     projections = whitening.transform.T @ sum(shard.products for shard in shards) / exposure
     log_crude_rate = np.log(n_events / sum(shard.offset_exposure for shard in shards))
+    phi = _whiten_random_columns(shards, exposure, n_events)
+
+    links = LinkScaling([], np.empty(0), np.empty(0))
+    if columns.arguments:
+        n_formula = len(columns.order)
+        links = scale_links(
+            columns,
+            moments=sum(shard.mean_products for shard in shards) / exposure,
+            least_squares=[_mean_transform(columns.n_z, each, markers)[n_formula:, 0] for each in columns.of_arguments],
+            loadings=[phi.loadings @ loadings for loadings in argument_loadings],
+        )
     return HazardScaling(
-        z_transform=_z_transform(columns, whitening, projections[:, 1:], markers),
-        phi=_whiten_random_columns(shards, exposure, n_events),
+        z_transform=_z_transform(columns, whitening, projections[:, 1:], markers, links),
+        phi=phi,
         log_rate=log_crude_rate * projections[:, 0],
+        argument_scales=np.array(links.arguments).reshape(-1, 2),
+        link_sizes=links.sizes,
     )

@@ -19,6 +19,7 @@ from ..quadrature.time_nodes import TimeRule, cut_at
 from .curves import Curve
 from .episodes import Episodes, find_episodes
 from .events import on_event_clock
+from .features import Feature
 from .hazard_columns import HazardColumns
 from .predictor_columns import PredictorColumns
 from .smoothness import find_switches, roughness
@@ -72,29 +73,36 @@ class Hazard:
 
         # The curves of the linked markers, by marker
         end = max(event.end, float(rows.stop.max(initial=-np.inf)))
-        self._random_curves = {
-            basis.marker: Curve(
-                columns.markers[basis.marker].random, cohort.random_histories[basis.marker], origin, end
-            )
-            for basis in columns.association_bases
-        }
-        self._mean_curves = {
-            association.marker: Curve(mean, cohort.fixed_histories[association.marker], origin, end)
-            for association, mean in zip(columns.mean_associations, columns.means, strict=True)
-        }
+        self._random_curves: dict[int, Curve] = {}
+        self._mean_curves: dict[int, Curve] = {}
+        self._delayed_curves: set[tuple[Curve, float]] = set()  # each curve, with each delay at which it is read
+        for feature, _ in columns.association_bases:
+            if feature.follows_curve:
+                history = cohort.random_histories[feature.part]
+                curve = Curve(columns.markers[feature.part].random, history, origin, end)
+                self._add_curve(self._random_curves, feature, curve)
+        for placed in columns.with_means:
+            if placed.feature.follows_curve:
+                curve = Curve(placed.mean, cohort.fixed_histories[placed.feature.part], origin, end)
+                self._add_curve(self._mean_curves, placed.feature, curve)
         self._require_covariates_of_curves()
 
         # Where the event's formula and the markers' curves are not smooth
         clock_zero, fitted_clock_end = event.clock_range
         clock_end = max(fitted_clock_end, float(on_event_clock(rows, rows.stop).max(initial=-np.inf)))
         self._formula_roughness = roughness([event.fixed, event.offsets, event.multipliers], clock_zero, clock_end)
-        self._curve_knots = _union([curve.roughness.knots for curve in self._curves])
+        self._curve_knots = _union([curve.knots_after(delay) for curve, delay in self._delayed_curves])
 
         knots = self._formula_roughness.knots
         if not event.reader.options.gap_time:  # only then are the curves' knots at the same clock for everyone
             knots = _union([knots, self._curve_knots])
         singular = self._formula_roughness.singular or any(curve.roughness.singular for curve in self._curves)
         self.rule = TimeRule(clock_zero, clock_end, knots, singular)
+
+    def _add_curve(self, curves: dict[int, Curve], feature: Feature, curve: Curve) -> None:
+        """Keeps a curve for the feature's marker, unless there is one, and notes when the feature reads it."""
+        kept = curves.setdefault(feature.part, curve)
+        self._delayed_curves.update((kept, delay) for delay in feature.delays)
 
     @property
     def _curves(self) -> list[Curve]:
@@ -115,7 +123,7 @@ class Hazard:
 
     def _subject_breaks(self, episodes: Episodes) -> np.ndarray:
         """Returns, as sorted `subject_time_keys`, the kinks and jumps whose times depend on a subject's covariates."""
-        breaks = [curve.breaks for curve in self._curves]
+        breaks = [curve.breaks_after(delay) for curve, delay in self._delayed_curves]
         clock_start = self._clock_start(episodes.row)
         for switch in self._formula_roughness.switches:
             frame = take(self.rows.frame, episodes.row)
@@ -206,9 +214,12 @@ class Hazard:
         checks.values_are_finite(columns.names, matrix, self.cohort.row_labels(points.subject), when)
         return matrix
 
-    def _curve_at(self, curve: Curve, order: int, points: HazardPoints, when: str) -> np.ndarray:
-        """Evaluates the value, slope or area of a marker's columns, as (columns, points). They must be finite."""
-        matrix = curve(points.subject, points.t, order)
+    def _feature_at(self, curves: dict[int, Curve], feature: Feature, points: HazardPoints, when: str) -> np.ndarray:
+        """Evaluates a feature of a marker's columns, as (columns, points). They must be finite."""
+        if not feature.follows_curve:
+            return np.ones((1, len(points.t)))
+        curve = curves[feature.part]
+        matrix = curve.feature(feature, points.subject, points.t)
         names = [f"a marker's {name}" for name in curve.columns.names]
         checks.values_are_finite(names, matrix, self.cohort.row_labels(points.subject), when)
         return matrix
@@ -221,14 +232,16 @@ class Hazard:
 
         random_columns = [np.ones((int(self.event.has_frailty), len(points.t)))]
         for basis in columns.association_bases:
-            of_basis = self._curve_at(self._random_curves[basis.marker], basis.order, points, when)
+            of_basis = self._feature_at(self._random_curves, basis.feature, points, when)
             if basis.multiplier is not None and multipliers is not None:
                 of_basis = of_basis * multipliers[basis.multiplier]
             random_columns.append(of_basis)
 
-        for index, association in enumerate(columns.mean_associations):
-            mean = self._curve_at(self._mean_curves[association.marker], association.order, points, when)
-            z.append(mean if multipliers is None else mean * multipliers[index])
+        for placed in columns.with_means:
+            mean = self._feature_at(self._mean_curves, placed.feature, points, when)
+            if placed.multiplier is not None and multipliers is not None:
+                mean = mean * multipliers[placed.multiplier]
+            z.append(mean)
 
         offset = self._formula_at(self.event.offsets, points, when).sum(axis=0)
         return PredictorColumns(_stacked(z), _stacked(random_columns), offset)

@@ -9,10 +9,12 @@ from ..data.planning import Readers
 from ..data.source import ModelOptions
 from ..data.states import StateGraph
 from ..formula.columns import Columns
+from ..kernels.records import LinkFunctions
 from .data_summary import DataSummary
 from .events import EventSpec
 from .hazard_columns import HazardColumns
 from .hazard_scaling import HazardScaling
+from .link_functions import link_functions
 from .markers import MarkerScaling, MarkerSpec
 from .memory import MemoryEstimate
 from .structure import AssociationLoadings, free_random_covariances
@@ -106,9 +108,19 @@ class ModelSpec:
 
     @property
     def has_densities(self) -> bool:
-        """Whether the integrand has density terms besides the hazards, from a marker or from censoring intervals."""
+        """Whether the integrand has other terms than log-linear hazards: of a marker, an interval or a link."""
         has_intervals = any(event.is_interval_censored for event in self.events)
-        return has_intervals or any(marker.has_densities for marker in self.markers)
+        return has_intervals or self.has_non_linear_links or any(marker.has_densities for marker in self.markers)
+
+    @cached_property
+    def has_non_linear_links(self) -> bool:
+        """Whether any log hazard is not linear in the random effects."""
+        return any(not association.is_linear for event in self.events for association in event.associations)
+
+    @property
+    def has_analytic_hessian(self) -> bool:
+        """Whether the kernels have the bound's second derivatives. Otherwise its gradient is differenced."""
+        return not self.has_non_linear_links
 
     def resid_free(self, data_summary: DataSummary) -> np.ndarray:
         """Returns which entries of Sigma are estimated. A covariance needs a visit that has both of its markers."""
@@ -130,6 +142,11 @@ class DesignInfo:
     def resid_free(self) -> np.ndarray:
         """Which entries of the error covariance Sigma are estimated, as a square of booleans."""
         return self.specs.resid_free(self.data_summary)
+
+    @cached_property
+    def link_functions(self) -> LinkFunctions:
+        """The functions in the non-linear associations, tabulated for the kernels."""
+        return link_functions(self.specs.hazards, [scaling.arguments for scaling in self.hazards])
 
     @cached_property
     def events_in_entry_term(self) -> list[int]:

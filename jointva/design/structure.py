@@ -4,16 +4,19 @@ A subject has d random effects O: each marker's in turn, and then a frailty for 
 the likelihood that need numerical integration depend on them only through x = C'O, whose K entries are
 
 1. for each event in turn, the coefficients of its phi, so that the random part of its log hazard is phi(t)'x;
-2. for each marker that has density terms, its random effects as they are.
+2. for each marker that has density terms, its random effects as they are;
+3. for each argument of a non-linear association, the coefficients of its event's phi in its random part.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..data import checks
 from .events import EventSpec
-from .hazard_columns import HazardColumns
+from .hazard_columns import HazardColumns, PlacedFeature
 from .hazard_scaling import HazardScaling
 from .markers import MarkerScaling, MarkerSpec
 from .whitening import qr_triangle, whiten
@@ -30,12 +33,31 @@ def effect_positions(markers: list[MarkerSpec], events: list[EventSpec]) -> tupl
     return marker_effects, {e: position for position, e in enumerate(with_frailty, start=n_effects)}
 
 
+def effect_transform(markers: Sequence[MarkerScaling], n_frailties: int) -> np.ndarray:
+    """Returns the (d, d) matrix that takes the standardised random effects to those in the user's units."""
+    return block_diag(*(scaling.scale * scaling.m_transform for scaling in markers), np.eye(n_frailties))
+
+
+def standardised_loadings(
+    combinations: Sequence[Sequence[PlacedFeature]],
+    columns: HazardColumns,
+    events: list[EventSpec],
+    marker_scalings: Sequence[MarkerScaling],
+) -> list[np.ndarray]:
+    """Returns `HazardColumns.loadings` for each of some combinations, as they act on standardised random effects."""
+    if not combinations:
+        return []
+    marker_effects, frailties = effect_positions(list(columns.markers), events)
+    transform = effect_transform(marker_scalings, len(frailties))
+    return [columns.loadings(each, marker_effects, frailties, len(transform)) @ transform for each in combinations]
+
+
 def free_random_covariances(markers: list[MarkerSpec], events: list[EventSpec], cov_re: str) -> np.ndarray:
     """Returns which entries of Psi are estimated, as (d, d) booleans. The others are zero.
 
     Two effects of one marker may be correlated if they are in the same bar term, and those of two markers if
     ``cov_re`` is "full". Frailties are independent of the markers' effects. Two frailties may be correlated unless
-    both events are terminal.
+    both events are terminal, or one has the other's frailty as a term, whose coefficient then takes that place.
     """
     marker_of_effect = np.repeat(np.arange(len(markers)), [len(marker.random_block) for marker in markers])
     bar_term = np.concatenate([np.empty(0), *(marker.random_block for marker in markers)])
@@ -45,10 +67,14 @@ def free_random_covariances(markers: list[MarkerSpec], events: list[EventSpec], 
     same_marker = marker_of_effect[:, None] == marker_of_effect
     same_bar_term = bar_term[:, None] == bar_term
     both_terminal = is_terminal[:, None] & is_terminal
+    with_frailty = [event for event in events if event.has_frailty]
+    takes_other = np.zeros_like(both_terminal)
+    for row, event in zip(takes_other, with_frailty, strict=True):
+        row[:] = [other.name in event.reader.formula.shared_frailties for other in with_frailty]
 
     free = np.eye(n_marker_effects + len(is_terminal), dtype=bool)
     free[:n_marker_effects, :n_marker_effects] = np.where(same_marker, same_bar_term, cov_re == "full")
-    free[n_marker_effects:, n_marker_effects:] |= ~both_terminal
+    free[n_marker_effects:, n_marker_effects:] |= ~(both_terminal | takes_other | takes_other.T)
     return free
 
 
@@ -60,16 +86,21 @@ class AssociationLoadings:
     numbered through all the events.
     """
 
-    constant: np.ndarray  # (K, d): from the frailties, and from the markers that have density terms
-    loadings: np.ndarray  # (associations, K, d): the squares of each association's matrix sum to one
+    constant: np.ndarray  # (K, d): from the frailties, the markers that have density terms, and the arguments
+    loadings: np.ndarray  # (associations, K, d): the squares of each matrix sum to one; zero if it is non-linear
     alpha_scale: np.ndarray  # (associations,): standardised alpha = alpha_scale * alpha
 
 
-def _require_independent_associations(event: EventSpec, loadings: np.ndarray) -> None:
-    """Refuses an event whose associations cannot be told apart, given their (associations, K, d) loadings."""
-    if len(loadings) > 1:
-        whitening = whiten(qr_triangle(loadings.reshape(len(loadings), -1)), 1.0)
-        whitening.require_independent([association.name for association in event.associations], "associations")
+def _check_linear_associations(columns: HazardColumns, loadings: np.ndarray) -> None:
+    """Refuses linear associations that are zero or cannot be told apart, given the (associations, K, d) loadings."""
+    linear = [index for index in range(len(loadings)) if index not in columns.non_linear]
+    for index in linear:
+        association = columns.event.associations[index]
+        marker = next((columns.markers[f.part].name for f in association.features if f.marker is not None), "")
+        checks.association_is_not_zero(association.name, marker, not loadings[index].any())
+    if len(linear) > 1:
+        whitening = whiten(qr_triangle(loadings[linear].reshape(len(linear), -1)), 1.0)
+        whitening.require_independent([columns.event.associations[index].name for index in linear], "associations")
 
 
 def association_loadings(
@@ -79,44 +110,44 @@ def association_loadings(
     hazard_scalings: list[HazardScaling],
 ) -> AssociationLoadings:
     """Works out how each random effect loads on each entry of x. Refuses associations that cannot be estimated."""
-    marker_effects, frailties = effect_positions(markers, [columns.event for columns in hazards])
+    events = [columns.event for columns in hazards]
+    marker_effects, frailties = effect_positions(markers, events)
     d = sum(len(marker.random.names) for marker in markers) + len(frailties)
     density_effects: list[int] = []
     for marker, effects in zip(markers, marker_effects, strict=True):
         if marker.has_densities:
             density_effects.extend(range(effects.start, effects.stop))
-    n_phi = sum(len(scaling.phi.kept) for scaling in hazard_scalings)
-    n_x = n_phi + len(density_effects)
-    n_associations = sum(len(columns.event.associations) for columns in hazards)
 
-    constant = np.zeros((n_x, d))
-    constant[n_phi:] = np.eye(d)[density_effects]
-    loadings = np.zeros((n_associations, n_x, d))
+    constant_rows = [
+        np.zeros((sum(len(scaling.phi.kept) for scaling in hazard_scalings), d)),
+        np.eye(d)[density_effects],
+    ]
+    for columns, scaling in zip(hazards, hazard_scalings, strict=True):
+        of_arguments = standardised_loadings(columns.of_arguments, columns, events, marker_scalings)
+        for of_argument, scale in zip(of_arguments, scaling.arguments, strict=True):
+            constant_rows.append(scaling.phi.loadings @ of_argument / scale.spread)
+    constant = np.concatenate(constant_rows)
+    loadings = np.zeros((sum(len(event.associations) for event in events), *constant.shape))
+    alpha_scale = np.empty(len(loadings))
 
     x_start = 0
     alpha_start = 0
     for e, (columns, scaling) in enumerate(zip(hazards, hazard_scalings, strict=True)):
-        event = columns.event
         x_of_event = slice(x_start, x_start + len(scaling.phi.kept))
-        event_loadings = loadings[alpha_start : alpha_start + len(event.associations)]  # a view
+        alpha_of_event = slice(alpha_start, alpha_start + len(columns.event.associations))
         in_phi = scaling.phi.loadings  # (phi, random columns): each random column as a combination of phi
 
-        if event.has_frailty:
+        if columns.event.has_frailty:
             constant[x_of_event, frailties[e]] = in_phi[:, 0]
-        with checks.in_part("event", event.name):
-            for association, random_columns, loading in zip(
-                event.associations, columns.random_columns_of, event_loadings, strict=True
-            ):
-                # Read from the right: from standardised random effects to the user's units, and from there to x.
-                marker_scaling = marker_scalings[association.marker]
-                loading[x_of_event, marker_effects[association.marker]] = (
-                    in_phi[:, random_columns] @ marker_scaling.m_transform * marker_scaling.scale
-                )
-                checks.association_is_not_zero(association.name, markers[association.marker].name, not loading.any())
-            _require_independent_associations(event, event_loadings)
+        of_associations = standardised_loadings(columns.of_associations, columns, events, marker_scalings)
+        for loading, of_association in zip(loadings[alpha_of_event], of_associations, strict=True):
+            loading[x_of_event] = in_phi @ of_association
+        with checks.in_part("event", columns.event.name):
+            _check_linear_associations(columns, loadings[alpha_of_event])
 
+        alpha_scale[alpha_of_event] = np.sqrt((loadings[alpha_of_event] ** 2).sum(axis=(1, 2)))
+        alpha_scale[alpha_of_event][columns.non_linear] = scaling.link_sizes
         x_start = x_of_event.stop
-        alpha_start += len(event.associations)
+        alpha_start = alpha_of_event.stop
 
-    alpha_scale = np.sqrt((loadings**2).sum(axis=(1, 2)))
     return AssociationLoadings(constant, loadings / alpha_scale[:, None, None], alpha_scale)

@@ -13,6 +13,7 @@ from ..parameters.layout import ParameterLayout
 from ..parameters.parameterisation import pivoted_root
 from ..quadrature.rules import QuadratureSpec, first_quadrature
 from .budget import Costs
+from .differenced_hessian import ROUGH_STEP, ROUGH_TOLERANCE, STEP, TOLERANCE, differenced_hessian
 from .integral import KernelValues
 from .shard_objective import EvaluationRequest, ShardObjective, SiteAction, moments_of_shards
 
@@ -65,7 +66,8 @@ class Objective:
 
         specs = self.design_info.specs
         loadings = self.design_info.association_loadings
-        self._gamma_map = GammaMap(self.design_info, layout) if specs.mean_association or specs.has_densities else None
+        has_longer_gamma = specs.has_densities or any(columns.association_starts for columns in specs.hazards)
+        self._gamma_map = GammaMap(self.design_info, layout) if has_longer_gamma else None
         self._flat_loadings = loadings.loadings.reshape(len(loadings.loadings), loadings.constant.size)
 
         # The subjects' errors can share a sign, so their tolerance falls with their number.
@@ -281,6 +283,8 @@ class Objective:
 
         One that is ``sampled`` from some of the subjects is good enough for choosing steps.
         """
+        if not self.design_info.specs.has_analytic_hessian:
+            return self._with_penalty(self._differenced_hessian(theta, root, accurate))
         self._work += self.costs.hessian(self._time_level)
         stride = self.hessian_stride if sampled else 1
         return self._with_penalty(self._unpenalised_hessian(theta, root, accurate, stride))
@@ -294,6 +298,17 @@ class Objective:
         if not len(self._smoothing):
             return hessian
         return hessian - self.penalty_root.T @ self.penalty_root
+
+    def _differenced_hessian(self, theta: np.ndarray, root: np.ndarray | None, accurate: bool) -> np.ndarray:
+        """Returns the bound's Hessian from differences of its gradient. It counts as the work of an analytic one."""
+        work = self._work
+        step, tolerance = (STEP, TOLERANCE) if accurate else (ROUGH_STEP, ROUGH_TOLERANCE)
+        changes = {"main": QuadratureSpec(), "tolerance": tolerance}
+        gradient = self.sums(theta, root, **changes)[1:]
+        self.keep_sites()
+        hessian = differenced_hessian(lambda moved: self.sums(moved, **changes)[1:], self.layout, theta, gradient, step)
+        self._work = work + self.costs.hessian(self._time_level)
+        return hessian
 
     def _unpenalised_hessian(
         self, theta: np.ndarray, root: np.ndarray | None, accurate: bool, stride: int

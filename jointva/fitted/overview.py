@@ -89,8 +89,11 @@ def _associations(event: EventSpec, specs: ModelSpec) -> str:
     """The line that says what the hazard is linked to."""
     if not event.associations:
         return "Associations: none"
+    line = f"Associations: {', '.join(association.name for association in event.associations)}"
+    if not event.linked_curves:
+        return line
     meaning = "the whole fitted marker" if specs.mean_association else "the deviation from the marker's mean"
-    return f"Associations: {', '.join(association.name for association in event.associations)} ({meaning})"
+    return f"{line} ({meaning})"
 
 
 def _entry(event: EventSpec, n_late_entries: int, origin: float) -> str:

@@ -4,7 +4,7 @@ Every matrix here is (columns, rows), the transpose of R's model matrix.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations, product
@@ -164,10 +164,13 @@ def _multiply_all(blocks: Sequence[np.ndarray]) -> _Block:
     return reduce(_multiply, blocks) if blocks else 1.0
 
 
-def bind_columns(terms: Sequence[Term], binder: Binder, time: str) -> Columns:
+def bind_columns(
+    terms: Sequence[Term], binder: Binder, time: str, stand_ins: Mapping[Node, FactorVariants] | None = None
+) -> Columns:
     """Binds terms to the fitted rows, and codes their categorical factors so that no term repeats an earlier one.
 
     Too many columns are refused as early as possible: from the formula alone, and again once the levels are known.
+    ``stand_ins`` has the factors that are bound already.
     """
     if not terms:
         return Columns((), time)
@@ -175,7 +178,8 @@ def bind_columns(terms: Sequence[Term], binder: Binder, time: str) -> Columns:
     _require_within_limit(least_n_columns)
 
     nodes = dict.fromkeys(node for term in terms for node in term)
-    variants = {node: bind_factor(node, binder) for node in nodes}
+    bound = stand_ins or {}
+    variants = {node: bound[node] if node in bound else bind_factor(node, binder) for node in nodes}
     _require_within_limit(_count_columns(terms, variants))
 
     spanned: set[frozenset[Node]] = set()

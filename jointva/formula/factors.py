@@ -15,7 +15,6 @@ from .expressions import Binder, Expression
 from .labels import Coding, Labels, full_coding, reduced_coding
 from .samples import Frame
 from .syntax import Node
-from .terms import is_association
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +57,6 @@ class FactorVariants:
 def bind_factor(node: Node, binder: Binder) -> FactorVariants:
     """Binds a factor to the fitted rows, which decide whether it is numeric or categorical, and its levels."""
     label = str(node)
-    if is_association(node):
-        # The design multiplies the marker's curve in later, so a column of ones stands for it here.
-        return FactorVariants(Factor(f"{node.function}({node.arguments[0].label})", Expression(constant=1.0)))
-
     expression, values = binder.with_values(node)
     sample = binder.sample(expression)
     is_logical = isinstance(values, np.ndarray) and values.dtype == bool

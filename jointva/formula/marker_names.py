@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from ..errors import FormulaError, did_you_mean, name_some
+from .associations import function_call, holds_association, is_association, replaced
 from .spelling import plain_spelling, quoted
 from .syntax import Node, call, name
-from .terms import Term, is_association
+from .terms import Term
 
 
 def _without_identity(spelling: str) -> str:
@@ -40,7 +41,8 @@ def _with_marker_name(association: Node, spellings: Mapping[str, Sequence[str]])
     label = argument.label if argument.kind == "text" else str(argument)
     markers = markers_called(label, spellings)
     if len(markers) == 1:
-        return call(str(association.function), name(markers[0]))
+        keywords = [child for child in association.children if child.kind == "keyword"]
+        return call(str(association.function), name(markers[0]), *keywords)
 
     if markers:
         raise FormulaError(
@@ -53,15 +55,20 @@ def _with_marker_name(association: Node, spellings: Mapping[str, Sequence[str]])
         raise FormulaError(f"{association} names no marker.{did_you_mean(label, spellings)}")
     responses = ", ".join(f"{marker!r} models {others[0]}" for marker, others in spellings.items())
     raise FormulaError(
-        f"{association} names no marker: {responses}. A hazard takes a marker on the scale on which it is modelled, "
-        "so write a transformation left of the ~ in the marker's formula."
+        f"{association} names no marker: {responses}. A hazard takes a marker on the scale on which it is modelled. "
+        "Write a transformation left of the ~ in the marker's formula, or around the call, as in exp(value(m))."
     )
 
 
 def with_marker_names(terms: Sequence[Term], spellings: Mapping[str, Sequence[str]]) -> tuple[Term, ...]:
     """Returns a hazard's associations with each marker called by its own name. A term counts once, however written."""
+
+    def with_name(node: Node) -> Node | None:
+        names_marker = is_association(node) and function_call(node) is node and node.function != "frailty"
+        return _with_marker_name(node, spellings) if names_marker else None
+
     by_factors: dict[frozenset[Node], Term] = {}
     for term in terms:
-        renamed = tuple(_with_marker_name(factor, spellings) if is_association(factor) else factor for factor in term)
+        renamed = tuple(replaced(factor, with_name) if holds_association(factor) else factor for factor in term)
         by_factors.setdefault(frozenset(renamed), renamed)
     return tuple(by_factors.values())

@@ -1,13 +1,25 @@
 """What the formula of a part (a marker or an event) says, before any data is seen."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..errors import FormulaError
+from ..errors import FormulaError, did_you_mean
+from .associations import (
+    MAY_BE_REDEFINED,
+    calls_in,
+    functions_in,
+    holds_association,
+    is_linear,
+    is_non_linear,
+    links_to_markers,
+    options_of,
+    with_users_functions,
+)
 from .spelling import full_keywords, quoted
 from .syntax import Node, call, parse
-from .terms import CURVED_LINK_ADVICE, INTERCEPT, Lookalike, RightSide, Term, is_association, right_side
+from .terms import INTERCEPT, Lookalike, RightSide, Term, right_side
 
 # Special terms of R's survival package, and what to write in their place.
 _NOT_SUPPORTED = {
@@ -15,7 +27,7 @@ _NOT_SUPPORTED = {
     "tt": "Write a time-varying effect as a product with the name given as time=, such as x:t or x:log(t), beside x.",
     "pspline": "pspline() is not a term here. Use ns() or bs(), or Event(..., baseline='penalised') for the baseline.",
 }
-_FRAILTIES = ("frailty", "frailty.gaussian", "frailty.gamma", "frailty.t")
+_FRAILTIES = ("frailty.gaussian", "frailty.gamma", "frailty.t")
 _SURV_PARAMETERS = ("time", "time2", "event")
 _SURV_USAGE = "Surv(stop, event) or Surv(entry, stop, event)"
 _KNOWN_TYPES = "The types are 'right', 'counting', 'left' and 'interval2'."
@@ -52,9 +64,25 @@ class EventFormula:
     strata: Node | None  # one call of strata(), with the arguments of all that were written
     terms: tuple[Term, ...]  # those that are neither associations nor strata
     offsets: tuple[Node, ...]  # the argument of each offset()
-    associations: tuple[Term, ...]  # the terms with a value(), slope() or area()
+    associations: tuple[Term, ...]  # the terms that hold a call such as value(m) or frailty(other)
     group: str | None  # the column after the bar; None without a frailty
     cluster: str | None = None  # the column in cluster(), by which the standard errors are clustered
+
+    @property
+    def names_markers(self) -> bool:
+        """Whether any term links the hazard to a marker. Another event's frailty is no such link."""
+        return any(links_to_markers(factor) for term in self.associations for factor in term)
+
+    @property
+    def shared_frailties(self) -> list[str]:
+        """The events that it names in frailty()."""
+        calls = [node for term in self.associations for factor in term for node in calls_in(factor)]
+        return [node.arguments[0].bare.label for node in calls if node.function == "frailty"]
+
+    @property
+    def non_linear_terms(self) -> list[str]:
+        """The terms that are not linear in the random effects, as they are written."""
+        return [":".join(map(str, term)) for term in self.associations if is_non_linear(term)]
 
 
 class _Outcome(NamedTuple):
@@ -66,13 +94,22 @@ class _Outcome(NamedTuple):
     censoring: str
 
 
-def marker_formula(text: str) -> MarkerFormula:
-    """Reads a marker's formula, and refuses what belongs in an event's."""
+def _users_functions(scope: Mapping[str, Any] | None) -> tuple[str, ...]:
+    """Returns the names of associations that the caller's own functions hide."""
+    return tuple(function for function in MAY_BE_REDEFINED if callable((scope or {}).get(function)))
+
+
+def marker_formula(text: str, scope: Mapping[str, Any] | None = None) -> MarkerFormula:
+    """Reads a marker's formula, and refuses what belongs in an event's. ``scope`` holds the caller's variables."""
     response, right = _split_at_tilde(text, example="y ~ t + (t | id)")
     if response.function == "Surv":
         raise FormulaError(f"{text!r} is an event formula. Pass it in events=, not markers=.")
-    if _contains_association(right):
-        raise FormulaError(f"In {text!r}: value(), slope() and area() belong in event formulas.")
+    right = with_users_functions(right, _users_functions(scope))
+    if holds_association(right):
+        association = calls_in(right)[0]
+        if association.function == "frailty":
+            raise FormulaError(f"In {text!r}: {frailty_error(association)}")
+        raise FormulaError(f"In {text!r}: {association} and other associations belong in event formulas.")
     if any(node.function == "strata" for node in right.walk()):
         raise FormulaError(f"In {text!r}: strata() belongs in event formulas. For a marker, write factor().")
     for node in right.walk():
@@ -82,17 +119,20 @@ def marker_formula(text: str) -> MarkerFormula:
                 f"or leave it out and fit with cov_type='cluster', groups={_cluster_column(node, text)!r}."
             )
 
-    side = _right_side_of(text)
+    side = _right_side_of(text, _users_functions(scope))
     group = _group_of(side)
     random_blocks = tuple(block for bar in side.bars for block in _random_blocks(bar, text))
     return MarkerFormula(text, response, side.terms, side.offsets, random_blocks, group)
 
 
-def event_formula(text: str) -> EventFormula:
-    """Reads an event's formula, and sorts its terms into associations, strata and the rest."""
+def event_formula(text: str, scope: Mapping[str, Any] | None = None) -> EventFormula:
+    """Reads an event's formula, and sorts its terms into associations, strata and the rest.
+
+    ``scope`` holds the caller's variables.
+    """
     surv, _ = _split_at_tilde(text, example="Surv(stop, event) ~ x")
     outcome = _read_surv(surv, text)
-    side = _right_side_of(text)
+    side = _right_side_of(text, _users_functions(scope))
     for bar in side.bars:
         is_frailty = _random_blocks(bar, text) == [(INTERCEPT,)]
         if not is_frailty or len(side.bars) > 1:
@@ -102,11 +142,11 @@ def event_formula(text: str) -> EventFormula:
             )
 
     factors = {factor for term in side.terms for factor in term}
-    association_factors = {factor for factor in factors if _contains_association(factor)}
+    association_factors = {factor for factor in factors if holds_association(factor)}
     associations = tuple(term for term in side.terms if not association_factors.isdisjoint(term))
-    for term in associations:
-        _check_association(term, text)
-    if any(_contains_association(offset) for offset in side.offsets):
+    for factor in dict.fromkeys(factor for term in associations for factor in term if factor in association_factors):
+        _check_association(factor, text)
+    if any(holds_association(offset) for offset in side.offsets):
         raise FormulaError(
             f"In {text!r}: an association cannot be an offset. Write it as a term, and hold its coefficient with "
             "fit(fixed={'value(m)': 1})."
@@ -194,13 +234,14 @@ def advice_for_groups(column: str) -> str:
     )
 
 
-def _frailty_error(frailty: Node, text: str) -> FormulaError:
+def frailty_error(frailty: Node, other_events: Sequence[str] = ()) -> FormulaError:
     """Returns the error for survival's frailty(), whose column may hold either subjects or groups of them."""
     column = quoted(frailty.arguments[0].label) if frailty.arguments and frailty.arguments[0].kind == "name" else "x"
     return FormulaError(
-        f"In {text!r}: {frailty} is not a term here, and a frailty cannot be shared between subjects. "
-        f"{advice_for_groups(column)} Only if {column} identifies the subjects themselves, write (1 | {column}) for a "
-        "log-normal frailty, with Event(..., recurrent=True) if the event can repeat."
+        f"{frailty} is not a term here: frailty() takes the name of another event, and a frailty cannot be shared "
+        f"between subjects.{did_you_mean(column, other_events)} {advice_for_groups(column)} Only if {column} "
+        f"identifies the subjects themselves, write (1 | {column}) for a log-normal frailty, with "
+        "Event(..., recurrent=True) if the event can repeat."
     )
 
 
@@ -212,16 +253,16 @@ def _split_at_tilde(text: str, example: str) -> tuple[Node, Node]:
     for node in formula.walk():
         if node.function in _NOT_SUPPORTED:
             raise FormulaError(f"In {text!r}: {_NOT_SUPPORTED[node.function]}")
-        if node.function in _FRAILTIES:
-            raise _frailty_error(node, text)
+        if node.function in _FRAILTIES or (node.function == "frailty" and len(node.children) != 2):
+            raise FormulaError(f"In {text!r}: {frailty_error(node)}")
     left, right = formula.children
     return left.bare, right
 
 
 @lru_cache(maxsize=256)
-def _right_side_of(text: str) -> RightSide:
+def _right_side_of(text: str, users_functions: tuple[str, ...] = ()) -> RightSide:
     """Reads the right-hand side of a whole formula. It is cached, since expanding many terms is slow."""
-    return right_side(parse(text).children[1], text)
+    return right_side(with_users_functions(parse(text).children[1], users_functions), text)
 
 
 def _group_of(side: RightSide) -> str | None:
@@ -278,23 +319,12 @@ def _read_surv(surv: Node, text: str) -> _Outcome:
     return _Outcome(start, stop, status, censoring)
 
 
-def _contains_association(node: Node) -> bool:
-    """Tells whether value(), slope() or area() is called anywhere in a node."""
-    return any(is_association(inner) for inner in node.walk())
-
-
-def _check_association(term: Term, text: str) -> None:
-    """Raises `FormulaError` unless a term is one association with a named marker, times any covariates."""
-    calls = [node for factor in term for node in factor.walk() if is_association(node)]
-    association = calls[0]
-    if len(calls) > 1 or association not in term:
-        raise FormulaError(
-            f"In {text!r}: the log hazard must be linear in the markers, so {association} can be multiplied by "
-            "covariates, but not by another association or be put inside a function. That rules out "
-            f"{association}^2 too. {CURVED_LINK_ADVICE}"
-        )
-
-    if len(association.arguments) != 1 or association.keywords:
-        raise FormulaError(
-            f"In {text!r}: {association} must hold just the name of a marker: its key in markers=, or its response."
-        )
+def _check_association(factor: Node, text: str) -> None:
+    """Raises `FormulaError` unless a factor's calls are well formed, and it is linear or a product of functions."""
+    try:
+        for association in calls_in(factor):
+            options_of(association)
+        if not is_linear(factor):
+            functions_in(factor)
+    except FormulaError as error:
+        raise FormulaError(f"In {text!r}: {error}") from None

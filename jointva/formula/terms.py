@@ -6,13 +6,11 @@ from typing import Literal
 from ..errors import DataError, FormulaError
 from ..limits import MAX_COLUMNS
 from .algebra import MAX_INTERMEDIATE_TERMS, Algebra, Chain, Step, TooManyTermsError, expand, factors_of
+from .associations import holds_association
 from .syntax import Node
 
 Term = tuple[Node, ...]  # a product of factors
 INTERCEPT: Term = ()
-
-ASSOCIATIONS = {"value": 0, "slope": 1, "area": -1}  # the order of the derivative in time
-CURVED_LINK_ADVICE = "For a curved relation, model the marker on another scale, such as its log or its square root."
 
 _PRODUCT_OPERATORS = ("*", "/", ":", "%in%")
 _LOGICAL_OPERATORS = ("<", "<=", ">", ">=", "==", "!=", "in", "&", "&&", "and", "or")
@@ -44,11 +42,6 @@ class RightSide:
     offsets: tuple[Node, ...]  # the argument of each offset()
     bars: tuple[Node, ...]  # the bar terms, without their parentheses
     lookalikes: tuple[Lookalike, ...]  # outside the bar terms
-
-
-def is_association(factor: Node) -> bool:
-    """Tells whether a node is a call of value(), slope() or area()."""
-    return factor.function in ASSOCIATIONS
 
 
 def right_side(node: Node, text: str) -> RightSide:
@@ -162,7 +155,9 @@ class _TermReader:
         exponent = node.children[1].bare
         base = self._read_operand(node.children[0], node)
         is_positive_integer = exponent.kind == "number" and exponent.label.isdigit() and int(exponent.label) > 0
-        if is_association(base_node) or (is_positive_integer and base_node.kind != "binary"):
+        if (holds_association(base_node) and base_node.kind != "binary") or (
+            is_positive_integer and base_node.kind != "binary"
+        ):
             raise _power_of_one_factor(node)
         if not is_positive_integer:
             raise _not_a_term(node)
@@ -249,7 +244,7 @@ def _expand_within_limit(algebra: Algebra, factors: list[Node], text: str) -> li
 
     An event's covariates and its associations each have the limit to themselves. Strata and clusters have no columns.
     """
-    associations = {number for number, factor in enumerate(factors) if is_association(factor)}
+    associations = {number for number, factor in enumerate(factors) if holds_association(factor)}
     n_strata = sum(factor.function in ("strata", "cluster") for factor in factors)
     max_terms = 2 * MAX_COLUMNS if associations else MAX_COLUMNS
     try:
@@ -270,14 +265,9 @@ def _not_a_term(node: Node) -> FormulaError:
 
 
 def _power_of_one_factor(node: Node) -> FormulaError:
-    """Returns the error for ``x^2``, which R would silently read as x, or for a power of an association."""
+    """Returns the error for ``x^2``, which R would silently read as x."""
     base = node.children[0].bare
     exponent = node.children[1]
-    if is_association(base):
-        return FormulaError(
-            f"{base}^{exponent} is not supported: the log hazard must be linear in the markers, so it cannot "
-            f"hold {base}^2 or another power. Write {base} alone. {CURVED_LINK_ADVICE}"
-        )
     return FormulaError(f"{base}^{exponent} crosses a term with itself, which changes nothing. Write I({node}).")
 
 

@@ -24,6 +24,8 @@ NEGBINOMIAL = 5
 GAMMA = 6
 BETA = 7
 ORDINAL = 8
+NON_LINEAR_HAZARD = 9
+ARGUMENT = 10  # of a non-linear association, at the nodes of its hazard
 
 # Under a link that is not built into its formulas, a family's kind is the one above plus this times the link's code.
 LINK_STRIDE = 64
@@ -95,6 +97,18 @@ def _trapezoid_rule(n_nodes: int, spacing: float) -> np.ndarray:
     nodes = spacing * (np.arange(n_nodes) - (n_nodes - 1) / 2)
     density = np.exp(-0.5 * nodes**2)
     return in_every_lane(np.column_stack([nodes, density / density.sum()]))
+
+
+TABLE_REACH = 32  # a function's table covers standardised arguments this far from zero
+CELLS_IN_A_SPREAD = 16  # and has so many cells in each unit
+
+
+class LinkFunctions(NamedTuple):
+    """The non-linear associations of all events in turn. Each is a multiplier times a product of functions."""
+
+    terms: Integers2  # (associations, 3): the multiplier among the varying z, the first function, and their number
+    functions: Integers2  # (functions, 3): the argument among its event's, the first cell, and the number of cells
+    cells: Packs1  # in its first four lanes, each has the coefficients of a cubic, with the constant first
 
 
 class Families(NamedTuple):

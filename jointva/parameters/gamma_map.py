@@ -1,15 +1,18 @@
 """Maps theta to the kernels' extended coefficient vector gamma, for models in which that is longer than theta's gamma.
 
 Under ``association="mean"`` a hazard gains columns of the marker's design, with coefficients alpha beta. A marker's
-density terms need its beta, and under a detection limit its error variance.
+density terms need its beta, and under a detection limit its error variance. The arguments of a non-linear association
+need their markers' beta too, and its alpha counts among the families' own parameters.
 
 Once a one is appended to theta, every entry of the kernels' gamma is a constant times the product of two entries.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..design.hazard_columns import HazardColumns, PlacedFeature
 from ..design.info import DesignInfo
 from .layout import ParameterLayout
 from .order import ParameterOrder
@@ -23,28 +26,60 @@ class _Product(NamedTuple):
     scale: float = 1.0
 
 
+def _feature_betas(combination: Sequence[PlacedFeature], betas: Sequence[range]) -> list[int]:
+    """Returns the positions in theta of the markers' coefficients in the mean of a combination of features."""
+    return [beta for placed in combination if placed.n_coefficients for beta in betas[placed.feature.part]]
+
+
+def _hazard_products(
+    columns: HazardColumns, gammas: range, alphas: Sequence[_Product], betas: Sequence[range], one: int
+) -> list[_Product]:
+    """Lists the coefficients of the kernels' z in a log hazard. ``alphas`` are its associations in the user's units."""
+    zero = _Product(one, one, 0.0)
+    products = [_Product(gamma, one) for gamma in gammas]
+    for index in columns.association_starts:
+        alpha = alphas[index]
+        products.append(alpha)  # for the mean at beta = 0
+        if index in columns.non_linear:
+            products.append(zero)  # for the multiplier
+        products += [alpha._replace(right=beta) for beta in _feature_betas(columns.of_associations[index], betas)]
+    n_z = len(columns.constant.names) + columns.n_varying
+    return products + [zero] * (n_z - len(products))  # for the arguments' columns
+
+
+def _argument_products(columns: HazardColumns, betas: Sequence[range], one: int) -> list[_Product]:
+    """Lists the coefficients of the varying columns of the kernels' z, in each of a hazard's arguments in turn."""
+    zero = _Product(one, one, 0.0)
+    products = []
+    for combination, start in zip(columns.of_arguments, columns.argument_starts, strict=True):
+        before = [zero] * (start - len(columns.constant.names))
+        of_mean = [_Product(beta, one) for beta in (one, *_feature_betas(combination, betas))]
+        products += before + of_mean + [zero] * (columns.n_varying - len(before) - len(of_mean))
+    return products
+
+
 def _products(design_info: DesignInfo, layout: ParameterLayout) -> list[_Product]:
-    """Lists the kernels' gamma: the hazards' coefficients, the density terms' beta, and then their kappa."""
+    """Lists the kernels' gamma: the coefficients of the hazards, density terms and arguments, and then kappa."""
     specs = design_info.specs
     order = ParameterOrder(specs)
     positions = range(len(layout))
     one = len(layout)  # the position of the appended one
     betas = [positions[layout.beta][span] for span in order.beta]
+    scales = design_info.association_loadings.alpha_scale
+    alphas = [_Product(alpha, one, 1 / scale) for alpha, scale in zip(positions[layout.alpha], scales, strict=True)]
 
     products = []
-    for e, event in enumerate(specs.events):
-        products += [_Product(gamma, one) for gamma in positions[layout.gamma][order.gamma[e]]]
-        if specs.mean_association:
-            alphas = positions[layout.alpha][order.alpha[e]]
-            scales = design_info.association_loadings.alpha_scale[order.alpha[e]]
-            for association, alpha, scale in zip(event.associations, alphas, scales, strict=True):
-                products.append(_Product(alpha, one, 1 / scale))  # for the marker's mean at beta = 0
-                products += [_Product(alpha, beta, 1 / scale) for beta in betas[association.marker]]
-
+    for e, columns in enumerate(specs.hazards):
+        gammas = positions[layout.gamma][order.gamma[e]]
+        products += _hazard_products(columns, gammas, alphas[order.alpha[e]], betas, one)
     markers_with_densities = [k for k, marker in enumerate(specs.markers) if marker.has_densities]
     for k in markers_with_densities:
         products += [_Product(beta, one) for beta in betas[k]]
+    for columns in specs.hazards:
+        products += _argument_products(columns, betas, one)
 
+    for e, columns in enumerate(specs.hazards):
+        products += [alphas[order.alpha[e]][index] for index in columns.non_linear]
     error_variance_of = dict(zip(specs.gaussian_markers, layout.error_variance_positions, strict=True))
     for k in markers_with_densities:
         if k in error_variance_of:  # a Gaussian marker with a detection limit
@@ -85,5 +120,5 @@ class GammaMap:
         """Returns the Hessian in theta, given the gradient and the Hessian in the kernels' parameters."""
         n_extended = len(theta) + 1
         mixed = np.zeros((n_extended, n_extended))  # the products' second derivatives, times the gradient in them
-        mixed[self._left, self._right] = self._scales * gradient[self._gamma_start :]
+        np.add.at(mixed, (self._left, self._right), self._scales * gradient[self._gamma_start :])
         return self.to_theta(theta, self.to_theta(theta, hessian).T) + (mixed + mixed.T)[:-1, :-1]

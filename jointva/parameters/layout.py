@@ -11,9 +11,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..design.info import DesignInfo, ModelSpec
+from ..design.structure import effect_transform
 from .model_parameters import ModelParameters
 from .names import Key
 from .order import ParameterOrder, consecutive_slices, within
@@ -291,8 +291,9 @@ def _coefficients_from_theta(
         alpha_units = 1 / design_info.association_loadings.alpha_scale[order.alpha[e]]
         alpha_in_theta = within(alpha, order.alpha[e])
         transform[order.associations[e], alpha_in_theta] = np.diag(alpha_units)
-        if specs.mean_association:  # each marker's mean was orthogonalised against the hazard's columns
-            transform[rows, alpha_in_theta] = alpha_units * z_transform[:, columns.mean_starts]
+        # Each association's mean was orthogonalised against the hazard's columns.
+        for index, start in columns.association_starts.items():
+            transform[rows, alpha_in_theta.start + index] = alpha_units[index] * z_transform[:, start]
     return shift, transform
 
 
@@ -315,8 +316,6 @@ def lay_out_parameters(design_info: DesignInfo) -> ParameterLayout:
     sizes = (order.n_beta, n_sigma, order.n_alpha, n_psi, order.n_gamma)
     shift, transform = _coefficients_from_theta(design_info, order, sizes)
 
-    effect_transforms = [scaling.scale * scaling.m_transform for scaling in design_info.markers]
-    effect_transforms.append(np.eye(len(order.frailties)))
     return ParameterLayout(
         keys=order.keys,
         shift=shift,
@@ -327,7 +326,7 @@ def lay_out_parameters(design_info: DesignInfo) -> ParameterLayout:
         resid_free=design_info.resid_free,
         effects=order.effect_keys,
         n_frailties=len(order.frailties),
-        effect_transform=block_diag(*effect_transforms),
+        effect_transform=effect_transform(design_info.markers, len(order.frailties)),
         random_free=specs.random_free,
         penalties=_penalties(specs, order.keys, transform),
         marker_spellings=specs.marker_spellings,

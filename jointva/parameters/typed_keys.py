@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import product
 
+from ..formula.associations import ASSOCIATIONS
 from ..formula.marker_names import markers_called
 from ..formula.spelling import plain_spelling
-from ..formula.terms import ASSOCIATIONS
 from .names import Key
 
 # Matches a column's number or level, such as [2] or [T.male], if there is one. A level may itself hold brackets, so
@@ -65,9 +66,9 @@ def _plain_term(term: str, marker_spellings: Mapping[str, Sequence[str]]) -> str
     term = _INTERCEPT_OF_R.sub("Intercept", plain_spelling(term))
     for marker, spellings in marker_spellings.items():
         for spelling in spellings:
-            if f"({spelling})" in term and markers_called(spelling, marker_spellings) == [marker]:
-                for function in ASSOCIATIONS:
-                    term = term.replace(f"{function}({spelling})", f"{function}({plain_spelling(marker)})")
+            if f"({spelling}" in term and markers_called(spelling, marker_spellings) == [marker]:
+                for function, end in product(ASSOCIATIONS, "),"):  # a lag or a window follows a comma
+                    term = term.replace(f"{function}({spelling}{end}", f"{function}({plain_spelling(marker)}{end}")
     return term
 
 

@@ -160,7 +160,7 @@ def plot_markers(
 
 def _hazard_covariates(specs: ModelSpec, event: EventSpec) -> list[str]:
     """Returns the names of the columns that a hazard depends on, directly or through its markers."""
-    linked = [specs.markers[association.marker].reader for association in event.associations]
+    linked = [specs.markers[marker].reader for marker in event.linked_curves]
     covariates = [event.reader.covariates, *(reader.random_covariates for reader in linked)]
     if specs.mean_association:
         covariates += [reader.fixed_covariates for reader in linked]

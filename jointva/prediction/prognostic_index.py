@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..data import checks
 from ..data.cohort import LAST_EVENT
+from ..design.features import Feature
 from ..design.hazard_columns import HazardColumns
 from ..design.hazards import Hazard, HazardPoints
 from ..design.predictor_columns import PredictorColumns
@@ -30,8 +31,10 @@ def _reference_columns(reference: EventReference, hazard: Hazard, points: Hazard
     end = max(hazard.event.end, points.t.max())
     multipliers = reference.multipliers.at(points.clock, *clock_range)
     blocks = [reference.fixed.at(points.clock, *clock_range)[hazard.columns.order]]
-    for index, (association, mean) in enumerate(zip(hazard.columns.mean_associations, reference.means, strict=True)):
-        blocks.append(mean.at(points.t, origin, end, association.order) * multipliers[index])
+    for placed, mean in zip(hazard.columns.with_means, reference.means, strict=True):
+        feature = placed.feature if placed.feature.follows_curve else Feature("value")
+        multiplier = 1.0 if placed.multiplier is None else multipliers[placed.multiplier]
+        blocks.append(mean.at(points.t, origin, end, feature) * multiplier)
     return np.vstack([*blocks, reference.offsets.at(points.clock, *clock_range).sum(axis=0)])
 
 

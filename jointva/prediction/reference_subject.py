@@ -12,7 +12,8 @@ import numpy as np
 
 from ..data.cohort import Cohort, History, SubjectRows
 from ..data.runs import first_rows
-from ..design.curves import VALUE, Curve
+from ..design.curves import Curve
+from ..design.features import Feature
 from ..design.hazard_columns import factors_by_column
 from ..design.info import ModelSpec
 from ..design.shard_design import ShardDesign
@@ -21,6 +22,7 @@ from ..formula.columns import Columns
 from ..formula.factors import Factor
 
 _NO_COVARIATES = History(np.empty(0, dtype=np.intp), {}, np.empty(0))
+_VALUE = Feature("value")
 
 
 def _keeping_factors(columns: Columns, keep: Callable[[Factor], bool]) -> tuple[Columns, np.ndarray]:
@@ -44,11 +46,11 @@ class ReferenceColumns(NamedTuple):
     columns: Columns
     centres: np.ndarray  # for each column, what stands in for its factors that have covariates
 
-    def at(self, t: np.ndarray, origin: float, end: float, order: int = VALUE) -> np.ndarray:
-        """Returns their VALUE, SLOPE or AREA as (columns, times)."""
+    def at(self, t: np.ndarray, origin: float, end: float, feature: Feature = _VALUE) -> np.ndarray:
+        """Returns their value, or another feature of them, as (columns, times)."""
         time = {self.columns.time}
         in_time, positions = _keeping_factors(self.columns, lambda factor: factor.expression.variables == time)
-        values = Curve(in_time, _NO_COVARIATES, origin, end)(np.zeros(len(t), dtype=np.intp), t, order)
+        values = Curve(in_time, _NO_COVARIATES, origin, end).feature(feature, np.zeros(len(t), dtype=np.intp), t)
         return self.centres[:, None] * values[positions]
 
 
@@ -58,7 +60,7 @@ class EventReference(NamedTuple):
     fixed: ReferenceColumns
     offsets: ReferenceColumns
     multipliers: ReferenceColumns
-    means: list[ReferenceColumns]  # under association="mean", for each association
+    means: list[ReferenceColumns]  # for each feature that has columns in z
 
 
 def without_baseline(specs: ModelSpec, event: int) -> Columns:
@@ -127,8 +129,7 @@ def sample_reference(specs: ModelSpec, fitted: Shards[ShardDesign]) -> list[Even
     for event, (spec, hazard) in enumerate(zip(specs.events, specs.hazards, strict=True)):
         rows_of = partial(_event_rows, event)
         means = [
-            _centred(fitted, columns, partial(_marker_rows, association.marker))
-            for association, columns in zip(hazard.mean_associations, hazard.means, strict=True)
+            _centred(fitted, placed.mean, partial(_marker_rows, placed.feature.part)) for placed in hazard.with_means
         ]
         fixed = _centred(fitted, without_baseline(specs, event), rows_of)
         offsets = _centred(fitted, spec.offsets, rows_of, is_offset=True)

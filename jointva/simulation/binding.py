@@ -21,6 +21,7 @@ from ..data.source import Covariates, ModelOptions, OutcomeExpression, PartTable
 from ..data.states import StateGraph, resolve_event_options
 from ..data.subjects import SubjectIndex
 from ..data.tables import Table
+from ..design.associations import LinkableParts
 from ..design.data_summary import EventSummary
 from ..design.events import EventSpec, bind_event
 from ..design.info import ModelSpec
@@ -29,11 +30,11 @@ from ..errors import DataError, FormulaError, name_some
 from ..formula.expressions import Binder, Frame
 from ..formula.functions import CONSTANTS
 from ..formula.labels import as_labels, plain_value
+from ..formula.learning import require_nothing_learnt
 from ..formula.parts import EventFormula
 from ..formula.samples import Sample
 from ..formula.syntax import Node, parse
 from ..parameters.names import Key
-from .learning import require_nothing_learnt
 from .study_design import event_free_rows
 from .subjects import PlannedSubjects
 
@@ -247,14 +248,14 @@ def _marker_spec(marker: MarkerDefinition, planned: _PlannedPart, visit_times: n
 
 
 def _event_spec(
-    event: EventDefinition, planned: _PlannedPart, leaves_later_state: bool, markers: Sequence[MarkerSpec]
+    event: EventDefinition, planned: _PlannedPart, leaves_later_state: bool, parts: LinkableParts
 ) -> EventSpec:
     """Validates an event, and binds its formula to stand-in rows that end in events all through the follow-up."""
     subjects = planned.subjects
     # The outcomes decide who reaches a later state, and how many rows of a changing covariate a subject has.
     unsettled = planned.table.columns if leaves_later_state else subjects.changing
     require_nothing_learnt(_right_side(event), {planned.options.time, *unsettled}, event.scope)
-    marker_readers = [marker.reader for marker in markers]
+    marker_readers = [marker.reader for marker in parts.markers]
     reader = plan_event(planned.name, event.formula, event.options, planned.planner, planned, marker_readers)
 
     origin = planned.options.origin
@@ -280,10 +281,7 @@ def _event_spec(
         end=end,
         changing=frozenset(subjects.changing).intersection(frame),
     )
-    marker_names = [marker.name for marker in markers]
-    return bind_event(
-        reader, lambda pick: Sample(pick(follow_up)), event.scope, marker_names, planned.options, data_summary
-    )
+    return bind_event(reader, lambda pick: Sample(pick(follow_up)), event.scope, parts, planned.options, data_summary)
 
 
 def _with_arrival_times(event: EventDefinition, planned: _PlannedPart) -> _PlannedPart:
@@ -316,6 +314,8 @@ def bind(
     source_states = dict(zip(event_options, StateGraph.of_options(event_options).sources, strict=True))
 
     specs = ModelSpec(options, [], [])
+    event_formulas = {name: part.formula for name, part in parts.items() if is_event(part)}
+    linkable = LinkableParts(specs.markers, event_formulas, responses=None)  # the markers are bound before any event
     event_tables = {}
     for name, part in parts.items():
         planned = _PlannedPart(name, part.scope, drawn[name], subjects.table, subjects, options, params)
@@ -327,6 +327,6 @@ def bind(
                 leaves_later_state = source_states[name] > 0
                 if leaves_later_state:
                     planned = _with_arrival_times(event, planned)
-                specs.events.append(_event_spec(event, planned, leaves_later_state, specs.markers))
+                specs.events.append(_event_spec(event, planned, leaves_later_state, linkable))
                 event_tables[name] = planned.table
     return specs, event_tables

@@ -11,11 +11,11 @@ from scipy import special
 from ..design.info import ModelSpec
 from ..errors import DataError, FormulaError, JointVAWarning, name_some, warn
 from ..fitted.model import FittedModel
+from ..formula.learning import has_learnt_basis
 from ..inference.wald import contrast_matrix, wald_test
 from ..parameters.layout import ParameterLayout
 from ..parameters.model_parameters import ModelParameters
 from ..parameters.names import Key
-from .learning import has_learnt_basis
 from .subjects import is_number
 
 

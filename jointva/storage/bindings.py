@@ -15,7 +15,8 @@ from ..data.measurements import MarkerOptions, MarkerReader
 from ..data.source import Covariates, ModelOptions, OutcomeExpression
 from ..design.baseline import Baseline
 from ..design.data_summary import DataSummary, EventSummary, MarkerSummary
-from ..design.events import Association, EventSpec
+from ..design.events import EventSpec
+from ..design.features import Association, AssociationFactor, Feature
 from ..design.hazard_scaling import HazardScaling
 from ..design.info import DesignInfo, ModelSpec
 from ..design.markers import MarkerScaling, MarkerSpec
@@ -37,7 +38,6 @@ from ..formula.labels import Coding, Labels
 from ..formula.learners import Rescale
 from ..formula.parts import EventFormula, MarkerFormula
 from ..formula.syntax import Node
-from ..formula.terms import ASSOCIATIONS
 from ..parameters.layout import ParameterLayout
 from ..quadrature.rules import QuadratureSpec, grids_with_at_least, node_counts_of
 from ..quadrature.time_nodes import level_with_at_least, node_factor_of
@@ -88,8 +88,6 @@ class Binding:
         return self.attributes.get(field_name, Attribute(field_name))
 
 
-_KIND_OF_ORDER = {order: kind for kind, order in ASSOCIATIONS.items()}
-
 BINDINGS = {
     "fit": Binding(SavedFit),
     "estimates": Binding(FittedModel, not_stored=("problem", "checked_data", "saved_fingerprint")),
@@ -112,9 +110,9 @@ BINDINGS = {
     "model": Binding(ModelSpec),
     "marker": Binding(MarkerSpec),
     "event": Binding(EventSpec),
-    "association": Binding(
-        Association, {"kind": Attribute("order", _KIND_OF_ORDER.__getitem__, ASSOCIATIONS.__getitem__)}
-    ),
+    "association": Binding(Association),
+    "association_factor": Binding(AssociationFactor),
+    "feature": Binding(Feature),
     "baseline": Binding(Baseline),
     "data_summary": Binding(DataSummary),
     "marker_summary": Binding(MarkerSummary),

@@ -102,8 +102,56 @@ def _to_version_4(document: Document, arrays: list[np.ndarray]) -> None:
         formula["cluster"] = None
 
 
+def _references_moved(value: Any, new_position: list[int]) -> Any:
+    """Returns an encoded value with each reference to a record pointing at its new position."""
+    if isinstance(value, list):
+        return [_references_moved(item, new_position) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if value.keys() == {"record"}:
+        return {"record": new_position[value["record"]]}
+    return {key: _references_moved(item, new_position) for key, item in value.items()}
+
+
+def _associations_as_features(document: Document) -> None:
+    """Turns each association's marker and kind into the records of a factor and its feature, which go before it."""
+    marker_names = [reader["name"] for reader in _fields_of(document, "marker_reader")]
+    records: list[dict[str, Any]] = []
+    new_position = []
+    for record in document["records"]:
+        fields = _references_moved(record["fields"], new_position)
+        if record["type"] == "association":
+            kind = fields.pop("kind")
+            marker = fields.pop("marker")
+            feature = {"kind": kind, "part": marker, "lag": 0.0, "window": {"float": "inf"}, "effect": 0, "weight": 1.0}
+            name = f"{kind}({marker_names[marker]})"
+            records.append({"type": "feature", "fields": feature | {"name": name}})
+            argument = {"tuple": [{"record": len(records) - 1}]}
+            factor = {"name": name, "argument": argument, "function": None, "column": 0}
+            records.append({"type": "association_factor", "fields": factor})
+            fields["factors"] = {"tuple": [{"record": len(records) - 1}]}
+        new_position.append(len(records))
+        records.append({"type": record["type"], "fields": fields})
+    document["records"] = records
+    document["root"] = _references_moved(document["root"], new_position)
+
+
+def _to_version_5(document: Document, arrays: list[np.ndarray]) -> None:
+    """In version 4, an association was the value, slope or area of one marker."""
+    _associations_as_features(document)
+    for scaling in _fields_of(document, "hazard_scaling"):
+        scaling["argument_scales"] = {"array": len(arrays)}
+        scaling["link_sizes"] = {"array": len(arrays) + 1}
+        arrays += [np.empty((0, 2)), np.empty(0)]
+
+
 # Entry k changes a document and its arrays, in place, from format version k + 1 to the next.
-MIGRATIONS: list[Callable[[Document, list[np.ndarray]], None]] = [_to_version_2, _to_version_3, _to_version_4]
+MIGRATIONS: list[Callable[[Document, list[np.ndarray]], None]] = [
+    _to_version_2,
+    _to_version_3,
+    _to_version_4,
+    _to_version_5,
+]
 
 
 def format_version() -> int:

@@ -133,8 +133,22 @@ _MODEL = {
     },
     "association": {
         "name": "its term",
-        "marker": "its marker's position",
-        "kind": "value, slope or area",
+        "factors": "association_factor records, whose product it is",
+    },
+    "association_factor": {
+        "name": "of the factor in the formula",
+        "argument": "feature records, whose sum it is a function of",
+        "function": "an expression of one column; null for the sum itself",
+        "column": "which of the factor's columns it is",
+    },
+    "feature": {
+        "kind": "value, slope, area, change, ranef, frailty or constant",
+        "part": "its marker's position; for a frailty, its event's",
+        "lag": "how long before the present the curve is read",
+        "window": "of an area or a change; inf for all the time since the origin",
+        "effect": "for ranef, the position among the marker's random effects",
+        "weight": "by which it is multiplied",
+        "name": "the call, as it is written",
     },
     "baseline": {
         "description": "for the summary",
@@ -188,6 +202,8 @@ _MODEL = {
         "z_transform": "whitens the hazard's fixed columns",
         "phi": "a whitening record for its random columns",
         "log_rate": "the whitened coefficients of a constant hazard",
+        "argument_scales": "the centre and the spread of each argument of a non-linear association",
+        "link_sizes": "the alpha_scale of each non-linear association",
     },
     "whitening": {
         "kept": "the independent columns",

@@ -29,5 +29,5 @@ def check_model(design: Design, association_is_default: bool) -> None:
     refuse_unbounded_associations(design)
     warn_of_lookalikes(design)
     warn_of_pinned_associations(design)
-    if association_is_default:
+    if association_is_default and not design.info.specs.mean_association:
         warn_of_omitted_mean_terms(design)

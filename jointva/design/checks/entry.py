@@ -14,8 +14,8 @@ from ...data import checks
 from ...data.cohort import Cohort, Measurements
 from ...data.histories import join_columns
 from ...data.states import later_state_entries
-from ..curves import AREA
 from ..events import EventSpec
+from ..features import Feature
 from ..info import DesignInfo, ModelSpec
 from ..shards import Shards
 from .time_on_study import slopes_start_at_entry, term_tied_to_entry
@@ -87,14 +87,20 @@ def _slopes_are_from_entry(design_info: DesignInfo, marker_index: int, rows: Mea
     return has_slopes and slopes_start_at_entry(marker, design_info.markers[marker_index], rows)
 
 
+def _accumulates(feature: Feature) -> bool:
+    """Returns whether a feature is an area or a change since the origin."""
+    return feature.kind in ("area", "change") and not np.isfinite(feature.window)
+
+
 def _random_part_moves(specs: ModelSpec, event: EventSpec) -> bool:
     """Returns whether the random part of the log hazard changes with time."""
     time = specs.options.time
     if time in event.multipliers.variables:
         return True
     return any(
-        association.order == AREA or time in specs.markers[association.marker].random.variables
-        for association in event.associations
+        _accumulates(feature) or time in specs.markers[feature.part].random.variables
+        for feature in event.features
+        if feature.follows_curve
     )
 
 
@@ -141,7 +147,7 @@ def _check_conditioning(design_info: DesignInfo, cohorts: Shards[Cohort]) -> Non
     mean_follow_up = max(summary.time_at_risk / summary.n_subjects for summary in summaries)
 
     if entry_times.mean() - origin > _SHORT_DELAY * mean_follow_up:
-        linked_markers = {association.marker for event in events for association in event.associations}
+        linked_markers = {marker for event in events for marker in event.linked_curves}
         for k in sorted(linked_markers):
             rows = _pooled_measurements(samples, k)
             term = _term_from_entry(specs, k, rows, entry)
@@ -161,15 +167,15 @@ def _warn_of_area_before_entry(design_info: DesignInfo, cohorts: Shards[Cohort])
     """
     specs = design_info.specs
     for e, (event, summary) in enumerate(zip(specs.events, design_info.data_summary.events, strict=True)):
-        areas = [association for association in event.associations if association.order == AREA]
+        areas = [(each.name, f.part) for each in event.associations for f in each.features if _accumulates(f)]
         if not areas or not summary.n_late_entries:
             continue
         samples = _samples(design_info, cohorts)
         entry = _pooled_entries(samples, [e])
-        for area in areas:
-            term = _term_from_entry(specs, area.marker, _pooled_measurements(samples, area.marker), entry)
+        for name, marker in areas:
+            term = _term_from_entry(specs, marker, _pooled_measurements(samples, marker), entry)
             if term:
-                checks.area_reaches_back_to_origin(event.name, area.name, term, specs.options.origin)
+                checks.area_reaches_back_to_origin(event.name, name, term, specs.options.origin)
                 return True
     return False
 

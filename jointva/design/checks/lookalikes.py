@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from ...errors import DataWarning, warn
+from ...formula.associations import holds_association
 from ...formula.factors import Factor
 from ...formula.parts import lookalikes_in
 from ...formula.syntax import Node
-from ...formula.terms import CURVED_LINK_ADVICE, Lookalike, is_association
+from ...formula.terms import Lookalike
 from ..build import Design
 from ..shard_design import ShardDesign
 
@@ -33,7 +34,7 @@ class _Part:
 
         It does not on a category or a 0/1 column, which is its own square, and in which another can be nested.
         """
-        if is_association(node):
+        if holds_association(node):
             return True
         factor = next((factor for factor in self.factors if factor.name == str(node)), None)
         if factor is None or factor.coding is not None:
@@ -53,12 +54,8 @@ class _Part:
                 "x + I(age > 50). If one comparison is meant, put all of it in I()."
             )
         if lookalike.kind == "difference":
-            if is_association(first):
-                advice = (
-                    f"To let the hazard depend on a difference of markers, add {node} with +, which estimates its sign."
-                )
-            else:
-                advice = f"To subtract it, put the difference in I(), as in I(x - {node}). Otherwise leave it out."
+            example = f"value(m) - {node}" if holds_association(first) else f"x - {node}"
+            advice = f"To subtract it, put the difference in I(), as in I({example}). Otherwise leave it out."
             return f"'- {node}' removes a term that is not there, and subtracts nothing. {advice}"
 
         quantities = [factor for factor in lookalike.factors if self.is_quantity(factor)]
@@ -66,7 +63,7 @@ class _Part:
             second = lookalike.factors[1]
             if len(quantities) < 2:
                 return None
-            advice = f"{first}:I(1 / {second})" if is_association(first) else f"I({node})"
+            advice = f"{first}:I(1 / {second})" if holds_association(first) else f"I({node})"
             return (
                 f"{node} is taken for {first} + {first}:{second}, not for a ratio. For the ratio, write {advice}. If "
                 f"the product is meant, write {first} + {first}:{second}."
@@ -76,13 +73,11 @@ class _Part:
 
 def _square_message(lookalike: Lookalike, quantities: list[Node]) -> str:
     """Says that a power or a repeated factor gives no square. It speaks of an association, if one is among them."""
-    factor = next(filter(is_association, quantities), quantities[0])
+    factor = next(filter(holds_association, quantities), quantities[0])
     if lookalike.kind == "power":
         cause = f"the power in {lookalike.node} adds no term, so the model has no {factor}^2."
     else:
         cause = f"{factor} times itself is taken for {factor}, not for {factor}^2."
-    if is_association(factor):
-        return f"{cause} The log hazard must be linear in the markers, so write {factor} once. {CURVED_LINK_ADVICE}"
     if factor.function in ("ns", "bs", "rcs", "poly"):
         return f"{cause} Write the basis once, with more degrees of freedom if the curve should bend more."
     return f"{cause} For a square, write I({factor}^2). If none is meant, write each product without the repeat."

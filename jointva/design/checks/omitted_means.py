@@ -18,8 +18,9 @@ from ...formula.columns import Columns
 from ...formula.factors import Factor
 from ...formula.labels import as_labels
 from ..build import Design
-from ..curves import SLOPE, VALUE, Curve
+from ..curves import Curve
 from ..events import EventSpec, on_event_clock
+from ..features import Feature
 from ..hazard_columns import factors_by_column
 from ..info import ModelSpec
 from ..shard_design import ShardDesign
@@ -36,6 +37,7 @@ class _Path:
     """A term of a marker's mean, which reaches the hazard through one association."""
 
     association: int  # its index among the event's
+    feature: Feature  # of the marker, in that association
     term: Product
     changes_in_time: bool  # whether the association itself does, as in value(bili):year
 
@@ -63,18 +65,20 @@ def _doubtful_paths(specs: ModelSpec, event: EventSpec, covariates: Columns) -> 
     terms_of_hazard = {_factor_names(term) for term in covariates.products}
     multipliers = factors_by_column(event.multipliers)
     paths = []
-    for index, association in enumerate(event.associations):
-        marker = specs.markers[association.marker]
+    features = [(index, f) for index, association in enumerate(event.associations) for f in association.curve_features]
+    for index, feature in features:
+        marker = specs.markers[feature.part]
         changes_in_time = _variables(multipliers[index]) == {time}
-        keeps_shape_of_term = association.order == VALUE and not changes_in_time
+        keeps_shape_of_term = feature.kind == "value" and not changes_in_time
         for term in (*marker.fixed.products, *marker.offsets.products):
             variables = _variables(term)
             is_flat = time not in variables
             goes_into_baseline = variables <= {time}
-            vanishes = is_flat and association.order == SLOPE
-            leaves_total_effects = keeps_shape_of_term and (is_flat or _factor_names(term) in terms_of_hazard)
+            vanishes = is_flat and feature.kind in ("slope", "change")
+            is_in_hazard = not feature.lag and _factor_names(term) in terms_of_hazard
+            leaves_total_effects = keeps_shape_of_term and (is_flat or is_in_hazard)
             if not (goes_into_baseline or vanishes or leaves_total_effects):
-                paths.append(_Path(index, term, changes_in_time))
+                paths.append(_Path(index, feature, term, changes_in_time))
     return paths
 
 
@@ -115,9 +119,8 @@ def _path_triangle(event_index: int, path: _Path, shard: ShardDesign) -> np.ndar
     """
     options = shard.specs.options
     event = shard.specs.events[event_index]
-    association = event.associations[path.association]
     follow_up = shard.cohort.events[event_index]
-    history = shard.cohort.fixed_histories[association.marker]
+    history = shard.cohort.fixed_histories[path.feature.part]
     rows = sample_rows(np.flatnonzero(np.isin(follow_up.subject, history.subject) & (follow_up.start < follow_up.stop)))
     if not len(rows):
         return None
@@ -133,15 +136,15 @@ def _path_triangle(event_index: int, path: _Path, shard: ShardDesign) -> np.ndar
     def of_event(columns: Columns) -> np.ndarray:
         return columns.at_times(at_risk.frame, np.arange(len(t)), on_event_clock(at_risk, t))
 
-    def of_marker(columns: Columns, order: int) -> np.ndarray:
-        return Curve(columns, history, options.origin, event.end)(at_risk.subject, t, order)
+    def of_marker(columns: Columns, feature: Feature) -> np.ndarray:
+        return Curve(columns, history, options.origin, event.end).feature(feature, at_risk.subject, t)
 
     try:
-        term_in_hazard = of_marker(Columns((path.term,), options.time), association.order)
+        term_in_hazard = of_marker(Columns((path.term,), options.time), path.feature)
         if path.changes_in_time:
             term_in_hazard = term_in_hazard * of_event(event.multipliers)[path.association]
         hazard_covariates = of_event(_covariate_columns(event))
-        term_covariates = of_marker(_time_free_factors(path.term, options.time), VALUE)
+        term_covariates = of_marker(_time_free_factors(path.term, options.time), Feature("value"))
     except DataError:  # the mean has no level for some of the follow-up, which under this association it need not
         return None
 
@@ -184,7 +187,7 @@ def _message(specs: ModelSpec, event: EventSpec, path: _Path, misleading: list[s
     term = ":".join(factor.name for factor in path.term)
     return (
         f"In {event.name!r}, an effect of {names} also runs through the term {term} in the mean of "
-        f"{specs.markers[association.marker].name!r}. Under the default association, {association.name} "
+        f"{specs.markers[path.feature.part].name!r}. Under the default association, {association.name} "
         "leaves that mean out, and the hazard has no term that can absorb it. The hazard's coefficients "
         f"can then show a direct effect of {names} where there is none. Pass association='mean' for "
         "effects at a given level of the marker, or association='deviation' to keep this model."

@@ -14,7 +14,6 @@ from ...errors import DataError, DataWarning, warn
 from ...formula.bases import Basis
 from ...formula.columns import Columns
 from ...formula.factors import Factor
-from ...formula.terms import ASSOCIATIONS
 from ..build import Design
 from ..events import EventSpec
 from ..hazard_columns import factors_by_column
@@ -23,20 +22,14 @@ from ..whitening import qr_triangle
 from .collinearity import are_spanned, sample_rows
 
 _FEWEST_POINTS = 400  # at which the multipliers are evaluated in a shard
-_CALL_PREFIXES = tuple(f"{kind}(" for kind in ASSOCIATIONS)
-
-
-def _is_association_call(factor: Factor) -> bool:
-    """Returns whether a factor of the multipliers is the constant that stands for a call such as ``value(bili)``."""
-    return not factor.expression.variables and factor.name.startswith(_CALL_PREFIXES)
 
 
 def _multipliers_by_call(event: EventSpec) -> list[Columns]:
     """Splits an event's multipliers into those of each call, such as ``value(bili)``."""
     products_by_call: dict[str, list[tuple[Factor, ...]]] = {}
     for factors in event.multipliers.products:
-        call = next(factor for factor in factors if _is_association_call(factor))
-        products_by_call.setdefault(call.name, []).append(factors)
+        call = ":".join(factor.name for factor in factors if factor.name in event.association_factors)
+        products_by_call.setdefault(call, []).append(factors)
     return [Columns(tuple(products), event.multipliers.time) for products in products_by_call.values()]
 
 
@@ -79,7 +72,8 @@ def _summarise_multipliers(event_index: int, multipliers: Columns, shard: ShardD
 
 def _is_pinned(design: Design, event_index: int, multipliers: Columns) -> bool:
     """Returns whether one call's multipliers force its association to zero somewhere."""
-    has_main_effect = any(len(factors) == 1 for factors in multipliers.products)
+    calls = design.info.specs.events[event_index].association_factors
+    has_main_effect = any(all(factor.name in calls for factor in factors) for factors in multipliers.products)
     if has_main_effect or not multipliers.timed_factors:
         return False
 
@@ -100,7 +94,7 @@ def _is_pinned(design: Design, event_index: int, multipliers: Columns) -> bool:
 def _message(event: EventSpec, multipliers: Columns) -> str:
     """Says where the association vanishes and what to add, by the example of its first product with time."""
     product = next(factors for factors in multipliers.products if set(factors) & set(multipliers.timed_factors))
-    numeric = [factor for factor in product if factor.coding is None and not _is_association_call(factor)]
+    numeric = [factor for factor in product if factor.coding is None and factor.name not in event.association_factors]
     term = ":".join(factor.name for factor in product)
     main_effect = ":".join(factor.name for factor in product if factor not in numeric)
     vanishing = ":".join(factor.name for factor in numeric)

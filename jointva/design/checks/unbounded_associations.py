@@ -9,7 +9,7 @@ Growth is measured, so that the caller's own functions are covered too. It is me
 on which the hazard is integrated, which stop at every knot and kink, and towards any zero of a divisor or a root.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -19,11 +19,12 @@ from ...data.cohort import LAST_EVENT, FollowUp
 from ...errors import DataWarning, FormulaError, warn
 from ...formula.columns import Columns
 from ...formula.expressions import Expression, UserFunction
-from ...formula.terms import ASSOCIATIONS
 from ..build import Design
-from ..curves import AREA, SLOPE, VALUE, Curve
+from ..curves import VALUE, Curve
 from ..episodes import BEFORE_ENTRY
 from ..events import EventSpec
+from ..features import Feature
+from ..hazard_columns import mean_columns
 from ..info import ModelSpec
 from ..shard_design import ShardDesign
 from ..smoothness import roughness, shared_switch_times, timed_subexpressions
@@ -32,7 +33,6 @@ _DISTANCES = np.array([1e-6, 1e-8, 1e-10])  # from a suspect time, as shares of 
 _FAR, _MIDDLE, _NEAR = range(3)  # the indices of those distances
 _FASTER_THAN_LOG = 1.05  # a logarithm rises equally from each distance to the next
 _NOISE = 1e-3  # a smaller relative rise may be rounding
-_KIND_OF_ORDER = {order: kind for kind, order in ASSOCIATIONS.items()}
 
 
 @dataclass(frozen=True)
@@ -41,23 +41,23 @@ class _LinkedCurve:
 
     event: int
     association: int  # its index among the event's
+    feature: Feature  # in that association
     is_mean: bool  # or else the random part
 
     def columns(self, specs: ModelSpec) -> Columns:
         """Returns the marker's columns in that part of its curve."""
-        if self.is_mean:
-            return specs.hazards[self.event].means[self.association]
-        association = specs.events[self.event].associations[self.association]
-        return specs.markers[association.marker].random
+        marker = specs.markers[self.feature.part]
+        return mean_columns(marker) if self.is_mean else marker.random
 
 
 def _linked_curves(specs: ModelSpec, event_index: int) -> list[_LinkedCurve]:
     """Returns the random part of each of an event's associations, followed by its mean if the hazard has that too."""
     curves = []
-    for association in range(len(specs.events[event_index].associations)):
-        curves.append(_LinkedCurve(event_index, association, is_mean=False))
-        if specs.mean_association:
-            curves.append(_LinkedCurve(event_index, association, is_mean=True))
+    for index, association in enumerate(specs.events[event_index].associations):
+        for feature in association.curve_features:
+            curves.append(_LinkedCurve(event_index, index, feature, is_mean=False))
+            if specs.mean_association:
+                curves.append(_LinkedCurve(event_index, index, feature, is_mean=True))
     return curves
 
 
@@ -126,7 +126,8 @@ def _find_approaches(linked: _LinkedCurve, shard: ShardDesign, margin: float) ->
     # Each suspect is a time for each segment, or one time for them all.
     clock_zero, clock_end = event.clock_range
     suspects = [start, stop]
-    suspects.extend(_zeros_of_risky_arguments(linked.columns(specs), specs.options.origin, event.end))
+    zeros = _zeros_of_risky_arguments(linked.columns(specs), specs.options.origin, event.end)
+    suspects.extend(zero + delay for zero in zeros for delay in linked.feature.delays)
     suspects.extend(clock_start + zero for zero in _zeros_of_risky_arguments(event.multipliers, clock_zero, clock_end))
 
     reached = []
@@ -183,7 +184,8 @@ def _measure_growth(
     """
     event = shard.specs.events[linked.event]
     follow_up = shard.cohort.events[linked.event]
-    order = event.associations[linked.association].order
+    feature = linked.feature
+    as_value = replace(feature, kind="value")
     subject = follow_up.subject[approaches.row]
     clock_start = _clock_start(follow_up, approaches.row)
 
@@ -192,13 +194,13 @@ def _measure_growth(
     scale = 0.0
     for distance in distances:
         t = approaches.t + approaches.side * distance
-        if order == SLOPE:  # by a step away from the suspect time, which a central difference would straddle
+        if feature.kind == "slope":  # by a step away from the suspect time, which a central difference would straddle
             further = t + approaches.side * distance
-            value = curve(subject, t, VALUE)
+            value = curve.feature(as_value, subject, t)
             scale = np.abs(value) / (curve.end - curve.origin)
-            bases.append((curve(subject, further, VALUE) - value) / (further - t))
+            bases.append((curve.feature(as_value, subject, further) - value) / (further - t))
         else:
-            bases.append(curve(subject, t, order))
+            bases.append(curve.feature(feature, subject, t))
         all_multipliers = event.multipliers.at_times(follow_up.frame, approaches.row, t - clock_start)
         multipliers.append(all_multipliers[linked.association])
 
@@ -213,13 +215,12 @@ def _find_singularity(linked: _LinkedCurve, shard: ShardDesign) -> _Singularity 
     specs = shard.specs
     origin = specs.options.origin
     event = specs.events[linked.event]
-    association = event.associations[linked.association]
     histories = shard.cohort.fixed_histories if linked.is_mean else shard.cohort.random_histories
-    curve = Curve(linked.columns(specs), histories[association.marker], origin, event.end)
+    curve = Curve(linked.columns(specs), histories[linked.feature.part], origin, event.end)
     # The distances must stay far above the rounding of the times.
     distances = _DISTANCES * max(event.end - origin, 0.01 * abs(event.end))
 
-    if association.order == AREA:
+    if linked.feature.kind == "area":
         singularity = _infinite_area(curve, shard.cohort.events[linked.event], distances)
         if singularity is not None:
             return singularity
@@ -229,7 +230,7 @@ def _find_singularity(linked: _LinkedCurve, shard: ShardDesign) -> _Singularity 
         return None
     growth, marker_grows = _measure_growth(linked, curve, shard, approaches, distances)
     is_random_power = (growth > 1 / _FASTER_THAN_LOG) & marker_grows & (not linked.is_mean)
-    is_infinite = (growth > _FASTER_THAN_LOG) | (is_random_power & (association.order == SLOPE))
+    is_infinite = (growth > _FASTER_THAN_LOG) | (is_random_power & (linked.feature.kind == "slope"))
     is_tolerable = not is_infinite.any()
     columns, suspects = np.nonzero(is_random_power if is_tolerable else is_infinite)
     if not len(suspects):
@@ -248,12 +249,12 @@ def _report(specs: ModelSpec, linked: _LinkedCurve, singularity: _Singularity) -
     time = specs.options.time
     event = specs.events[linked.event]
     association = event.associations[linked.association]
-    marker = specs.markers[association.marker].name
+    marker = specs.markers[linked.feature.part].name
     when = f"{time} = {round(singularity.t, 10) + 0.0:.6g}"  # adding zero turns -0 into 0
 
     if singularity.term:
         part = "mean" if linked.is_mean else "random part"
-        quantity = _KIND_OF_ORDER[association.order]
+        quantity = linked.feature.kind
         cause = f"the {quantity} of {singularity.term}, in the {part} of {marker!r}, is infinite at {when}"
         remedy = (
             f"Give {marker!r} a curve whose {quantity} is finite there, such as a spline, ns({time}, 3), or the same "

@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...design.curves import AREA, VALUE
 from ...design.events import EventSpec
+from ...design.features import Combination
 from ...design.markers import MarkerSpec
 from ...errors import DataWarning, FormulaError, did_you_mean, name_some, require_choice, require_number, warn
 from ...fitted.model import FittedModel
 from ...formula.expressions import Expression
 from ...formula.labels import plain_value
+from .calls import association_calls
 from .linearity import is_itself, is_linear_in_logarithm, is_logarithm
-from .predictors import Predictor, Setting, as_variables, association_calls
+from .predictors import Predictor, Setting, as_variables
 from .table import Contrast
 from .units import association_sd, covariate_sd, doubling_of_marker
 
@@ -72,7 +73,7 @@ def _follows_markers(fit: FittedModel, part: MarkerSpec | EventSpec, holding: An
     require_choice("holding", holding, [None, "markers", "random effects"])
     if holding is not None and not isinstance(part, EventSpec):
         raise FormulaError(f"holding= is for a hazard, and {part.name!r} is a marker.")
-    has_associations = isinstance(part, EventSpec) and bool(part.associations)
+    has_associations = isinstance(part, EventSpec) and bool(part.linked_curves)
     if holding == "markers" and has_associations and not fit.specs.mean_association:
         raise FormulaError(
             "Under association='deviation', a hazard's coefficients include what a covariate does through the "
@@ -156,18 +157,33 @@ class _Target:
                 f"{name!r} is in a marker's formula, but not in that of {part!r}. For its effect through the markers, "
                 f"{refit}pass holding='random effects'."
             )
-        associations = [call for call in predictor.linked_means if call.endswith(f"({name})")]
+        associations = [call for call in predictor.linked_means if f"({name})" in call or f"({name}," in call]
         hint = f" Did you mean {associations[0]!r}?" if associations else did_you_mean(name, sorted(columns.variables))
         raise FormulaError(f"changes= has {name!r}, which is not a variable of {part!r}.{hint}")
 
     @property
-    def _association(self) -> tuple[int, int] | None:
-        """The marker and the order of the derivative, if the target is an association."""
+    def _association(self) -> Combination | None:
+        """The features, if the target is a call such as value(bili) or a linear combination of calls."""
         part = self.predictor.part
-        return association_calls(part).get(self.name) if isinstance(part, EventSpec) else None
+        if not isinstance(part, EventSpec):
+            return None
+        calls = association_calls(part)
+        if self.name in calls:
+            return (calls[self.name],)
+        factor = next((f for each in part.associations for f in each.factors if f.name == self.name), None)
+        return None if factor is None or factor.function is not None else factor.argument
+
+    def _refuse_function_of_marker(self, change: str) -> None:
+        """Refuses a change that needs the spread or the scale of a term such as plogis(value(m))."""
+        part = self.predictor.part
+        if isinstance(part, EventSpec) and self.name in part.association_factors and self._association is None:
+            call = min(self.expression.variables)
+            raise FormulaError(f"{change!r} is for {call}, and not for the term {self.name}. For that, give a number.")
 
     def moves(self, change: Any, setting: Setting) -> list[_Move]:
         """Reads the entry's value."""
+        if isinstance(change, str):
+            self._refuse_function_of_marker(change)
         if isinstance(change, str) and change.lower() == "sd":
             sd, when = self._sd(setting)
             return [self._rise(sd, f"per SD{when} ({sd:.4g})", setting)]
@@ -191,16 +207,16 @@ class _Target:
             return covariate_sd(self.fits, part.name, self.name, self.expression), ""
 
         assert isinstance(part, EventSpec)
-        marker, order = self._association
+        features = self._association
         time = self.predictor.columns.time
         start, end = part.clock_range
-        sd = association_sd(self.fits, part, marker, order, {time: start, **setting})
+        sd = association_sd(self.fits, part, features, {time: start, **setting})
         if time in setting:
             when = ""
-        elif order == AREA:
+        elif all(feature.kind in ("area", "change", "constant") for feature in features):
             raise FormulaError(f"The standard deviation of {self.name} grows from zero. Say when, with times=.")
         else:
-            later = [association_sd(self.fits, part, marker, order, {time: t, **setting}) for t in (end / 3, end)]
+            later = [association_sd(self.fits, part, features, {time: t, **setting}) for t in (end / 3, end)]
             when = "" if np.allclose(later, sd, rtol=1e-9, atol=0) else f" at {time} {start:g}"
         if not sd > 0:
             raise FormulaError(f"{self.name} does not vary between subjects{when}. Give other times=, or a number.")
@@ -234,10 +250,11 @@ class _Target:
     def _doubling(self, setting: Setting) -> _Move:
         """Returns the doubling of a covariate, or of the quantity that a marker measures."""
         if self._association is not None:
-            marker, order = self._association
-            if order != VALUE:
+            feature, *others = self._association
+            if others or feature.kind != "value":
                 raise FormulaError(f"'doubling' is for a marker's value(), not for {self.name}. Give a number or 'sd'.")
-            return _Move(0.0, doubling_of_marker(self.predictor.specs.markers[marker]), "per doubling")
+            size = feature.weight * doubling_of_marker(self.predictor.specs.markers[feature.part])
+            return self._rise(size, "per doubling", setting)
         if self.expression.column is None:
             column = min(self.expression.variables)
             raise FormulaError(f"'doubling' is for a covariate, such as {column!r}, and not for the term {self.name}.")
@@ -254,8 +271,8 @@ class _Target:
             return "" if is_gaussian else f"on the {part.reader.distribution.link} scale, at the same random effects"
 
         markers = {
-            predictor.specs.markers[marker].name: None
-            for call, (marker, _) in association_calls(part).items()
+            predictor.specs.markers[feature.part].name: None
+            for call, feature in association_calls(part).items()
             if self.expression.variables & predictor.linked_means[call].variables
         }
         names = ", ".join(markers)

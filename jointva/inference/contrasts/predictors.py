@@ -14,6 +14,8 @@ import numpy as np
 from ...data.cohort import History
 from ...design.curves import Curve
 from ...design.events import EventSpec
+from ...design.features import Feature
+from ...design.hazard_columns import mean_columns
 from ...design.info import ModelSpec
 from ...design.markers import MarkerSpec
 from ...errors import DataError, FormulaError, JointVAError, did_you_mean, name_some
@@ -22,8 +24,8 @@ from ...formula.expressions import Expression, Frame
 from ...formula.factors import Factor
 from ...formula.functions import NotNumbersError
 from ...formula.labels import as_labels
-from ...formula.terms import ASSOCIATIONS
 from ...parameters.order import ParameterOrder
+from .calls import association_calls, association_columns
 from .linearity import Shape, are_linear_in
 from .table import Contrast
 
@@ -92,8 +94,8 @@ def _values_at(columns: Columns, setting: Setting) -> np.ndarray:
     return _checked(lambda: columns.at_rows(frame, 1), columns, setting)
 
 
-def curve_at(specs: ModelSpec, event: EventSpec, columns: Columns, order: int, setting: Setting) -> np.ndarray:
-    """Evaluates the value, slope or area of a marker's columns, as the event sees them at a setting.
+def curve_at(specs: ModelSpec, event: EventSpec, columns: Columns, feature: Feature, setting: Setting) -> np.ndarray:
+    """Evaluates a feature of a marker's columns, as the event sees them at a setting.
 
     The covariates hold from the origin on. On gap time, the setting's time is that of a first gap from the origin.
     """
@@ -103,7 +105,7 @@ def curve_at(specs: ModelSpec, event: EventSpec, columns: Columns, order: int, s
     t = _frame_of(setting, [time], time)[time] + (origin if event.reader.options.gap_time else 0.0)
     subject = np.zeros(1, dtype=np.intp)
     curve = Curve(columns, History(subject, frame, np.full(1, origin)), origin, max(event.end, float(t[0])))
-    return _checked(lambda: curve(subject, t, order), columns, setting)
+    return _checked(lambda: curve.feature(feature, subject, t), columns, setting)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +121,7 @@ class Predictor:
     def of(cls, specs: ModelSpec, part: MarkerSpec | EventSpec, follows_markers: bool) -> "Predictor":
         products = part.fixed.products
         if isinstance(part, EventSpec):
-            calls = association_calls(part)
-            products += as_variables(part.multipliers, lambda factor: factor.name in calls).products
+            products += association_columns(part).products
         return cls(specs, part, Columns(products, specs.options.time), follows_markers)
 
     @cached_property
@@ -128,11 +129,11 @@ class Predictor:
         """By an association's call, such as value(bili), the fixed columns and offsets of its marker."""
         if not isinstance(self.part, EventSpec):
             return {}
-        means = {}
-        for call, (marker_index, _) in association_calls(self.part).items():
-            marker = self.specs.markers[marker_index]
-            means[call] = Columns((*marker.fixed.products, *marker.offsets.products), marker.fixed.time)
-        return means
+        no_mean = Columns((), self.columns.time)
+        return {
+            call: mean_columns(self.specs.markers[feature.part]) if feature.follows_curve else no_mean
+            for call, feature in association_calls(self.part).items()
+        }
 
     @cached_property
     def all_columns(self) -> Columns:
@@ -177,19 +178,36 @@ class Predictor:
         for call in self.linked_means:
             shift_weights, shift_constant = self._shift_in_mean(call, variable, before, after)
             if shift_constant or shift_weights.any():
+                self._require_linear(call, variable)
                 multipliers = _reading(self.columns, [call])
                 positions = [keys.index((self.part.name, name)) for name in multipliers.names]
-                per_unit = _values_at(multipliers, {**after, call: 1.0})
+                at_zero = {**after, **dict.fromkeys(self.linked_means, 0.0)}
+                per_unit = _values_at(multipliers, {**at_zero, call: 1.0}) - _values_at(multipliers, at_zero)
                 weights[positions] += per_unit * shift_constant
                 products[positions] += np.outer(per_unit, shift_weights)
         return Contrast(label, weights, constant, products)
+
+    def _require_linear(self, call: str, variable: str) -> None:
+        """Refuses to follow a change through a call in which the hazard is not linear."""
+        assert isinstance(self.part, EventSpec)
+        for association in self.part.associations:
+            if not association.is_linear and any(feature.name == call for feature in association.features):
+                raise FormulaError(
+                    f"holding='random effects' cannot be used for a change in {variable!r}: through "
+                    f"{association.name}, its effect is another for each subject. Use holding='markers', or "
+                    "standardise() for the effect on the cohort's risk."
+                )
 
     def _shift_in_mean(self, call: str, variable: str, before: Setting, after: Setting) -> tuple[np.ndarray, float]:
         """Returns how far a change moves an association's marker: weights of the coefficients, and a constant."""
         assert isinstance(self.part, EventSpec)
         event = self.part
-        marker_index, order = association_calls(event)[call]
-        marker = self.specs.markers[marker_index]
+        feature = association_calls(event)[call]
+        keys = ParameterOrder(self.specs).keys
+        weights = np.zeros(len(keys))
+        if not feature.follows_curve:
+            return weights, 0.0
+        marker = self.specs.markers[feature.part]
         time = self.columns.time
         if variable in marker.random.variables or variable == time:
             raise FormulaError(
@@ -200,24 +218,13 @@ class Predictor:
         def shift_in(columns: Columns) -> np.ndarray:
             if not columns.products:
                 return np.empty(0)
-            is_constant = time not in columns.variables and order >= 0  # an area grows even under a constant
+            is_constant = (
+                time not in columns.variables and feature.kind != "area"
+            )  # an area grows even under a constant
             any_time = {time: event.clock_range[1]} if is_constant else {}
-            at_after = curve_at(self.specs, event, columns, order, {**any_time, **after})
-            return at_after - curve_at(self.specs, event, columns, order, {**any_time, **before})
+            at_after = curve_at(self.specs, event, columns, feature, {**any_time, **after})
+            return at_after - curve_at(self.specs, event, columns, feature, {**any_time, **before})
 
-        keys = ParameterOrder(self.specs).keys
         fixed = _reading(marker.fixed, [variable])
-        weights = np.zeros(len(keys))
         weights[[keys.index((marker.name, name)) for name in fixed.names]] = shift_in(fixed)
         return weights, float(shift_in(_reading(marker.offsets, [variable])).sum())
-
-
-def association_calls(event: EventSpec) -> dict[str, tuple[int, int]]:
-    """Returns, by each call such as value(bili), the index of its marker and the order of its derivative in time."""
-    association_of = {association.name: association for association in event.associations}
-    calls = {}
-    for factors, names in zip(event.multipliers.products, event.multipliers.names_by_product, strict=True):
-        call = next(factor.name for factor in factors if factor.name.partition("(")[0] in ASSOCIATIONS)
-        association = association_of[names[0]]
-        calls[call] = (association.marker, association.order)
-    return calls

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...data.runs import first_rows
 from ...design.events import EventSpec
+from ...design.features import Combination
 from ...design.markers import MarkerSpec
 from ...design.shard_design import ShardDesign
 from ...errors import FormulaError, JointVAError
@@ -67,13 +68,20 @@ def covariate_sd(fits: Sequence[FittedModel], part_name: str, name: str, express
     return sd
 
 
-def association_sd(fits: Sequence[FittedModel], event: EventSpec, marker: int, order: int, setting: Setting) -> float:
-    """Returns the standard deviation of a marker's value, slope or area between subjects with the same covariates."""
+def association_sd(fits: Sequence[FittedModel], event: EventSpec, combination: Combination, setting: Setting) -> float:
+    """Returns the standard deviation of a sum of features between subjects with the same covariates."""
     specs = fits[0].specs
-    columns = curve_at(specs, event, specs.markers[marker].random, order, setting)
-    effects = fits[0].parameters.order.marker_effects[marker]
-    covariance = np.mean([fit.parameters.psi[effects, effects] for fit in fits], axis=0)
-    return float(np.sqrt(max(columns @ covariance @ columns, 0.0)))
+    order = fits[0].parameters.order
+    covariance = np.mean([fit.parameters.psi for fit in fits], axis=0)
+    loadings = np.zeros(len(covariance))
+    for feature in combination:
+        columns = (
+            curve_at(specs, event, specs.markers[feature.part].random, feature, setting)
+            if feature.follows_curve
+            else 1.0
+        )
+        loadings[feature.effects(order.marker_effects, order.frailties)] += feature.weight * columns
+    return float(np.sqrt(max(loadings @ covariance @ loadings, 0.0)))
 
 
 def doubling_of_marker(marker: MarkerSpec) -> float:

@@ -5,6 +5,7 @@ a covariate would depend on where its zero lies. Cox's model needs no such care,
 """
 
 from dataclasses import replace
+from itertools import cycle
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -104,8 +105,9 @@ def with_products(event: EventSpec, terms: list[Term], g: Factor) -> tuple[Event
         names_by_term.append(names)
         if term.is_association:
             multipliers.append(product)
-            without_time = association_of[Columns((term.factors,), time).names[0]]
-            associations += [replace(without_time, name=name) for name in names]
+            without_time = [association_of[name] for name in Columns((term.factors,), time).names]
+            # The columns of g(t) vary slowest.
+            associations += [replace(each, name=name) for each, name in zip(cycle(without_time), names)]
         else:
             fixed.append(product)
 
@@ -132,12 +134,13 @@ def _absorbing_terms(specs: ModelSpec, event: EventSpec, term: Term) -> list[Ter
     if specs.mean_association or not term.is_association:
         return []
     name = Columns((term.factors,), event.fixed.time).names[0]
-    marker = next(specs.markers[association.marker] for association in event.associations if association.name == name)
+    association = next(association for association in event.associations if association.name == name)
+    in_means = frozenset().union(*(specs.markers[f.part].fixed.variables for f in association.curve_features))
     return [
         other
         for other in terms_of(event)
         if not (other.is_association or other.varies_with_time)
-        and all(factor.expression.variables <= marker.fixed.variables for factor in other.factors)
+        and all(factor.expression.variables <= in_means for factor in other.factors)
     ]
 
 
@@ -158,8 +161,9 @@ def advice(specs: ModelSpec, event: EventSpec, term: Term) -> str:
     drifting = [term, *_absorbing_terms(specs, event, term)]
     effects = [":".join(_as_written(factor, names) for factor in each.factors) for each in drifting]
     additions = [f"{effect}:{function}" for effect in effects for function in functions]
-    if term.is_association and not event.reader.formula.associations:  # writing one would drop those that are implied
-        additions = [_as_written(factor, names) for factor in event.multipliers.factors] + additions
+    if term.is_association and not event.reader.formula.names_markers:  # writing one would drop those that are implied
+        implied = [factor for factor in event.multipliers.factors if factor.name.startswith("value(")]
+        additions = [_as_written(factor, names) for factor in implied] + additions
     text = f"add {' + '.join(additions)} to the formula"
     if kind == "constant":
         text += ", with baseline='gompertz'"

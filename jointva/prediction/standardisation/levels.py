@@ -32,8 +32,8 @@ def require_covariate(specs: ModelSpec, variable: object) -> None:
 
 
 def linked_markers(specs: ModelSpec) -> list[MarkerSpec]:
-    """Returns the markers on which some hazard depends."""
-    linked = {association.marker for event in specs.events for association in event.associations}
+    """Returns the markers on whose curves some hazard depends."""
+    linked = {marker for event in specs.events for marker in event.linked_curves}
     return [specs.markers[marker] for marker in sorted(linked)]
 
 

@@ -1,4 +1,4 @@
-"""Refuses formulas that would have to learn, say, knots or a mean from data that do not exist yet."""
+"""Finds the calls that learn, say, knots or a mean from data, and refuses them where there are no such data."""
 
 import inspect
 from collections.abc import Collection, Mapping
@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import FormulaError
-from ..formula.learners import LEARNERS, SUMMARIES
-from ..formula.names import is_redefined, python_keywords
-from ..formula.syntax import Node, parse
+from .learners import LEARNERS, SUMMARIES
+from .names import is_redefined, python_keywords
+from .syntax import Node, parse
 
 _ADVICE = {
     "ns": "Give knots= and boundary_knots=, as in ns({x}, knots=[1, 2], boundary_knots=[0, 5]).",
@@ -33,7 +33,7 @@ def _options_of(call: Node, function: str) -> dict[str, str]:
     return {name: str(value) for name, value in options.items() if str(value) not in ("NULL", "None")}
 
 
-def _learns_from_data(call: Node, scope: Mapping[str, Any] | None = None) -> bool:
+def learns_from_data(call: Node, scope: Mapping[str, Any] | None = None) -> bool:
     """Returns whether a call's value in one row depends on the other rows."""
     function = call.function or ""
     if function not in LEARNERS or is_redefined(function, scope or {}):
@@ -54,11 +54,16 @@ def _learns_from_data(call: Node, scope: Mapping[str, Any] | None = None) -> boo
     return function == "center" or is_true.get("center", True) or is_true.get("scale", True)
 
 
+def learning_advice(call: Node, x: str) -> str:
+    """Says how to write a call on x so that it learns nothing."""
+    return _ADVICE.get(call.function or "", "Write the number itself.").format(x=x)
+
+
 def has_learnt_basis(term: str) -> bool:
     """Returns whether a term has a spline or a polynomial whose columns depend on the rows that it is fitted to."""
     nodes = parse(term).walk() if term else []  # the intercept has no factors
     return any(
-        node.function in LEARNERS and node.function not in _RESCALINGS and _learns_from_data(node) for node in nodes
+        node.function in LEARNERS and node.function not in _RESCALINGS and learns_from_data(node) for node in nodes
     )
 
 
@@ -78,6 +83,6 @@ def require_nothing_learnt(formula: Node, unsettled: Collection[str], scope: Map
         if node.kind != "call":
             continue
         used = _columns_used(node, unsettled)
-        if used and _learns_from_data(node, scope):
-            advice = _ADVICE.get(node.function or "", "Write the number itself.").format(x=used[0])
+        if used and learns_from_data(node, scope):
+            advice = learning_advice(node, used[0])
             raise FormulaError(f"{node} would learn from rows that are yet to be simulated. {advice}")

@@ -1848,6 +1848,63 @@ class JointResults:
 
         return plot_hazard(self._model, event, covariates, times, quantiles, ax)
 
+    def plot_association(
+        self,
+        term: Names | None = None,
+        event: Names | None = None,
+        *,
+        values: Numbers | None = None,
+        reference: Number | None = None,
+        at: Covariates | None = None,
+        alpha: float = 0.05,
+        ax: PanelAxes | None = None,
+    ) -> Panels:
+        """Plot the hazard ratio against a marker's value, or whatever else a hazard is linked to, with a band.
+
+        The curve joins all the terms that hold it, such as ``value(m)`` and ``I(value(m)^2)``. `contrast` gives the
+        numbers, for ``changes={term: [reference, *values]}`` and ``exp=True``.
+
+        Parameters
+        ----------
+        term : str or list of str, optional
+            What goes on the horizontal axis, such as "value(bili)" or "slope(bili)". By default each one that is in a
+            non-linear association, or all if there is none.
+        event : str or list of str, optional
+            The events to draw; by default all. Each pair of a term and an event has a panel.
+        values : list of float, optional
+            Where the curve is evaluated; by default over the middle 98% of the subjects' fitted values.
+        reference : float, optional
+            The value at which the ratio is one; by default the rounded median in the middle of follow-up.
+        at : dict, optional
+            Values of the covariates, the time or the other associations by which the term is multiplied. A list gives
+            a curve for each value. Another association is at its median by default.
+        alpha : float, default 0.05
+            The band is a pointwise confidence interval of level ``1 - alpha``.
+        ax : Axes or list of Axes, optional
+            As for `plot_hazard`.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The matplotlib axes, in an array if there are several panels.
+
+        Raises
+        ------
+        FormulaError
+            If a name or an option is wrong, or the ratio depends on a covariate that ``at`` does not give.
+        JointVAError
+            If no hazard has an association; or if the fit was saved without its data, and a default needs them.
+
+        Examples
+        --------
+        >>> ax = fit.plot_association("value(bili)", reference=0)
+        >>> ax.get_xlabel()
+        'value(bili)'
+        """
+        from ..plots.association import plot_association
+
+        return plot_association(self._model, term, event, values, reference, at, alpha, ax)
+
     def plot_subject(
         self,
         data: NewTables | None = None,

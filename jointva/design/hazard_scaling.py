@@ -102,7 +102,7 @@ class HazardScaling:
     phi: Whitening  # of the random columns: phi = phi.transform' random_columns[phi.kept]
     log_rate: np.ndarray  # (formula's columns,): the whitened coefficients of a constant hazard, where a fit starts
     argument_scales: np.ndarray  # (arguments, 2): the centre and the spread of each, by which it is standardised
-    link_sizes: np.ndarray  # (non-linear associations,): roughly the standard deviation of what each multiplies
+    link_transform: np.ndarray  # the non-linear associations are link_transform @ their part of theta
 
     @property
     def arguments(self) -> list[ArgumentScale]:
@@ -194,7 +194,7 @@ def scale_hazard(
     log_crude_rate = np.log(n_events / sum(shard.offset_exposure for shard in shards))
     phi = _whiten_random_columns(shards, exposure, n_events)
 
-    links = LinkScaling([], np.empty(0), np.empty(0))
+    links = LinkScaling([], np.empty(0), np.empty((0, 0)))
     if columns.arguments:
         n_formula = len(columns.order)
         links = scale_links(
@@ -208,5 +208,5 @@ def scale_hazard(
         phi=phi,
         log_rate=log_crude_rate * projections[:, 0],
         argument_scales=np.array(links.arguments).reshape(-1, 2),
-        link_sizes=links.sizes,
+        link_transform=links.transform,
     )

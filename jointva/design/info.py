@@ -9,7 +9,7 @@ from ..data.planning import Readers
 from ..data.source import ModelOptions
 from ..data.states import StateGraph
 from ..formula.columns import Columns
-from ..kernels.records import LinkFunctions
+from ..kernels.records import N_CELLS, LinkFunctions
 from .data_summary import DataSummary
 from .events import EventSpec
 from .hazard_columns import HazardColumns
@@ -120,7 +120,7 @@ class ModelSpec:
     @property
     def has_analytic_hessian(self) -> bool:
         """Whether the kernels have the bound's second derivatives. Otherwise its gradient is differenced."""
-        return not self.has_non_linear_links
+        return True
 
     def resid_free(self, data_summary: DataSummary) -> np.ndarray:
         """Returns which entries of Sigma are estimated. A covariance needs a visit that has both of its markers."""
@@ -147,6 +147,11 @@ class DesignInfo:
     def link_functions(self) -> LinkFunctions:
         """The functions in the non-linear associations, tabulated for the kernels."""
         return link_functions(self.specs.hazards, [scaling.arguments for scaling in self.hazards])
+
+    @cached_property
+    def links_have_corners(self) -> bool:
+        """Whether any of those functions has a corner, and so several tables."""
+        return bool((self.link_functions.functions[:, 2] > N_CELLS).any())
 
     @cached_property
     def events_in_entry_term(self) -> list[int]:

@@ -2,7 +2,11 @@
 
 So any function that a formula can hold will do, the user's own included. An argument is standardised by a rough centre
 and spread. The table is the cubic spline that reproduces all cubics and needs no system of equations. It rounds a
-corner, such as that of abs(), over a few cells, without changing the area beneath it.
+corner, such as that of abs(), over a few cells.
+
+The nodes of a grid over the random effects would step over so tight a bend, and its derivatives would be rough. So a
+function with a corner has further tables, each rounder than the last, and a grid takes the one that suits its spacing.
+The rounding keeps every cubic as it is. Its error therefore falls with the fourth power of that spacing.
 """
 
 from collections.abc import Sequence
@@ -11,13 +15,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import FormulaError
-from ..kernels.records import CELLS_IN_A_SPREAD, TABLE_REACH, LinkFunctions, zero_packs
+from ..kernels.records import (
+    CELLS_IN_A_SPREAD,
+    N_CELLS,
+    N_ROUNDINGS,
+    NO_LINK_FUNCTIONS,
+    TABLE_REACH,
+    LinkFunctions,
+    zero_packs,
+)
 from .associations import jump_error
 from .features import AssociationFactor
 from .hazard_columns import HazardColumns
 
 _POSSIBLE_REACH = 10  # the spreads from its centre within which an argument may well lie
 _JUMP = 0.1  # a table's error at a jump is about half of the function's variation nearby, and at a corner 0.02 of it
+CORNER = 0.05  # the `sharpness` from which a bend counts as one
+_ROUNDING_WIDTH = 0.7  # as a share of the nodes' spacing. With less, the nodes begin to show in the second derivatives.
+_LEAST_WIDTH = 1.0  # in cells, which the bound's rule needs
 _NEARBY_CELLS = CELLS_IN_A_SPREAD // 2
 # From the four B-spline coefficients around a cell to the cubic in the distance from its left edge, constant first
 _SPLINE_TO_POWERS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
@@ -102,8 +117,39 @@ def tabulate(factor: AssociationFactor, scale: ArgumentScale) -> np.ndarray:
     return cubic[None] if error.max() <= 1e-10 * np.ptp(values) + 1e-11 * np.abs(values).max() else _cubics(values)
 
 
+def sharpness(table: np.ndarray) -> float:
+    """Returns a table's largest third difference over the range of its first ones, or zero for a single cubic.
+
+    That is about one at a corner, and 0.002 k^2 for plogis(k m) of a standardised argument m.
+    """
+    if len(table) == 1:
+        return 0.0
+    possible = table[:N_CELLS][_IS_POSSIBLE[2:-3]]
+    return float(6 * np.abs(possible[:, 3]).max() / (np.ptp(possible[:, 1]) + 1e-9 * np.abs(possible[:, 1]).max()))
+
+
+def _rounded(at_edges: np.ndarray, width: float) -> np.ndarray:
+    """Smooths by twice a normal kernel of this standard deviation in cells, less one of twice the variance."""
+    offsets = np.arange(-int(9 * width), int(9 * width) + 1)
+    narrow, wide = (np.exp(-0.5 * offsets**2 / variance) for variance in (width**2, 2 * width**2))
+    padded = np.pad(at_edges, offsets[-1], "reflect", reflect_type="odd")
+    return np.convolve(padded, 2 * narrow / narrow.sum() - wide / wide.sum(), "valid")
+
+
+def _with_roundings(factor: AssociationFactor, scale: ArgumentScale) -> np.ndarray:
+    """Returns a function's table; or if it has a corner, tables that are each rounder than the last."""
+    table = tabulate(factor, scale)
+    if sharpness(table) <= CORNER:
+        return table
+    values = _values_at_edges(factor, scale)
+    widths = np.maximum(_ROUNDING_WIDTH * np.sqrt(2) ** np.arange(N_ROUNDINGS), _LEAST_WIDTH)
+    return np.concatenate([_cubics(_rounded(values, width)) for width in widths])
+
+
 def link_functions(hazards: Sequence[HazardColumns], scales: Sequence[Sequence[ArgumentScale]]) -> LinkFunctions:
     """Tabulates the functions of all the events' non-linear associations, given the scales of each one's arguments."""
+    if not any(columns.arguments for columns in hazards):
+        return NO_LINK_FUNCTIONS
     terms = []
     functions = []
     tables = [np.empty((0, 4))]
@@ -114,7 +160,7 @@ def link_functions(hazards: Sequence[HazardColumns], scales: Sequence[Sequence[A
             terms.append((multiplier, len(functions), len(factors)))
             for factor in factors:
                 argument = columns.arguments.index(factor.argument)
-                table = tabulate(factor, argument_scales[argument])
+                table = _with_roundings(factor, argument_scales[argument])
                 functions.append((argument, sum(map(len, tables)), len(table)))
                 tables.append(table)
 

@@ -14,8 +14,11 @@ from .hazard_columns import HazardColumns
 from .link_functions import ArgumentScale, tabulate
 from .whitening import qr_triangle, whiten
 
-_STANDARD_NORMALS = np.random.default_rng(0).standard_normal((MAX_LINK_ARGUMENTS, 400))
-_WIDER = 3.0  # the draws are stretched so much to tell functions apart that differ only in the tails
+_N_DRAWS = 400
+_STANDARD_NORMALS = np.random.default_rng(0).standard_normal((MAX_LINK_ARGUMENTS, _N_DRAWS))
+_SD_OF_LOG_ODDS = 3.0  # a usual one between subjects, which no residual tells beforehand
+_WIDER = 3.0  # a copy of the draws is stretched so much, to tell functions apart that differ only in the tails
+_WIDER_SHARE = 1e-4  # the weight of that copy
 
 
 class LinkScaling(NamedTuple):
@@ -23,7 +26,7 @@ class LinkScaling(NamedTuple):
 
     arguments: list[ArgumentScale]
     means: np.ndarray  # (non-linear associations,): of the product of each one's functions
-    sizes: np.ndarray  # and that product's standard deviation, times the root mean square of the multiplier
+    transform: np.ndarray  # (those, those): whitens them, so that alpha = transform @ standardised alpha
 
 
 def _argument_scale(
@@ -38,6 +41,8 @@ def _argument_scale(
     centre = float(moments[0, 1:] @ least_squares)
     variance_of_mean = max(float(least_squares @ moments[1:, 1:] @ least_squares) - centre**2, 0.0)
     variance_around_mean = (loadings**2).sum() / loadings.any(axis=0).sum()
+    if any(columns.markers[f.part].family in ("binomial", "ordinal") for f in features if f.follows_curve):
+        variance_around_mean *= _SD_OF_LOG_ODDS**2
     return ArgumentScale(centre, float(np.sqrt(variance_of_mean + variance_around_mean)))
 
 
@@ -51,15 +56,18 @@ def _products(columns: HazardColumns, scales: Sequence[ArgumentScale], standardi
     return products
 
 
-def _require_independent(columns: HazardColumns, products: np.ndarray, multiplier_moments: np.ndarray) -> None:
-    """Refuses associations that are constant or add up to another, as value(m) + ns(value(m), 3) do."""
+def _whitening(columns: HazardColumns, products: np.ndarray, multiplier_moments: np.ndarray) -> np.ndarray:
+    """Whitens the associations, and refuses those that are constant or add up to another.
+
+    ``products`` are centred, and weighted so that their squares sum to their variance. They are taken to be independent
+    of the multipliers.
+    """
     values, vectors = np.linalg.eigh(multiplier_moments)
     multipliers = vectors * np.sqrt(np.where(values > 1e-12 * values.max(), values, 0.0))
-    centred = products - products.mean(axis=1, keepdims=True)
-    centred[np.ptp(products, axis=1) <= 1e-12 * np.abs(products).max(axis=1)] = 0.0
-    at_draws = (multipliers[:, :, None] * centred[:, None]).reshape(len(products), -1)
-    names = [columns.event.associations[index].name for index in columns.non_linear]
-    whiten(qr_triangle(at_draws), 1.0).require_independent(names, "associations")
+    at_draws = (multipliers[:, :, None] * products[:, None]).reshape(len(products), -1)
+    whitening = whiten(qr_triangle(at_draws), 1.0)
+    whitening.require_independent([columns.event.associations[i].name for i in columns.non_linear], "associations")
+    return whitening.transform
 
 
 def scale_links(
@@ -85,11 +93,10 @@ def scale_links(
             tabulate(factor, scales[columns.arguments.index(factor.argument)])
 
     rows = [1 + columns.of_associations[index][0].in_z.start - len(columns.order) for index in columns.non_linear]
-    multiplier_moments = moments[np.ix_(rows, rows)]
-    wide_products = _products(columns, scales, (_WIDER * _STANDARD_NORMALS).clip(-8, 8))
-    _require_independent(columns, wide_products, multiplier_moments)
-
-    products = _products(columns, scales, _STANDARD_NORMALS)
-    sds = products.std(axis=1)
-    sds = np.where(sds > 1e-9 * wide_products.std(axis=1), sds, wide_products.std(axis=1))  # as for a bend in a tail
-    return LinkScaling(scales, products.mean(axis=1), sds * np.sqrt(multiplier_moments.diagonal()))
+    draws = np.hstack([_STANDARD_NORMALS, (_WIDER * _STANDARD_NORMALS).clip(-8, 8)])
+    weights = np.repeat([1 - _WIDER_SHARE, _WIDER_SHARE], _N_DRAWS) / _N_DRAWS
+    products = _products(columns, scales, draws)
+    means = products @ weights
+    centred = (products - means[:, None]) * np.sqrt(weights)
+    centred[np.ptp(products, axis=1) <= 1e-12 * np.abs(means)] = 0.0
+    return LinkScaling(scales, means, _whitening(columns, centred, moments[np.ix_(rows, rows)]))

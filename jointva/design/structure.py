@@ -146,7 +146,7 @@ def association_loadings(
             _check_linear_associations(columns, loadings[alpha_of_event])
 
         alpha_scale[alpha_of_event] = np.sqrt((loadings[alpha_of_event] ** 2).sum(axis=(1, 2)))
-        alpha_scale[alpha_of_event][columns.non_linear] = scaling.link_sizes
+        alpha_scale[alpha_of_event][columns.non_linear] = 1.0  # `HazardScaling.link_transform` scales these
         x_start = x_of_event.stop
         alpha_start = alpha_of_event.stop
 

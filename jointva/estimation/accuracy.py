@@ -60,5 +60,6 @@ def log_likelihood_gap(objective: Objective, theta: np.ndarray, tolerated: float
     def excess(change: np.ndarray) -> float:
         return abs(change[0]) / tolerance
 
-    rule = choose_rule(gap_under, excess, objective.n_axes, not objective.has_densities)
+    is_non_linear = objective.design_info.specs.has_non_linear_links
+    rule = choose_rule(gap_under, excess, objective.n_axes, not objective.has_densities, has_far_modes=is_non_linear)
     return objective.weight_unit * float(gap_under(rule)[0])

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..design.packing.links import entries_that_bend_together
 from ..kernels.hessian import differentiate_groups
 from ..kernels.records import LANES, Factors, Indices
 from ..kernels.threads import call_kernel, map_in_order, until_it_fits
@@ -50,11 +51,9 @@ class BoundHessian:
     def _indices(self) -> Indices:
         """The pairs of random effects, and of entries of x, that the Hessian's kernel runs over."""
         site_pairs = []
-        # The block of an event's censoring intervals repeats that event's entries of x.
-        for start, n_x in dict.fromkeys(map(tuple, self._integral.hazards.blocks[:, :2].tolist())):
-            x_positions = range(start, start + n_x)
+        for x_positions in entries_that_bend_together(self._integral.hazards.blocks, self._integral.block_families):
             site_pairs += [(k, -1) for k in x_positions]  # the site's linear terms
-            site_pairs += [(k, other) for k in x_positions for other in range(start, k + 1)]  # and its quadratic ones
+            site_pairs += [(k, other) for k in x_positions for other in x_positions if other <= k]  # its quadratic ones
         d = self._integral.psi_entries.size
         effect_pairs = np.concatenate([SymmetricEntries.whole(d).pairs, self._integral.psi_entries.pairs + d])
         return Indices(effect_pairs, np.array(site_pairs, dtype=np.int64).reshape(-1, 2))

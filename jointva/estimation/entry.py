@@ -39,7 +39,7 @@ class EntryTerm:
             loadings=np.zeros((0, n_x, n_x)),
             psi_entries=self._v_entries,
             n_beta=0,
-            kinds=None,
+            families=packed.entry_families,
         )
 
         self._bound_hessian = BoundHessian(self.integral)

@@ -134,4 +134,7 @@ def accurate_hessian(optimiser: Optimiser) -> np.ndarray:
     """Returns the Hessian of the objective under its present quadratures. The optimiser must just have recentred."""
     if optimiser.objective.main_rule.is_bound:
         return optimiser.analytic_hessian(accurate=True)
+    if optimiser.objective.design_info.links_have_corners:
+        # The bound's second derivatives then ripple too finely for a correction by differences to undo.
+        return optimiser.differenced_hessian(optimiser.analytic_hessian(accurate=False), order=2)
     return _exact_hessian(optimiser)

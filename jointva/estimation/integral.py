@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..design.packing.links import with_small_rules
 from ..kernels.gradient import evaluate_groups
 from ..kernels.records import (
     LANES,
@@ -78,18 +79,18 @@ class Integral:
         loadings: np.ndarray,
         psi_entries: SymmetricEntries,
         n_beta: int,
-        kinds: np.ndarray | None,
+        families: Families | None,
     ) -> None:
         """``weights`` are the subjects', as (groups, lanes). ``loadings`` (associations, K, d) are C' by alpha.
 
-        ``kinds`` describes the blocks of nodes, and is None if all are hazards.
+        ``families`` describes the blocks of nodes, and is None if all are log-linear hazards. Its kappa is ignored.
         """
         self.visits = visits
         self.psi_entries = psi_entries
         self._hazards = hazards
         self._weights = weights
         self._loadings = in_every_lane(loadings)
-        self._kinds = kinds
+        self._families = families
         self._rule: Rule = BOUND
         self._n_threads = 1
         self.n_groups = len(weights)
@@ -118,6 +119,11 @@ class Integral:
     def hazards(self) -> Hazards:
         """The nodes in time and the density terms, packed."""
         return self._hazards
+
+    @property
+    def block_families(self) -> Families | None:
+        """What the blocks of nodes are, without the values of kappa; None if all are log-linear hazards."""
+        return self._families
 
     @property
     def weights(self) -> np.ndarray:
@@ -201,11 +207,9 @@ class Integral:
 
     def families(self, parameters: Parameters) -> Families | None:
         """Returns what the kernels need for the density terms, or None if there are none."""
-        if self._kinds is None:
+        if self._families is None:
             return None
-        n_kappa = self._kinds[:, 2].sum()
-        kappa = parameters.gamma[len(parameters.gamma) - n_kappa :]
-        return Families(self._kinds, kappa)
+        return self._families._replace(kappa=parameters.gamma[len(parameters.gamma) - len(self._families.kappa) :])
 
     # Values, gradients and moments
 
@@ -226,7 +230,7 @@ class Integral:
         families = self.families(parameters)
         if families is not None and tolerance == np.inf and len(rule.grids):
             # The sites stay as they are, and the densities' means under the Gaussian cancel from the result.
-            families = families._replace(rule=families.two_point_rule)
+            families = with_small_rules(families)
 
         def attempt() -> Output:
             sums = np.zeros((n_chunks, 1 + self.n_derivatives, LANES))
@@ -272,7 +276,7 @@ class Integral:
     def _n_operations(self) -> int:
         """Returns a rough count of the operations on packs in an evaluation."""
         node_operations = len(self._hazards.nodes) * (10 + 2 * len(self._rule.points))
-        if self._kinds is not None:
+        if self._families is not None:
             node_operations *= 8
         return self._operations_besides_nodes + node_operations
 

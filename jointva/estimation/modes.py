@@ -46,6 +46,7 @@ def _weak_associations(optimiser: Optimiser, standard_errors: np.ndarray) -> np.
     loadings = optimiser.objective.design_info.association_loadings.loadings
     psi = layout.psi_entries.matrix(optimiser.theta[layout.psi])
     variances = ((loadings @ psi) * loadings).sum(axis=(1, 2))  # of what each association multiplies
+    variances[~loadings.any(axis=(1, 2))] = 1.0  # a non-linear one has no loadings, and is whitened
     weakness = standard_errors * np.sqrt(np.abs(variances))
     n_weak = np.count_nonzero(weakness > _WEAK_STANDARD_ERROR)
     return np.argsort(-weakness)[: min(_MOST_SEARCHED, n_weak)]

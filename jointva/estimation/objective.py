@@ -92,7 +92,8 @@ class Objective:
     @property
     def n_entry_axes(self) -> int:
         """The dimension of the entry term's integral; zero if no random effect enters it."""
-        n_x = sum(len(self.design_info.hazards[event].phi.kept) for event in self.design_info.events_in_entry_term)
+        scalings = [self.design_info.hazards[event] for event in self.design_info.events_in_entry_term]
+        n_x = sum(len(scaling.phi.kept) * (1 + len(scaling.argument_scales)) for scaling in scalings)
         return min(n_x, self.n_axes)
 
     @property
@@ -283,10 +284,15 @@ class Objective:
 
         One that is ``sampled`` from some of the subjects is good enough for choosing steps.
         """
-        if not self.design_info.specs.has_analytic_hessian:
-            return self._with_penalty(self._differenced_hessian(theta, root, accurate))
+        specs = self.design_info.specs
+        if not specs.has_analytic_hessian:
+            return self._with_penalty(self._differenced_hessian(theta, root, accurate, main=QuadratureSpec()))
         self._work += self.costs.hessian(self._time_level)
         stride = self.hessian_stride if sampled else 1
+        if accurate and specs.has_non_linear_links and self.n_entry_axes:
+            # The entry term then has far more of the kernels' parameters than theta has, so it is differenced in theta.
+            of_main = self._unpenalised_hessian(theta, root, accurate, stride, entry=None)
+            return self._with_penalty(of_main + self._differenced_hessian(theta, root, accurate, main=None))
         return self._with_penalty(self._unpenalised_hessian(theta, root, accurate, stride))
 
     def hessian_from_scores(self, theta: np.ndarray, root: np.ndarray | None = None) -> np.ndarray:
@@ -299,11 +305,13 @@ class Objective:
             return hessian
         return hessian - self.penalty_root.T @ self.penalty_root
 
-    def _differenced_hessian(self, theta: np.ndarray, root: np.ndarray | None, accurate: bool) -> np.ndarray:
-        """Returns the bound's Hessian from differences of its gradient. It counts as the work of an analytic one."""
+    def _differenced_hessian(
+        self, theta: np.ndarray, root: np.ndarray | None, accurate: bool, **changes: Any
+    ) -> np.ndarray:
+        """Returns a Hessian from differences of the gradient. It counts as the work of an analytic one."""
         work = self._work
         step, tolerance = (STEP, TOLERANCE) if accurate else (ROUGH_STEP, ROUGH_TOLERANCE)
-        changes = {"main": QuadratureSpec(), "tolerance": tolerance}
+        changes["tolerance"] = tolerance
         gradient = self.sums(theta, root, **changes)[1:]
         self.keep_sites()
         hessian = differenced_hessian(lambda moved: self.sums(moved, **changes)[1:], self.layout, theta, gradient, step)
@@ -311,14 +319,14 @@ class Objective:
         return hessian
 
     def _unpenalised_hessian(
-        self, theta: np.ndarray, root: np.ndarray | None, accurate: bool, stride: int
+        self, theta: np.ndarray, root: np.ndarray | None, accurate: bool, stride: int, **changes: Any
     ) -> np.ndarray:
-        hessian = self._sum_over_shards(ShardObjective.hessian, self.request(theta, root), accurate, stride)
+        hessian = self._sum_over_shards(ShardObjective.hessian, self.request(theta, root, **changes), accurate, stride)
         if self._gamma_map is None:
             return hessian
 
         # The kernels' gamma is not linear in theta, so the chain rule needs the bound's gradient as well.
-        bound_request = self.request(theta, root, main=QuadratureSpec())
+        bound_request = self.request(theta, root, main=QuadratureSpec(), **changes)
         gradient = self._sum_over_shards(ShardObjective.evaluate, bound_request)[1:]
         return self._gamma_map.hessian_to_theta(theta, gradient, hessian)
 

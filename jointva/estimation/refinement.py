@@ -130,10 +130,23 @@ def coarsen_time(optimiser: Optimiser) -> None:
         optimiser.reevaluate()
 
 
+def _spread_of_integrand(objective: Objective, theta: np.ndarray) -> np.ndarray:
+    """Returns V. A non-linear association leaves that as it is, so its arguments' part is multiplied by its square."""
+    covariance = objective.covariance_of_x(theta)
+    design_info = objective.design_info
+    if not design_info.specs.has_non_linear_links:
+        return covariance
+    is_non_linear = ~design_info.association_loadings.loadings.any(axis=(1, 2))
+    scale = np.ones(len(covariance))
+    n_of_arguments = sum(len(scaling.phi.kept) * len(scaling.arguments) for scaling in design_info.hazards)
+    scale[-n_of_arguments:] = np.linalg.norm(theta[objective.layout.alpha][is_non_linear])
+    return covariance * np.outer(scale, scale)
+
+
 def has_drifted(optimiser: Optimiser, anchor: np.ndarray, drift: float = _DRIFT) -> bool:
     """Says whether V has moved so far from its value at theta = ``anchor`` that rules chosen there may not do."""
-    before = optimiser.objective.covariance_of_x(anchor)
-    after = optimiser.objective.covariance_of_x(optimiser.theta)
+    before = _spread_of_integrand(optimiser.objective, anchor)
+    after = _spread_of_integrand(optimiser.objective, optimiser.theta)
     sd = np.sqrt(np.maximum(np.diag(before), _SMALL_VARIANCE))
     return bool((np.abs(after - before) > drift * np.outer(sd, sd)).any())
 
@@ -293,8 +306,9 @@ class QuadratureRefiner:
         def must_stop() -> bool:
             return optimiser.is_out_of_work
 
-        axes_are_ranked = True  # the entry term holds hazards alone
-        rule = choose_rule(evaluate, excess, n_axes, axes_are_ranked, most_points, must_stop)
+        is_non_linear = optimiser.objective.design_info.specs.has_non_linear_links
+        axes_are_ranked = not is_non_linear  # the entry term holds hazards alone
+        rule = choose_rule(evaluate, excess, n_axes, axes_are_ranked, most_points, must_stop, is_non_linear)
         if not np.isfinite(rule.error):  # the finer grids overflow, so the last rule has to do
             rule = self._accuracy.entry._replace(accurate=False)
         if looseness > 1 or self._has_large_error(rule):  # a loose rule is only for the way to the maximum
@@ -328,7 +342,8 @@ class QuadratureRefiner:
         objective.keep_sites()
         excess = partial(_excess, optimiser, tolerance=_RULE_TOLERANCE)
         axes_are_ranked = not objective.has_densities  # with density terms, a late axis can matter as much
-        rule = choose_rule(evaluate, excess, objective.n_axes, axes_are_ranked, most_points, must_stop)
+        is_non_linear = objective.design_info.specs.has_non_linear_links
+        rule = choose_rule(evaluate, excess, objective.n_axes, axes_are_ranked, most_points, must_stop, is_non_linear)
         if not np.isfinite(rule.error) and not is_first_rule:  # the finer grids overflow, so the last rule has to do
             rule = self._accuracy.main._replace(accurate=False)
         if self._has_large_error(rule):

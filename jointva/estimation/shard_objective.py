@@ -96,7 +96,7 @@ class ShardObjective:
                 loadings=loadings,
                 psi_entries=self._psi_entries,
                 n_beta=self._n_beta,
-                kinds=packed.observed.kinds if packed.design_info.specs.has_densities else None,
+                families=hazards.families,
             )
             self._main_hessian = BoundHessian(self.main)
             self.entry = None if hazards.before_entry is None else EntryTerm(hazards, self.main, loadings)
@@ -117,7 +117,7 @@ class ShardObjective:
         if request.main is not None:
             if main.is_cold:
                 main.warm_up(request.values, request.tolerance)
-            main.use_rule(request.main.rule)
+            main.use_rule(request.main.points_and_weights(self.packed.design_info.links_have_corners))
 
         entry = self.entry
         if entry is None:
@@ -128,7 +128,7 @@ class ShardObjective:
             return None
         if entry.integral.is_cold:
             entry.integral.warm_up(entry.reduced_values(request.values), request.tolerance)
-        entry.integral.use_rule(request.entry.rule)
+        entry.integral.use_rule(request.entry.points_and_weights(self.packed.design_info.links_have_corners))
         return entry
 
     def evaluate(self, request: EvaluationRequest, n_threads: int) -> np.ndarray:

@@ -38,10 +38,6 @@ class LinearPredictor:
         """The coefficients of the random columns, with a row for each row of random effects."""
         return effects @ self.loadings.T
 
-    def column_covariance(self, covariance: np.ndarray) -> np.ndarray:
-        """The covariance of those coefficients, from that of the random effects or from a stack of them."""
-        return self.loadings @ covariance @ self.loadings.T
-
     def at(self, columns: PredictorColumns, weights: np.ndarray) -> np.ndarray:
         """The predictor at each point. ``weights`` has a row of `column_weights` for each point."""
         return self.fixed_part(columns) + np.einsum("pc,cp->p", weights, columns.random)
@@ -116,7 +112,7 @@ class NonLinearPredictor:
 HazardPredictor: TypeAlias = LinearPredictor | NonLinearPredictor
 
 
-def _of_combination(
+def combination_predictor(
     parameters: ModelParameters, columns: HazardColumns, combination: Sequence[PlacedFeature]
 ) -> LinearPredictor:
     """A sum of features, in the columns of a hazard. A marker's offsets and a constant have a coefficient of one."""
@@ -142,12 +138,12 @@ def hazard_predictor(parameters: ModelParameters, event: int) -> HazardPredictor
         loadings[0, parameters.order.frailties[event]] = 1.0
     for index, combination in enumerate(columns.of_associations):
         if index not in columns.non_linear:
-            association = _of_combination(parameters, columns, combination)
+            association = combination_predictor(parameters, columns, combination)
             coefficients += alpha[index] * association.coefficients
             loadings += alpha[index] * association.loadings
 
     linear = LinearPredictor(coefficients, loadings)
     if not columns.arguments:
         return linear
-    arguments = [_of_combination(parameters, columns, combination) for combination in columns.of_arguments]
+    arguments = [combination_predictor(parameters, columns, combination) for combination in columns.of_arguments]
     return NonLinearPredictor(columns, linear, arguments, alpha[columns.non_linear])

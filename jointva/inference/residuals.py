@@ -12,9 +12,10 @@ from ..design.episodes import AT_RISK, CENSORING_INTERVAL, Episodes
 from ..design.hazards import Hazard
 from ..design.shard_design import ShardDesign
 from ..families import LINKS, Link
-from ..fitted.linear_predictor import LinearPredictor, hazard_predictor, marker_predictor
+from ..fitted.linear_predictor import HazardPredictor, hazard_predictor, marker_predictor
 from ..parameters.model_parameters import ModelParameters
 from ..quadrature.rules import gauss_hermite
+from .expected_hazard import covariances_at, expected_hazard
 
 _N_NODES = 41  # for a mean over one normal variable
 _MOST_SPREAD = 100.0  # the standard deviation of a linear predictor beyond which no more nodes are added
@@ -76,7 +77,7 @@ def marker_fit(
     columns = marker.at_rows(rows, shard.cohort)
     if effects is None:
         eta = predictor.fixed_part(columns)
-        covariance = predictor.column_covariance(parameters.psi)
+        covariance = predictor.loadings @ parameters.psi @ predictor.loadings.T
         eta_variance = np.maximum(np.einsum("ij,ij->j", columns.random, covariance @ columns.random), 0)
     else:
         eta = predictor.at(columns, predictor.column_weights(effects.means)[rows.subject])
@@ -107,37 +108,26 @@ def marker_fit(
     return MarkerFit(fitted, residuals, standardised)
 
 
-def _variances(covariances: np.ndarray, subject: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """At each point, c' V c for its column c and its subject's V. To save memory, V is gathered row by row."""
-    variances = np.zeros(len(subject))
-    for row, values in enumerate(columns):
-        variances += values * np.einsum("ij,ji->i", covariances[subject, row], columns)
-    return variances
-
-
 def _hazard_integrals(
-    predictor: LinearPredictor, hazard: Hazard, effects: ConditionalEffects, episodes: Episodes, time_level: int
+    predictor: HazardPredictor, hazard: Hazard, effects: ConditionalEffects, episodes: Episodes, time_level: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the mean of the hazard's integral over its episode, and roughly the variance of its logarithm."""
-    means = predictor.column_weights(effects.means)
-    covariances = predictor.column_covariance(effects.covariances)
     segments = hazard.cut(episodes)
     segment, clock, weights = hazard.rule.nodes(segments.start, segments.stop, time_level)
 
     n_rows = len(hazard.rows)
     totals = np.zeros(n_rows)
-    column_totals = np.zeros((len(predictor.loadings), n_rows))  # the random columns, weighted by the hazard
+    slope_totals = np.zeros((effects.means.shape[1], n_rows))  # the log hazard's slopes, weighted by the hazard
     for _, points in hazard.points(segments.row[segment], clock, weights).batches():
-        columns = hazard.columns_at(points)
-        log_hazard = predictor.at(columns, means[points.subject])
-        mass = points.weight * np.exp(log_hazard + 0.5 * _variances(covariances, points.subject, columns.random))
+        mean_hazard, slopes = expected_hazard(predictor, hazard.columns_at(points), points.subject, *effects)
+        mass = points.weight * mean_hazard
         totals += np.bincount(points.row, mass, n_rows)
-        for column_total, values in zip(column_totals, columns.random, strict=True):
-            column_total += np.bincount(points.row, mass * values, n_rows)
+        for slope_total, values in zip(slope_totals, slopes, strict=True):
+            slope_total += np.bincount(points.row, mass * values, n_rows)
 
     # To first order, the integral's logarithm moves with the random effects as the log hazard does on average.
-    mean_columns = column_totals / np.where(totals > 0, totals, 1)
-    return totals, np.maximum(_variances(covariances, hazard.rows.subject, mean_columns), 0)
+    mean_slopes = slope_totals / np.where(totals > 0, totals, 1)
+    return totals, np.maximum(covariances_at(effects.covariances, hazard.rows.subject, mean_slopes, mean_slopes), 0)
 
 
 def _hazard_before_event(total: np.ndarray, log_variance: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:

@@ -14,8 +14,19 @@ from .hazards import TimeNodes, event_nodes
 from .intervals import interval_products
 from .lanes import Pack, at_most, exp, magnitude, splat, where
 from .linalg import assign, dot
+from .non_linear_products import add_non_linear_products
 from .products import add_product
-from .records import CENSORED, CENSORING_INTERVALS, HAZARD, LINK_STRIDE, ORDINAL, Families, Hazards
+from .records import (
+    ARGUMENT,
+    CENSORED,
+    CENSORING_INTERVALS,
+    HAZARD,
+    LINK_STRIDE,
+    NON_LINEAR_HAZARD,
+    ORDINAL,
+    Families,
+    Hazards,
+)
 from .terms import density_parameters, node_moments, response_rows, subtract_by_kappa
 
 _KAPPA_STEP = 2e-4  # for central differences. It is long, as the score in a large shape or precision has few digits.
@@ -211,6 +222,14 @@ def node_products(
     all_eta, all_variances = node_moments(arena, hazards, group, predictor, mean, covariance)
     mark = arena[0]
     for block in range(len(hazards.blocks)):
+        if families is not None:
+            if families.kinds[block, 0] == NON_LINEAR_HAZARD:
+                add_non_linear_products(
+                    arena, products, hazards, families, group, block, all_eta, covariance, site_pairs
+                )
+                arena[0] = mark
+            if families.kinds[block, 0] in (NON_LINEAR_HAZARD, ARGUMENT):
+                continue
         nodes = event_nodes(hazards, group, block)
         eta = all_eta[nodes.first : nodes.last]
         variance = all_variances[nodes.first : nodes.last]

@@ -6,14 +6,15 @@ two-point Gauss-Hermite rule, at eta - sd and eta + sd. Models without density t
 
 from typing import NamedTuple
 
-from .blocks import Arena, Matrix, Table, Vector, new_vector, zero_matrix, zero_vector
+from .blocks import Arena, Matrix, Table, Vector, new_matrix, zero_matrix, zero_vector
 from .compiling import routine
 from .gva import Gaussian
 from .hazards import event_nodes
 from .lanes import Pack, at_least, exp, log, magnitude, splat, sqrt, where
 from .linalg import assign
-from .records import BINOMIAL, CENSORING_INTERVALS, HAZARD, Families, Hazards
-from .terms import Sums, add_density_terms, interval_at_point, node_moments, response_rows
+from .non_linear import SMALL_RULE, add_non_linear_terms, link_spreads
+from .records import BINOMIAL, CENSORING_INTERVALS, HAZARD, NON_LINEAR_HAZARD, Families, Hazards
+from .terms import Sums, add_density_terms, interval_at_point, is_density, node_moments, response_rows
 
 _LEAST_VARIANCE = 1e-12  # which keeps sinh(sd) / sd defined
 
@@ -24,11 +25,12 @@ class Spread(NamedTuple):
     variance: Vector
     cosh: Vector  # cosh(sd), for the binomial family under the logit
     sinh_ratio: Vector  # sinh(sd) / sd, likewise
+    of_links: Matrix  # what `link_spreads` gives
 
 
 @routine
 def count_hazard_nodes(hazards: Hazards, families: Families, group: int) -> int:
-    """Returns the number of a group's nodes that belong to hazards."""
+    """Returns the number of a group's nodes that belong to log-linear hazards, before any other block."""
     n_nodes = 0
     for block in range(len(hazards.blocks)):
         if families is not None:  # noqa: SIM102, as numba prunes a branch only on a plain test for None
@@ -53,13 +55,25 @@ def predictor_moments(
 
 @routine
 def density_spread(
-    arena: Arena, hazards: Hazards, families: Families, group: int, whole: Vector, loadings: Matrix, has_nodes: Table
+    arena: Arena,
+    hazards: Hazards,
+    families: Families,
+    group: int,
+    covariance: Matrix,
+    whole: Vector,
+    loadings: Matrix,
+    has_nodes: Table,
 ) -> Spread:
-    """Returns what is left of the ``whole`` variances without the axes that have nodes. ``loadings`` are the axes'."""
-    if families is None:
-        return Spread(whole, whole, whole)
+    """Returns what is left of the ``whole`` variances without the axes that have nodes. ``loadings`` are the axes'.
 
-    spread = Spread(new_vector(arena, len(whole)), new_vector(arena, len(whole)), new_vector(arena, len(whole)))
+    ``covariance`` is the whole one of x.
+    """
+    if families is None:
+        return Spread(whole, whole, whole, covariance)
+
+    rows = new_matrix(arena, 3, len(whole))
+    of_links = link_spreads(arena, hazards, families, group, covariance, loadings, has_nodes)
+    spread = Spread(rows[0], rows[1], rows[2], of_links)
     assign(spread.variance, whole)
     for j in range(len(has_nodes)):
         if has_nodes[j]:
@@ -124,7 +138,8 @@ def density_terms(
 ) -> tuple[Pack, Matrix]:
     """Returns the density terms' sum, and sets their ``mass`` and ``bending``: minus their two derivatives in eta.
 
-    A censoring interval's term is no sum over nodes. Its curvature in x is the second result, which is else empty.
+    The terms of a censoring interval and of a non-linear hazard have several linear predictors. Their curvature in x is
+    the second result, which is else empty.
     """
     value = splat(0.0)
     curvature = zero_matrix(arena, 0, 0)
@@ -133,16 +148,29 @@ def density_terms(
 
     for position in range(len(eta), len(mass)):  # the families' own parameters
         mass[position] = 0.0
+    if len(families.links) or families.kinds[len(families.kinds) - 1, 0] == CENSORING_INTERVALS:
+        size = hazards.observed_phi.shape[1]
+        curvature = zero_matrix(arena, size, size)
+    follows_link = False
     for block in range(len(families.kinds)):
         kind = families.kinds[block, 0]
         if kind == BINOMIAL:
             value += _logistic_terms(hazards, group, block, eta, spread, mass, bending)
         elif kind == CENSORING_INTERVALS:
-            size = hazards.observed_phi.shape[1]
-            curvature = zero_matrix(arena, size, size)
             nodes = event_nodes(hazards, group, block)
             value += interval_at_point(arena, Sums(value, mass, curvature), nodes, eta, spread.variance)
-        elif kind != HAZARD:
+        elif kind == NON_LINEAR_HAZARD:
+            follows_link = True
+            value += add_non_linear_terms(
+                arena, hazards, families, group, block, eta, spread.of_links, SMALL_RULE, mass, curvature
+            )
+        elif kind == HAZARD and follows_link:  # which `count_hazard_nodes` leaves out
+            nodes = event_nodes(hazards, group, block)
+            for q in range(nodes.first, nodes.last):
+                mass[q] = nodes.weights[q - nodes.first] * exp(eta[q] + 0.5 * spread.variance[q])
+                bending[q] = mass[q]
+                value -= mass[q]
+        elif is_density(kind):
             rule = families.two_point_rule
             value += add_density_terms(hazards, families, group, block, eta, spread.variance, rule, mass, bending)
     return value, curvature

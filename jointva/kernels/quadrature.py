@@ -14,6 +14,7 @@ from .gva import Gaussian
 from .hazards import event_nodes, mass_curvature, mass_gradient
 from .lanes import Pack, exp, lane_sum, log, magnitude, splat, sqrt, where
 from .linalg import add_scaled, apply, assign, dot, set_scaled, times_transposed, total_of, transposed
+from .non_linear import importance_of_x
 from .points import count_hazard_nodes, density_spread, density_terms, predictor_moments
 from .records import Families, Hazards, Rule
 
@@ -88,6 +89,7 @@ class Frame(NamedTuple):
     w_axes: Matrix  # (axes, K): the slope of the gradient of minus the logarithm of the site
     slope: Vector  # (axes,): s'x less the logarithm of the site is a parabola along each axis, with this slope
     curvature: Vector  # and this curvature
+    cross_curvature: Matrix  # (axes, axes): the same between the axes; empty unless a link makes it other than zero
     n_hazard_nodes: int  # which come first among the nodes; the rest are density terms
     eta: Vector  # (nodes,): the mean of a density term's linear predictor
     variance: Vector  # and its variance
@@ -98,7 +100,16 @@ def _frame(
     arena: Arena, hazards: Hazards, families: Families, group: int, predictor: Vector, gaussian: Gaussian, n_axes: int
 ) -> Frame:
     """Returns the frame along the first ``n_axes`` principal axes."""
-    axes, w_axes = principal_axes(arena, gaussian.root, gaussian.curvature)
+    importance = gaussian.curvature
+    if families is not None:  # noqa: SIM102, as numba prunes a branch only on a plain test for None
+        if len(families.links):
+            importance = importance_of_x(arena, hazards, families, group, gaussian.curvature, gaussian.mass)
+    axes, w_axes = principal_axes(arena, gaussian.root, importance)
+    cross_curvature = zero_matrix(arena, 0, 0)
+    if families is not None:  # noqa: SIM102
+        if len(families.links):
+            w_axes = times_transposed(arena, axes, gaussian.curvature)
+            cross_curvature = times_transposed(arena, axes[0:n_axes], w_axes[0:n_axes])
     loadings = _node_loadings(arena, hazards, group, axes[0:n_axes], len(predictor))
     curvature = new_vector(arena, n_axes)
     slope = apply(arena, axes[0:n_axes], hazards.observed_phi[group])
@@ -106,7 +117,9 @@ def _frame(
         curvature[j] = dot(axes[j], w_axes[j])
         slope[j] -= dot(axes[j], gaussian.slope)
     eta, variance = predictor_moments(arena, hazards, families, group, predictor, gaussian)
-    return Frame(loadings, w_axes, slope, curvature, count_hazard_nodes(hazards, families, group), eta, variance)
+    return Frame(
+        loadings, w_axes, slope, curvature, cross_curvature, count_hazard_nodes(hazards, families, group), eta, variance
+    )
 
 
 @routine
@@ -153,7 +166,7 @@ class Averages(NamedTuple):
     mass: Vector  # h_q
     bending: Vector  # minus the second derivative of each density term in its eta
     excess: Vector  # the gradient of f less the site's
-    squares: Matrix  # the outer product of that excess, less the curvature of any censoring interval's term
+    squares: Matrix  # the outer product of that excess, less the curvature of any term with several predictors
 
 
 @routine
@@ -184,7 +197,9 @@ def _sum_over_grid(
     size = len(gaussian.mean)
     n_nodes = len(frame.eta)
     n_hazard_nodes = frame.n_hazard_nodes
-    spread = density_spread(arena, hazards, families, group, frame.variance, frame.loadings, has_nodes)
+    spread = density_spread(
+        arena, hazards, families, group, gaussian.covariance, frame.variance, frame.loadings, has_nodes
+    )
     columns = _columns(arena, frame, rule, grid)
     row = new_vector(arena, n_nodes)
     eta = new_vector(arena, n_nodes)
@@ -216,6 +231,8 @@ def _sum_over_grid(
             if has_nodes[j]:
                 log_weight += z[j] * frame.slope[j] + 0.5 * frame.curvature[j] * (z[j] * z[j] - 1.0)
                 add_scaled(excess, z[j], frame.w_axes[j])
+        for j in range(len(frame.cross_curvature)):  # z is zero along an axis without nodes
+            log_weight += z[j] * dot(z[0:j], frame.cross_curvature[j])
         weight = exp(log_weight + value)
         weight = where(weight < 1e-100, 0.0, weight)  # a saturated weight must not meet a saturated mass
 

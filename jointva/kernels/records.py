@@ -101,6 +101,9 @@ def _trapezoid_rule(n_nodes: int, spacing: float) -> np.ndarray:
 
 TABLE_REACH = 32  # a function's table covers standardised arguments this far from zero
 CELLS_IN_A_SPREAD = 16  # and has so many cells in each unit
+N_CELLS = 2 * TABLE_REACH * CELLS_IN_A_SPREAD
+# A function with a corner has this many tables. Table k is smooth enough for nodes that are sqrt(2)^k cells apart.
+N_ROUNDINGS = 12
 
 
 class LinkFunctions(NamedTuple):
@@ -109,6 +112,9 @@ class LinkFunctions(NamedTuple):
     terms: Integers2  # (associations, 3): the multiplier among the varying z, the first function, and their number
     functions: Integers2  # (functions, 3): the argument among its event's, the first cell, and the number of cells
     cells: Packs1  # in its first four lanes, each has the coefficients of a cubic, with the constant first
+
+
+NO_LINK_FUNCTIONS = LinkFunctions(np.zeros((0, 3), np.int64), np.zeros((0, 3), np.int64), np.zeros((0, LANES)))
 
 
 class Families(NamedTuple):
@@ -120,6 +126,12 @@ class Families(NamedTuple):
     # Gauss-Hermite's, and being equally spaced they need fewer exponentials.
     rule: Packs2 = _trapezoid_rule(28, spacing=0.53)
     two_point_rule: Packs2 = _trapezoid_rule(2, spacing=2.0)
+    # For non-linear hazards, whose coefficients come first in kappa. non_linear.py names the columns of the links.
+    links: Integers2 = np.zeros((0, 6), dtype=np.int64)  # (events, 6), or empty if there are none
+    link_points: Packs2 = np.zeros((0, 0, LANES))  # (1 + arguments, points): the rules' weights and nodes
+    link_terms: Integers2 = NO_LINK_FUNCTIONS.terms
+    link_functions: Integers2 = NO_LINK_FUNCTIONS.functions
+    link_cells: Packs1 = NO_LINK_FUNCTIONS.cells
 
 
 class Parameters(NamedTuple):
@@ -139,12 +151,15 @@ class Rule(NamedTuple):
     """Grids of points for a standard normal expectation, whose logarithms are combined. With none, it is the bound.
 
     A grid's points come in rows, within which they differ only along its inner axis. That axis is -1 if it has none.
+    An axis's nodes are about pi / sqrt(resolution) apart, and the resolution is zero along an axis without nodes.
     """
 
     points: Packs2  # (points, axes)
     log_weights: Packs1  # (points,)
     columns: Integers1  # (points,): which node of the inner axis a point has. It rises within a row, and only there.
-    grids: Integers2  # (grids, 5 + axes): first point, end, coefficient, inner axis, its nodes, and which axes have any
+    grids: (
+        Integers2  # (grids, 5 + axes): first point, end, coefficient, inner axis, its nodes, and each axis's resolution
+    )
 
 
 class SubjectStates(NamedTuple):

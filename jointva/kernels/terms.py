@@ -14,7 +14,8 @@ from .hazards import TimeNodes, event_nodes, expected_mass, mass_curvature
 from .intervals import best_linear_bound
 from .lanes import Pack, exp, magnitude, splat, where
 from .linalg import add_scaled, assign, dot, set_scaled, total_of, triple_dot
-from .records import CENSORING_INTERVALS, HAZARD, LINK_STRIDE, ORDINAL, Families, Hazards
+from .non_linear import FULL_RULE, add_non_linear_terms, link_spreads
+from .records import ARGUMENT, CENSORING_INTERVALS, HAZARD, LINK_STRIDE, NON_LINEAR_HAZARD, ORDINAL, Families, Hazards
 from .special import log_of_complement
 
 
@@ -24,6 +25,12 @@ class Sums(NamedTuple):
     value: Pack
     mass: Vector  # (nodes + len(kappa),)
     curvature: Matrix  # minus the Hessian in x
+
+
+@routine
+def is_density(kind: int) -> bool:
+    """Tells whether the nodes of a block of this kind are a marker's measurements."""
+    return kind not in (HAZARD, CENSORING_INTERVALS, NON_LINEAR_HAZARD, ARGUMENT)
 
 
 @routine
@@ -98,7 +105,7 @@ def add_density_terms(
 
 @routine
 def _node_sums(arena: Arena, hazards: Hazards, families: Families, group: int, eta: Vector, variance: Vector) -> Sums:
-    """Returns the expected terms of the hazards and the measurements, without those of censoring intervals."""
+    """Returns the expected terms of the log-linear hazards and the measurements."""
     n_nodes = len(eta)
     mass = zero_vector(arena, n_nodes + len(families.kappa))
     node_curvatures = zero_vector(arena, n_nodes)
@@ -111,7 +118,7 @@ def _node_sums(arena: Arena, hazards: Hazards, families: Families, group: int, e
                 mass[q] = nodes.weights[q - nodes.first] * exp(eta[q] + 0.5 * variance[q])
                 node_curvatures[q] = mass[q]
                 value -= mass[q]
-        elif kind != CENSORING_INTERVALS:
+        elif is_density(kind):
             value += add_density_terms(
                 hazards, families, group, block, eta, variance, families.rule, mass, node_curvatures
             )
@@ -183,11 +190,19 @@ def expected_sums(
 
     eta, variance = node_moments(arena, hazards, group, predictor, mean, covariance)
     sums = _node_sums(arena, hazards, families, group, eta, variance)
+    value = sums.value
+    if len(families.links):
+        no_axes = families.links[0][0:0]
+        spreads = link_spreads(arena, hazards, families, group, covariance, covariance, no_axes)
+        for block in range(len(families.links)):
+            if families.kinds[block, 0] == NON_LINEAR_HAZARD:
+                value += add_non_linear_terms(
+                    arena, hazards, families, group, block, eta, spreads, FULL_RULE, sums.mass, sums.curvature
+                )
     last_block = len(families.kinds) - 1
-    if families.kinds[last_block, 0] != CENSORING_INTERVALS:
-        return sums
-    bound = _interval_bound(arena, sums, event_nodes(hazards, group, last_block), eta, covariance, families.rule)
-    return Sums(sums.value + bound, sums.mass, sums.curvature)
+    if families.kinds[last_block, 0] == CENSORING_INTERVALS:
+        value += _interval_bound(arena, sums, event_nodes(hazards, group, last_block), eta, covariance, families.rule)
+    return Sums(value, sums.mass, sums.curvature)
 
 
 @routine
@@ -202,7 +217,7 @@ def add_levels(score: Vector, hazards: Hazards, families: Families, group: int, 
     for block in range(len(families.kinds)):
         nodes = event_nodes(hazards, group, block)
         kind = families.kinds[block, 0]
-        if kind != HAZARD and kind != CENSORING_INTERVALS:
+        if is_density(kind):
             is_ordinal = kind % LINK_STRIDE == ORDINAL
             kappa_start = families.kinds[block, 1]
             kappa_end = kappa_start + families.kinds[block, 2]

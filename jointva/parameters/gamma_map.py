@@ -5,12 +5,14 @@ density terms need its beta, and under a detection limit its error variance. The
 need their markers' beta too, and its alpha counts among the families' own parameters.
 
 Once a one is appended to theta, every entry of the kernels' gamma is a constant times the product of two entries.
+Before that, the non-linear associations in theta are put into the user's units.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..design.hazard_columns import HazardColumns, PlacedFeature
 from ..design.info import DesignInfo
@@ -99,18 +101,35 @@ class GammaMap:
         self._scales = np.array([product.scale for product in products], dtype=float)
         self._gamma_start = layout.gamma.start  # up to here, the kernels' parameters are those of theta
 
+        # The positions of the non-linear associations in theta, and what takes them to the user's units
+        spans = zip(ParameterOrder(design_info.specs).alpha, design_info.specs.hazards, strict=True)
+        self._links = [
+            layout.alpha.start + span.start + index for span, columns in spans for index in columns.non_linear
+        ]
+        transforms = [scaling.link_transform for scaling in design_info.hazards]
+        self._link_transform = block_diag(*transforms) if self._links else np.empty((0, 0))
+
+    def _extended(self, theta: np.ndarray) -> np.ndarray:
+        """Returns the vector whose entries are multiplied."""
+        extended = np.append(theta, 1.0)
+        if self._links:
+            extended[self._links] = self._link_transform @ theta[self._links]
+        return extended
+
     def gamma(self, theta: np.ndarray) -> np.ndarray:
         """Returns the kernels' gamma."""
-        extended = np.append(theta, 1.0)
+        extended = self._extended(theta)
         return self._scales * extended[self._left] * extended[self._right]
 
     def to_theta(self, theta: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
         """Carries derivatives along the last axis from the kernels' parameters to theta."""
-        extended = np.append(theta, 1.0)
+        extended = self._extended(theta)
         entries = np.arange(len(self._scales))
         jacobian = np.zeros((len(entries), len(extended)))
         jacobian[entries, self._left] = self._scales * extended[self._right]
         jacobian[entries, self._right] = self._scales * extended[self._left]
+        if self._links:
+            jacobian[:, self._links] = jacobian[:, self._links] @ self._link_transform
 
         by_theta = derivatives[..., self._gamma_start :] @ jacobian[:, :-1]
         by_theta[..., : self._gamma_start] += derivatives[..., : self._gamma_start]

@@ -294,6 +294,8 @@ def _coefficients_from_theta(
         # Each association's mean was orthogonalised against the hazard's columns.
         for index, start in columns.association_starts.items():
             transform[rows, alpha_in_theta.start + index] = alpha_units[index] * z_transform[:, start]
+        non_linear = [alpha_in_theta.start + index for index in columns.non_linear]
+        transform[:, non_linear] = transform[:, non_linear] @ scaling_of_hazard.link_transform
     return shift, transform
 
 

@@ -98,7 +98,7 @@ def _band_of_subjects(
     history = covariates_only(open_new_data(specs, table, None).cohort(measurements=False, events=False))
     all_terms, _ = MarkerTarget(specs, times).future_terms(history, stage=0)
     terms = next(block for block in all_terms.blocks if block.part == marker)
-    predictors = WhitenedPredictors.of(specs, fit.layout, fit.maximum.theta)
+    predictors = WhitenedPredictors.of(fit.design_info, fit.layout, fit.maximum.theta)
     rows = terms.as_rows(predictors)
     eta_mean = rows[:, 0]
     eta_sd = np.linalg.norm(rows[:, 1:], axis=1)

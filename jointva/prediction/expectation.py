@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..design.info import ModelSpec
+from ..design.info import DesignInfo, ModelSpec
 from ..kernels.prediction.expectations import take_expectations
 from ..kernels.prediction.proposals import find_proposals
 from ..kernels.prediction.records import LinearTerms, Mesh, Proposal
@@ -60,7 +60,7 @@ class PosteriorExpectations(NamedTuple):
 
 
 def perturbed_predictors(
-    specs: ModelSpec, layout: ParameterLayout, theta: np.ndarray, covariance: np.ndarray
+    design_info: DesignInfo, layout: ParameterLayout, theta: np.ndarray, covariance: np.ndarray
 ) -> list[WhitenedPredictors]:
     """Returns the linear predictors after a small step from theta along each principal axis of its covariance.
 
@@ -70,7 +70,7 @@ def perturbed_predictors(
     variances, axes = np.linalg.eigh(covariance)
     steps = (axes * _DIFFERENCE_STEP * np.sqrt(np.maximum(variances, 0.0))).T
     has_variance = variances > 1e-16 * variances.max()
-    return [WhitenedPredictors.of(specs, layout, theta + step) for step in steps[has_variance]]
+    return [WhitenedPredictors.of(design_info, layout, theta + step) for step in steps[has_variance]]
 
 
 def slope_of(change: np.ndarray) -> np.ndarray:

@@ -8,11 +8,35 @@ from ..data.checks import RowLabels
 from ..data.cohort import Cohort
 from ..design.hazards import HazardPoints
 from ..design.info import ModelSpec
+from ..design.predictor_columns import PredictorColumns
 from ..errors import DataError, FormulaError
+from ..fitted.linear_predictor import NonLinearPredictor
 from ..kernels.prediction.records import EXPONENTIAL
+from ..quadrature.rules import sobol_normals
 from .future_events import hazards_after_landmark
 from .landmark import at_landmark
-from .terms import AT_PREDICTION_TIME, WhitenedPredictors, hazard_terms
+from .terms import AT_PREDICTION_TIME, PartTerms, WhitenedPredictors, hazard_terms
+
+_N_DRAWS = 1 << 14  # of the random effects, for the quantiles of a non-linear hazard
+_POINTS_AT_ONCE = 32
+
+
+def _log_quantiles(terms: PartTerms, predictors: WhitenedPredictors, quantiles: np.ndarray) -> np.ndarray:
+    """Returns the (points, quantiles) of a log hazard. A linear one is normal, and any other is sampled."""
+    predictor = predictors.parts[terms.part]
+    rows = terms.as_rows(predictors)
+    if not isinstance(predictor, NonLinearPredictor):
+        return rows[:, :1] + np.outer(np.linalg.norm(rows[:, 1:], axis=1), ndtri(quantiles))
+
+    draws = np.vstack([np.ones(_N_DRAWS), sobol_normals(rows.shape[1] - 1, _N_DRAWS, seed=0).T])
+    values = []
+    for start in range(0, len(rows), _POINTS_AT_ONCE):
+        batch = slice(start, start + _POINTS_AT_ONCE)
+        columns = PredictorColumns(*(array[..., batch] for array in terms.columns))
+        arguments = [(argument.as_rows(columns) @ draws).T for argument in predictor.arguments]
+        log_hazards = (rows[batch] @ draws).T + predictor.non_linear_part(columns, arguments)
+        values.append(np.quantile(log_hazards, quantiles, axis=0).T)
+    return np.vstack(values)
 
 
 def hazard_quantiles(
@@ -20,8 +44,7 @@ def hazard_quantiles(
 ) -> pd.DataFrame:
     """Returns quantiles of each hazard over N(0, Psi), the distribution of the random effects in the population.
 
-    The covariates keep their values at the origin, where a gap-time clock also starts. The log hazard is normal, so
-    the quantiles have a closed form.
+    The covariates keep their values at the origin, where a gap-time clock also starts.
     """
     origin = specs.options.origin
     if not ((quantiles > 0) & (quantiles < 1)).all():
@@ -39,10 +62,8 @@ def hazard_quantiles(
     for event, hazard in enumerate(hazards_after_landmark(specs, history, times[-1])):
         clock = t - origin if hazard.event.reader.options.gap_time else t
         points = HazardPoints(subject, subject, t, clock, np.ones(len(t)))
-        rows = hazard_terms(EXPONENTIAL, event, hazard, points, AT_PREDICTION_TIME).as_rows(predictors)
-        log_median = rows[:, :1]
-        log_sd = np.linalg.norm(rows[:, 1:], axis=1)
-        values = np.exp(log_median + np.outer(log_sd, ndtri(quantiles)))
+        terms = hazard_terms(EXPONENTIAL, event, hazard, points, AT_PREDICTION_TIME)
+        values = np.exp(_log_quantiles(terms, predictors, quantiles))
 
         point, quantile = np.indices(values.shape).reshape(2, -1)
         columns = {

@@ -161,10 +161,10 @@ class Predictor:
         """Does what `predict` does, for a prediction that is more than one expectation."""
         specs = self.design_info.specs
         with serial_blas():
-            predictors = WhitenedPredictors.of(specs, self.layout, self.theta)
+            predictors = WhitenedPredictors.of(self.design_info, self.layout, self.theta)
             perturbed = []
             if self.covariance is not None:
-                perturbed = perturbed_predictors(specs, self.layout, self.theta, self.covariance)
+                perturbed = perturbed_predictors(self.design_info, self.layout, self.theta, self.covariance)
             predict_shard = partial(_predict_shard, calculate, predictors, perturbed, make_history)
             shards = subjects.collect(predict_shard, *by_subject)
 

@@ -1,6 +1,6 @@
 """The linear predictor of each log hazard, without its baseline, given a subject's history.
 
-It is linear in the random effects, so the kernel finds its mean and variance as it does those of a Gaussian marker.
+The kernel finds its mean and variance as it does those of a Gaussian marker.
 """
 
 from dataclasses import dataclass, replace
@@ -15,14 +15,14 @@ from ..design.features import Feature
 from ..design.hazard_columns import HazardColumns
 from ..design.hazards import Hazard, HazardPoints
 from ..design.predictor_columns import PredictorColumns
-from ..kernels.prediction.records import IDENTITY, Mesh
+from ..kernels.prediction.records import IDENTITY, LinearTerms, Mesh
 from .future_markers import EMPTY_MESH, PREDICTOR, VARIANCE, MarkerTarget
 from .intervals import plus_minus
 from .landmark import LandmarkHistory, at_landmark
 from .predictor import Predictor, tidy_table
 from .reference_subject import EventReference, without_baseline
 from .subjects import PredictionSubjects
-from .terms import AT_PREDICTION_TIME, PartTerms, StackedTerms
+from .terms import AT_PREDICTION_TIME, PartTerms, StackedTerms, WhitenedPredictors
 
 
 def _reference_columns(reference: EventReference, hazard: Hazard, points: HazardPoints, origin: float) -> np.ndarray:
@@ -36,6 +36,22 @@ def _reference_columns(reference: EventReference, hazard: Hazard, points: Hazard
         multiplier = 1.0 if placed.multiplier is None else multipliers[placed.multiplier]
         blocks.append(mean.at(points.t, origin, end, feature) * multiplier)
     return np.vstack([*blocks, reference.offsets.at(points.clock, *clock_range).sum(axis=0)])
+
+
+class _IndexTerms(StackedTerms):
+    """The events' log hazards without their baselines, less those of a reference subject without random effects."""
+
+    def __init__(self, blocks: list[PartTerms], n_subjects: int, references: list[PredictorColumns]) -> None:
+        super().__init__(blocks, n_subjects)
+        self._references = references
+
+    def evaluate(self, predictors: WhitenedPredictors, responses: np.ndarray | None = None) -> LinearTerms:
+        terms = super().evaluate(predictors)
+        for block, bounds, columns in zip(self.blocks, terms.first, self._references, strict=False):  # may be none
+            predictor = predictors.parts[block.part]
+            no_effects = np.zeros((len(block.subject), len(predictor.loadings)))
+            terms.rows[bounds[0] : bounds[-1], 0] -= predictor.at(columns, no_effects)
+        return terms
 
 
 @dataclass(frozen=True)
@@ -55,8 +71,10 @@ class IndexTarget(MarkerTarget):
     def is_linear(self) -> np.ndarray:
         return np.ones(len(self.specs.events), dtype=bool)
 
-    def _columns(self, event: int, history: LandmarkHistory, subject: np.ndarray, t: np.ndarray) -> PredictorColumns:
-        """Returns an event's columns less the reference subject's, with zeros in place of the baseline's.
+    def _columns(
+        self, event: int, history: LandmarkHistory, subject: np.ndarray, t: np.ndarray
+    ) -> list[PredictorColumns]:
+        """Returns an event's columns, and then any reference subject's, with zeros in place of the baseline's.
 
         The baseline is not evaluated, as it need not be finite at the origin.
         """
@@ -74,27 +92,28 @@ class IndexTarget(MarkerTarget):
         t = np.where(is_at_landmark, np.nextafter(t, np.inf), t)
         points = HazardPoints(subject, subject, t, clock, np.ones(len(t)))
         z, random, offset = hazard.columns_at(points, AT_PREDICTION_TIME)
+        fixed_parts = [np.vstack([z, offset])]
         if self.references is not None:
-            of_reference = _reference_columns(self.references[event], hazard, points, origin)
-            z = z - of_reference[:-1]
-            offset = offset - of_reference[-1]
+            fixed_parts.append(_reference_columns(self.references[event], hazard, points, origin))
 
-        is_kept = np.ones(len(z) + len(spec.baseline.terms), dtype=bool)
+        is_kept = np.ones(len(z) + len(spec.baseline.terms) + 1, dtype=bool)
         is_kept[: len(spec.fixed.names)] = ~np.isin(spec.fixed.names, spec.baseline.terms)[specs.hazards[event].order]
-        fixed = np.zeros((len(is_kept), len(t)))
-        fixed[is_kept] = z
-        return PredictorColumns(fixed, random, offset)
+        with_zeros = np.zeros((len(fixed_parts), len(is_kept), len(t)))
+        with_zeros[:, is_kept] = fixed_parts
+        return [PredictorColumns(fixed[:-1], random, fixed[-1]) for fixed in with_zeros]
 
     def future_terms(self, history: LandmarkHistory, stage: int) -> tuple[StackedTerms, Mesh]:
         """Returns each event's linear predictor for every subject and time. They are the same at every stage."""
         subject = np.repeat(np.arange(len(history)), len(self.times))
         t = np.maximum(self.times, history.landmark[:, None]).ravel()
         blocks = []
+        references = []
         for event, spec in enumerate(self.specs.events):
             with checks.in_part("event", spec.name):
-                columns = self._columns(event, history, subject, t)
+                columns, *of_reference = self._columns(event, history, subject, t)
             blocks.append(PartTerms(IDENTITY, len(self.specs.markers) + event, subject, columns))
-        return StackedTerms(blocks, len(history)), EMPTY_MESH
+            references += of_reference
+        return _IndexTerms(blocks, len(history), references), EMPTY_MESH
 
 
 def index_table(

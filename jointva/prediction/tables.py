@@ -216,5 +216,5 @@ def predict_hazard_quantiles(fit: FittedModel, data: Any, times: Numbers, quanti
     specs = fit.specs
     times = read_event_times(fit, "times", times)
     cohort = open_new_data(specs, data, None).cohort(measurements=False)
-    predictors = WhitenedPredictors.of(specs, fit.layout, fit.maximum.theta)
+    predictors = WhitenedPredictors.of(fit.design_info, fit.layout, fit.maximum.theta)
     return hazard_quantiles(specs, predictors, cohort, times, read_times("quantiles", quantiles))

@@ -14,10 +14,10 @@ from ..data import checks
 from ..data.cohort import Cohort
 from ..design.episodes import CENSORING_INTERVAL
 from ..design.hazards import Hazard, HazardPoints
-from ..design.info import ModelSpec
+from ..design.info import DesignInfo, ModelSpec
 from ..design.predictor_columns import PredictorColumns
 from ..design.schedule import find_schedule
-from ..fitted.linear_predictor import LinearPredictor, hazard_predictor, marker_predictor
+from ..fitted.linear_predictor import HazardPredictor, NonLinearPredictor, hazard_predictor, marker_predictor
 from ..kernels.densities import FAR_THRESHOLD
 from ..kernels.prediction.records import EVENT, LinearTerms
 from ..kernels.records import CENSORING_INTERVALS, HAZARD, density_kind
@@ -35,19 +35,21 @@ class WhitenedPredictors:
     """The parts' linear predictors at one value of the parameters, as functions of a standard normal vector."""
 
     parameters: ModelParameters
-    parts: list[LinearPredictor]  # the markers and then the events
+    parts: list[HazardPredictor]  # the markers and then the events
+    design_info: DesignInfo
 
     @classmethod
-    def of(cls, specs: ModelSpec, layout: ParameterLayout, theta: np.ndarray) -> "WhitenedPredictors":
+    def of(cls, design_info: DesignInfo, layout: ParameterLayout, theta: np.ndarray) -> "WhitenedPredictors":
+        specs = design_info.specs
         parameters = layout.model_parameters(specs, theta)
 
         # The symmetric square root of Psi moves smoothly with theta, as finite differences need.
         eigenvalues, eigenvectors = np.linalg.eigh(layout.psi_entries.matrix(theta[layout.psi]) * layout.random_free)
         root = layout.effect_transform @ (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0.0))) @ eigenvectors.T
 
-        parts = [marker_predictor(parameters, marker) for marker in range(len(specs.markers))]
+        parts: list[HazardPredictor] = [marker_predictor(parameters, marker) for marker in range(len(specs.markers))]
         parts += [hazard_predictor(parameters, event) for event in range(len(specs.events))]
-        return cls(parameters, [predictor.in_standard_normals(root) for predictor in parts])
+        return cls(parameters, [predictor.in_standard_normals(root) for predictor in parts], design_info)
 
 
 class PartTerms(NamedTuple):
@@ -59,8 +61,27 @@ class PartTerms(NamedTuple):
     columns: PredictorColumns
 
     def as_rows(self, predictors: WhitenedPredictors, out: np.ndarray | None = None) -> np.ndarray:
-        """Returns (nodes, 1 + random effects): the linear predictor's fixed part, and then its slopes."""
-        return predictors.parts[self.part].as_rows(self.columns, out)
+        """Returns (nodes, 1 + random effects): the linear predictor's fixed part, and then its slopes.
+
+        For a non-linear hazard that leaves out the non-linear associations, whose `argument_rows` complete it.
+        """
+        predictor = predictors.parts[self.part]
+        linear = predictor.linear if isinstance(predictor, NonLinearPredictor) else predictor
+        return linear.as_rows(self.columns, out)
+
+    def argument_rows(self, predictors: WhitenedPredictors) -> list[np.ndarray]:
+        """Returns the same rows for each standardised argument of a non-linear hazard, and none for any other part."""
+        predictor = predictors.parts[self.part]
+        if not isinstance(predictor, NonLinearPredictor):
+            return []
+        design_info = predictors.design_info
+        scales = design_info.hazards[self.part - len(design_info.markers)].arguments
+        by_argument = []
+        for argument, scale in zip(predictor.arguments, scales, strict=True):
+            rows = argument.as_rows(self.columns)
+            rows[:, 0] -= scale.centre
+            by_argument.append(rows / scale.spread)
+        return by_argument
 
 
 def hazard_terms(
@@ -99,7 +120,40 @@ class StackedTerms:
         for block, start, stop in zip(self.blocks, bounds[:-1], bounds[1:], strict=True):
             block.as_rows(predictors, out=rows[start:stop])
         kinds = np.array([block.kind for block in self.blocks], dtype=np.int64)
-        return LinearTerms(rows, self._subject_bounds, kinds, responses, self._slots)
+        terms = LinearTerms(rows, self._subject_bounds, kinds, responses, self._slots)
+        return self._with_links(terms, predictors) if predictors.parameters.specs.has_non_linear_links else terms
+
+    def _with_links(self, terms: LinearTerms, predictors: WhitenedPredictors) -> LinearTerms:
+        """Appends the arguments and the coefficients of each block that is a non-linear hazard."""
+        first_terms = np.cumsum([0, *(len(columns.non_linear) for columns in predictors.parameters.specs.hazards)])
+        rows = [terms.rows]
+        first = list(terms.first)
+        links = []
+        coefficients = [np.empty(0)]
+        for position, block in enumerate(self.blocks):
+            predictor = predictors.parts[block.part]
+            if not isinstance(predictor, NonLinearPredictor):
+                continue
+            first_term = first_terms[block.part - len(predictors.design_info.markers)]
+            n_earlier = sum(map(len, coefficients))
+            links.append((position, len(first), len(predictor.arguments), first_term, len(predictor.alpha), n_earlier))
+            coefficients.append(predictor.coefficients_at(block.columns).T.ravel())
+            for of_argument in block.argument_rows(predictors):
+                first.append(terms.first[position] - terms.first[position, 0] + sum(map(len, rows)))
+                rows.append(of_argument)
+        if not links:
+            return terms
+
+        functions = predictors.design_info.link_functions
+        return terms._replace(
+            rows=np.concatenate(rows),
+            first=np.array(first),
+            links=np.array(links, dtype=np.int64),
+            link_coefficients=np.concatenate(coefficients),
+            link_terms=functions.terms,
+            link_functions=functions.functions,
+            link_cells=functions.cells,
+        )
 
 
 class _MeasuredTerms(NamedTuple):

@@ -50,7 +50,9 @@ class _Addition(NamedTuple):
 class _GridSearch:
     """Refines a sparse grid wherever that changes the value or the gradient by more than is tolerated."""
 
-    def __init__(self, evaluate: Evaluate, excess: Excess, n_axes: int, ranked: bool) -> None:
+    def __init__(self, evaluate: Evaluate, excess: Excess, n_axes: int, ranked: bool, has_far_modes: bool) -> None:
+        self._evaluate = evaluate
+        self._has_far_modes = has_far_modes
         self._result = cache(lambda index: evaluate(QuadratureSpec((index,))))
         self._measured: dict[Index, _Addition] = {}
         self._excess = excess
@@ -91,6 +93,20 @@ class _GridSearch:
         forecast = self._forecast(index)
         return forecast if forecast.excess < _FAR_WITHIN * looseness else self._addition(index)
 
+    def _missed_product(self, included: list[Index], looseness: float, most_points: int) -> Index | None:
+        """The full product of the finest grids along the first two axes, if it adds much to the sparse grid.
+
+        A second mode may lie beyond the small grids over both axes. They then agree with each other, and are all wrong.
+        """
+        if not self._has_far_modes or self._n_axes < 2:
+            return None
+        first, second, *_ = np.max(included, axis=0).tolist()
+        product = (first, max(second, 1)) + (0,) * (self._n_axes - 2)
+        if product in with_coarser(included) or count_points([*included, product]) > most_points:
+            return None
+        with_it, without = (self._evaluate(QuadratureSpec((*included, *more))) for more in ([product], []))
+        return product if self._excess(with_it - without) > looseness else None
+
     def refine(self, looseness: float, most_points: int, must_stop: Callable[[], bool]) -> tuple[QuadratureSpec, bool]:
         """The grid for ``looseness`` times the tolerance, and whether the search had room and time to finish."""
         one_point = (0,) * self._n_axes
@@ -115,6 +131,12 @@ class _GridSearch:
                 elif candidate not in included:
                     included.append(candidate)
                     is_finished = count_points(included) <= most_points
+            if (
+                index == included[-1]
+                and is_finished
+                and (missed := self._missed_product(included, looseness, most_points))
+            ):
+                included.append(missed)
 
         # An unrefined grid's own addition stands in for that of its refinements.
         omissions = {index: left_out[index] for index in left_out.keys() - with_coarser(included)}
@@ -146,16 +168,17 @@ def choose_rule(
     ranked: bool,
     most_points: int | None = None,
     must_stop: Callable[[], bool] = lambda: False,
+    has_far_modes: bool = False,
 ) -> QuadratureSpec:
     """The rule that a finer one would change by no more than is tolerated.
 
     With ``ranked``, each axis is known to matter less than the one before it. Once ``must_stop``, the rule is taken as
     it is. With ``most_points``, the tolerance gives way as the grid grows. Without it, quasi-random points take over
-    from a grid that has grown too large.
+    from a grid that has grown too large. ``has_far_modes`` says that the integrand may have several modes.
     """
     if n_axes == 0:
         return QuadratureSpec()
-    search = _GridSearch(evaluate, excess, n_axes, ranked)
+    search = _GridSearch(evaluate, excess, n_axes, ranked, has_far_modes)
     if most_points is None:
         quadrature, is_finished = search.refine(1.0, MOST_POINTS, must_stop)
         if is_finished or must_stop() or n_axes <= _FEW_AXES:

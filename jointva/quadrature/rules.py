@@ -27,6 +27,7 @@ N_LEVELS = len(_COUNTS)
 _NEGLIGIBLE = 1e-6  # a grid point's weight, relative to that of its most extreme coordinate
 _WIDENING = 1.1  # of the sampling density, as the true tails can be heavier than the approximation's
 _COARSE_SAMPLE = 1 << 10  # quasi-random points that suffice for a Hessian
+_FEWEST_EQUALLY_SPACED = 16
 _TILTING_STEPS = 30
 
 Index = tuple[int, ...]  # a product grid, as the level of refinement along each axis
@@ -62,9 +63,13 @@ class QuadratureSpec(NamedTuple):
     @property
     def rule(self) -> Rule:
         """The points and weights, as the kernels take them."""
+        return self.points_and_weights(for_corners=False)
+
+    def points_and_weights(self, for_corners: bool) -> Rule:
+        """The `rule`, or one with the same numbers of nodes that suits a hazard whose link has a corner."""
         if self.n_samples:
             return sampled_rule(self.n_axes, self.n_samples, self.seed)
-        return sparse_rule(self.indices)
+        return sparse_rule(self.indices, for_corners)
 
     @property
     def n_points(self) -> int:
@@ -103,22 +108,39 @@ def gauss_hermite(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
+def normal_rule(n_nodes: int, for_corners: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite's nodes and weights; or ``for_corners``, if they are many, equally spaced ones.
+
+    Gauss-Hermite's rule spends further nodes mostly on the tails, and so is slow to resolve a sharp bend.
+    """
+    if not for_corners or n_nodes < _FEWEST_EQUALLY_SPACED:
+        return gauss_hermite(n_nodes)
+    reach = 1.3 * (1 + math.log(n_nodes))  # in standard deviations: 5.1 for 19 nodes, and 7.8 for 144
+    nodes = np.linspace(-reach, reach, n_nodes)
+    density = np.exp(-0.5 * nodes**2)
+    return nodes, density / density.sum()
+
+
 class Grid(NamedTuple):
     """A set of points for a standard normal expectation. `Rule` says what its rows and columns are."""
 
     points: np.ndarray  # (points, axes)
     log_weights: np.ndarray
     columns: np.ndarray
+    resolution: np.ndarray  # (axes,): the nodes are about pi / sqrt(this) apart; zero along an axis without any
     inner_axis: int = -1
 
 
 @lru_cache(maxsize=1024)
-def product_grid(index: Index) -> Grid:
-    """The product of Gauss-Hermite rules along the axes. Corners of negligible weight are left out."""
+def product_grid(index: Index, for_corners: bool = False) -> Grid:
+    """The product of a rule along each axis. Corners of negligible weight are left out."""
     points = np.zeros((1, 0))
     log_weights = np.zeros((1, 1))  # a column for each axis, after one of zeros
-    for level in index:
-        nodes, weights = gauss_hermite(_COUNTS[level])
+    resolution = np.zeros(len(index), dtype=np.int64)
+    for axis, level in enumerate(index):
+        nodes, weights = normal_rule(_COUNTS[level], for_corners)
+        if level:
+            resolution[axis] = round((np.pi / np.diff(nodes).min()) ** 2)
         n_so_far = len(points)
         points = np.column_stack([points.repeat(len(nodes), axis=0), np.tile(nodes, n_so_far)])
         log_weights = np.column_stack([log_weights.repeat(len(nodes), axis=0), np.tile(np.log(weights), n_so_far)])
@@ -127,9 +149,9 @@ def product_grid(index: Index) -> Grid:
 
     axes_with_nodes = np.flatnonzero(index)
     if len(axes_with_nodes) < 2:  # one row would share nothing with another
-        return Grid(points[kept], totals[kept], np.zeros_like(kept))
+        return Grid(points[kept], totals[kept], np.zeros_like(kept), resolution)
     inner_axis = int(axes_with_nodes[-1])
-    return Grid(points[kept], totals[kept], kept % _COUNTS[index[inner_axis]], inner_axis)
+    return Grid(points[kept], totals[kept], kept % _COUNTS[index[inner_axis]], resolution, inner_axis)
 
 
 @lru_cache(maxsize=4096)
@@ -185,14 +207,13 @@ def _as_rule(grids: Sequence[Grid], coefficients: Sequence[int]) -> Rule:
     start = 0
     for grid, coefficient in zip(grids, coefficients, strict=True):
         end = start + len(grid.points)
-        has_nodes = np.count_nonzero(grid.points[:, :n_axes], axis=0) > 0
-        table.append([start, end, coefficient, grid.inner_axis, 1 + grid.columns.max(), *has_nodes])
+        table.append([start, end, coefficient, grid.inner_axis, 1 + grid.columns.max(), *grid.resolution[:n_axes]])
         start = end
     return Rule(in_every_lane(points[:, :n_axes]), in_every_lane(log_weights), columns, np.array(table, dtype=np.int64))
 
 
 @lru_cache(maxsize=256)
-def sparse_rule(indices: tuple[Index, ...]) -> Rule:
+def sparse_rule(indices: tuple[Index, ...], for_corners: bool = False) -> Rule:
     """Smolyak's combination of product grids.
 
     The kernels combine the logarithms of the grids' integrals, each of which is a sum of positive terms.
@@ -200,7 +221,7 @@ def sparse_rule(indices: tuple[Index, ...]) -> Rule:
     coefficients = _smolyak_coefficients(indices)
     if not coefficients:
         return BOUND
-    return _as_rule([product_grid(index) for index in coefficients], list(coefficients.values()))
+    return _as_rule([product_grid(index, for_corners) for index in coefficients], list(coefficients.values()))
 
 
 def _tilted_to_normal_moments(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -219,15 +240,20 @@ def _tilted_to_normal_moments(points: np.ndarray, weights: np.ndarray) -> np.nda
     return tilted
 
 
-@lru_cache(maxsize=8)
-def sampled_rule(n_axes: int, n_samples: int, seed: int) -> Rule:
-    """Importance sampling at fixed Sobol points, each with its mirror image."""
+def sobol_normals(n_axes: int, n_samples: int, seed: int) -> np.ndarray:
+    """Standard normals at scrambled Sobol points, as (samples, axes)."""
     from scipy.special import ndtri
     from scipy.stats import qmc  # slow to load, and few fits need it
 
-    uniform = qmc.Sobol(n_axes, seed=seed).random(n_samples // 2) + 2.0**-31  # off zero, whose quantile is infinite
-    half = _WIDENING * ndtri(uniform)
+    return ndtri(qmc.Sobol(n_axes, seed=seed).random(n_samples) + 2.0**-31)  # off zero, whose quantile is infinite
+
+
+@lru_cache(maxsize=8)
+def sampled_rule(n_axes: int, n_samples: int, seed: int) -> Rule:
+    """Importance sampling at fixed Sobol points, each with its mirror image."""
+    half = _WIDENING * sobol_normals(n_axes, n_samples // 2, seed)
     weights = np.exp(-0.5 * (1 - _WIDENING**-2) * (half**2).sum(axis=1))
     weights = _tilted_to_normal_moments(half, weights)
-    grid = Grid(np.vstack([half, -half]), np.tile(np.log(weights / 2), 2), np.zeros(2 * len(half), dtype=np.int64))
+    columns = np.zeros(2 * len(half), dtype=np.int64)
+    grid = Grid(np.vstack([half, -half]), np.tile(np.log(weights / 2), 2), columns, np.full(n_axes, n_samples))
     return _as_rule([grid], [1])

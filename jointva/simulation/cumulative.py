@@ -22,7 +22,7 @@ from ..data.runs import ragged_ranges
 from ..design.episodes import AT_RISK, Episodes
 from ..design.hazards import POINTS_IN_A_BATCH, Hazard
 from ..errors import DataError
-from ..fitted.linear_predictor import LinearPredictor
+from ..fitted.linear_predictor import HazardPredictor
 from ..kernels.threads import default_threads, map_in_order
 from ..quadrature.legendre import coefficients_to_powers, gauss_legendre, values_to_coefficients
 
@@ -169,7 +169,7 @@ class CumulativeHazard:
         self,
         hazard: Hazard,
         phase: int,
-        predictor: LinearPredictor,
+        predictor: HazardPredictor,
         subject: np.ndarray,
         effects: np.ndarray,
         precision: Precision = FINE,

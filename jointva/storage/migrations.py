@@ -141,8 +141,8 @@ def _to_version_5(document: Document, arrays: list[np.ndarray]) -> None:
     _associations_as_features(document)
     for scaling in _fields_of(document, "hazard_scaling"):
         scaling["argument_scales"] = {"array": len(arrays)}
-        scaling["link_sizes"] = {"array": len(arrays) + 1}
-        arrays += [np.empty((0, 2)), np.empty(0)]
+        scaling["link_transform"] = {"array": len(arrays) + 1}
+        arrays += [np.empty((0, 2)), np.empty((0, 0))]
 
 
 # Entry k changes a document and its arrays, in place, from format version k + 1 to the next.

@@ -203,7 +203,7 @@ _MODEL = {
         "phi": "a whitening record for its random columns",
         "log_rate": "the whitened coefficients of a constant hazard",
         "argument_scales": "the centre and the spread of each argument of a non-linear association",
-        "link_sizes": "the alpha_scale of each non-linear association",
+        "link_transform": "the non-linear associations are this times their part of theta",
     },
     "whitening": {
         "kept": "the independent columns",

@@ -44,7 +44,7 @@ def test_rows_and_columns_give_what_separate_points_do(name, monkeypatch):
 
     def without_rows(index, with_rows=rules.product_grid):
         grid = with_rows(index)
-        return rules.Grid(grid.points, grid.log_weights, np.zeros_like(grid.columns))
+        return rules.Grid(grid.points, grid.log_weights, np.zeros_like(grid.columns), grid.resolution)
 
     monkeypatch.setattr(rules, "product_grid", without_rows)
     monkeypatch.setattr(rules, "sparse_rule", rules.sparse_rule.__wrapped__)

@@ -4,15 +4,17 @@ The blocks are, in order:
 
 1. one for each event;
 2. one for each marker that has density terms;
-3. one for the censoring intervals of each interval-censored event. It uses that event's entries of x and gamma.
+3. one for each argument of each event's non-linear associations. It has that event's nodes;
+4. one for the censoring intervals of each interval-censored event. It uses that event's entries of x and gamma.
 
-The kernels' gamma has the coefficients of each event's z, then the beta of each marker with density terms, and last
-kappa, the parameters of those markers' families.
+The kernels' gamma has the coefficients of each event's z, then the beta of each marker with density terms, then
+the coefficients of the varying z in each argument, and last kappa. That holds the non-linear associations, and then the
+parameters of those markers' families.
 """
 
 import numpy as np
 
-from ...kernels.records import CENSORING_INTERVALS, HAZARD, density_kind
+from ...kernels.records import ARGUMENT, CENSORING_INTERVALS, HAZARD, NON_LINEAR_HAZARD, density_kind
 from ..info import DesignInfo
 
 # The columns of the table of blocks, which is `Hazards.blocks` to the kernels
@@ -31,13 +33,16 @@ def block_tables(design_info: DesignInfo) -> tuple[np.ndarray, np.ndarray]:
     specs = design_info.specs
     descriptions = []  # for each block: n_phi, n_constant, n_varying, kind, n_kappa
     for columns, scaling in zip(specs.hazards, design_info.hazards, strict=True):
-        descriptions.append((len(scaling.phi.kept), len(columns.constant.names), columns.n_varying, HAZARD, 0))
+        sizes = len(scaling.phi.kept), len(columns.constant.names), columns.n_varying
+        descriptions.append((*sizes, NON_LINEAR_HAZARD if columns.arguments else HAZARD, len(columns.non_linear)))
     for marker in specs.markers:
         if marker.has_densities:
             family = density_kind(marker.family, marker.reader.options.link)
             # Under a detection limit, the family's one parameter is the error variance.
             n_family_parameters = 1 if marker.reader.is_gaussian else len(marker.family_terms)
             descriptions.append((len(marker.random.names), 0, len(marker.fixed.names), family, n_family_parameters))
+    for columns, scaling in zip(specs.hazards, design_info.hazards, strict=True):
+        descriptions += [(len(scaling.phi.kept), 0, columns.n_varying, ARGUMENT, 0)] * len(columns.arguments)
 
     n_phi, n_constant, n_varying, kind, n_kappa = np.array(descriptions, dtype=np.int64).reshape(-1, 5).T
     blocks = np.column_stack([starts_of(n_phi), n_phi, starts_of(n_constant + n_varying), n_constant, n_varying])

@@ -16,6 +16,12 @@ def association_calls(event: EventSpec) -> dict[str, Feature]:
     return {feature.name: replace(feature, weight=1.0) for feature in event.features if feature.kind != "constant"}
 
 
+def calls_in_functions(event: EventSpec) -> dict[str, str]:
+    """Returns each call in which a hazard is not linear, with the name of an association that holds it."""
+    non_linear = [association for association in event.associations if not association.is_linear]
+    return {feature.name: each.name for each in non_linear for feature in each.features if feature.kind != "constant"}
+
+
 def _apply(operator: str, *operands: Expression) -> Expression:
     """Returns the sum or the product of some expressions."""
     return reduce(lambda left, right: Expression(function=operator, arguments=(left, right)), operands)
@@ -51,11 +57,6 @@ def _of_factor(factor: AssociationFactor) -> Expression:
     return argument if factor.function is None else _substituted(factor.function, argument)
 
 
-def _stacked(*columns: np.ndarray) -> np.ndarray:
-    """Joins the columns of ranef(m)."""
-    return np.array(columns)
-
-
 def _expression_of(event: EventSpec, name: str) -> Expression:
     """Returns the factor of this name as an expression of its calls."""
     by_column = {}
@@ -63,9 +64,10 @@ def _expression_of(event: EventSpec, name: str) -> Expression:
         functions = [factor for factor in association.factors if factor.name == name]
         if functions:
             by_column[functions[0].column] = functions
-    if len(by_column) > 1 and by_column[0][0].function is None:
-        effects = tuple(_of_factor(by_column[column][0]) for column in sorted(by_column))
-        return Expression(function=_stacked, arguments=effects)
+    if len(by_column) > 1 and by_column[0][0].function is None:  # ranef(m), as a sum of unit vectors times its calls
+        units = np.eye(len(by_column))[:, :, None]
+        summands = [_apply("*", Expression(constant=units[k]), _of_factor(each[0])) for k, each in by_column.items()]
+        return _apply("+", *summands)
     return _apply("*", *map(_of_factor, by_column[0]))
 
 

@@ -25,7 +25,7 @@ from ...formula.factors import Factor
 from ...formula.functions import NotNumbersError
 from ...formula.labels import as_labels
 from ...parameters.order import ParameterOrder
-from .calls import association_calls, association_columns
+from .calls import association_calls, association_columns, calls_in_functions
 from .linearity import Shape, are_linear_in
 from .table import Contrast
 
@@ -163,6 +163,12 @@ class Predictor:
         self.require_known_levels(after)
         keys = ParameterOrder(self.specs).keys
 
+        if isinstance(self.part, EventSpec) and variable in self.linked_means:
+            # The other calls in a linear combination cancel, whatever their values.
+            linear_calls = dict.fromkeys(self.linked_means.keys() - calls_in_functions(self.part).keys(), 0.0)
+            before = {**linear_calls, **before}
+            after = {**linear_calls, **after}
+
         columns = _reading(self.columns, [variable])
         weights = np.zeros(len(keys))
         positions = [keys.index((self.part.name, name)) for name in columns.names]
@@ -190,13 +196,13 @@ class Predictor:
     def _require_linear(self, call: str, variable: str) -> None:
         """Refuses to follow a change through a call in which the hazard is not linear."""
         assert isinstance(self.part, EventSpec)
-        for association in self.part.associations:
-            if not association.is_linear and any(feature.name == call for feature in association.features):
-                raise FormulaError(
-                    f"holding='random effects' cannot be used for a change in {variable!r}: through "
-                    f"{association.name}, its effect is another for each subject. Use holding='markers', or "
-                    "standardise() for the effect on the cohort's risk."
-                )
+        in_functions = calls_in_functions(self.part)
+        if call in in_functions:
+            raise FormulaError(
+                f"holding='random effects' cannot be used for a change in {variable!r}: through {in_functions[call]}, "
+                "its effect is another for each subject. Use holding='markers', or standardise() for the effect on the "
+                "cohort's risk."
+            )
 
     def _shift_in_mean(self, call: str, variable: str, before: Setting, after: Setting) -> tuple[np.ndarray, float]:
         """Returns how far a change moves an association's marker: weights of the coefficients, and a constant."""

@@ -69,6 +69,11 @@ def differing_terms(first: ModelSpec, other: ModelSpec) -> list[str]:
                 if not any(_is_same(factor, other_factor) for other_factor in other_columns.factors)
             ]
             terms += [f"{name} of {part.name!r}" for name in names or ["the coding"]]
+    for event, other_event in zip(first.events, other.events, strict=True):
+        factors = (
+            [f for association in each.associations for f in association.factors] for each in (event, other_event)
+        )
+        terms += [f"{a.name} of {event.name!r}" for a, b in zip(*factors, strict=False) if not _is_same(a, b)]
     return list(dict.fromkeys(terms))
 
 

@@ -15,6 +15,7 @@ from ..links import log_tails
 from ..records import LINK_STRIDE
 from ..special import softplus
 from .event_probabilities import follow_events
+from .links import apply_links
 from .posterior import as_scalar, centre_and_axes, condition_on_visits, log_likelihood, predictors_at, project
 from .records import (
     ETA_MEAN,
@@ -104,7 +105,7 @@ def take_expectations(
         past_eta, past_loadings = project(arena, past, subject, centre, axes[0:n_axes])
         eta, loadings = project(arena, future, subject, centre, axes[0:n_axes])
         centre_eta = predictors_at(arena, past_eta, past_loadings, zero_vector(arena, n_axes))  # a copy to overwrite
-        at_centre = log_likelihood(past, position, centre_eta)
+        at_centre = log_likelihood(arena, past, position, centre_eta)
         at_centre -= 0.5 * dot(centre, centre)
 
         values = zero_vector(arena, n_results)
@@ -121,11 +122,12 @@ def take_expectations(
             v = apply_transposed(arena, axes[0:n_axes], z)
             add_scaled(v, splat(1.0), centre)
             slopes = predictors_at(arena, past_eta, past_loadings, z)  # `log_likelihood` turns them into slopes
-            log_density_ratio = log_likelihood(past, position, slopes) - at_centre
+            log_density_ratio = log_likelihood(arena, past, position, slopes) - at_centre
             weight = exp(log_weight + log_density_ratio + 0.5 * (dot(z, z) - dot(v, v)))
             weight = where(weight < 1e-100, 0.0, weight)  # a saturated weight must not meet a saturated value
 
             future_eta = predictors_at(arena, eta, loadings, z)
+            apply_links(arena, future, position, future_eta)
             if is_for_markers:
                 _follow_markers(future, position, future_eta, eta, values)
                 _add_weighted(slope_sums, weight, slopes)
@@ -146,7 +148,7 @@ def take_expectations(
             other_past_loadings = project(arena, past, subject, centre, other_axes)[1]
             shift_sums = apply_transposed(arena, other_past_loadings, slope_sums)
             add_scaled(shift_sums, splat(-1.0), apply(arena, other_axes, v_sums))
-            for q in range(len(eta)):
+            for q in range(n_results // MARKER_RESULTS):
                 first = MARKER_RESULTS * q
                 distance = results[position, first + ETA_MEAN] - as_scalar(eta[q])
                 other_variance = as_scalar(dot(other_loadings[q], other_loadings[q]))

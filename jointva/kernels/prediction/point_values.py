@@ -11,6 +11,7 @@ from ..compiling import entry_point
 from ..lanes import splat
 from ..linalg import add_scaled, apply_transposed, dot
 from .event_probabilities import follow_events
+from .links import apply_links
 from .posterior import centre_and_axes, condition_on_visits, log_likelihood, predictors_at, project
 from .records import LinearTerms, Mesh, Proposal
 
@@ -53,9 +54,11 @@ def follow_at_points(
             z = found.points[pack]
             v = apply_transposed(arena, axes, z)
             add_scaled(v, splat(1.0), centre)
-            of_past = log_likelihood(past, position, predictors_at(arena, past_eta, past_loadings, z))
+            of_past = log_likelihood(arena, past, position, predictors_at(arena, past_eta, past_loadings, z))
             found.log_weights[position, pack] = found.rule_log_weights[pack] + of_past + 0.5 * (dot(z, z) - dot(v, v))
 
-            follow_events(arena, future, mesh, position, predictors_at(arena, eta, loadings, z), values)
+            future_eta = predictors_at(arena, eta, loadings, z)
+            apply_links(arena, future, position, future_eta)
+            follow_events(arena, future, mesh, position, future_eta, values)
             for k in range(n_results):
                 found.values[position, k, pack] = values[k]

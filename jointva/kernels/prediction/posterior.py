@@ -13,6 +13,7 @@ from ..lanes import LANES, Pack, exp, lane_sum, splat
 from ..linalg import add_scaled, apply, apply_transposed, dot, identity, posterior_root, times_transposed, total_of
 from ..records import CENSORING_INTERVALS, HAZARD
 from ..special import log_of_complement
+from .links import apply_links, pass_to_arguments
 from .records import EVENT, LinearTerms, Proposal
 
 
@@ -54,7 +55,7 @@ def project(arena: Arena, nodes: LinearTerms, subject: Subject, centre: Vector, 
     """Returns the subject's linear predictors at a centre in v, and their (nodes, axes) loadings on axes in v."""
     position = subject.position
     n_nodes = 0
-    for block in range(len(nodes.kinds)):
+    for block in range(len(nodes.first)):
         n_nodes += nodes.first[block, position + 1] - nodes.first[block, position]
     u_centre = apply(arena, subject.root, centre)
     u_axes = times_transposed(arena, axes, subject.root)
@@ -63,7 +64,7 @@ def project(arena: Arena, nodes: LinearTerms, subject: Subject, centre: Vector, 
     eta = new_vector(arena, n_nodes)
     loadings = zero_matrix(arena, n_nodes, len(axes))
     q = 0
-    for block in range(len(nodes.kinds)):
+    for block in range(len(nodes.first)):
         for row in range(nodes.first[block, position], nodes.first[block, position + 1]):
             eta[q] = nodes.rows[row, 0]
             for k in range(len(u_centre)):
@@ -85,11 +86,20 @@ def predictors_at(arena: Arena, eta: Vector, loadings: Matrix, z: Vector) -> Vec
 
 
 @routine
-def log_likelihood(past: LinearTerms, position: int, eta: Vector) -> Pack:
+def log_likelihood(arena: Arena, past: LinearTerms, position: int, eta: Vector) -> Pack:
     """Returns the log-likelihood of a subject's past, without the Gaussian measurements and the densities' levels.
 
     It replaces each linear predictor in ``eta`` by the derivative in it.
     """
+    apply_links(arena, past, position, eta)
+    value = log_likelihood_after_links(past, position, eta)
+    pass_to_arguments(past, position, eta, True)
+    return value
+
+
+@routine
+def log_likelihood_after_links(past: LinearTerms, position: int, eta: Vector) -> Pack:
+    """Does the work of `log_likelihood` once `apply_links` has been called, and leaves the arguments' entries alone."""
     value = splat(0.0)
     first_node = 0
     for block in range(len(past.kinds)):

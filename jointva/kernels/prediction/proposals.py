@@ -22,12 +22,21 @@ from ..linalg import (
 )
 from ..quadrature import principal_axes
 from ..records import HAZARD
-from .posterior import as_scalar, condition_on_visits, log_likelihood, predictors_at, project
+from .links import apply_links, nodes_before, pass_to_arguments, tangent_loadings, weigh_by_corners
+from .posterior import (
+    as_scalar,
+    condition_on_visits,
+    log_likelihood,
+    log_likelihood_after_links,
+    predictors_at,
+    project,
+)
 from .records import EVENT, IDENTITY, LinearTerms, Proposal
 
 _SHIFT = 1e-4  # of the linear predictors, for the difference that gives their curvature
 _LEAST_GAIN = 1e-6  # in the log posterior, for a step to be worth taking
 _MAX_STEPS = 300
+_LEAST_ARGUMENT_WEIGHT = 0.02  # of each node, in the importance of the axes
 
 
 @routine
@@ -47,24 +56,28 @@ def _find_mode(
     Returns a root of the covariance in Laplace's approximation, and the curvature in each node's linear predictor.
     """
     unit = identity(arena, len(v))
+    n_terms = nodes_before(past, position, len(past.kinds))  # the arguments follow
     n_steps = 0
     mark = arena[0]
     while True:
         arena[0] = mark
 
-        # `log_likelihood` turns linear predictors into slopes, and a difference of slopes gives the curvatures.
+        # The likelihood turns linear predictors into slopes, and a difference of slopes gives the curvatures. A
+        # non-linear hazard is replaced by its tangent, as in the Gauss-Newton method.
         slopes = predictors_at(arena, eta, loadings, v)
-        curvatures = new_vector(arena, len(eta))
-        for q in range(len(eta)):
+        apply_links(arena, past, position, slopes)
+        tangent = tangent_loadings(arena, past, position, slopes, loadings)
+        curvatures = zero_vector(arena, len(eta))
+        for q in range(n_terms):
             curvatures[q] = slopes[q] + _SHIFT
-        value = log_likelihood(past, position, slopes) - 0.5 * dot(v, v)
-        log_likelihood(past, position, curvatures)
-        for q in range(len(eta)):
+        value = log_likelihood_after_links(past, position, slopes) - 0.5 * dot(v, v)
+        log_likelihood_after_links(past, position, curvatures)
+        for q in range(n_terms):
             curvatures[q] = at_most(at_least((slopes[q] - curvatures[q]) / _SHIFT, 0.0), 1e8)
 
         information = zero_matrix(arena, len(v), len(v))
-        _add_squares(information, curvatures, loadings)
-        gradient = apply_transposed(arena, loadings, slopes)
+        _add_squares(information, curvatures, tangent)
+        gradient = apply_transposed(arena, tangent[0:n_terms], slopes)
         add_scaled(gradient, splat(-1.0), v)
         root, _ = posterior_root(arena, unit, unit, information)
         step = apply(arena, root, apply_transposed(arena, root, gradient))
@@ -78,7 +91,7 @@ def _find_mode(
             assign(trial, v)
             add_scaled(trial, splat(length), step)
             trial_eta = predictors_at(arena, eta, loadings, trial)
-            trial_value = log_likelihood(past, position, trial_eta) - 0.5 * dot(trial, trial)
+            trial_value = log_likelihood(arena, past, position, trial_eta) - 0.5 * dot(trial, trial)
             if as_scalar(trial_value - value) > 0:
                 break
             length *= 0.5
@@ -120,17 +133,24 @@ def find_proposals(
             for _ in range(past.first[block, position], past.first[block, position + 1]):
                 weights[q] = floor + weights[q] * exp(at_most(0.5 * dot(spreads[q], spreads[q]), 3.0))
                 q += 1
+        # An argument counts as its hazard does, and a little more, since a link bends at an event too.
+        pass_to_arguments(past, position, weights, False)
+        for argument in range(q, len(weights)):
+            weights[argument] += _LEAST_ARGUMENT_WEIGHT
+        weigh_by_corners(past, position, weights)
         _add_squares(importance, weights, loadings)
 
         # Each block of the future counts as one in all, unless its function is linear.
         # The weights overwrite the linear predictors, which are not needed.
         future_weights, future_loadings = project(arena, future, subject, v, unit)
         q = 0
-        for block in range(len(future.kinds)):
+        for block in range(len(future.first)):
             n_nodes = future.first[block, position + 1] - future.first[block, position]
+            is_linear = block < len(future.kinds) and future.kinds[block] == IDENTITY
             for _ in range(n_nodes):
-                future_weights[q] = splat(0.0 if future.kinds[block] == IDENTITY else 1.0 / n_nodes)
+                future_weights[q] = splat(0.0 if is_linear else 1.0 / n_nodes)
                 q += 1
+        weigh_by_corners(future, position, future_weights)
         _add_squares(importance, future_weights, future_loadings)
 
         axes, importance_axes = principal_axes(arena, root, importance)

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arguments import Floats1, Floats2, Floats3, Integers1, Integers2, Packs1
 from ..links import LINK_CODES
-from ..records import LINK_STRIDE
+from ..records import LINK_STRIDE, NO_LINK_FUNCTIONS
 
 EVENT = -1  # a kind of block in the past, besides those of kernels/records.py: the log hazard at an observed event
 
@@ -50,6 +52,13 @@ class LinearTerms(NamedTuple):
     kinds: Integers1  # (blocks,)
     responses: Floats2  # (nodes of densities, which come first, 4): y, n, and the family's a and b
     slots: Integers1  # (nodes of future hazards,): the sum, among its block's and subject's, that each adds to
+    # For non-linear hazards. The blocks of their arguments follow the others in ``first``, and have no kind.
+    # (blocks, 6): the block, that of its first argument, their number, its first term, their number, and their start
+    links: Integers2 = np.zeros((0, 6), dtype=np.int64)
+    link_coefficients: Floats1 = np.zeros(0)  # for each of those blocks in turn, (nodes, terms)
+    link_terms: Integers2 = NO_LINK_FUNCTIONS.terms
+    link_functions: Integers2 = NO_LINK_FUNCTIONS.functions
+    link_cells: Packs1 = NO_LINK_FUNCTIONS.cells
 
 
 class Mesh(NamedTuple):

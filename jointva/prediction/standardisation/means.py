@@ -209,10 +209,10 @@ def scenario_means(
     n_subjects = len(subjects.ids)
     theta = fit.maximum.theta
     with serial_blas():
-        predictors = WhitenedPredictors.of(fit.specs, fit.layout, theta)
+        predictors = WhitenedPredictors.of(fit.design_info, fit.layout, theta)
         perturbed = []
         if with_covariance and fit.covariance is not None:
-            perturbed = perturbed_predictors(fit.specs, fit.layout, theta, fit.covariance)
+            perturbed = perturbed_predictors(fit.design_info, fit.layout, theta, fit.covariance)
 
         spread_by = {"nonrobust": "frequency", "robust": "sampling", "cluster": "cluster"}[fit.cov_type]
         clusters = fit.require_problem().clusters if are_fitted else None

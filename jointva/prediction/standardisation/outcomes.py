@@ -10,6 +10,7 @@ from ...data.cohort import LAST_EVENT, Cohort
 from ...design.info import ModelSpec
 from ...design.smoothness import roughness
 from ...families import LINKS
+from ...fitted.linear_predictor import NonLinearPredictor
 from ...kernels.prediction.records import EXPONENTIAL
 from ...parameters.model_parameters import ModelParameters
 from ...quadrature.time_nodes import TimeRule, cut_at
@@ -18,7 +19,7 @@ from ..future_events import EventTarget, hazards_after_landmark
 from ..future_markers import MEAN, MarkerTarget
 from ..intervals import event_limits, plus_minus
 from ..landmark import LandmarkHistory, at_landmark, covariates_only
-from ..terms import AT_PREDICTION_TIME, WhitenedPredictors, hazard_terms
+from ..terms import AT_PREDICTION_TIME, PartTerms, WhitenedPredictors, hazard_terms
 
 _SUMMARY_POINTS = np.array([0.1, 0.5, 0.9])  # where subjects are compared, as shares of the span of time
 _COUNT_TOLERANCE = 5e-3  # relative
@@ -60,6 +61,17 @@ class Outcome(Protocol):
 
     def limits(self, means: np.ndarray, margin: np.ndarray, parameters: ModelParameters) -> np.ndarray:
         """Returns confidence limits within the outcome's range, for means of (scenarios, rows, times)."""
+
+
+def _rows_that_summarise(terms: PartTerms, predictors: WhitenedPredictors) -> list[np.ndarray]:
+    """Returns arrays with a row for each term, which together determine a hazard for any random effects."""
+    predictor = predictors.parts[terms.part]
+    rows = [terms.as_rows(predictors), *terms.argument_rows(predictors)]
+    if isinstance(predictor, NonLinearPredictor):
+        design_info = predictors.design_info
+        units = design_info.hazards[terms.part - len(design_info.markers)].link_transform.diagonal()
+        rows.append(predictor.coefficients_at(terms.columns).T / units)
+    return rows
 
 
 @dataclass(frozen=True)
@@ -117,7 +129,7 @@ class EventOutcome:
             clock = since_landmark if LAST_EVENT in hazard.rows.frame else self.landmark + since_landmark
             points = hazard.points(row, clock, np.ones(len(row)))
             terms = hazard_terms(EXPONENTIAL, event, hazard, points, AT_PREDICTION_TIME)
-            by_event.append(terms.as_rows(predictors).reshape(n_subjects, -1))
+            by_event += [rows.reshape(n_subjects, -1) for rows in _rows_that_summarise(terms, predictors)]
         return np.hstack(by_event)
 
     def values(self, predictions: np.ndarray) -> np.ndarray:

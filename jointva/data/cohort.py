@@ -16,6 +16,7 @@ from .checks import RowLabels
 from .runs import subject_time_keys
 
 LAST_EVENT = "(time of the last event)"  # a column of the follow-up's frame on the gap-time scale
+UNIT = "(unit)"  # a column of the follow-up's frame under unit=, with the labels of the units; see units.py
 
 Rows = TypeVar("Rows", bound="SubjectRows")
 
@@ -62,10 +63,10 @@ class Measurements(SubjectRows):
 
 @dataclass(frozen=True)
 class FollowUp(SubjectRows):
-    """One event's follow-up, as start-stop rows without repeats."""
+    """One event's follow-up, as start-stop rows without repeats. A unit's rows are together, if there are units."""
 
     table_rows: np.ndarray  # the row's position in the user's table
-    entry: np.ndarray  # when the row's subject entered, which is their earliest start
+    entry: np.ndarray  # when the row's subject or unit entered, which is their earliest start
     start: np.ndarray
     left: np.ndarray  # an event lies in (left, stop]; the two are equal unless it is interval-censored
     stop: np.ndarray

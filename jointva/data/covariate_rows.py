@@ -5,16 +5,20 @@ hold. Throughout, ``has_table`` says that the user gave the table for this event
 table takes neither a start nor a previous event from it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..errors import DataError, name_some
+from ..errors import DataError, DataWarning, name_some, warn
 from ..formula.expressions import Frame
+from ..formula.labels import Labels, as_labels
 from . import checks
-from .cohort import LAST_EVENT, FollowUp
-from .follow_up import EventReader
+from .cohort import LAST_EVENT, UNIT, FollowUp
+from .follow_up import EventReader, with_entries
 from .gap_time import read_previous_events
 from .runs import differs_from_previous, first_rows, sort_order, starts_of_runs
 from .source import PartTable, has_columns_of
+from .units import first_of_units, match_units, unit_keys
 
 
 def _starts_and_entries(
@@ -61,7 +65,9 @@ def _last_events(reader: EventReader, source: PartTable, sorted_rows: np.ndarray
     return last_event
 
 
-def _refuse_conflicts(frame: Frame, is_repeat: np.ndarray, source: PartTable, table_rows: np.ndarray) -> None:
+def _refuse_conflicts(
+    frame: Frame, is_repeat: np.ndarray, source: PartTable, table_rows: np.ndarray, unit: str | None = None
+) -> None:
     """Refuses a row that repeats the subject and the time of the row before it, but has other covariates."""
     conflicts = is_repeat & starts_of_runs(len(table_rows), frame.values())
     if conflicts.any():
@@ -69,10 +75,11 @@ def _refuse_conflicts(frame: Frame, is_repeat: np.ndarray, source: PartTable, ta
             column for column, values in frame.items() if (conflicts[1:] & differs_from_previous(values)).any()
         ]
         examples = checks.differing_values(frame, conflicts[1:], source.row_labels(table_rows))
+        if_units = "" if unit is None else f" If they are different units, tell them apart in the column {unit!r}."
         raise DataError(
             f"a subject's rows disagree in {name_some(differing, 10)} with nothing to say from when each holds: "
             f"{source.row_labels(table_rows[conflicts])}. For example, {examples}. Keep the right row, give each "
-            "subject its own id, or give the rows their start times."
+            f"subject its own id, or give the rows their start times.{if_units}"
         )
 
 
@@ -114,3 +121,69 @@ def read_covariate_rows(reader: EventReader, source: PartTable, is_wanted: np.nd
         status=np.zeros(len(table_rows), dtype=bool),
     )
     return rows[~is_repeat]
+
+
+def _rows_of_units(column: str, source: PartTable) -> tuple[np.ndarray, Labels]:
+    """Returns the table's rows that name a unit, and their labels.
+
+    A subject for whom no row names one has a single unit, whose label is the empty text.
+    """
+    table = source.table
+    labels = Labels(np.full(len(table), -1), ())
+    if column in table.columns:
+        labels = as_labels(table.frame([column], table.all_rows)[column])
+    has_id = source.subject >= 0
+    is_named = labels.codes >= 0
+    names_some_unit = np.isin(source.subject, source.subject[is_named])
+    if (has_id & ~names_some_unit).any():
+        labels = Labels(np.where(is_named, labels.codes, len(labels.levels)), (*labels.levels, ""))
+    table_rows = np.flatnonzero(has_id & (is_named | ~names_some_unit))
+    return table_rows, labels[table_rows]
+
+
+def read_covariates_of_units(
+    reader: EventReader, source: PartTable, follow_up: FollowUp | None, has_table: bool
+) -> FollowUp:
+    """Does what `read_covariate_rows` does, for each unit of an event that has no rows in ``follow_up``."""
+    table = source.table
+    covariates = reader.covariates
+    assert reader.options.unit is not None
+    table.require_columns(covariates.columns)
+    if covariates.required:
+        source.require_ids(np.flatnonzero(~table.missing(covariates.required)))
+
+    table_rows, labels = _rows_of_units(reader.options.unit, source)
+    subject = source.subject[table_rows]
+    start, entry = _starts_and_entries(reader, source, table_rows, has_table)
+    frame = table.frame(covariates.columns, table_rows) | {UNIT: labels}
+    rows = FollowUp(subject, frame, table_rows, entry[subject], start, start, start, np.zeros(len(start), dtype=bool))
+    if reader.start is not None and has_table and has_columns_of(table, [reader.start]):
+        rows = with_entries(rows)
+    if follow_up is not None:
+        of_rows, of_follow_up = match_units([rows, follow_up]).of_rows
+        rows = rows[~np.isin(of_rows, of_follow_up)]
+    rows = rows[sort_order(*unit_keys(rows), rows.start)]
+
+    is_complete = ~table.missing(covariates.required, rows.table_rows)
+    _warn_of_lost_units(reader, source, rows, is_complete)
+    rows = rows[is_complete]
+    frame = table.frame(covariates.columns, rows.table_rows)
+    source.check_text(covariates.bare, frame, source.row_labels(rows.table_rows))
+    is_repeat = ~starts_of_runs(len(rows), [*unit_keys(rows), rows.start])
+    _refuse_conflicts(frame, is_repeat, source, rows.table_rows, reader.options.unit)
+
+    start = np.maximum(rows.start, source.options.origin)
+    return replace(rows, frame=rows.frame | frame, start=start, left=start, stop=start)[~is_repeat]
+
+
+def _warn_of_lost_units(reader: EventReader, source: PartTable, rows: FollowUp, is_complete: np.ndarray) -> None:
+    """Warns of the units, among some sorted rows, that have no row with all the covariates."""
+    is_first = first_of_units(rows)
+    n_complete = np.bincount(np.cumsum(is_first) - 1, is_complete)
+    lost = rows.table_rows[is_first][n_complete == 0]
+    if len(lost):
+        warn(
+            f"Some units of {source.row_labels(lost).who} lack covariates of {reader.name!r} "
+            f"({name_some(reader.covariates.required, 10)}). Those units are left out.",
+            DataWarning,
+        )

@@ -1,7 +1,7 @@
 """Reads one event's follow-up from its table, as checked start-stop rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ import numpy as np
 from ..formula.parts import EventFormula
 from ..formula.terms import Term
 from . import checks
-from .cohort import FollowUp
-from .disagreements import SurvArguments, refuse_overlaps
+from .cohort import UNIT, FollowUp
+from .disagreements import SurvArguments, refuse_overlaps, refuse_overlaps_of_unit
 from .gap_time import with_last_event
 from .runs import is_sorted, only, sort_order, starts_of_runs
 from .source import Covariates, OutcomeExpression, PartTable
+from .units import first_of_units, last_of_units, read_units, unit_keys, unit_numbers
 
 _IF_START_IS_MISSING = "Fill it in: for a subject's first row it is their entry, and for a later one the previous stop."
 _IF_STOP_IS_MISSING = (
@@ -33,6 +34,12 @@ class EventOptions:
     gap_time: bool = False  # whether the formula's time restarts at each event
     transition: tuple[str, str] | None = None  # the states that the event leaves and enters
     previous: str | None = None  # on gap time, the column with the time of the last event before entry
+    unit: str | None = None  # the column that tells a subject's units apart, each of which is at risk once
+
+    @property
+    def is_terminal(self) -> bool:
+        """Whether the event moves the subject to another state. A recurrent event does not, and nor does a unit's."""
+        return not self.recurrent and self.unit is None
 
 
 @dataclass(frozen=True)
@@ -166,12 +173,20 @@ def _read_rows(reader: EventReader, source: PartTable) -> tuple[FollowUp, np.nda
     else:
         checks.times_follow_origin(reader.start.label, start, origin, row_labels)
 
-    # Incomplete rows count towards the entry, since leaving one out makes a gap in follow-up and not a later entry.
-    subject = source.subject_at(table_rows)
-    entry = np.full(len(source.subject_index.ids), np.inf)
-    np.minimum.at(entry, subject, start)
     frame = source.table.frame(reader.covariates.columns, table_rows)
-    return FollowUp(subject, frame, table_rows, entry[subject], start, left, stop, status), is_complete
+    if reader.options.unit is not None:
+        frame[UNIT] = read_units(reader.options.unit, source, table_rows)
+    # Incomplete rows count towards the entry, since leaving one out makes a gap in follow-up and not a later entry.
+    rows = FollowUp(source.subject_at(table_rows), frame, table_rows, start, start, left, stop, status)
+    return with_entries(rows), is_complete
+
+
+def with_entries(rows: FollowUp) -> FollowUp:
+    """Sets each row's entry to the earliest start of its subject, or of its unit if there are units."""
+    unit = unit_numbers(rows)
+    entry = np.full(unit.max(initial=-1) + 1, np.inf)
+    np.minimum.at(entry, unit, rows.start)
+    return replace(rows, entry=entry[unit])
 
 
 def _without_repeats(rows: FollowUp, keep_tied_events: bool) -> FollowUp:
@@ -187,8 +202,8 @@ def _without_repeats(rows: FollowUp, keep_tied_events: bool) -> FollowUp:
 
 
 def _overlaps(rows: FollowUp, reader: EventReader) -> np.ndarray:
-    """Returns whether each row but the first overlaps the subject's previous one. Without a start, any second does."""
-    overlaps = rows.subject[1:] == rows.subject[:-1]
+    """Returns whether each row but the first overlaps its unit's previous one. Without a start, any second does."""
+    overlaps = ~first_of_units(rows)[1:]
     if reader.start is not None:
         # The tolerance is for times that are sums of gaps, which round differently.
         overlaps &= rows.start[1:] < rows.stop[:-1] - 1e-12 * np.abs(rows.stop[:-1])
@@ -205,7 +220,7 @@ def read_follow_up(reader: EventReader, source: PartTable, is_long: bool) -> tup
         lacks_status = source.table.missing(reader.status.required, rows.table_rows)
         checks.gaps_are_known(source.row_labels(rows.table_rows[lacks_status]))
 
-    keys = (rows.subject, rows.start, rows.stop, rows.status)
+    keys = (*unit_keys(rows), rows.start, rows.stop, rows.status)
     if not is_sorted(*keys):
         order = sort_order(*keys)
         rows = rows[order]
@@ -218,14 +233,21 @@ def read_follow_up(reader: EventReader, source: PartTable, is_long: bool) -> tup
         checks.gaps_are_positive(source.row_labels(rows.table_rows[has_zero_gap]))
     else:
         rows = only(rows, is_complete)
-    source.check_text(reader.covariates.bare, rows.frame, source.row_labels(rows.table_rows))
+    unit = reader.options.unit
+    by_column = {unit if unit and column == UNIT else column: values for column, values in rows.frame.items()}
+    source.check_text(reader.covariates.bare, by_column, source.row_labels(rows.table_rows))
 
     recurrent = reader.options.recurrent
     with_repeats = rows
     rows = _without_repeats(rows, keep_tied_events=recurrent and not is_long)
     overlaps = _overlaps(rows, reader)
+    if overlaps.any() and unit is not None:
+        refuse_overlaps_of_unit(rows, overlaps, reader.surv, source, unit)
     if overlaps.any():
         refuse_overlaps(rows, overlaps, with_repeats, reader.surv, source, recurrent=recurrent, is_long=is_long)
-    if not recurrent:
+    if unit is not None:
+        is_followed = rows.status & ~last_of_units(rows)
+        checks.event_of_unit_is_last(unit, source.row_labels(rows.table_rows[is_followed]))
+    elif not recurrent:
         checks.terminal_event_is_last(rows.subject, rows.status, source.row_labels(rows.table_rows))
     return rows, int(np.count_nonzero(~is_complete))

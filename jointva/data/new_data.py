@@ -7,10 +7,11 @@ from dataclasses import fields, replace
 import numpy as np
 
 from ..errors import DataError, DataWarning, did_you_mean, name_some, warn
+from ..formula.labels import Labels
 from . import checks
 from .borrowing import VariesWithinSubjectError, borrow
-from .cohort import LAST_EVENT, Cohort, FollowUp, Measurements
-from .covariate_rows import read_covariate_rows
+from .cohort import LAST_EVENT, UNIT, Cohort, FollowUp, Measurements
+from .covariate_rows import read_covariate_rows, read_covariates_of_units
 from .follow_up import EventReader, read_follow_up
 from .measurements import MarkerReader, read_measurements
 from .planning import Readers
@@ -19,6 +20,7 @@ from .runs import sort_order
 from .source import Covariates, PartTable, has_columns_of
 from .subjects import SubjectIndex, match_subjects
 from .tables import Table
+from .units import unit_keys
 from .visits import number_visits
 
 _NO_COVARIATES = Covariates(columns=(), required=(), bare=())
@@ -53,11 +55,14 @@ def _match_new_subjects(readers: Readers, tables: Sequence[Table]) -> SubjectInd
     if column is None or any(column in table.columns or column in table.index.names for table in distinct):
         return match_subjects(distinct, column)
 
-    # Measurements and start-stop rows are what a subject can have several of.
+    # Measurements, start-stop rows and units are what a subject can have several of.
     repeatable = [marker.responses for marker in readers.markers]
     repeatable += [(event.start, event.stop) for event in readers.events if event.start is not None]
+    repeatable += [(event.stop, event.status) for event in readers.events if event.options.unit is not None]
     table = distinct[0]
-    may_be_a_history = len(table) > 1 and any(has_columns_of(table, outcomes) for outcomes in repeatable)
+    covariates = {column for event in readers.events for column in event.covariates.columns}
+    has_units = any(event.options.unit in table.columns.keys() - covariates for event in readers.events)
+    may_be_a_history = len(table) > 1 and (has_units or any(has_columns_of(table, each) for each in repeatable))
     if len(distinct) > 1 or may_be_a_history:
         raise DataError(f"The new data need the column {column!r}, to say which rows belong to one subject.")
     return match_subjects(distinct, None)
@@ -72,7 +77,7 @@ def _no_measurements() -> Measurements:
 
 
 def _join_follow_up(first: FollowUp, second: FollowUp, reader: EventReader, source: PartTable) -> FollowUp:
-    """Joins the rows of two sets of subjects from one table, in order of subject."""
+    """Joins the rows of two sets of subjects, or of units, from one table and puts them in order."""
     arrays = {
         field.name: np.concatenate([getattr(first, field.name), getattr(second, field.name)])
         for field in fields(FollowUp)
@@ -81,8 +86,11 @@ def _join_follow_up(first: FollowUp, second: FollowUp, reader: EventReader, sour
     frame = source.table.frame(reader.covariates.columns, arrays["table_rows"])
     if reader.options.gap_time:
         frame[LAST_EVENT] = np.append(first.frame[LAST_EVENT], second.frame[LAST_EVENT])
+    if reader.options.unit is not None:
+        levels = second.frame[UNIT].levels  # those of the whole table
+        frame[UNIT] = Labels(np.concatenate([rows.frame[UNIT].positions(levels) for rows in (first, second)]), levels)
     joined = FollowUp(frame=frame, **arrays)
-    return joined[sort_order(joined.subject)]
+    return joined[sort_order(*unit_keys(joined))]
 
 
 def lendable_columns(readers: Readers) -> list[str]:
@@ -254,9 +262,11 @@ class NewData:
     def _read_event_history(self, reader: EventReader, source: PartTable, use_outcomes: bool) -> FollowUp:
         """Returns an event's follow-up where that is part of the history, and otherwise its rows of covariates.
 
-        Outcomes are part of the history for a recurrent event, and in a multi-state model.
+        Outcomes are part of the history for a recurrent event, for an event of units, and in a multi-state model.
         """
         has_table = reader.name in self._parts_with_table
+        if reader.options.unit is not None:
+            return self._read_history_of_units(reader, source, use_outcomes)
         is_multi_state = any(event.options.transition for event in self.readers.events)
         outcomes_are_history = reader.options.recurrent or is_multi_state
         lacks_follow_up = np.ones(len(source.subject_index.ids), dtype=bool)
@@ -266,6 +276,15 @@ class NewData:
         follow_up = self._read_outcomes(reader, source)
         lacks_follow_up[follow_up.subject] = False
         covariate_rows = read_covariate_rows(reader, source, lacks_follow_up, has_table)
+        return _join_follow_up(follow_up, covariate_rows, reader, source)
+
+    def _read_history_of_units(self, reader: EventReader, source: PartTable, use_outcomes: bool) -> FollowUp:
+        """Returns the follow-up of the units that have an outcome, and the other units' rows of covariates."""
+        has_table = reader.name in self._parts_with_table
+        if not (use_outcomes and self._has_outcome(reader, source)):
+            return read_covariates_of_units(reader, source, None, has_table)
+        follow_up = self._read_outcomes(reader, source)
+        covariate_rows = read_covariates_of_units(reader, source, follow_up, has_table)
         return _join_follow_up(follow_up, covariate_rows, reader, source)
 
     def _with_lendable_columns(self, rows: FollowUp, source: PartTable) -> FollowUp:

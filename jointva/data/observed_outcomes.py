@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import FormulaError
 from ..formula.labels import Labels, as_labels
 from ..formula.parts import EventFormula
 from ..formula.syntax import Node
@@ -40,6 +41,8 @@ class ObservedOutcomes:
     def event_outcome(self, formula: EventFormula, options: EventOptions, covariates: Covariates) -> EventOutcome:
         """Binds the arguments of Surv(), which some row must have together with the event's covariates."""
         planner = self.planner
+        if options.unit is not None:
+            self._require_units(options.unit)
         has_status = formula.censoring != "interval2"  # there the second argument is a right end, and may be missing
         stop_columns = planner.required([formula.stop])
         status_columns = planner.required([formula.status])
@@ -58,6 +61,16 @@ class ObservedOutcomes:
     def compared_text(self, formula: str) -> dict[str, tuple[Any, ...]]:
         """Returns the fitted levels of each text column that the formula compares with something."""
         return self.planner.compared_text(formula)
+
+    def _require_units(self, column: str) -> None:
+        """Refuses ``unit=`` unless the table has that column, and something says whose units they are."""
+        source = self.planner.source
+        if source.options.id is None:
+            raise FormulaError(
+                f"unit={column!r} tells a subject's units apart, but nothing says whose they are. Add a frailty such "
+                "as (1 | id), or pass id=."
+            )
+        source.table.require_columns([column])
 
     def _require_rows(self, used_rows: np.ndarray, columns: Sequence[str]) -> None:
         """Refuses a part without a usable row, and names those of its columns that have no value at all."""

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.cohort import FollowUp
-from ..data.runs import first_rows, starts_of_episodes
+from ..data.runs import starts_of_episodes
+from ..data.units import first_of_units
 
 # The phases of follow-up:
 # from the origin to a late entry; known to be survived; the interval in which an interval-censored event lies.
@@ -14,7 +15,7 @@ BEFORE_ENTRY, AT_RISK, CENSORING_INTERVAL = range(N_PHASES)
 
 
 class Episodes(NamedTuple):
-    """Intervals of follow-up, in order of subject and time. Every field has one entry an interval.
+    """Intervals of follow-up, in order of subject and phase. Every field has one entry an interval.
 
     The same record holds segments, which are episodes cut wherever the hazard is not smooth.
     """
@@ -34,11 +35,12 @@ def find_episodes(rows: FollowUp, origin: float, from_origin: bool) -> Episodes:
     """Joins start-stop rows that meet and have the same covariates, even across a recurrent event.
 
     With ``from_origin``, a subject who enters late also gets an episode before entry, with their first covariates.
+    If a subject has units, each has its own episodes and its own entry.
     """
     starts_episode = starts_of_episodes(rows.subject, rows.start, rows.stop, rows.frame.values())
     first = np.flatnonzero(starts_episode)
     last = np.append(first[1:], len(rows))[: len(first)] - 1
-    late = np.flatnonzero(first_rows(rows.subject) & (rows.entry > origin) & from_origin)
+    late = np.flatnonzero(first_of_units(rows) & (rows.entry > origin) & from_origin)
     interval_censored = np.flatnonzero(rows.left < rows.stop)
 
     # The episodes of each phase in turn
@@ -48,5 +50,5 @@ def find_episodes(rows: FollowUp, origin: float, from_origin: bool) -> Episodes:
     phase = np.repeat(np.arange(N_PHASES, dtype=np.int8), [len(late), len(first), len(interval_censored)])
 
     has_other_phases = len(row) > len(first)
-    order = np.argsort(row, kind="stable") if has_other_phases else slice(None)
+    order = np.argsort(rows.subject[row] * N_PHASES + phase, kind="stable") if has_other_phases else slice(None)
     return Episodes(rows.subject[row[order]], row[order], start[order], stop[order], phase[order])

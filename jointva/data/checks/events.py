@@ -5,7 +5,7 @@ and passes if there are none.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -141,8 +141,36 @@ def terminal_event_is_last(subject: np.ndarray, status: np.ndarray, rows: RowLab
         raise DataError(
             f"a terminal event {fault} for {rows[is_followed].who}. A row's status says how that row ends. If a join "
             "gave every row the subject's final status, keep it in their last row only. For the time to a first event, "
-            "remove the rows after it. If the event can recur, use Event(..., recurrent=True)."
+            "remove the rows after it. If the event can recur, use Event(..., recurrent=True). If the rows are for "
+            "units such as eyes, each at risk once, name their column in Event(..., unit=)."
         )
+
+
+def event_of_unit_is_last(column: str, rows: RowLabels) -> None:
+    """Refuses the rows that end in a unit's event, though that unit has later ones. ``column`` names the units."""
+    if len(rows.subject):
+        raise DataError(
+            f"a unit's event is followed by more rows with the same {column!r}, for {rows.who}. A unit is at risk "
+            "once, and a row's status says how that row ends. If a join gave every row the unit's final status, keep "
+            f"it in the last row only. If the unit was replaced, give the new one its own {column!r}."
+        )
+
+
+def refuse_overlaps_within_unit(
+    column: str, differing: Sequence[str], rows: RowLabels, examples: str, has_start: bool
+) -> NoReturn:
+    """Raises the error for rows that overlap the unit's previous one, from which they differ in ``differing``."""
+    rule = (
+        "Each must start at or after the end of the unit's previous one."
+        if has_start
+        else "With Surv(stop, event) a unit's rows must repeat the same values; for covariates that change, give "
+        "start-stop rows and write Surv(start, stop, event)."
+    )
+    raise DataError(
+        f"rows with the same subject and {column!r} overlap, and disagree in {name_some(differing, 10)}: {rows}. For "
+        f"example, {examples}. {rule} If they are different units, unit= must name a column that tells all of a "
+        "subject's units apart. If a join gave a unit several records, keep the right one."
+    )
 
 
 def association_is_not_zero(label: str, marker: str, is_zero: bool) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.cohort import LAST_EVENT, Cohort, FollowUp, History, SubjectRows
+from ..data.cohort import LAST_EVENT, UNIT, Cohort, FollowUp, History, SubjectRows
 from ..data.histories import join_columns
 from ..data.new_data import lendable_columns
 from ..data.runs import first_rows, last_rows, sort_order
@@ -14,6 +14,7 @@ from ..design.info import ModelSpec
 from ..formula.expressions import Frame
 from ..formula.functions import is_missing
 from ..formula.labels import Labels
+from .unit_history import UnitCohort, past_of_units
 
 
 @dataclass(frozen=True)
@@ -203,6 +204,16 @@ def _rows_known_at(rows: FollowUp, source: int, landmark: np.ndarray) -> FollowU
     return rows[has_begun | (first_rows(rows.subject) & (source <= 0))]
 
 
+def _with_past_of_units(cohort: Cohort, past: list[FollowUp], landmark: np.ndarray) -> list[FollowUp]:
+    """Puts the units' follow-up into each event's past. In a cohort of units, the unit's own is there already."""
+    past = list(past)
+    for event, rows in past_of_units(cohort, landmark).items():
+        own = past[event] if isinstance(cohort, UnitCohort) else past[event][:0]
+        own = replace(own, frame=own.frame | {UNIT: Labels(np.zeros(len(own), dtype=np.intp), ("",))})
+        past[event] = _merge_rows(replace(rows, frame={label: rows.frame[label] for label in own.frame}), own)
+    return past
+
+
 def at_landmark(specs: ModelSpec, cohort: Cohort, landmark: np.ndarray) -> tuple[LandmarkHistory, np.ndarray]:
     """Returns the landmark history, and a mask of the subjects who are in it.
 
@@ -245,6 +256,7 @@ def at_landmark(specs: ModelSpec, cohort: Cohort, landmark: np.ndarray) -> tuple
             past.append(_terminal_follow_up(rows, start, stop, not states.is_absorbing(states.targets[event])))
         present.append(_row_at_landmark(rows, landmark))
 
+    past = _with_past_of_units(cohort, past, landmark)
     markers = [rows[rows.t <= landmark[rows.subject]] for rows in cohort.markers]
     past_cohort = Cohort(cohort.ids, cohort.weights, markers, past, random_histories, fixed_histories)
     history = LandmarkHistory(past_cohort, present, landmark, state)

@@ -3,6 +3,7 @@
 ``data`` and ``event_data`` are the user's tables, or dicts of them by part. With neither, the fitted subjects are used.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from .residual_life import residual_life_table
 from .states import require_states
 from .subjects import BySubject, PredictionSubjects, open_new_data, read_times, require_times_from_landmark
 from .terms import WhitenedPredictors
+from .units import UnitFit, by_unit_and_subject, event_table
 
 
 def predictor_of(fit: FittedModel, alpha: float | None) -> Predictor:
@@ -53,6 +55,8 @@ def open_given_data(fit: FittedModel, data: Any, event_data: Any) -> NewData | N
 
 def fitted_subjects(fit: FittedModel) -> PredictionSubjects:
     """Returns the subjects that were fitted, and refuses a fit that was saved without them."""
+    if isinstance(fit, UnitFit):
+        return fit.units
     return PredictionSubjects.fitted(fit.require_problem(), fit.checked_data)
 
 
@@ -111,7 +115,7 @@ def predict_events(
     predictor = predictor_of(fit, alpha)
     times = read_event_times(fit, "times", times)
     subjects, landmarks = _subjects_and_landmarks(fit, data, event_data, landmark)
-    return predictor.event_table(quantity, subjects, landmarks, times, interval)
+    return event_table(predictor, quantity, subjects, landmarks, times, interval)
 
 
 def predict_residual_life(
@@ -124,7 +128,8 @@ def predict_residual_life(
     if probabilities[0] <= 0 or probabilities[-1] >= 1:
         raise FormulaError(f"quantiles= must lie between 0 and 1, as 0.5 does for the median; not {quantiles!r}.")
     subjects, landmarks = _subjects_and_landmarks(fit, data, event_data, landmark)
-    return residual_life_table(predictor, subjects, landmarks, probabilities)
+    make_table = partial(residual_life_table, probabilities=probabilities)
+    return by_unit_and_subject(make_table, predictor, subjects, landmarks, by_event=False)
 
 
 def predict_linear_predictor(
@@ -155,7 +160,8 @@ def predict_linear_predictor(
         times = read_event_times(fit, "times", times)
         require_times_from_landmark(times, landmarks)
     references = sample_reference(fit.specs, fit.require_problem().design.shards) if reference == "sample" else None
-    return index_table(predictor, subjects, landmarks, times, references)
+    make_table = partial(index_table, times=times, references=references)
+    return by_unit_and_subject(make_table, predictor, subjects, landmarks, by_event=True)
 
 
 def predict_markers(

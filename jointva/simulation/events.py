@@ -19,6 +19,7 @@ from .inspections import interval_censor, left_censor
 from .inversion import Equation, solve
 from .parameters import draw_normal
 from .study_design import PotentialFollowUp, StudyDesign, SubjectTimes
+from .units import join_rounds, rounds_of_units
 
 NO_EVENT = -1  # the cause of a censored row
 
@@ -53,14 +54,15 @@ class EventSampler:
     def draw_random_effects(self) -> np.ndarray:
         """Draws the random effects given survival to entry, by rejection sampling.
 
-        A subject is drawn again, with the same covariates and entry, until no terminal event precedes entry.
+        A subject is drawn again, with the same covariates and entry, until no terminal event precedes entry, and
+        no unit's event precedes that unit's entry.
         """
         psi = self._parameters.psi
         effects = draw_normal(self._rng, psi, self._n_subjects)
 
         truncated_rows = self._left_truncated_rows()
         is_pending = np.zeros(self._n_subjects, dtype=bool)
-        for rows in truncated_rows.values():
+        for _, rows in truncated_rows:
             is_pending[rows.subject] = True
 
         n_tries = 0
@@ -72,7 +74,7 @@ class EventSampler:
             proposals = draw_normal(self._rng, psi, len(subject))
 
             survives = np.ones(len(subject), dtype=bool)
-            for e, rows in truncated_rows.items():
+            for e, rows in truncated_rows:
                 times = self._draw_first_times(e, rows[is_pending[rows.subject]], BEFORE_ENTRY, subject, proposals)
                 survives &= times == np.inf
 
@@ -83,9 +85,10 @@ class EventSampler:
         return effects
 
     def draw_history(self, effects: np.ndarray) -> EventHistory:
-        """Draws the terminal events and then the recurrent ones, and censors them as the design would."""
+        """Draws the terminal events, the units' and the recurrent ones, and censors them as the design would."""
         design = self._design
         history = self._draw_terminal_events(effects)
+        self._draw_events_of_units(history, effects)
 
         # Until an inspection finds the terminal event, all else goes on: stopping sooner would give its time away.
         horizon = history.end if design.inspections is None else np.full(self._n_subjects, np.inf)
@@ -126,14 +129,20 @@ class EventSampler:
             cumulative_hazard = self._cumulative_hazard(e, rows, phase, subject, effects)
             return cumulative_hazard.invert(self._rng.exponential(size=len(subject)))
 
-    def _left_truncated_rows(self) -> dict[int, FollowUp]:
-        """Returns the rows of the late entrants, for each event whose absence tells of the random effects."""
-        truncated_rows = {}
-        for follow_up in self._design.follow_ups:
+    def _left_truncated_rows(self) -> list[tuple[int, FollowUp]]:
+        """Returns each event whose absence tells of the random effects, with the rows of the late entrants.
+
+        An event with units comes once for each round of them.
+        """
+        follow_ups = self._design.follow_ups
+        at_risk = [(follow_up, follow_up.rows) for follow_up in follow_ups if follow_up.unit is None]
+        at_risk += [pair for of_round in rounds_of_units(follow_ups) for pair in of_round.items()]
+        truncated_rows = []
+        for follow_up, rows in at_risk:
             for e in follow_up.events:
                 conditions_on_entry = self._specs.events[e].reader.conditions_on_entry
                 if conditions_on_entry and hazard_predictor(self._parameters, e).loadings.any():
-                    truncated_rows[e] = follow_up.rows[follow_up.rows.entry > self._origin]
+                    truncated_rows.append((e, rows[rows.entry > self._origin]))
         return truncated_rows
 
     def _refuse_hopeless_entry(self, is_pending: np.ndarray, n_tries: int) -> None:
@@ -175,6 +184,24 @@ class EventSampler:
                 history.cause[follow_up] = cause
                 history.rows[follow_up] = replace(rows, status=cause != NO_EVENT)
         return history
+
+    def _draw_events_of_units(self, history: EventHistory, effects: np.ndarray) -> None:
+        """Adds each unit's earliest event to the history. A unit is at risk until its subject's end at the latest."""
+        drawn: dict[PotentialFollowUp, list[tuple[FollowUp, np.ndarray]]] = {}
+        for of_round in rounds_of_units(self._design.follow_ups):
+            rows_at_risk = {
+                follow_up: rows_until(rows[rows.entry < history.end[rows.subject]], history.end)
+                for follow_up, rows in of_round.items()
+            }
+            exit_time, exit_event = self._draw_competing_events(rows_at_risk, effects)
+            for follow_up, potential_rows in rows_at_risk.items():
+                rows = rows_until(potential_rows, exit_time)
+                cause = np.full(len(rows), NO_EVENT)
+                for position, e in enumerate(follow_up.events):
+                    cause[(rows.stop == exit_time[rows.subject]) & (exit_event[rows.subject] == e)] = position
+                drawn.setdefault(follow_up, []).append((replace(rows, status=cause != NO_EVENT), cause))
+        for follow_up, rounds in drawn.items():
+            history.rows[follow_up], history.cause[follow_up] = join_rounds(rounds)
 
     def _rows_from_arrival(self, follow_up: PotentialFollowUp, arrival: np.ndarray) -> FollowUp:
         """Returns the rows of those who reach a later state, with the covariates that hold the time of arrival."""

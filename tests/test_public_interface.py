@@ -28,7 +28,7 @@ SIGNATURES = {
     "Marker": "(formula, data=None, *, family='gaussian', detection_limit=None, link=None, upper_limit=None)",
     "Event": (
         "(formula, data=None, *, recurrent=False, baseline=None, delayed_entry=True, linked=True, "
-        "timescale='calendar', transition=None, previous=None)"
+        "timescale='calendar', transition=None, previous=None, unit=None)"
     ),
     "anova": "(*fits)",
     "compare_accuracy": (

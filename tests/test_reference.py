@@ -19,6 +19,7 @@ CASES = [
     "sim_register_small",
     "sim_slope",
     "sim_value",
+    "two_eyes",
 ]
 
 

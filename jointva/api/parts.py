@@ -124,12 +124,16 @@ class Event:
         On gap time, the column that says when the subject's last event before entry was. It is on the model's time
         scale, may lie before the origin, and is read from the subject's first row. Without it, the first gap counts
         from entry.
+    unit : str, optional
+        The column that tells a subject's units apart, such as eyes or teeth. Each unit is at risk once, on its own
+        rows, and all share the subject's frailty and markers. A unit's event ends only that unit's follow-up. Events
+        with the same ``unit`` compete within each unit.
 
     Raises
     ------
     FormulaError
         If the formula cannot be read, an option is unknown, or two do not go together: gap time is for a recurrent
-        event, ``previous`` is for gap time, and a transition cannot be recurrent.
+        event, ``previous`` is for gap time, a transition cannot be recurrent, and a unit's event is neither.
 
     Examples
     --------
@@ -152,6 +156,7 @@ class Event:
         timescale: Timescale = "calendar",
         transition: Transition | None = None,
         previous: str | None = None,
+        unit: str | None = None,
     ) -> None:
         if baseline == "penalized":
             baseline = "penalised"
@@ -170,6 +175,7 @@ class Event:
         self.transition = _checked_transition(transition, recurrent)
         self.previous = _checked_previous(previous, timescale)
         self.recurrent = _checked_flag("recurrent", recurrent)
+        self.unit = _checked_unit(unit, self.recurrent, self.transition)
         self.linked = _checked_flag("linked", linked)
         self.delayed_entry = _checked_flag("delayed_entry", delayed_entry)
         self._parsed = event_formula(formula)
@@ -185,6 +191,7 @@ class Event:
             gap_time=self.timescale == "gap",
             transition=self.transition,
             previous=self.previous,
+            unit=self.unit,
         )
 
     def __repr__(self) -> str:
@@ -270,6 +277,25 @@ def _checked_transition(states: Transition | None, recurrent: bool) -> tuple[str
     return states[0], states[1]
 
 
+def _checked_unit(column: object, recurrent: bool, transition: tuple[str, str] | None) -> str | None:
+    """Returns the column that ``unit=`` names, for an event that each unit can have once."""
+    if column is None:
+        return None
+    if not isinstance(column, str):
+        raise FormulaError(f"unit= takes the name of a column, not {type(column).__name__}.")
+    if recurrent:
+        raise FormulaError(
+            "With unit=, each unit is at risk once, so the event cannot be recurrent. If it recurs in the subject, "
+            "leave out unit=. If it recurs in each unit, give each unit its own id, and add cluster() of the subject."
+        )
+    if transition is not None:
+        raise FormulaError(
+            "With unit=, each unit is at risk once, so the event cannot be a transition: states belong to the subject. "
+            "For competing events of a unit, give each the same unit= and no transition=."
+        )
+    return column
+
+
 def check_column_names(time: object, id: object) -> None:
     """Refuses a ``time=`` or ``id=`` that is not a name, such as the column itself."""
     if not isinstance(time, str) or not isinstance(id, str | None):
@@ -349,6 +375,7 @@ def event_of(definition: PartDefinition) -> Event:
         timescale="gap" if options.gap_time else "calendar",
         transition=options.transition,
         previous=options.previous,
+        unit=options.unit,
     )
     event._scope = definition.scope
     return event

@@ -913,6 +913,7 @@ class JointResults:
         -------
         DataFrame
             The columns ``id``, ``event``, ``time``, ``risk``, ``lower`` and ``upper``.
+            With units, a last column ``unit`` labels each unit at risk, and is None in the subject's own rows.
 
         Raises
         ------
@@ -976,6 +977,7 @@ class JointResults:
         -------
         DataFrame
             The columns ``id``, ``time``, ``survival``, ``lower`` and ``upper``.
+            With units, a last column ``unit`` labels each unit at risk, and is None in the subject's own rows.
 
         Raises
         ------
@@ -1026,6 +1028,7 @@ class JointResults:
         -------
         DataFrame
             The columns ``id``, ``event``, ``time``, ``hazard``, ``lower`` and ``upper``.
+            With units, a last column ``unit`` labels each unit at risk, and is None in the subject's own rows.
 
         Raises
         ------
@@ -1073,6 +1076,7 @@ class JointResults:
         -------
         DataFrame
             The columns ``id``, ``state``, ``time``, ``probability``, ``lower`` and ``upper``.
+            With units, a last column ``unit`` labels each unit at risk, and is None in the subject's own rows.
 
         Raises
         ------
@@ -1189,6 +1193,7 @@ class JointResults:
         -------
         DataFrame
             The columns ``id``, ``quantile``, ``residual_life``, ``lower``, ``upper``, ``reached`` and ``follow_up``.
+            With units, a last column ``unit`` labels each unit at risk, and is None in the subject's own rows.
             Times are counted from the landmark. ``follow_up`` is the time to the end of the fitted follow-up. A
             quantile or limit that is longer than that is given as infinite, and such a quantile is not ``reached``.
 
@@ -1246,6 +1251,7 @@ class JointResults:
         -------
         DataFrame
             The columns ``id``, ``event``, ``time``, ``linear_predictor``, ``lower`` and ``upper``.
+            With units, a last column ``unit`` labels each unit at risk, and is None in the subject's own rows.
 
         Raises
         ------

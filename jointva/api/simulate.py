@@ -73,6 +73,7 @@ def simulate(
         the model has.
     covariates : table, optional
         A row for each subject. With id and time columns a subject may have several, and each holds from its time on.
+        If an event has ``unit=``, each unit has its own rows.
     n : int, optional
         The number of subjects, in place of ``covariates``.
     visits : list of float, float, table, str or dict, optional

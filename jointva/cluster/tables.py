@@ -79,6 +79,7 @@ def _possible_columns(definitions: Sequence[PartDefinition], options: Sequence[A
     for definition in definitions:
         names += getattr(definition.options, "limit_columns", [])
         names.append(getattr(definition.options, "previous", None))
+        names.append(getattr(definition.options, "unit", None))
         for node in parse(definition.formula.text).walk():
             if node.kind == "name":  # in x.str.len, any of x, x.str and x.str.len may be the column
                 names += [node.label.rsplit(".", n_cuts)[0] for n_cuts in range(node.label.count(".") + 1)]

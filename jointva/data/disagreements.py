@@ -13,7 +13,7 @@ from ..formula.spelling import quoted
 from . import checks
 from .checks import Stacking
 from .checks.groups import group_advice, names_an_id
-from .cohort import LAST_EVENT, FollowUp
+from .cohort import LAST_EVENT, UNIT, FollowUp
 from .runs import differs_from_previous
 from .source import OutcomeExpression, PartTable
 
@@ -50,7 +50,7 @@ def _values_by_label(rows: FollowUp, surv: SurvArguments) -> Frame:
     values[surv.status.label] = rows.status
     if (rows.left < rows.stop).any():  # under interval2, the status is the right end
         values[surv.status.label] = np.where(rows.status, rows.stop, np.nan)
-    return values | {column: rows.frame[column] for column in rows.frame if column != LAST_EVENT}
+    return values | {column: rows.frame[column] for column in rows.frame if column not in (LAST_EVENT, UNIT)}
 
 
 def _few_levels(source: PartTable, column: str, table_rows: np.ndarray) -> Labels | None:
@@ -103,7 +103,8 @@ def _find_stacking(rows: FollowUp, surv: SurvArguments, source: PartTable, is_lo
         return None
     column, levels = min(found, key=lambda candidate: len(candidate[1]))
     last_stops = outcomes.groupby(["subject", as_labels(source.table[column][rows.table_rows]).codes])["stop"].max()
-    return Stacking(column, levels, ends_together=bool(last_stops.groupby("subject").nunique().max() == 1))
+    unit = next((name for name, _ in found if name not in rows.frame), column)
+    return Stacking(column, levels, bool(last_stops.groupby("subject").nunique().max() == 1), unit)
 
 
 def _advice_if_groups(rows: FollowUp, overlaps: np.ndarray, source: PartTable) -> str | None:
@@ -121,6 +122,17 @@ def _refuse_infinite_covariates(rows: FollowUp, differing: Sequence[str], source
         if column in differing and not isinstance(values, Labels):
             without_missing = np.where(np.isnan(values), 0.0, values)
             checks.values_are_finite([column], without_missing[None], source.row_labels(rows.table_rows))
+
+
+def refuse_overlaps_of_unit(
+    rows: FollowUp, overlaps: np.ndarray, surv: SurvArguments, source: PartTable, unit: str
+) -> NoReturn:
+    """Raises the error for rows that overlap an earlier one of the same unit, which the column ``unit`` names."""
+    values_by_label = _values_by_label(rows, surv)
+    differing = [label for label, values in values_by_label.items() if (overlaps & differs_from_previous(values)).any()]
+    row_labels = source.row_labels(rows.table_rows)
+    examples = checks.differing_values(values_by_label, overlaps, row_labels)
+    checks.refuse_overlaps_within_unit(unit, differing, row_labels[1:][overlaps], examples, surv.start is not None)
 
 
 def refuse_overlaps(

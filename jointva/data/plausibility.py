@@ -19,6 +19,7 @@ from .source import PartTable
 from .states import StateGraph, later_state_entries
 from .time_terms import as_line_in_time, replacement_advice
 from .time_units import end_mismatch, mismatch_since_entry, subject_times
+from .units import unit_numbers
 
 _MAX_ROWS = 5_000  # only a part's first rows are searched for covariates that move with time
 _FACTOR_FUNCTIONS = ("factor", "as.factor", "C", "ordered", "strata")
@@ -153,7 +154,7 @@ def check_hazard_covariates(event: EventReader, rows: FollowUp, source: PartTabl
     """
     if event.start is None or not rows.frame:
         return
-    subject = rows.subject[:_MAX_ROWS]
+    subject = unit_numbers(rows[:_MAX_ROWS])  # each unit's rows make a trajectory of their own
     right_side = parse(event.formula.text).children[1]
     for column, values in _numeric_covariates(rows, event.covariates.columns).items():
         row_time = event.start.label

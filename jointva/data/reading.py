@@ -213,7 +213,7 @@ def _explaining_frailty(reader: EventReader, source: PartTable) -> Iterator[None
         yield
     except DataError as error:
         has_repeated_ids = len(source.table) > len(source.subject_index.ids)
-        if reader.formula.group is None or reader.options.recurrent or not has_repeated_ids:
+        if reader.formula.group is None or not reader.options.is_terminal or not has_repeated_ids:
             raise
         group = quoted(reader.formula.group)
         raise DataError(

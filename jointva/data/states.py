@@ -10,9 +10,10 @@ from ..errors import FormulaError, name_some
 from ..formula.parts import EventFormula
 from .cohort import FollowUp
 from .follow_up import EventOptions, EventReader
+from .unit_options import check_unit_options
 
 EVENT_FREE = "event-free"  # the name of the one state that competing events leave
-NO_STATE = -1  # a recurrent event leaves and enters none
+NO_STATE = -1  # a recurrent event leaves and enters none, and so does an event of the subject's units
 
 
 def _in_order_of_passage(transitions: list[tuple[str, str]]) -> list[str]:
@@ -47,7 +48,7 @@ class StateGraph:
     def of_options(cls, events: Mapping[str, EventOptions]) -> "StateGraph":
         """Returns the graph of events from their options by name. All terminal ones are transitions, or none is."""
         declared = [options.transition for options in events.values() if options.transition]
-        terminal = [name for name, options in events.items() if not options.recurrent]
+        terminal = [name for name, options in events.items() if options.is_terminal]
         transient = {before for before, _ in declared} or {EVENT_FREE}
         if declared:
             # The sort is stable, so it only moves the absorbing states to the end.
@@ -61,7 +62,7 @@ class StateGraph:
             if options.transition:
                 sources[position] = names.index(options.transition[0])
                 targets[position] = names.index(options.transition[1])
-            elif not options.recurrent:
+            elif options.is_terminal:
                 sources[position] = 0
                 targets[position] = 1 + terminal.index(name)
         return cls(names, len(transient), sources, targets, bool(declared))
@@ -77,7 +78,7 @@ class StateGraph:
 
     @property
     def terminal(self) -> np.ndarray:
-        """The positions of the events that are not recurrent."""
+        """The positions of the events that move the subject: neither recurrent, nor of their units."""
         return np.flatnonzero(self.sources != NO_STATE)
 
     def leaving(self, state: int) -> list[int]:
@@ -114,8 +115,9 @@ def resolve_event_options(events: Mapping[str, tuple[EventFormula, EventOptions]
 
     Only a transition out of the first state is conditioned on survival to entry, so any other loses ``delayed_entry``.
     """
+    check_unit_options(events)
     options_by_name = {name: options for name, (_, options) in events.items()}
-    terminal = [name for name, options in options_by_name.items() if not options.recurrent]
+    terminal = [name for name, options in options_by_name.items() if options.is_terminal]
     for name, (formula, options) in events.items():
         if formula.censoring != "right" and (options.recurrent or len(terminal) > 1):
             raise FormulaError(

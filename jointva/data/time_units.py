@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .cohort import FollowUp, Measurements
+from .cohort import UNIT, FollowUp, Measurements
+from .units import last_of_units
 
 MOST_SUBJECTS = 1_000  # that are looked at
 _LEAST_FACTOR = 3.0  # between two units; a month has over four weeks
@@ -54,6 +55,14 @@ def subject_times(rows: Measurements | FollowUp, n_subjects: int) -> SubjectTime
     n_subjects = min(n_subjects, MOST_SUBJECTS)
     if not len(rows):
         return SubjectTimes(np.full(n_subjects, np.nan), np.full(n_subjects, np.nan))
+    if isinstance(rows, FollowUp) and UNIT in rows.frame:
+        # A subject's follow-up goes on after a unit's event, so only a unit that was censored shows when it ended.
+        rows = rows[: np.searchsorted(rows.subject, n_subjects)]
+        censored = rows[last_of_units(rows) & ~rows.status]
+        first, last = np.full((2, n_subjects), np.nan)
+        np.fmin.at(first, rows.subject, rows.start)
+        np.fmax.at(last, censored.subject, censored.stop)
+        return SubjectTimes(np.where(np.isnan(last), np.nan, first), last)
     bounds = np.searchsorted(rows.subject, np.arange(n_subjects + 1))
     has_rows = bounds[1:] > bounds[:-1]
     first = np.where(has_rows, starts.take(bounds[:-1], mode="clip"), np.nan)

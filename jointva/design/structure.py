@@ -39,7 +39,7 @@ def free_random_covariances(markers: list[MarkerSpec], events: list[EventSpec], 
     """
     marker_of_effect = np.repeat(np.arange(len(markers)), [len(marker.random_block) for marker in markers])
     bar_term = np.concatenate([np.empty(0), *(marker.random_block for marker in markers)])
-    is_terminal = np.array([not event.reader.options.recurrent for event in events if event.has_frailty], dtype=bool)
+    is_terminal = np.array([event.reader.options.is_terminal for event in events if event.has_frailty], dtype=bool)
     n_marker_effects = len(marker_of_effect)
 
     same_marker = marker_of_effect[:, None] == marker_of_effect

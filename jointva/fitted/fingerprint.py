@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..data.cohort import FollowUp
 from ..data.runs import starts_of_episodes
+from ..data.units import unit_keys
 from ..design.build import Design
 from ..design.shard_design import ShardDesign
 
@@ -32,7 +33,7 @@ def _hash_by_subject(n_subjects: int, subject: np.ndarray, *columns: np.ndarray)
 
 def _hash_of_follow_up(rows: FollowUp, weights: np.ndarray) -> np.ndarray:
     """By subject, a hash of their unbroken spans at risk and of their events."""
-    is_first = starts_of_episodes(rows.subject, rows.start, rows.stop, covariates=())
+    is_first = starts_of_episodes(rows.subject, rows.start, rows.stop, covariates=unit_keys(rows)[1:])
     is_last = np.roll(is_first, -1)
     subject = rows.subject[is_first]
     at_risk = _hash_by_subject(len(weights), subject, rows.start[is_first], rows.stop[is_last], weights[subject])

@@ -69,6 +69,8 @@ def _event_counts(event: EventSpec, summary: EventSummary) -> str:
     if options.transition:
         source, target = options.transition
         line = f"{count_of(summary.n_events, 'transition')} from {source} to {target}"
+    elif options.unit is not None:
+        line = f"{count_of(summary.n_events, 'event')} in {count_of(summary.n_units, 'unit')} ({options.unit})"
     else:
         line = count_of(summary.n_events, "recurrent event" if options.recurrent else "terminal event")
     line += f" among {count_of(summary.n_subjects, 'subject')}"
@@ -98,8 +100,11 @@ def _entry(event: EventSpec, n_late_entries: int, origin: float) -> str:
     if not n_late_entries:
         return f"Entry: all at the origin {origin:g}"
     conditioned = event.reader.conditions_on_entry
+    late = count_of(n_late_entries, "subject" if event.reader.options.unit is None else "unit")
     how = "conditioned on survival to entry" if conditioned else "at risk from entry, not conditioned on survival to it"
-    return f"Delayed entry: {count_of(n_late_entries, 'subject')} after the origin {origin:g}; {how}"
+    if conditioned and event.reader.options.unit is not None:
+        how = "conditioned on the survival of all a subject's units to their entries"
+    return f"Delayed entry: {late} after the origin {origin:g}; {how}"
 
 
 def _event_overview(
@@ -138,7 +143,7 @@ def _notes(design_info: DesignInfo) -> tuple[str, ...]:
         notes.append(
             f"The errors of a marker with a detection limit are independent of the others': {', '.join(limited)}."
         )
-    if sum(event.has_frailty and not event.reader.options.recurrent for event in specs.events) > 1:
+    if sum(event.has_frailty and event.reader.options.is_terminal for event in specs.events) > 1:
         notes.append("The covariances between frailties of competing events are fixed at zero.")
     if summary.has_weights:
         notes.append(f"Subjects are weighted; the weights sum to {summary.total_weight:,.6g}. Counts are unweighted.")

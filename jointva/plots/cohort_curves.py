@@ -15,6 +15,7 @@ from ..prediction.product_limit import AtRiskRows, aalen_johansen
 from ..prediction.product_limit_errors import aalen_johansen_errors
 from ..prediction.subjects import PredictionSubjects
 from ..prediction.tables import predictor_of
+from ..prediction.unit_history import while_unit_is_at_risk
 from .expected import expected_curves
 
 
@@ -33,7 +34,7 @@ def _shard_rows(cohort: Cohort) -> tuple[int, list[AtRiskRows]]:
     """Returns a shard's number of subjects, and each event's rows."""
     events = [
         AtRiskRows(rows.subject, rows.start, rows.stop, rows.status, cohort.weights[rows.subject])
-        for rows in cohort.events
+        for rows in while_unit_is_at_risk(cohort)
     ]
     return len(cohort), events
 

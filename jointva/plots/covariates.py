@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.cohort import Cohort
-from ..data.runs import first_rows
 from ..data.tables import Table
+from ..data.units import first_of_units
 from ..design.info import ModelSpec
 from ..errors import DataError, did_you_mean, name_some
 from ..fitted.model import FittedModel
@@ -21,7 +21,7 @@ from .canvas import MOST_CURVES, short_text, wrapped
 def _weights_by_first_value(column: str, cohort: Cohort) -> pd.Series:
     """Returns the subjects' weights, indexed by their first values of a column in the part with the most subjects."""
     parts = (*cohort.fixed_histories, *cohort.random_histories, *cohort.events)
-    rows = max((part[first_rows(part.subject)] for part in parts if column in part.frame), key=len)
+    rows = max((part[first_of_units(part)] for part in parts if column in part.frame), key=len)
     values = rows.frame[column]
     index = pd.Index(values.objects(), dtype=object) if isinstance(values, Labels) else pd.Index(values)
     return pd.Series(cohort.weights[rows.subject], index)

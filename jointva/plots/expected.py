@@ -91,9 +91,8 @@ def _expected_step(
         state: _systematic_sample(weights_by_event[sources == state].min(axis=0), rng)
         for state in np.unique(sources[states.terminal])
     }
-    recurrent_risk_sets = {
-        event: _systematic_sample(weights_by_event[event], rng) for event in np.flatnonzero(sources < 0)
-    }
+    recurrent = [event for event, spec in enumerate(specs.events) if spec.reader.options.recurrent]
+    recurrent_risk_sets = {event: _systematic_sample(weights_by_event[event], rng) for event in recurrent}
     is_needed = np.any([*state_risk_sets.values(), *recurrent_risk_sets.values()], axis=0)
     if not is_needed.any():
         return transitions, mean_counts

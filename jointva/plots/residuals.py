@@ -10,7 +10,9 @@ from scipy.special import ndtri
 
 from ..aliases import Names, PanelAxes, Panels, Seed
 from ..data.by_subject import values_to_show
+from ..data.cohort import UNIT
 from ..data.reading import CheckedData
+from ..data.units import unit_numbers
 from ..design.info import ModelSpec
 from ..errors import FormulaError, JointVAError, require_choice
 from ..fitted.model import FittedModel
@@ -144,7 +146,9 @@ def _event_drawing(
     rows = checked_data.cohort.events[event]
     weights = checked_data.cohort.weights
     residuals = table[name].to_numpy()[rows.table_rows]
-    subjects, first_row, position = np.unique(rows.subject, return_index=True, return_inverse=True)
+    # Without units, each subject is their own only unit.
+    _, first_row, position = np.unique(unit_numbers(rows), return_index=True, return_inverse=True)
+    subjects = rows.subject[first_row]
 
     if kind == "cox-snell":
         # The rows move to the clock of a subject's own cumulative hazard, on which events come at a rate of one.
@@ -152,10 +156,13 @@ def _event_drawing(
         before_subject = running_total[first_row][position]
         start = running_total[:-1] - before_subject
         stop = running_total[1:] - before_subject
-        rescaled = AtRiskRows(rows.subject, start, stop, rows.status, weights[rows.subject])
+        rescaled = AtRiskRows(position, start, stop, rows.status, weights[rows.subject])
         return partial(_draw_cumulative_hazard, name, rescaled.where(rescaled.weight > 0))
 
-    x = subjects + 1.0 if against is None else _subject_covariate(checked_data, against, subjects)
+    if isinstance(against, str) and UNIT in rows.frame and against in rows.frame:  # it may differ between units
+        x = rows.frame[against][first_row]
+    else:
+        x = subjects + 1.0 if against is None else _subject_covariate(checked_data, against, subjects)
     x_label = "Subject, in order of id" if against is None else _covariate_name(against)
     totals = np.bincount(position, residuals)
     return partial(_draw_scatter, x, totals, weights[subjects], (x_label, "Martingale residual", name))

@@ -26,6 +26,7 @@ from .canvas import (
 )
 from .population import curve_times, response_label
 from .room import finish_panels
+from .units import split_by_unit
 
 _KINDS = ["risk", "survival", "rmst", "marker"]
 _N_TIMES = 41  # by default. Each costs a prediction for the cohort, so there are fewer than in other curves.
@@ -129,9 +130,12 @@ def plot_standardised(
         raise FormulaError("A difference needs two or more values in levels=, the reference first.")
     names, legend_title = level_names(variable, levels)
 
-    axes = get_panels(ax, len(quantities))
-    for panel, (name, words) in zip(axes, quantities, strict=True):
+    panels = []
+    for name, words in quantities:
         rows = table if name is None else table[table["marker" if kind == "marker" else "event"] == name]
+        panels += split_by_unit(rows, words)
+    axes = get_panels(ax, len(panels))
+    for panel, (rows, words) in zip(axes, panels, strict=True):
         by_level = [rows[rows["level"] == level] for level in levels]
         if difference:
             _draw_differences(panel, by_level, names, reference=names[0].removeprefix(f"{variable}="))

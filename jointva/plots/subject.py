@@ -16,6 +16,7 @@ from ..fitted.model import FittedModel
 from ..prediction.predictor import INTERVALS
 from ..prediction.subjects import BySubject, PredictionSubjects
 from ..prediction.tables import fitted_subjects, open_given_data, predictor_of, read_event_times
+from ..prediction.units import event_table
 from .canvas import (
     GUIDE_STYLE,
     N_POINTS,
@@ -29,6 +30,7 @@ from .canvas import (
 )
 from .population import response_label
 from .room import finish_panels
+from .units import name_risks_by_unit
 
 # The symbol and the legend's note for each side of a detection limit, as `Measurements.n` codes it
 _SYMBOLS_BY_SIDE = {0: ("o", ""), 1: ("v", ", below limit"), -1: ("^", ", beyond limit")}
@@ -74,10 +76,10 @@ def _read_horizon(fit: FittedModel, horizon: float | None, landmark: float) -> f
     return horizon
 
 
-def _events_by_quantity(specs: ModelSpec) -> dict[str, list[str]]:
+def _events_by_quantity(specs: ModelSpec, with_risks: list[str]) -> dict[str, list[str]]:
     """Returns the names of the events in each panel of risks. Recurrent events have a panel of their own."""
     by_quantity = {
-        "Risk": [event.name for event in specs.events if not event.reader.options.recurrent],
+        "Risk": with_risks,
         "Expected number": [event.name for event in specs.events if event.reader.options.recurrent],
     }
     return {quantity: names for quantity, names in by_quantity.items() if names}
@@ -136,16 +138,18 @@ def plot_subject(
 
     # All the shards but the subject's are empty.
     measurements = next(markers for ids, markers in subject.collect(attrgetter("ids", "markers")) if len(ids))
+    with_risks: list[str] = []
     if specs.events:
         (end,) = read_event_times(fit, "horizon", horizon)
         risk_times = np.linspace(landmark_time, end, N_POINTS // 2)
-        risks = predictor.event_table("risk", subject, landmarks, risk_times, interval)
+        risks = event_table(predictor, "risk", subject, landmarks, risk_times, interval)
+        risks, with_risks = name_risks_by_unit(specs, risks)
     if positions:
         start = min(measurements[position].t.min(initial=landmark_time) for position in positions)
         times = np.union1d(np.linspace(start, horizon, N_POINTS), landmark_time)
         means = predictor.marker_table(subject, landmarks, times)
 
-    events_by_quantity = _events_by_quantity(specs)
+    events_by_quantity = _events_by_quantity(specs, with_risks)
     axes = get_panels(ax, len(positions) + len(events_by_quantity))
     for panel, position in zip(axes[: len(positions)], positions, strict=True):
         spec = specs.markers[position]

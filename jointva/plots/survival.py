@@ -35,6 +35,7 @@ from .canvas import (
 from .cohort_curves import GroupCurves, curves_by_group
 from .covariates import require_drawable
 from .room import finish_panels, lay_out, making_room
+from .units import survival_of_units
 
 _OBSERVED_WIDTH = 0.8  # of a line, in points
 _FITTED_WIDTH = 2.0
@@ -189,6 +190,7 @@ def plot_survival(
     at_risk: bool | Numbers | None,
 ) -> Panels:
     """Draws the model's curves for the fitted subjects over Kaplan-Meier's estimate, or its counterpart."""
+    fit, event, by = survival_of_units(fit, event, by)
     specs = fit.specs
     if any(spec.is_interval_censored for spec in specs.events):
         raise JointVAError(

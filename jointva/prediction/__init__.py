@@ -13,6 +13,8 @@ through these modules in turn:
 own_risk.py finds the limits of a subject's own risk, and residual_life.py searches for quantiles of the survival time
 through own_times.py. prognostic_index.py has the hazards' linear predictors, which reference_subject.py centres.
 
+units.py predicts for the units of `Event(unit=)`, each of which unit_history.py turns into a subject.
+
 standardisation/ averages predictions over a cohort.
 
 Predicted risks are then set against the outcomes:

@@ -11,6 +11,7 @@ from . import measures
 from .influence import Estimate, Sampling
 from .outside_risks import OutsideRisks
 from .scores import Row, Scorer
+from .unit_validation import with_ids_of_units
 from .validation_set import ScoredRisks, ValidationSet
 
 
@@ -151,14 +152,18 @@ def comparison_table(entries: Mapping[Any, Any], event: str | None, alpha: float
     first, *others = sets
     specs = sets[first].design_info.specs
     if event is not None:
-        require_choice("event", event, [specs.events[position].name for position in specs.states.terminal])
+        require_choice("event", event, [spec.name for spec in specs.events if not spec.reader.options.recurrent])
     references = [scored for scored in sets[first].scored_risks() if event in (None, scored.name)]
     if not references:
         raise DataError(f"Nobody is at risk of {event!r} at the landmark.")
     candidates = {name: list(sets[name].scored_risks()) for name in others}
 
     ids = sets[first].subjects.tables.subject_index.ids
-    outside = {name: OutsideRisks(name, entry, ids) for name, entry in entries.items() if name not in sets}
+    outside = {
+        name: OutsideRisks(name, with_ids_of_units(specs, entry, ids.name), ids)
+        for name, entry in entries.items()
+        if name not in sets
+    }
     for risks in outside.values():
         risks.require_labels(list(dict.fromkeys(scored.name for scored in references)), sets[first].horizons.tolist())
 

@@ -13,6 +13,7 @@ from ..report.progress import Progress
 from .predictor import Predictor
 from .scores import checked_horizons
 from .subjects import PredictionSubjects
+from .unit_validation import validation_class
 from .validation_set import ValidationSet
 
 
@@ -46,7 +47,7 @@ def cross_validated_set(
     horizons = checked_horizons(design_info, landmark, horizon)
     subjects = PredictionSubjects.fitted(problem, fit.checked_data)
     has_sampling_weights = fit.cov_type != "nonrobust"
-    validation_set = ValidationSet(
+    validation_set = validation_class(fit.specs)(
         design_info, subjects, float(landmark), horizons, problem.clusters, has_sampling_weights, integrated
     )
 

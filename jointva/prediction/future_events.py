@@ -246,5 +246,10 @@ class EventTarget:
     def tolerance(self, predictions: np.ndarray) -> np.ndarray:
         """Returns how much each prediction may change between stages. Small risks are wanted to a few digits too."""
         if self.of_hazards:
-            return _HAZARD_TOLERANCE * predictions + 1e-200
-        return np.maximum(probability_tolerance(predictions), _COUNT_TOLERANCE * predictions * self._is_count)
+            tolerance = _HAZARD_TOLERANCE * predictions + 1e-200
+        else:
+            tolerance = np.maximum(probability_tolerance(predictions), _COUNT_TOLERANCE * predictions * self._is_count)
+        # The events are the last rows. Those with units are predicted for each unit, and a subject's row is not used.
+        has_units = [event.reader.options.unit is not None for event in self.specs.events]
+        tolerance[..., np.flatnonzero(has_units) - len(has_units), :] = np.inf
+        return tolerance

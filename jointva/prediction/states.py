@@ -11,7 +11,7 @@ def require_states(design_info: DesignInfo) -> None:
     specs = design_info.specs
     n_still_followed = design_info.data_summary.n_followed_after_terminal
     if n_still_followed and not specs.states.is_multi_state:
-        names = [specs.events[event].name for event in specs.states.terminal]
+        names = [event.name for event in specs.events if not event.reader.options.recurrent]
         raise JointVAError(
             f"The events {name_some(names)} do not compete: "
             f"{count_of(n_still_followed, 'subject')} had one and were still followed for another. To "

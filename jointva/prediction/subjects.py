@@ -56,6 +56,11 @@ def _constant_columns(checked_data: CheckedData, labels: list[str]) -> Frame:
     return columns
 
 
+def _of_subjects(cohort: Cohort, mask: np.ndarray) -> Cohort:
+    """Selects subjects by the cohort's own method, so that a cohort of units keeps the rows of their fellows."""
+    return cohort.of_subjects(mask)
+
+
 def _call_with_arrays(function: Callable[..., Result], cohort: Cohort, arrays: list[np.ndarray]) -> Result:
     """Spreads a shard's arrays over a function's arguments. It is not a closure, so that a cluster can pickle it."""
     return function(cohort, *arrays)
@@ -109,7 +114,7 @@ class PredictionSubjects:
         """Returns some of the subjects. They stay in their shards, so a shard may become empty."""
         takes_part = self.tables.takes_part.copy()
         takes_part[takes_part] = mask
-        cohorts = self.cohorts.map(Cohort.of_subjects, self._by_shard(mask))
+        cohorts = self.cohorts.map(_of_subjects, self._by_shard(mask))
         return PredictionSubjects(cohorts, self.ids[mask], self.tables._replace(takes_part=takes_part))
 
     def collect(self, function: Callable[..., Result], *by_subject: np.ndarray) -> list[Result]:

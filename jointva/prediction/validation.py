@@ -12,6 +12,7 @@ from ..fitted.model import FittedModel
 from .scores import checked_horizons
 from .subjects import PredictionSubjects
 from .tables import open_given_data, predictor_of, read_event_times, subjects_with_outcomes
+from .unit_validation import validation_class
 from .validation_set import ValidationSet
 
 
@@ -61,7 +62,7 @@ def validation_set_of(
         )
 
     has_sampling_weights = fit.cov_type != "nonrobust"
-    validation_set = ValidationSet(
+    validation_set = validation_class(fit.specs)(
         fit.design_info, subjects, float(landmark), horizons, cluster_numbers, has_sampling_weights, integrated
     )
     read_event_times(fit, "horizon", horizons)  # only for its warning

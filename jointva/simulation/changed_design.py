@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.runs import first_rows, last_rows, row_in_force, subject_time_keys
+from ..data.runs import first_rows, row_in_force, starts_of_runs, subject_time_keys
 from ..design.data_summary import DataSummary
 from ..errors import DataWarning, warn
 from .markers import is_measurable
@@ -42,7 +42,9 @@ def follow_up_limits(design: StudyDesign) -> tuple[np.ndarray, np.ndarray]:
 
 def _followed_until(follow_up: PotentialFollowUp, censoring: np.ndarray) -> PotentialFollowUp:
     rows = follow_up.rows[follow_up.rows.start < censoring[follow_up.rows.subject]]
-    stop = np.where(last_rows(rows.subject), censoring[rows.subject], rows.stop)
+    units = [] if follow_up.unit is None else [rows.frame[follow_up.unit]]
+    is_last = np.roll(starts_of_runs(len(rows), [rows.subject, *units]), -1)
+    stop = np.where(is_last, censoring[rows.subject], rows.stop)
     return replace(follow_up, rows=replace(rows, left=stop, stop=stop))
 
 

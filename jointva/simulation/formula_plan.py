@@ -3,7 +3,7 @@
 The model is either given by formulas and parameter values, or is that of a fit.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from ..data.definitions import PartDefinition
 from ..data.source import ModelOptions
 from ..data.subjects import SubjectIndex
 from ..data.tables import Table
+from ..data.unit_options import unit_column
 from ..design.data_summary import DataSummary
 from ..design.info import ModelSpec
 from ..errors import DataError, FormulaError, name_some
@@ -32,15 +33,18 @@ from .study import Recruitment
 from .subjects import CovariateRows, read_covariates
 
 
-def _given_rows(covariates: Any, n: int | None, options: ModelOptions, rng: np.random.Generator) -> CovariateRows:
+def _given_rows(
+    covariates: Any, n: int | None, options: ModelOptions, parts: Iterable[PartDefinition], rng: np.random.Generator
+) -> CovariateRows:
     """Reads covariates= as a table of any size, as a function that draws n subjects, or as n subjects without any."""
+    unit = unit_column(part.options for part in parts)
     if covariates is not None and not callable(covariates):
-        return read_covariates(covariates, None, options)
+        return read_covariates(covariates, None, options, unit)
     if n is None:
         raise FormulaError("n= must say how many subjects a study has, unless covariates= is a table of them.")
     if covariates is None:
-        return read_covariates(None, n, options)
-    rows = read_covariates(covariates(rng, n), None, options)
+        return read_covariates(None, n, options, unit)
+    rows = read_covariates(covariates(rng, n), None, options, unit)
     if len(rows.ids) != n:
         raise FormulaError(f"The function in covariates= must return {n:,} subjects, not {len(rows.ids):,}.")
     return rows
@@ -106,7 +110,7 @@ class FormulaPlan:
         rng: np.random.Generator,
     ) -> "FormulaPlan":
         """Binds the formulas to the table of covariates, or else to one draw of n subjects."""
-        rows = _given_rows(arguments.covariates, n, options, rng)
+        rows = _given_rows(arguments.covariates, n, options, definitions, rng)
         parts, outcome_columns = name_parts(definitions, rows)
         table_rows = None if arguments.covariates is None or callable(arguments.covariates) else rows
         if n is not None and n > len(rows.ids):  # a few subjects' random visits could miss a level of a factor of time
@@ -127,8 +131,9 @@ class FormulaPlan:
         """Takes the model from a fit, with its knots and levels, and nothing of its subjects."""
         warn_if_events_did_not_compete(fit)
         options = replace(fit.specs.options, id=fit.specs.options.id or "id")
-        rows = _given_rows(arguments.covariates, n, options, rng)
-        parts, outcome_columns = name_parts(list(fitted_parts(fit).values()), rows)
+        definitions = list(fitted_parts(fit).values())
+        rows = _given_rows(arguments.covariates, n, options, definitions, rng)
+        parts, outcome_columns = name_parts(definitions, rows)
         table_rows = None if callable(arguments.covariates) else rows
         parameters = change_parameters(fit.parameters, fit.layout, given)
         return cls(parameters, parts, outcome_columns, options, arguments, table_rows, fit.design_info.data_summary)
@@ -136,7 +141,7 @@ class FormulaPlan:
     def recruit(self, n: int | None, rng: np.random.Generator) -> Recruitment:
         """Draws the design of n subjects. A table of covariates is copied to that size, or for None used as it is."""
         specs = self.parameters.specs
-        rows = self.table_rows or _given_rows(self.arguments.covariates, n, self.options, rng)
+        rows = self.table_rows or _given_rows(self.arguments.covariates, n, self.options, self.parts.values(), rng)
         _require_covariates(specs, self.outcome_columns, rows)
         rows = _with_levels_in_order(rows, specs)
         weights = self._weights(rows)

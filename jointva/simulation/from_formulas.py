@@ -12,6 +12,7 @@ import numpy as np
 from ..data import checks
 from ..data.definitions import PartDefinition, default_name
 from ..data.source import ModelOptions
+from ..data.unit_options import unit_column
 from ..design.info import ModelSpec
 from ..design.markers import MarkerSpec
 from ..errors import DataError, FormulaError, name_some
@@ -19,6 +20,7 @@ from .binding import bind, drawn_columns, right_side_names
 from .inversion import Equation, solve
 from .parameters import GivenParameters, read_parameters
 from .planned_design import plan_follow_ups, plan_visits
+from .planned_units import columns_of_subjects, plan_units
 from .schedules import VisitSchedules, by_marker, read_inspections, read_visits
 from .study import SimulatedStudy, draw_study
 from .study_design import Schedule, StudyDesign, SubjectTimes
@@ -55,7 +57,9 @@ def simulate_planned_study(
     rng: np.random.Generator,
 ) -> SimulatedStudy:
     """Draws the study of `jointva.simulate`, which explains the arguments."""
-    covariate_rows = read_covariates(arguments.covariates, n, options)
+    covariate_rows = read_covariates(
+        arguments.covariates, n, options, unit_column(part.options for part in definitions)
+    )
     parts, outcome_columns = name_parts(definitions, covariate_rows)
     scheduled = schedule_subjects(parts, covariate_rows, arguments, options, rng)
     specs = bind_to_subjects(parts, outcome_columns, scheduled, options, given)
@@ -98,14 +102,15 @@ def lay_out_design(
 ) -> StudyDesign:
     """Returns the rows of the tables, before any outcome is known."""
     subjects = scheduled.subjects
-    covariate_columns = _covariate_columns(specs, subjects, outcome_columns)
+    all_columns = _covariate_columns(specs, subjects, outcome_columns)
+    covariate_columns = columns_of_subjects(specs, subjects, all_columns)
     trials_by_marker = _read_trials(trials, specs, subjects, outcome_columns)
     planned_visits = []
     for names, schedule in scheduled.visits.items():
         markers = [specs.names.index(name) for name in names]
         if markers:
             planned_visits.append(plan_visits(specs, markers, schedule, subjects, covariate_columns, trials_by_marker))
-    follow_ups = plan_follow_ups(specs, subjects, covariate_columns)
+    follow_ups = plan_follow_ups(specs, subjects, covariate_columns) + plan_units(specs, subjects, all_columns)
     return StudyDesign(specs, subjects.ids, follow_ups, planned_visits, scheduled.inspections)
 
 

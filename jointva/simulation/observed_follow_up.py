@@ -11,6 +11,7 @@ from ..data.tables import Table
 from ..errors import DataError
 from .observed_study import ObservedStudy
 from .study_design import PotentialFollowUp, columns_at, event_free_rows, linked_covariates
+from .units import observed_units
 
 # With type='left' everyone must have the event, so follow-up is made this many times as long as the longest observed.
 _LEFT_CENSORED_EXTENSION = 100
@@ -23,7 +24,7 @@ def _can_share_table(study: ObservedStudy, e: int, other: int) -> bool:
     rows = study.cohort.events[e]
     other_rows = study.cohort.events[other]
     return (
-        e in study.terminal_events
+        (e in study.terminal_events or {e, other} <= study.unit_censoring.keys())
         and sources[e] == sources[other]
         and study.tables[events[e].name] is study.tables[events[other].name]
         and np.array_equal(rows.subject, other_rows.subject)
@@ -174,6 +175,11 @@ def reconstruct_follow_ups(study: ObservedStudy) -> list[PotentialFollowUp]:
         e = events[0]  # the others have the same table and rows
         table = study.tables[study.specs.events[e].name]
         columns = _covariate_columns(study, events, table)
+        unit = study.specs.events[e].reader.options.unit
+        if unit is not None:
+            rows = study.cohort.events[e]
+            follow_ups.append(observed_units(rows, study.unit_censoring[e], events, table, columns, unit))
+            continue
         rows = _extended_episodes(study, e, columns)
         follow_up = PotentialFollowUp(
             events, table, columns, rows, observed_table=table, previous_event=_previous_events(study, e)

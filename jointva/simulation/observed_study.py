@@ -9,6 +9,7 @@ from ..data.tables import Table
 from ..design.info import ModelSpec
 from ..errors import JointVAError
 from .continuation import continue_follow_up
+from .units import censor_units
 
 
 def _subjects_of_rows(checked_data: CheckedData) -> dict[Table, np.ndarray]:
@@ -36,10 +37,11 @@ class ObservedStudy:
     ----------
     subjects_of_rows : by table, each row's subject, or -1.
     tables : each part's table, by name.
-    terminal_events : the positions of the events that are not recurrent.
+    terminal_events : the positions of the events that are neither recurrent nor of units.
     entry, exit_time : by subject, the first and the last time at risk of any terminal event.
     censoring : by subject, when follow-up would have ended without an event.
     borrowed : the donors' follow-up that leads from an observed event to that censoring time.
+    unit_censoring : by event with units and by row, when the unit's follow-up would have ended without an event.
     """
 
     def __init__(
@@ -53,6 +55,9 @@ class ObservedStudy:
         self.entry, self.exit_time = self.time_at_risk(self.terminal_events)
         self.censoring, self.borrowed = continue_follow_up(
             self.entry, self.exit_time, self._ended_by_event(), frequencies, rng
+        )
+        self.unit_censoring = censor_units(
+            self.cohort, self.exit_time, self.censoring, self._ended_by_event(), frequencies, rng
         )
 
     def time_at_risk(self, events: list[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ def _find_visit_processes(study: ObservedStudy) -> dict[int, _VisitProcess]:
     """Returns, by marker, the first recurrent event that accounts for its visits. Other markers are left out."""
     processes = {}
     for e, rows in enumerate(study.cohort.events):
-        if e in study.terminal_events:
+        if not study.specs.events[e].reader.options.recurrent:
             continue
         entry, _ = study.time_at_risk([e])
         event_keys = subject_time_keys(rows.subject, rows.stop)[rows.status]

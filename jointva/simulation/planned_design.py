@@ -55,6 +55,8 @@ def _events_by_table(specs: ModelSpec) -> list[list[int]]:
     """Groups the events. Terminal events that leave one state share a table, and a recurrent event has its own."""
     groups: dict[tuple[str, int], list[int]] = {}
     for e, event in enumerate(specs.events):
+        if event.reader.options.unit is not None:  # planned_units.py lays these out
+            continue
         key = ("event", e) if event.reader.options.recurrent else ("state", specs.states.sources[e])
         groups.setdefault(key, []).append(e)
     return list(groups.values())

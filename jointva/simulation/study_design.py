@@ -70,13 +70,14 @@ Schedule = SubjectTimes | int
 class PotentialFollowUp:
     """The time for which subjects would be at risk if no event stopped them, for events that share a table."""
 
-    events: list[int]  # one recurrent event, or terminal events that leave the same state
+    events: list[int]  # one recurrent event, terminal events that leave the same state, or events of units
     table: Table  # the source of the covariates
     columns: list[str]  # those of the table that are written beside the outcomes
     rows: FollowUp  # from entry to censoring, without events
     arrival_columns: tuple[str, ...] = ()  # covariates that hold the time at which the subject reached the state
     observed_table: Table | None = None  # the fitted table, whose coding of the statuses is kept
     previous_event: np.ndarray | None = None  # by subject: the last event before entry, if gap time runs from there
+    unit: str | None = None  # the covariate that tells a subject's units apart, if the events have units
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..data import checks
 from ..data.checks import RowLabels
-from ..data.runs import first_rows, sort_order, starts_of_runs
+from ..data.runs import first_rows, latest_in_runs, sort_order, starts_of_runs
 from ..data.source import ModelOptions
 from ..data.subjects import match_subjects
 from ..data.tables import Table, factorize
@@ -92,8 +92,21 @@ def _identify_subjects(table: Table, id_column: str | None) -> tuple[pd.Index, n
     return pd.Index(np.arange(1, len(table) + 1), name=id_column), np.arange(len(table))
 
 
-def read_covariates(covariates: Any, n: int | None, options: ModelOptions) -> CovariateRows:
-    """Checks and sorts the table of covariates=, or makes one without columns for n= subjects."""
+def _unit_codes(table: Table, unit: str, id_column: str | None) -> np.ndarray:
+    """Numbers the labels of the units, of which every row must have one."""
+    if unit not in table.columns or id_column not in table.columns or table.missing([unit]).any():
+        raise DataError(
+            f"With unit={unit!r}, covariates= needs a row for each unit, with its subject in {id_column!r} and its "
+            f"label in {unit!r}."
+        )
+    return factorize(unit, table.series(unit))[0]
+
+
+def read_covariates(covariates: Any, n: int | None, options: ModelOptions, unit: str | None = None) -> CovariateRows:
+    """Checks and sorts the table of covariates=, or makes one without columns for n= subjects.
+
+    If ``unit`` names a column of units, the table has rows for each of them.
+    """
     if (covariates is None) == (n is None):
         raise FormulaError("Give either covariates=, a table of the subjects, or n=, their number.")
     if n is not None:
@@ -109,10 +122,11 @@ def read_covariates(covariates: Any, n: int | None, options: ModelOptions) -> Co
     else:
         since = np.full(len(table), options.origin)
 
-    order = sort_order(subject, since)
+    units = [] if unit is None else [_unit_codes(table, unit, options.id)]
+    order = sort_order(subject, since, *units)
     subject = subject[order]
     since = since[order]
-    is_repeat = ~starts_of_runs(len(order), [subject, since])
+    is_repeat = ~starts_of_runs(len(order), [subject, since, *(codes[order] for codes in units)])
     if is_repeat.any():
         raise DataError(
             f"covariates= has several rows for {RowLabels(ids, subject[is_repeat]).who}. For covariates that change, "
@@ -121,7 +135,8 @@ def read_covariates(covariates: Any, n: int | None, options: ModelOptions) -> Co
 
     columns = [label for label in table.columns if label not in (options.id, options.time)]
     sorted_table = Table(pd.DataFrame(columns_at(table, columns, order), range(len(order))))
-    since = np.where(first_rows(subject), np.minimum(since, options.origin), since)
+    is_earliest = since == since[latest_in_runs(first_rows(subject))]
+    since = np.where(is_earliest, np.minimum(since, options.origin), since)
     return CovariateRows(ids, sorted_table, subject, since)
 
 

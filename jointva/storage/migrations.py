@@ -102,8 +102,21 @@ def _to_version_4(document: Document, arrays: list[np.ndarray]) -> None:
         formula["cluster"] = None
 
 
+def _to_version_5(document: Document, arrays: list[np.ndarray]) -> None:
+    """Version 4 had no ``unit=``."""
+    for options in _fields_of(document, "event_options"):
+        options["unit"] = None
+    for summary in _fields_of(document, "event_summary"):
+        summary["n_units"] = 0
+
+
 # Entry k changes a document and its arrays, in place, from format version k + 1 to the next.
-MIGRATIONS: list[Callable[[Document, list[np.ndarray]], None]] = [_to_version_2, _to_version_3, _to_version_4]
+MIGRATIONS: list[Callable[[Document, list[np.ndarray]], None]] = [
+    _to_version_2,
+    _to_version_3,
+    _to_version_4,
+    _to_version_5,
+]
 
 
 def format_version() -> int:

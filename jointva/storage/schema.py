@@ -166,7 +166,7 @@ _MODEL = {
         "n_subjects": "who have any",
         "n_events": "observed",
         "n_interval_censored": "events known only to lie in an interval",
-        "n_late_entries": "subjects who enter after the origin",
+        "n_late_entries": "subjects, or units, that enter after the origin",
         "weight": "of its events",
         "time_at_risk": "in all",
         "first_clock": "the first time at risk, on the event's clock",
@@ -175,6 +175,7 @@ _MODEL = {
         "changing": "the covariates that change within a subject",
         "at_risk": "the (start, stop) spans of its clock with someone at risk; empty if not recorded",
         "first_event": "its time; inf if not recorded",
+        "n_units": "that have any rows; 0 without unit=",
     },
     "marker_scaling": {
         "least_squares": "the fixed effects are least_squares + scale * x_transform @ (their part of theta)",
@@ -230,6 +231,7 @@ _READING = {
         "gap_time": "whether timescale='gap'",
         "transition": "as in Event",
         "previous": "likewise",
+        "unit": "likewise",
     },
     "marker_reader": {
         "name": "of the marker",
@@ -382,7 +384,7 @@ _SUBJECTS = {
         "subject": "for each row, a position in the cohort",
         "frame": "by name, the covariates",
         "table_rows": "the rows' positions in their table",
-        "entry": "the subject's",
+        "entry": "the subject's, or the unit's",
         "start": "of the row",
         "left": "an event lies in (left, stop]; the two are equal unless it is interval-censored",
         "stop": "of the row",

@@ -13,6 +13,7 @@ from .context import RowLabels
 
 _MOST_EXAMPLES = 3
 _IF_CAUSES = "If the rows are for different causes, give each cause its own formula, with rows for every subject."
+_IF_UNITS = "If they are for units such as eyes or teeth, name the column that tells those apart in Event(..., unit=)."
 
 
 class Stacking(NamedTuple):
@@ -21,6 +22,7 @@ class Stacking(NamedTuple):
     column: str
     levels: list[Any]
     ends_together: bool  # whether a subject's follow-up ends at one time under all the levels, as competing risks do
+    unit: str  # the column that names the units, if that is what the levels are; a covariate only if no other will do
 
 
 def two_values(first: Any, second: Any) -> str:
@@ -53,7 +55,7 @@ def differing_values(frame: Frame, is_conflict: np.ndarray, rows: RowLabels) -> 
 
 def stacking_advice(stacking: Stacking, outcome: str) -> str:
     """Says what to do with rows that are stacked by cause, endpoint or unit. ``outcome`` is the Surv() as written."""
-    column, levels, ends_together = stacking
+    column, levels, ends_together, unit = stacking
     selections = [f"df[df[{column!r}] == {level!r}]" for level in levels[:2]]
     parts = [
         f'{str(level)!r}: Event("{outcome} ~ ...", {selection})'
@@ -66,8 +68,8 @@ def stacking_advice(stacking: Stacking, outcome: str) -> str:
     )
     endpoints = (
         f"If they are separate endpoints, keep the rows of one, as in {selections[0]}; where one can follow another, "
-        "Event(..., transition=) models them together. If they are units such as eyes, give each unit its own id in "
-        "every table, and fit with cov_type='cluster' and the person as groups=."
+        "Event(..., transition=) models them together. If they are units such as eyes, each at risk once, name their "
+        f"column in unit=, as in Event(..., unit={unit!r})."
     )
     return f"{cause} {competing} {endpoints}" if ends_together else f"{cause} {endpoints} {competing}"
 
@@ -80,12 +82,13 @@ def repeats_advice(differing: Sequence[str], stop: str, status: str, recurrent: 
     if stop in differing:
         return (
             f"{stop} must be the end of the subject's whole follow-up. If a join gave a subject several records, keep "
-            f"the right one. {_IF_CAUSES} If each row is a period of follow-up, {start_stop}."
+            f"the right one. {_IF_CAUSES} {_IF_UNITS} If each row is a period of follow-up, {start_stop}."
         )
     if status in differing:
         return (
             "The status must say how the whole follow-up ended. If only the last visit has the event, give every row "
-            f"of the subject that last status. {_IF_CAUSES} If each row is a period of follow-up, {start_stop}."
+            f"of the subject that last status. {_IF_CAUSES} {_IF_UNITS} If each row is a period of follow-up, "
+            f"{start_stop}."
         )
     return (
         "For a covariate's value at baseline, give every row of the subject that value. If a join gave a subject "
@@ -98,11 +101,14 @@ def overlap_advice(have_same_times: bool, have_same_start: bool) -> str:
     if have_same_times:
         return (
             "These rows have the same start and stop, as after a join that found several matches. Keep the right one. "
-            f"{_IF_CAUSES}"
+            f"{_IF_CAUSES} {_IF_UNITS}"
         )
     if have_same_start:
-        return "If the rows give only the entry and each event's time, start each at the subject's previous stop."
-    return "Correct the times."
+        return (
+            "If the rows give only the entry and each event's time, start each at the subject's previous stop. "
+            f"{_IF_UNITS}"
+        )
+    return f"Correct the times. {_IF_UNITS}"
 
 
 def refuse_disagreeing_repeats(columns: Sequence[str], rows: RowLabels, examples: str, advice: str) -> NoReturn:

@@ -100,7 +100,8 @@ def rows_are_subjects(column: str) -> None:
     warn(
         f"Each row counts as a subject, though {column!r} has repeats. If they are one subject's follow-up, pass "
         f"id={column!r}. If they are separate units, such as eyes, keep the rows and add "
-        f"cluster({quoted(column)}) to the formula.",
+        f"cluster({quoted(column)}) to the formula; or, for a frailty that they share, add (1 | {quoted(column)}) and "
+        "name their column in Event(..., unit=).",
         DataWarning,
     )
 

@@ -15,6 +15,7 @@ from .pinned_associations import warn_of_pinned_associations
 from .plausibility import warn_of_implausible_times
 from .two_states import warn_of_two_states_at_once
 from .unbounded_associations import refuse_unbounded_associations
+from .units import check_units
 
 
 def check_model(design: Design, association_is_default: bool) -> None:
@@ -26,6 +27,7 @@ def check_model(design: Design, association_is_default: bool) -> None:
         check_immortal_time(specs, cohorts)
         check_entry(design.info, cohorts)
         warn_of_two_states_at_once(specs, cohorts)
+    check_units(specs, cohorts)
     refuse_unbounded_associations(design)
     warn_of_lookalikes(design)
     warn_of_pinned_associations(design)

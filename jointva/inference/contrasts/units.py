@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ...data.runs import first_rows
+from ...data.units import first_of_units
 from ...design.events import EventSpec
 from ...design.markers import MarkerSpec
 from ...design.shard_design import ShardDesign
@@ -23,7 +23,7 @@ from .predictors import Setting, curve_at
 def _first_values(
     part: int, name: str, expression: Expression, shard: ShardDesign
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Returns an expression at each subject's first row of a part, and the subjects' weights.
+    """Returns an expression at each subject's or unit's first row of a part, and the subjects' weights.
 
     A covariate that reaches a hazard only through a marker is taken from that marker's rows.
     """
@@ -31,7 +31,7 @@ def _first_values(
     by_part = [*cohort.markers, *cohort.events]
     for rows in (by_part[part], *cohort.markers):
         if len(rows) and expression.variables <= rows.frame.keys():
-            is_first = first_rows(rows.subject)
+            is_first = first_of_units(rows)
             values = expression(take(rows.frame, is_first))
             if isinstance(values, Labels):
                 raise FormulaError(f"{name!r} holds categories, and has no standard deviation. Give two of its levels.")

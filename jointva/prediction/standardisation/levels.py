@@ -8,6 +8,7 @@ import numpy as np
 
 from ...data.cohort import Cohort
 from ...data.runs import differs_from_previous, first_rows
+from ...data.units import first_of_units
 from ...design.info import ModelSpec
 from ...design.markers import MarkerSpec
 from ...errors import DataError, DataWarning, FormulaError, did_you_mean, name_some, warn
@@ -109,7 +110,7 @@ def _follows_from(codes: np.ndarray, other: np.ndarray) -> bool:
 
 def _changes_within_subjects(cohort: Cohort, column: str) -> bool:
     return any(
-        (differs_from_previous(rows.frame[column]) & ~differs_from_previous(rows.subject)).any()
+        (differs_from_previous(rows.frame[column]) & ~first_of_units(rows)[1:]).any()
         for rows in rows_with_covariates(cohort)
         if column in rows.frame
     )

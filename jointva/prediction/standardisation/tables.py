@@ -24,10 +24,12 @@ from ..extrapolation import check_event_predictions, check_range, range_of_marke
 from ..states import require_known_at_outset, require_states
 from ..subjects import PredictionSubjects, open_new_data, read_times
 from ..tables import predictor_of, read_event_times
+from ..units import UnitFit
 from . import levels as checks
 from .means import ScenarioMeans, scenario_means
 from .outcomes import EventOutcome, MarkerOutcome, Outcome
 from .scenarios import Scenario
+from .units import over_units_too
 
 EVENT_KINDS = ["risk", "survival", "rmst"]
 EFFECTS = ["total", "direct", "indirect"]
@@ -71,6 +73,8 @@ def _marker_outcome(fit: FittedModel, landmark: Number | None, times: Numbers) -
 
 def _population(fit: FittedModel, data: Any, weights: BySubject | None) -> PredictionSubjects:
     """Returns the subjects to average over. Their shards do not depend on the threads, and so nor do the samples."""
+    if isinstance(fit, UnitFit):
+        return fit.units
     if data is not None:
         new_data = open_new_data(fit.specs, data, None)
         return PredictionSubjects.new(new_data, new_data.cohort(measurements=False), weights, n_threads=1)
@@ -141,6 +145,7 @@ def _long_table(axes: dict[str, Any], columns: dict[str, np.ndarray]) -> pd.Data
     return pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()})
 
 
+@over_units_too(_population)
 def standardise(
     fit: FittedModel,
     variable: str,
@@ -216,6 +221,7 @@ def _mediators(fit: FittedModel, variable: str, through: Names | None) -> list[s
     return names
 
 
+@over_units_too(_population)
 def mediation(
     fit: FittedModel,
     variable: str,

@@ -111,7 +111,8 @@ def warn_of_doubled_measurements(readers: Readers, cohorts: Shards[Cohort], tabl
         # Beside a doubled marker, one that is too coarse to show it is doubled too.
         repeated = [k for k in markers if k in doubled or 0 < agreements[k].n_equal == agreements[k].n_tied]
         has_replicates = any(agreements[k].n_tied for k in markers if k not in repeated)
-        has_start_stop_rows = any(readers.events[k - len(agreements)].start for k in parts if k not in markers)
+        events = [readers.events[k - len(agreements)] for k in parts if k not in markers]
+        has_rows_of_events = any(event.start or event.options.unit for event in events)
 
         responses = [response for k in markers for response in readers.markers[k].responses]
         if has_replicates:
@@ -119,9 +120,7 @@ def warn_of_doubled_measurements(readers: Readers, cohorts: Shards[Cohort], tabl
         key = [str(readers.options.id), readers.options.time, *(name for each in responses for name in each.columns)]
         rows = RowLabels.of_shards(cohorts.collect(partial(_repeats, first)))
         names = [readers.markers[k].name for k in repeated]
-        checks.measurements_are_not_doubled(
-            names, list(dict.fromkeys(key)), has_replicates or has_start_stop_rows, rows
-        )
+        checks.measurements_are_not_doubled(names, list(dict.fromkeys(key)), has_replicates or has_rows_of_events, rows)
 
 
 def _doubled_ties(position: int, reader: EventReader, sources: Sequence[PartTable]) -> RowLabels:

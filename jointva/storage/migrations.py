@@ -137,12 +137,16 @@ def _associations_as_features(document: Document) -> None:
 
 
 def _to_version_5(document: Document, arrays: list[np.ndarray]) -> None:
-    """In version 4, an association was the value, slope or area of one marker."""
+    """In version 4, an association was the value, slope or area of one marker. There was no ``unit=``."""
     _associations_as_features(document)
     for scaling in _fields_of(document, "hazard_scaling"):
         scaling["argument_scales"] = {"array": len(arrays)}
         scaling["link_transform"] = {"array": len(arrays) + 1}
         arrays += [np.empty((0, 2)), np.empty((0, 0))]
+    for options in _fields_of(document, "event_options"):
+        options["unit"] = None
+    for summary in _fields_of(document, "event_summary"):
+        summary["n_units"] = 0
 
 
 # Entry k changes a document and its arrays, in place, from format version k + 1 to the next.

@@ -96,6 +96,30 @@ class StateGraph:
         return np.linalg.matrix_power(one_step, len(one_step))
 
 
+def transitions_on_gap_time(readers: Sequence[EventReader]) -> dict[int, list[int]]:
+    """Returns the positions of the transitions whose clock restarts, by the state that they leave."""
+    restarting = [event for event, reader in enumerate(readers) if reader.options.restarts_in_state]
+    if not restarting:
+        return {}
+    sources = StateGraph.of(readers).sources
+    states = np.unique(sources[restarting]).tolist()
+    return {state: [event for event in restarting if sources[event] == state] for state in states}
+
+
+def columns_of_entry(readers: Sequence[EventReader], event: int) -> list[str]:
+    """Returns those of an event's covariates that hold the time of entering its state, if a clock restarts then.
+
+    They are the column of its start, as in ``Surv(onset, stop, dead) ~ onset``, and any that ``previous=`` names. In
+    the first state these are covariates like any other, since they are known from the outset.
+    """
+    for state, on_gap_time in transitions_on_gap_time(readers).items():
+        if state > 0 and event in StateGraph.of(readers).leaving(state):
+            start = readers[event].start
+            names = [start and start.expression.column, *(readers[other].options.previous for other in on_gap_time)]
+            return [column for column in readers[event].covariates.columns if column in names]
+    return []
+
+
 def later_state_entries(readers: Sequence[EventReader], events: Sequence[FollowUp], n_subjects: int) -> np.ndarray:
     """Returns, by subject, the time of entry of those who are never seen in the first state, and otherwise infinity."""
     entry = np.full(n_subjects, np.inf)
@@ -109,6 +133,17 @@ def later_state_entries(readers: Sequence[EventReader], events: Sequence[FollowU
     return np.where(in_first_state, np.inf, entry)
 
 
+def _refuse_unknown_clocks(events: Mapping[str, tuple[EventFormula, EventOptions]]) -> None:
+    """Refuses a transition on gap time in a model whose transitions are not all seen when they happen."""
+    restarting = [name for name, (_, options) in events.items() if options.restarts_in_state]
+    censored = [name for name, (formula, _) in events.items() if formula.censoring != "right"]
+    if restarting and censored:
+        raise FormulaError(
+            f"The clock of {name_some(restarting)} restarts on entering a state, which needs the exact times of the "
+            f"transitions, but {name_some(censored)} is left- or interval-censored. Leave out timescale='gap'."
+        )
+
+
 def resolve_event_options(events: Mapping[str, tuple[EventFormula, EventOptions]]) -> dict[str, EventOptions]:
     """Refuses events that cannot be combined, and returns each one's options as the model uses them, by name.
 
@@ -116,6 +151,7 @@ def resolve_event_options(events: Mapping[str, tuple[EventFormula, EventOptions]
     """
     options_by_name = {name: options for name, (_, options) in events.items()}
     terminal = [name for name, options in options_by_name.items() if not options.recurrent]
+    _refuse_unknown_clocks(events)
     for name, (formula, options) in events.items():
         if formula.censoring != "right" and (options.recurrent or len(terminal) > 1):
             raise FormulaError(

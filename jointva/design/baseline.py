@@ -222,5 +222,5 @@ def with_baseline(
     if strata is not None:
         description += f"; one for each level of {strata.name}"
     if reader.options.gap_time:
-        description += ", in the time since the last event"
+        description += f", in the time since {reader.options.clock_start}"
     return fixed, Baseline(description, tuple(Columns(tuple(baseline_products), time).names), penalty)

@@ -49,8 +49,26 @@ def _other_terms(event: EventSpec) -> set[frozenset[str]]:
     return {frozenset(name.split(":")) for name in names if name not in event.baseline.terms}
 
 
-def baseline_conflict(smaller: EventSpec, larger: EventSpec) -> str | None:
-    """Why two hazards are not nested, if an automatic baseline is the cause."""
+def _reads_its_clock(event: EventSpec) -> bool:
+    """Whether anything in the event's own formula depends on the time."""
+    return event.fixed.time in event.fixed.variables | event.offsets.variables | event.multipliers.variables
+
+
+def _clocks_differ(smaller: EventSpec, larger: EventSpec, leaves_first_state: bool) -> bool:
+    """Whether only one of two hazards is on gap time. In the first state that clock may still count from the origin."""
+    options = [event.reader.options for event in (smaller, larger)]
+    if leaves_first_state and not any(of_event.previous for of_event in options):
+        return False
+    return options[0].gap_time != options[1].gap_time
+
+
+def baseline_conflict(smaller: EventSpec, larger: EventSpec, leaves_first_state: bool = False) -> str | None:
+    """Why two hazards are not nested, if their clocks or an automatic baseline are the cause."""
+    if _clocks_differ(smaller, larger, leaves_first_state) and _reads_its_clock(smaller):
+        return (
+            f"The hazard of {larger.name!r} is on gap time in one fit and on calendar time in the other, so the fits "
+            "are not nested. Compare them by AIC."
+        )
     if not (_is_automatic(smaller) or _is_automatic(larger)):
         return None
     if _lies_within(smaller, larger):

@@ -55,12 +55,15 @@ def _spans_at_risk(summary: EventSummary) -> Periods:
 
 def _follow_up_range(design_info: DesignInfo, event: int) -> float:
     """Returns the length of an event's follow-up. A later transition takes the whole study's, as few may reach it."""
+    specs = design_info.specs
     summaries = design_info.data_summary.events
-    states = design_info.specs.states
-    related = states.terminal if states.sources[event] > 0 else [event]
-    first = min(summaries[other].first_clock for other in related)
-    last = max(summaries[other].last_clock for other in related)
-    return last - first
+    related = specs.states.terminal if specs.states.sources[event] > 0 else [event]
+    ranges = []
+    for gap_time in (False, True):  # readings of different clocks cannot be compared
+        alike = [summaries[other] for other in related if specs.events[other].reader.options.gap_time == gap_time]
+        if alike:
+            ranges.append(max(summary.last_clock for summary in alike) - min(summary.first_clock for summary in alike))
+    return max(ranges)
 
 
 def _empty_periods(design_info: DesignInfo, event: int, window: Window, margin: float) -> list[str]:
@@ -99,7 +102,7 @@ def _warn_of_empty_periods(design_info: DesignInfo, by_event: dict[int, list[str
             distinct_periods = list(dict.fromkeys(periods))
             when = " or ".join(distinct_periods[:4])
             if spec.reader.options.gap_time:
-                when += ", in the time since the last event"
+                when += f", in the time since {spec.reader.options.clock_start}"
             names_by_periods.setdefault(when, []).append(spec.name)
     if names_by_periods:
         listed = "; or of ".join(f"{name_some(names)} {when}" for when, names in names_by_periods.items())
@@ -111,7 +114,8 @@ def _first_arrival(design_info: DesignInfo, state: int) -> float:
     summaries = design_info.data_summary.events
     states = design_info.specs.states
     arrivals = [summaries[event].first_event for event in np.flatnonzero(states.targets == state)]
-    entries = [summaries[event].first_clock for event in states.leaving(state)]
+    on_calendar_time = [e for e in states.leaving(state) if not design_info.specs.events[e].reader.options.gap_time]
+    entries = [summaries[event].first_clock for event in on_calendar_time]
     return min(arrivals + entries)
 
 
@@ -154,8 +158,12 @@ def check_event_predictions(
         # Those who are at risk at their landmark need the hazard from then on.
         is_at_risk = has_future & ((source < 0) | (state == source))
         window = Window(landmark[is_at_risk], np.full(np.count_nonzero(is_at_risk), horizon))
-        if columns.event.reader.options.gap_time:
-            window = _gap_window(design_info.data_summary.events[event], window, last_events[is_at_risk, event])
+        options = columns.event.reader.options
+        if options.gap_time:
+            restarted = last_events[is_at_risk, event]
+            if source == 0 and options.previous is None:
+                restarted = np.minimum(restarted, specs.options.origin)
+            window = _gap_window(design_info.data_summary.events[event], window, restarted)
         elif of_hazards and not columns.n_random_columns:
             # Without random effects, a predicted hazard owes nothing to earlier times.
             needed = times[(times >= window.start.min(initial=np.inf)) & (times <= horizon)]
@@ -168,6 +176,8 @@ def check_event_predictions(
             earliest = max(landmark[may_arrive].min(initial=np.inf), _first_arrival(design_info, source))
             if earliest < horizon:
                 window = Window(np.array([earliest]), np.array([horizon]))
+                if options.gap_time:
+                    window = _gap_window(design_info.data_summary.events[event], window, window.start)
                 by_event[event] += _empty_periods(design_info, event, window, _LATER_STATE_MARGIN)
     _warn_of_empty_periods(design_info, by_event, _EXTRAPOLATED_QUANTILES if of_quantiles else _EXTRAPOLATED)
 

@@ -1,7 +1,7 @@
 """The prediction target for events: their hazards after the landmark, on pieces of time that all events share.
 
-From these the kernel follows each subject through the states, piece by piece. Events on gap time need the further
-nodes of renewal.py.
+From these the kernel follows each subject through the states, piece by piece. Events on gap time need further
+nodes: those of renewal.py if they recur, and those of stays.py if they are transitions.
 """
 
 from dataclasses import dataclass, replace
@@ -10,15 +10,17 @@ import numpy as np
 
 from ..data import checks
 from ..data.cohort import LAST_EVENT
-from ..data.runs import ragged_ranges, subject_time_keys
-from ..data.states import StateGraph
+from ..data.runs import subject_time_keys
+from ..data.states import StateGraph, transitions_on_gap_time
 from ..design.hazards import Hazard, HazardPoints
 from ..design.info import ModelSpec
 from ..kernels.prediction.records import EXPONENTIAL, RENEWING, Mesh
-from ..quadrature.legendre import partial_integrals
+from ..quadrature.legendre import partial_integral_tables
 from ..quadrature.time_nodes import NODE_GROWTH, Subintervals, TimeRule, cut_at
 from .landmark import LandmarkHistory
+from .pieces import Pieces, breaks_for_entries, rough_count_in_stays
 from .renewal import CELL_GROWTH, N_CELLS, SlottedPoints, cut_into_cells, renewal_cumulative_points, renewal_rate_points
+from .stays import SlottedTerms, follow_stays
 from .terms import AT_PREDICTION_TIME, StackedTerms, hazard_terms
 
 # The changes from one stage to the next that count as agreement
@@ -75,12 +77,24 @@ def shared_pieces(hazards: list[Hazard], landmark: np.ndarray, times: np.ndarray
     return TimeRule(origin, end, knots, is_singular), pieces
 
 
-def partial_integral_tables(node_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the `partial_integrals` of each number of nodes in use, end to end, and where each number's starts."""
-    is_used = np.bincount(node_counts) > 0
-    matrices = [partial_integrals(int(n_nodes)).ravel() for n_nodes in np.flatnonzero(is_used)]
-    sizes = is_used * np.arange(len(is_used)) ** 2
-    return np.concatenate([[], *matrices]), np.cumsum(sizes) - sizes
+def cut_for_entries(
+    specs: ModelSpec, history: LandmarkHistory, pieces: Subintervals, times: np.ndarray
+) -> Subintervals:
+    """Cuts the pieces as the times of entering a state need, if a clock restarts then. ``times`` is by subject."""
+    if not transitions_on_gap_time(specs.readers.events):
+        return pieces
+    return cut_at_subjects_breaks(pieces, *breaks_for_entries(specs, history, times))
+
+
+def stacked_blocks(blocks: list[SlottedTerms], n_subjects: int) -> StackedTerms:
+    """Puts blocks of future hazards end to end."""
+    slots = np.concatenate([block.slots for block in blocks])
+    return StackedTerms([block.terms for block in blocks], n_subjects, slots)
+
+
+def _slotted_terms(event: int, hazard: Hazard, slotted: SlottedPoints) -> SlottedTerms:
+    """Returns an event's log hazard at some points, with their slots."""
+    return SlottedTerms(hazard_terms(EXPONENTIAL, event, hazard, slotted.points, AT_PREDICTION_TIME), slotted.slots)
 
 
 def _rate_points(hazard: Hazard, landmark: np.ndarray, times: np.ndarray) -> SlottedPoints:
@@ -106,8 +120,13 @@ class EventTarget:
 
     @property
     def on_gap_time(self) -> np.ndarray:
-        """For each event, whether its clock restarts each time that it occurs."""
+        """For each event, whether its clock restarts."""
         return np.array([event.reader.options.gap_time for event in self.specs.events], dtype=bool)
+
+    @property
+    def _renews(self) -> np.ndarray:
+        """For each event, whether its clock restarts each time that it occurs."""
+        return np.array([event.reader.options.renews for event in self.specs.events], dtype=bool)
 
     def rows_of(self, quantity: str) -> slice:
         """Returns the rows of the predictions that hold "state", "survival", "risk" or "hazard"."""
@@ -127,13 +146,15 @@ class EventTarget:
 
     def rough_node_count(self, stage: int) -> float:
         """Returns about how many nodes one subject has. On gap time they grow as the square of the cells."""
-        if not self.on_gap_time.any():
-            return self.states.n_events * (15 + 3 * len(self.times)) * NODE_GROWTH**stage
+        if not self._renews.any():
+            in_stays = rough_count_in_stays(self.specs, len(self.times), stage)
+            return self.states.n_events * (15 + 3 * len(self.times)) * NODE_GROWTH**stage + in_stays
         n_cells = (N_CELLS + len(self.times)) * CELL_GROWTH**stage
-        return self.states.n_events * n_cells * (n_cells + len(self.times) + 20)
+        in_stays = rough_count_in_stays(self.specs, n_cells, min(stage, 2))
+        return self.states.n_events * n_cells * (n_cells + len(self.times) + 20) + in_stays
 
-    def _mesh(self, history: LandmarkHistory, pieces: Subintervals, node_counts: np.ndarray) -> tuple[Mesh, np.ndarray]:
-        """Describes the pieces and the states to the kernel. Also returns each subject's number of nodes."""
+    def _mesh(self, history: LandmarkHistory, pieces: Subintervals, node_counts: np.ndarray) -> Mesh:
+        """Describes the pieces and the states to the kernel."""
         n_subjects = len(history)
         n_times = len(self.times)
         first_subinterval = np.searchsorted(pieces.owner, np.arange(n_subjects + 1))
@@ -146,7 +167,7 @@ class EventTarget:
         # A block has a slot for each node or for each time. On gap time it has one for each case of the latest event,
         # in each cell or at each time.
         nodes_by_subject = np.bincount(pieces.owner, node_counts, n_subjects).astype(np.int64)
-        if self.on_gap_time.any():
+        if self._renews.any():
             n_cells = np.diff(first_subinterval)
             n_slots = np.maximum(nodes_by_subject, (n_cells + 1) * np.maximum(n_cells + 2, n_times))
         else:
@@ -154,8 +175,8 @@ class EventTarget:
 
         sources_and_targets = np.column_stack([self.states.sources, self.states.targets])
         partial_sums, table_start = partial_integral_tables(node_counts)
-        mesh = Mesh(
-            np.where(self.on_gap_time[:, None], RENEWING, sources_and_targets),
+        return Mesh(
+            np.where(self._renews[:, None], RENEWING, sources_and_targets),
             len(self.states.names),
             self.states.n_transient,
             history.state,
@@ -166,7 +187,6 @@ class EventTarget:
             partial_sums,
             table_start,
         )
-        return mesh, nodes_by_subject
 
     def future_terms(self, history: LandmarkHistory, stage: int) -> tuple[StackedTerms, Mesh]:
         """Returns the log hazards after the landmark, and their mesh.
@@ -176,39 +196,35 @@ class EventTarget:
         """
         landmark = history.landmark
         horizon = self.times[-1]
-        on_gap_time = self.on_gap_time
+        renews = self._renews
         hazards = hazards_after_landmark(self.specs, history, horizon)
-        rule, pieces = shared_pieces(hazards, landmark, self.times)
-        if on_gap_time.any():
-            pieces = cut_into_cells(pieces, horizon - landmark, stage)
-        mesh, nodes_by_subject = self._mesh(history, pieces, rule.counts(pieces.start, pieces.stop, stage))
+        rule, intervals = shared_pieces(hazards, landmark, self.times)
+        times_by_subject = np.broadcast_to(self.times, (len(history), len(self.times)))
+        intervals = cut_for_entries(self.specs, history, intervals, times_by_subject)
+        if renews.any():
+            intervals = cut_into_cells(intervals, horizon - landmark, stage)
 
-        piece, t, weight = rule.nodes(pieces.start, pieces.stop, stage)
-        subject = pieces.owner[piece]
-        _, rank_in_subject = ragged_ranges(nodes_by_subject)
-        shared_points = SlottedPoints(HazardPoints(subject, subject, t, t, weight), rank_in_subject)
+        pieces = Pieces.of(self.specs, intervals, rule, stage, are_cells=bool(renews.any()))
+        mesh = self._mesh(history, intervals, pieces.counts)
+        stays = follow_stays(self.specs, history, pieces, mesh, self.times if self.of_hazards else None)
 
-        events_and_points = []
+        piece, t, weight = pieces.nodes
+        subject = intervals.owner[piece]
+        shared_points = SlottedPoints(HazardPoints(subject, subject, t, t, weight), pieces.rank_of_node)
+
+        blocks = []
         for event, hazard in enumerate(hazards):
-            if on_gap_time[event]:
-                events_and_points.append(
-                    (event, renewal_cumulative_points(hazard, pieces, mesh.first_subinterval, stage))
-                )
-            else:
-                events_and_points.append((event, shared_points))
+            points = shared_points
+            if renews[event]:
+                points = renewal_cumulative_points(hazard, intervals, mesh.first_subinterval, stage)
+            blocks.append(stays.cumulative.get(event) or _slotted_terms(event, hazard, points))
         if self.of_hazards:
             for event, hazard in enumerate(hazards):
-                rate_points = _rate_points(hazard, landmark, self.times)
-                if on_gap_time[event]:
-                    rate_points = renewal_rate_points(hazard, rate_points, pieces, mesh, stage)
-                events_and_points.append((event, rate_points))
-
-        blocks = [
-            hazard_terms(EXPONENTIAL, event, hazards[event], slotted.points, AT_PREDICTION_TIME)
-            for event, slotted in events_and_points
-        ]
-        slots = np.concatenate([slotted.slots for _, slotted in events_and_points])
-        return StackedTerms(blocks, len(history), slots), mesh
+                points = _rate_points(hazard, landmark, self.times)
+                if renews[event]:
+                    points = renewal_rate_points(hazard, points, intervals, mesh, stage)
+                blocks.append(stays.rates.get(event) or _slotted_terms(event, hazard, points))
+        return stacked_blocks(blocks, len(history)), stays.mesh
 
     def predictions(self, results: np.ndarray) -> np.ndarray:
         """Turns the kernel's results into (subjects, rows, times).
@@ -227,7 +243,7 @@ class EventTarget:
             at_risk = np.where(is_recurrent, survival, in_state[:, np.maximum(sources, 0)])
             return rates / np.where(at_risk > 0, at_risk, np.inf)
         upper_bounds = np.where(self._is_count, np.inf, 1.0)
-        return np.minimum(np.concatenate([in_state, survival, expected_numbers], axis=1), upper_bounds)
+        return np.clip(np.concatenate([in_state, survival, expected_numbers], axis=1), 0.0, upper_bounds)
 
     def at_points(self, quantity: str, results: np.ndarray) -> np.ndarray:
         """Picks the "risk" or "survival" out of (subjects, results, points), as (subjects, rows, times, points)."""

@@ -2,6 +2,7 @@
 
 from ..data.checks.plausibility import STATES_ADVICE
 from ..data.new_data import lendable_columns
+from ..data.states import columns_of_entry
 from ..design.info import DesignInfo, ModelSpec
 from ..errors import JointVAError, count_of, name_some
 
@@ -23,11 +24,13 @@ def require_states(design_info: DesignInfo) -> None:
 def require_known_at_outset(specs: ModelSpec, consequence: str) -> None:
     """Refuses a later transition with an outcome as a covariate, such as the time of entering its state.
 
-    A curve from the first state would need it too soon. ``consequence`` ends the message.
+    A curve from the first state would need it too soon. Where a clock restarts on entering the state, prediction
+    integrates over that time anyway, and so it is allowed. ``consequence`` ends the message.
     """
     known_at_outset = lendable_columns(specs.readers)
-    for event, source in zip(specs.events, specs.states.sources, strict=True):
-        outcomes = [column for column in event.reader.covariates.columns if column not in known_at_outset]
+    for position, (event, source) in enumerate(zip(specs.events, specs.states.sources, strict=True)):
+        allowed = [*known_at_outset, *columns_of_entry(specs.readers.events, position)]
+        outcomes = [column for column in event.reader.covariates.columns if column not in allowed]
         if source > 0 and outcomes:
             raise JointVAError(
                 f"The hazard of {event.name!r} depends on {name_some(outcomes)}, which is an outcome and is not known "

@@ -117,19 +117,21 @@ class Event:
     linked : bool, default True
         Whether a formula without associations is linked to the value of every marker that has random effects.
     timescale : {"calendar", "gap"}, default "calendar"
-        With "gap", the time in a recurrent event's formula restarts at each event. The rows stay in calendar time.
+        With "gap", the time in a recurrent event's formula restarts at each event, and that in a transition's on
+        entering the state that it leaves. The rows and the markers stay in calendar time.
     transition : tuple of str, optional
         In a multi-state model, the states that the event leads from and to, as ``("ill", "dead")``.
     previous : str, optional
         On gap time, the column that says when the subject's last event before entry was. It is on the model's time
         scale, may lie before the origin, and is read from the subject's first row. Without it, the first gap counts
-        from entry.
+        from entry. For a transition it says when the state was entered, which must be given for those who were in it
+        before their follow-up began.
 
     Raises
     ------
     FormulaError
         If the formula cannot be read, an option is unknown, or two do not go together: gap time is for a recurrent
-        event, ``previous`` is for gap time, and a transition cannot be recurrent.
+        event or a transition, ``previous`` is for gap time, and a transition cannot be recurrent.
 
     Examples
     --------
@@ -157,10 +159,11 @@ class Event:
             baseline = "penalised"
         require_choice("baseline", baseline, BASELINES)
         require_choice("timescale", timescale, get_args(Timescale))
-        if timescale == "gap" and not recurrent:
+        if timescale == "gap" and not recurrent and transition is None:
             raise FormulaError(
-                "timescale='gap' is supported for recurrent events only. If a subject can have this event again, add "
-                "recurrent=True. Otherwise leave timescale= out; the clock of a transition cannot restart."
+                "timescale='gap' is supported for transitions and recurrent events only. If a subject can have this "
+                "event again, add recurrent=True. If its clock restarts on entering a state, add transition=. "
+                "Otherwise leave timescale= out."
             )
 
         self.formula = formula
@@ -249,8 +252,8 @@ def _checked_previous(column: object, timescale: Timescale) -> str | None:
         raise FormulaError(f"previous= takes the name of a column, not {type(column).__name__}.")
     if timescale != "gap":
         raise FormulaError(
-            "previous= starts the clock of the first gap, so it needs recurrent=True and timescale='gap'. On calendar "
-            "time no clock restarts: leave it out."
+            "previous= starts the clock of the first gap, so it needs recurrent=True and timescale='gap', or "
+            "transition= and timescale='gap'. On calendar time no clock restarts: leave it out."
         )
     return column
 

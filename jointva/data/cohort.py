@@ -15,7 +15,7 @@ from ..formula.expressions import Frame, take
 from .checks import RowLabels
 from .runs import subject_time_keys
 
-LAST_EVENT = "(time of the last event)"  # a column of the follow-up's frame on the gap-time scale
+LAST_EVENT = "(time of the last event)"  # on gap time, a column of the follow-up: when the clock last restarted
 
 Rows = TypeVar("Rows", bound="SubjectRows")
 

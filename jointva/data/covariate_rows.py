@@ -50,7 +50,7 @@ def _last_events(reader: EventReader, source: PartTable, sorted_rows: np.ndarray
     """
     last_event = np.full(len(source.subject_index.ids), np.inf)
     column = reader.options.previous
-    if column is None or not has_table or column not in source.table.columns:
+    if column is None or not (has_table and reader.options.renews) or column not in source.table.columns:
         return last_event
     if reader.start is not None and column in reader.start.columns:
         return last_event
@@ -99,7 +99,7 @@ def read_covariate_rows(reader: EventReader, source: PartTable, is_wanted: np.nd
     source.check_text(covariates.bare, frame, source.row_labels(table_rows))
     is_repeat = ~starts_of_runs(len(table_rows), [subject, start])
     _refuse_conflicts(frame, is_repeat, source, table_rows)
-    if reader.options.gap_time:
+    if reader.options.renews:
         frame[LAST_EVENT] = last_event[subject]
 
     start = np.maximum(start, source.options.origin)  # covariates from before the origin add no time at risk

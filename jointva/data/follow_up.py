@@ -30,9 +30,24 @@ class EventOptions:
     baseline: str | None = None  # None is the default, a spline unless the formula has terms in time alone
     delayed_entry: bool = True  # whether to condition on survival to entry
     linked: bool = True  # whether a formula without associations is linked to every marker's value
-    gap_time: bool = False  # whether the formula's time restarts at each event
+    gap_time: bool = False  # whether the formula's time restarts: at each event, or on entering a transition's state
     transition: tuple[str, str] | None = None  # the states that the event leaves and enters
-    previous: str | None = None  # on gap time, the column with the time of the last event before entry
+    previous: str | None = None  # on gap time, the column with the time at which the clock restarted before entry
+
+    @property
+    def renews(self) -> bool:
+        """Whether the clock restarts each time that the event itself occurs."""
+        return self.gap_time and self.recurrent
+
+    @property
+    def restarts_in_state(self) -> bool:
+        """Whether the clock restarts on entering the state that the event leaves. state_clocks.py then sets it."""
+        return self.gap_time and self.transition is not None
+
+    @property
+    def clock_start(self) -> str:
+        """What a clock on gap time counts from, in words that follow "since"."""
+        return f"entering {self.transition[0]}" if self.transition else "the last event"
 
 
 @dataclass(frozen=True)
@@ -126,7 +141,7 @@ def _read_status(reader: EventReader, source: PartTable, table_rows: np.ndarray,
     An incomplete row is not read, and gets False, except on gap time. There its event still restarts the clock.
     """
     is_read = is_complete
-    if reader.options.gap_time:
+    if reader.options.renews:
         is_read = ~source.table.missing(reader.status.required, table_rows)
     values = source.evaluate(reader.status, only(table_rows, is_read))
     status = np.zeros(len(table_rows), dtype=bool)
@@ -201,7 +216,7 @@ def read_follow_up(reader: EventReader, source: PartTable, is_long: bool) -> tup
     ``is_long`` says that the table is also a marker's, and so repeats the event's rows for each measurement.
     """
     rows, is_complete = _read_rows(reader, source)
-    if reader.options.gap_time:
+    if reader.options.renews:
         lacks_status = source.table.missing(reader.status.required, rows.table_rows)
         checks.gaps_are_known(source.row_labels(rows.table_rows[lacks_status]))
 
@@ -211,7 +226,7 @@ def read_follow_up(reader: EventReader, source: PartTable, is_long: bool) -> tup
         rows = rows[order]
         is_complete = is_complete[order]
 
-    if reader.options.gap_time:
+    if reader.options.renews:
         # An event restarts the clock even if its row is left out, so the gaps are found first.
         rows = only(with_last_event(rows, reader.options.previous, source), is_complete)
         has_zero_gap = rows.status & (rows.start == rows.stop)

@@ -17,6 +17,8 @@ from .planning import Readers
 from .reading import as_tables, read_histories
 from .runs import sort_order
 from .source import Covariates, PartTable, has_columns_of
+from .state_clocks import with_state_clocks
+from .states import columns_of_entry
 from .subjects import SubjectIndex, match_subjects
 from .tables import Table
 from .visits import number_visits
@@ -79,7 +81,7 @@ def _join_follow_up(first: FollowUp, second: FollowUp, reader: EventReader, sour
         if field.name != "frame"
     }
     frame = source.table.frame(reader.covariates.columns, arrays["table_rows"])
-    if reader.options.gap_time:
+    if reader.options.renews:
         frame[LAST_EVENT] = np.append(first.frame[LAST_EVENT], second.frame[LAST_EVENT])
     joined = FollowUp(frame=frame, **arrays)
     return joined[sort_order(joined.subject)]
@@ -91,6 +93,8 @@ def lendable_columns(readers: Readers) -> list[str]:
     They are all the events' covariates but for any that is an outcome, such as the time of an earlier transition.
     """
     outcome_columns = {column for event in readers.events for outcome in event.outcomes for column in outcome.columns}
+    for event in range(len(readers.events)):
+        outcome_columns.update(columns_of_entry(readers.events, event))
     covariates = dict.fromkeys(column for event in readers.events for column in event.covariates.columns)
     return [column for column in covariates if column not in outcome_columns]
 
@@ -181,6 +185,7 @@ class NewData:
             with checks.in_part("event", reader.name):
                 rows = self._read_event_history(reader, source, use_outcomes=events)
                 follow_up.append(self._with_lendable_columns(rows, source))
+        follow_up = self._with_state_clocks(follow_up, use_outcomes=events)
 
         ids = self.sources[0].subject_index.ids
         random_histories, fixed_histories = read_histories(self.readers, self.sources, follow_up)
@@ -197,7 +202,11 @@ class NewData:
                     raise DataError("its outcomes are needed, but it was given no table.")
                 rows = self._read_outcomes(reader, source)
             follow_up.append(self._with_lendable_columns(rows, source))
-        return replace(cohort, events=follow_up)
+        return replace(cohort, events=self._with_state_clocks(follow_up, use_outcomes=True))
+
+    def _with_state_clocks(self, follow_up: list[FollowUp], use_outcomes: bool) -> list[FollowUp]:
+        has_outcomes = [use_outcomes and self._has_outcome(reader, source) for reader, source in self._events]
+        return with_state_clocks(self.readers.events, self.sources[len(self._markers) :], follow_up, has_outcomes)
 
     def _has_outcome(self, reader: EventReader, source: PartTable) -> bool:
         return reader.name in self._parts_with_table and has_columns_of(source.table, reader.outcomes)
@@ -259,14 +268,24 @@ class NewData:
         has_table = reader.name in self._parts_with_table
         is_multi_state = any(event.options.transition for event in self.readers.events)
         outcomes_are_history = reader.options.recurrent or is_multi_state
-        lacks_follow_up = np.ones(len(source.subject_index.ids), dtype=bool)
         if not (use_outcomes and outcomes_are_history and self._has_outcome(reader, source)):
-            return read_covariate_rows(reader, source, lacks_follow_up, has_table)
+            return self._read_covariates_alone(reader, source, has_table)
 
         follow_up = self._read_outcomes(reader, source)
-        lacks_follow_up[follow_up.subject] = False
+        lacks_follow_up = np.bincount(follow_up.subject, minlength=len(source.subject_index.ids)) == 0
         covariate_rows = read_covariate_rows(reader, source, lacks_follow_up, has_table)
         return _join_follow_up(follow_up, covariate_rows, reader, source)
+
+    def _read_covariates_alone(self, reader: EventReader, source: PartTable, has_table: bool) -> FollowUp:
+        """Returns everyone's rows of covariates. The time of entering a state that lies ahead need not be given."""
+        event = [other.name for other in self.readers.events].index(reader.name)
+        absent = [
+            column for column in columns_of_entry(self.readers.events, event) if column not in source.table.columns
+        ]
+        for column in absent:
+            reader = replace(reader, covariates=reader.covariates.without(column))
+        rows = read_covariate_rows(reader, source, np.ones(len(source.subject_index.ids), dtype=bool), has_table)
+        return replace(rows, frame=rows.frame | {column: np.full(len(rows), np.nan) for column in absent})
 
     def _with_lendable_columns(self, rows: FollowUp, source: PartTable) -> FollowUp:
         """Adds the other events' covariates, for subjects who have no row of a transition that lies ahead."""

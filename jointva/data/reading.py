@@ -36,6 +36,7 @@ from .plausibility import (
 )
 from .side_by_side import side_by_side, threads_for
 from .source import Covariates, ModelOptions, PartTable, ReaderPlanner
+from .state_clocks import with_state_clocks
 from .states import resolve_event_options
 from .subjects import match_subjects
 from .tables import Table
@@ -247,6 +248,7 @@ def read_cohort(readers: Readers, sources: Sequence[PartTable], weights: object,
     by_part = side_by_side([partial(_read_part, reader, source, marker_tables) for reader, source in parts], n_threads)
     markers = [rows for rows, _ in by_part[:n_markers]]
     events = [rows for rows, _ in by_part[n_markers:]]
+    events = with_state_clocks(readers.events, sources[n_markers:], events)
     n_dropped = {reader.name: n_rows for reader, (_, n_rows) in zip(part_readers, by_part, strict=True)}
 
     steps: list[Callable[[], Any]] = [

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.cohort import FollowUp
+from ..data.cohort import LAST_EVENT, FollowUp
 from ..data.runs import first_rows, starts_of_episodes
 
 # The phases of follow-up:
@@ -33,17 +33,21 @@ class Episodes(NamedTuple):
 def find_episodes(rows: FollowUp, origin: float, from_origin: bool) -> Episodes:
     """Joins start-stop rows that meet and have the same covariates, even across a recurrent event.
 
-    With ``from_origin``, a subject who enters late also gets an episode before entry, with their first covariates.
+    With ``from_origin``, a subject who enters late also gets an episode before entry, with their first covariates. On
+    gap time it begins no sooner than the clock does.
     """
     starts_episode = starts_of_episodes(rows.subject, rows.start, rows.stop, rows.frame.values())
     first = np.flatnonzero(starts_episode)
     last = np.append(first[1:], len(rows))[: len(first)] - 1
     late = np.flatnonzero(first_rows(rows.subject) & (rows.entry > origin) & from_origin)
+    at_risk_since = np.full(len(late), origin)
+    if LAST_EVENT in rows.frame:
+        at_risk_since = np.clip(rows.frame[LAST_EVENT][late], origin, rows.entry[late])
     interval_censored = np.flatnonzero(rows.left < rows.stop)
 
     # The episodes of each phase in turn
     row = np.concatenate([late, first, interval_censored])
-    start = np.concatenate([np.full(len(late), origin), rows.start[first], rows.left[interval_censored]])
+    start = np.concatenate([at_risk_since, rows.start[first], rows.left[interval_censored]])
     stop = np.concatenate([rows.entry[late], rows.left[last], rows.stop[interval_censored]])
     phase = np.repeat(np.arange(N_PHASES, dtype=np.int8), [len(late), len(first), len(interval_censored)])
 

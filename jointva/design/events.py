@@ -30,7 +30,7 @@ class Association:
 
 @dataclass(frozen=True, eq=False)
 class EventSpec:
-    """An event's columns. They are functions of the event's clock: the time itself, or the gap since the last event."""
+    """An event's columns. They are functions of the event's clock: the time itself, or the gap since it restarted."""
 
     reader: EventReader
     baseline: Baseline

@@ -1,7 +1,7 @@
 """One event's log hazard for a cohort: where it is smooth, and the values of its columns at any time.
 
 There are two time scales. The markers run in the model's time, t. The event's own formula runs on the event's clock,
-which is t too, or with ``gap_time`` the time since the subject's last event.
+which is t too, or with ``gap_time`` the time since the subject's last event or since entering the state.
 """
 
 from collections.abc import Iterator

@@ -114,7 +114,9 @@ def _event_overview(
         _entry(event, summary.n_late_entries, specs.options.origin),
     ]
     previous = event.reader.options.previous
-    if previous is not None:
+    if previous is not None and event.reader.options.transition:
+        facts.append(f"Time of {event.reader.options.clock_start}: in {previous!r}, where no transition shows it")
+    elif previous is not None:
         facts.append(f"First gap: from the last event before entry, in {previous!r}")
     return PartOverview(event.name, True, event.reader.formula.text, tuple(facts), event.baseline.terms)
 

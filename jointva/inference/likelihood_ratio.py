@@ -64,11 +64,11 @@ def _on_one_scale(fits: Sequence[FittedModel]) -> list[_Contender]:
 
 
 def _baselines_conflict(smaller: FittedModel, larger: FittedModel) -> bool:
-    """Whether an automatic baseline keeps the fits from being nested, with a warning if so."""
+    """Whether a clock or an automatic baseline keeps the fits from being nested, with a warning if so."""
     # Events are matched by their outcomes, as their names may differ.
     by_outcomes = {larger.fingerprint.digests[event.name]: event for event in larger.specs.events}
-    for event in smaller.specs.events:
-        conflict = baseline_conflict(event, by_outcomes[smaller.fingerprint.digests[event.name]])
+    for event, source in zip(smaller.specs.events, smaller.specs.states.sources, strict=True):
+        conflict = baseline_conflict(event, by_outcomes[smaller.fingerprint.digests[event.name]], source == 0)
         if conflict is not None:
             warn(conflict, JointVAWarning)
             return True

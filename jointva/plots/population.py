@@ -267,7 +267,7 @@ def plot_hazard(
         _limit_hazard_axis(panel, curves, quantiles)
         x_label = specs.options.time
         if spec.reader.options.gap_time:
-            x_label += " since the last event"
+            x_label += f" since {spec.reader.options.clock_start}"
         set_labels(panel, x_label, f"Hazard of {spec.name}")
         draw_legend(panel, legend_title)
         round_log_ticks(panel.yaxis)

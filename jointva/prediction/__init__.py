@@ -8,6 +8,7 @@ through these modules in turn:
     landmark.py      cuts each subject's rows at the landmark, which gives the landmark history
     terms.py         writes the history's likelihood as linear functions of the random effects
     future_events.py and future_markers.py do the same for the prediction target
+    pieces.py        holds the events' nodes in time, to which renewal.py and stays.py add those for gap time
     expectation.py   integrates over the random effects, and applies the delta method
 
 own_risk.py finds the limits of a subject's own risk, and residual_life.py searches for quantiles of the survival time

@@ -9,11 +9,12 @@ from ..data.cohort import LAST_EVENT, Cohort, FollowUp, History, SubjectRows
 from ..data.histories import join_columns
 from ..data.new_data import lendable_columns
 from ..data.runs import first_rows, last_rows, sort_order
-from ..data.states import StateGraph
+from ..data.states import StateGraph, columns_of_entry
 from ..design.info import ModelSpec
 from ..formula.expressions import Frame
 from ..formula.functions import is_missing
 from ..formula.labels import Labels
+from .state_entries import entries_at_landmark, with_entry
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,9 @@ def _arrival_times(states: StateGraph, events: list[FollowUp], landmark: np.ndar
         has_moved = rows.status & (rows.stop <= landmark[rows.subject]) & (target < states.n_transient)
         was_in_source = has_moved | ((rows.start <= landmark[rows.subject]) & (rows.start < rows.stop))
         np.minimum.at(arrival[source], rows.subject[was_in_source], rows.entry[was_in_source])
+        if source > 0 and LAST_EVENT in rows.frame:  # previous= may put a subject in the state before their rows begin
+            has_entered = rows.subject[rows.frame[LAST_EVENT] <= landmark[rows.subject]]
+            np.minimum.at(arrival[source], has_entered, landmark[has_entered])
         if has_moved.any():
             np.minimum.at(arrival[target], rows.subject[has_moved], rows.stop[has_moved])
     return arrival
@@ -96,14 +100,23 @@ def _borrow_covariates(
 
 
 def _add_absent_subjects(
-    rows: FollowUp, columns: tuple[str, ...], lenders: Sequence[SubjectRows], n_subjects: int, entry: float
+    rows: FollowUp,
+    columns: tuple[str, ...],
+    left_blank: Sequence[str],
+    lenders: Sequence[SubjectRows],
+    n_subjects: int,
+    entry: float,
 ) -> FollowUp:
-    """Gives a row of no length, at ``entry``, to each subject who has no row but has the covariates in another part."""
-    needed = (*columns, LAST_EVENT)
+    """Gives a row of no length, at ``entry``, to each subject who has no row but has the covariates in another part.
+
+    ``left_blank`` names further covariates, which are not borrowed.
+    """
+    needed = (*columns, *left_blank, LAST_EVENT)
     rows = replace(rows, frame={label: values for label, values in rows.frame.items() if label in needed})
     is_absent = np.bincount(rows.subject, minlength=n_subjects) == 0
     subject, frame = _borrow_covariates(lenders, columns, is_absent)
 
+    frame |= {column: np.full(len(subject), np.nan) for column in left_blank}
     start = np.full(len(subject), entry)
     if LAST_EVENT in rows.frame:
         frame[LAST_EVENT] = start
@@ -221,6 +234,7 @@ def at_landmark(specs: ModelSpec, cohort: Cohort, landmark: np.ndarray) -> tuple
         _rows_known_at(rows, source, landmark) for rows, source in zip(cohort.events, states.sources, strict=True)
     ]
     lenders = [*known_rows, *random_histories, *fixed_histories]
+    entries = entries_at_landmark(specs, cohort.events, arrival, landmark)
 
     past = []
     present = []
@@ -228,9 +242,13 @@ def at_landmark(specs: ModelSpec, cohort: Cohort, landmark: np.ndarray) -> tuple
     for event, reader in enumerate(specs.readers.events):
         source = states.sources[event]
         is_recurrent = source < 0
-        columns = reader.covariates.columns
+        of_entry = columns_of_entry(specs.readers.events, event)
+        columns = tuple(column for column in reader.covariates.columns if column not in of_entry)
         entry_if_absent = np.inf if is_recurrent else specs.options.origin
-        rows = _add_absent_subjects(known_rows[event], columns, lenders, n_subjects, entry_if_absent)
+        rows = _add_absent_subjects(known_rows[event], columns, of_entry, lenders, n_subjects, entry_if_absent)
+        if source in entries:
+            rows = with_entry(specs, event, rows, entries[source], np.isfinite(arrival[source]))
+            has_covariates &= np.isfinite(entries[source])
 
         has_covariates &= np.bincount(rows.subject, minlength=n_subjects) > 0
         # A covariate that is an outcome, such as the time of entering a state, is unknown until that state is reached.
@@ -242,6 +260,8 @@ def at_landmark(specs: ModelSpec, cohort: Cohort, landmark: np.ndarray) -> tuple
             past.append(rows)
         else:
             start, stop = _stay_in_state(rows, source, arrival, state, landmark)
+            if reader.options.gap_time:  # the time at risk cannot begin before its clock does
+                start = np.maximum(start, np.minimum(entries[source], stop))
             past.append(_terminal_follow_up(rows, start, stop, not states.is_absorbing(states.targets[event])))
         present.append(_row_at_landmark(rows, landmark))
 

@@ -4,19 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.runs import ragged_ranges
 from ..design.hazards import HazardPoints
 from ..design.info import ModelSpec
 from ..kernels.prediction.records import EXPONENTIAL, Mesh
-from ..quadrature.time_nodes import NODE_GROWTH
+from ..quadrature.legendre import partial_integral_tables
+from ..quadrature.time_nodes import NODE_GROWTH, Subintervals
 from .future_events import (
     cut_at_subjects_breaks,
+    cut_for_entries,
     hazards_after_landmark,
-    partial_integral_tables,
     probability_tolerance,
     shared_pieces,
+    stacked_blocks,
 )
 from .landmark import LandmarkHistory
+from .pieces import Pieces, rough_count_in_stays
+from .stays import SlottedTerms, follow_stays
 from .terms import AT_PREDICTION_TIME, StackedTerms, hazard_terms
 
 _SURVIVAL_RANGE = (1e-120, 1 - 1e-15)  # keeps the logarithms of a survival of 0 or 1 finite
@@ -50,7 +53,8 @@ class SurvivalTarget:
         return self.n_times * (len(states.names) + 2 * len(states.terminal))
 
     def rough_node_count(self, stage: int) -> float:
-        return len(self.specs.states.terminal) * (15 + 3 * self.n_times) * NODE_GROWTH**stage
+        in_stays = rough_count_in_stays(self.specs, self.n_times, stage)
+        return len(self.specs.states.terminal) * (15 + 3 * self.n_times) * NODE_GROWTH**stage + in_stays
 
     def future_terms(self, history: LandmarkHistory, stage: int) -> tuple[StackedTerms, Mesh]:
         """Returns the terminal events' log hazards up to each subject's last time, and their mesh."""
@@ -63,10 +67,12 @@ class SurvivalTarget:
 
         rule, pieces = shared_pieces(hazards, history.landmark, np.array([self.end]))
         pieces = cut_at_subjects_breaks(pieces, np.repeat(np.arange(n_subjects), self.n_times), history.times.ravel())
+        pieces = cut_for_entries(self.specs, history, pieces, history.times)
         is_needed = (pieces.start < pieces.stop) & (pieces.stop <= history.times[pieces.owner, -1])
         owner, start, stop = (values[is_needed] for values in pieces)
 
-        node_counts = rule.counts(start, stop, stage)
+        needed = Pieces.of(self.specs, Subintervals(owner, start, stop), rule, stage)
+        node_counts = needed.counts
         nodes_by_subject = np.bincount(owner, node_counts, n_subjects).astype(np.int64)
         pieces_before = [np.bincount(owner[stop <= t[owner]], minlength=n_subjects) for t in history.times.T]
         mesh = Mesh(
@@ -81,14 +87,15 @@ class SurvivalTarget:
             *partial_integral_tables(node_counts),
         )
 
-        piece, t, weight = rule.nodes(start, stop, stage, node_counts)
+        stays = follow_stays(self.specs, history, needed, mesh)
+        piece, t, weight = needed.nodes
         points = HazardPoints(owner[piece], owner[piece], t, t, weight)
         blocks = [
-            hazard_terms(EXPONENTIAL, event, hazard, points, AT_PREDICTION_TIME)
+            stays.cumulative.get(event)
+            or SlottedTerms(hazard_terms(EXPONENTIAL, event, hazard, points, AT_PREDICTION_TIME), needed.rank_of_node)
             for event, hazard in zip(terminal, hazards, strict=True)
         ]
-        _, rank_in_subject = ragged_ranges(nodes_by_subject)
-        return StackedTerms(blocks, n_subjects, np.tile(rank_in_subject, len(blocks))), mesh
+        return stacked_blocks(blocks, n_subjects), stays.mesh
 
     def predictions(self, results: np.ndarray) -> np.ndarray:
         in_state = results.reshape(len(results), self.n_times, -1)

@@ -70,3 +70,11 @@ def partial_integrals(n_nodes: int) -> np.ndarray:
     nodes, _ = _on_standard_interval(n_nodes)
     masses_to_coefficients = legendre.legvander(nodes, n_nodes - 1).T * (np.arange(n_nodes) + 0.5)[:, None]
     return legendre.legvander(nodes, n_nodes) @ legendre.legint(masses_to_coefficients, lbnd=-1)
+
+
+def partial_integral_tables(node_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the `partial_integrals` of each number of nodes in use, end to end, and where each number's starts."""
+    is_used = np.bincount(node_counts) > 0
+    matrices = [partial_integrals(int(n_nodes)).ravel() for n_nodes in np.flatnonzero(is_used)]
+    sizes = is_used * np.arange(len(is_used)) ** 2
+    return np.concatenate([[], *matrices]), np.cumsum(sizes) - sizes

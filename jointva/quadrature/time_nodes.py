@@ -80,6 +80,14 @@ class TimeRule:
         fraction = (t - self.origin) / (self.end - self.origin)
         return fraction ** (1 / _POWERS[level])
 
+    def variable(self, t: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """The variable in which the nodes are Gauss-Legendre's, at some times, and its slope in time."""
+        if not self.singular:
+            return t, np.ones(len(t))
+        t = np.maximum(t, self.origin)
+        u = self._to_u(t, level)
+        return u, u / np.maximum(_POWERS[level] * (t - self.origin), 1e-300)
+
     def counts(self, start: np.ndarray, stop: np.ndarray, level: int) -> np.ndarray:
         """The nodes in each subinterval: more for a larger share of all follow-up, and of the span between knots."""
         length = stop - start

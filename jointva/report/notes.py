@@ -59,7 +59,7 @@ def _infinite_hazard_message(fit: FittedModel) -> str | None:
         options = event.reader.options
         if options.recurrent or not options.delayed_entry or not summary.n_late_entries:
             continue
-        power = power_at_origin(event, fit.parameters.gamma(position), specs.options.origin)
+        power = power_at_origin(event, fit.parameters.gamma(position), event.clock_range[0])
         if power < _LEAST_CREDIBLE_POWER:
             return (
                 f"The estimates are not credible: near the origin, the hazard of {event.name!r} is the time to the "

@@ -291,6 +291,7 @@ def _with_arrival_times(event: EventDefinition, planned: _PlannedPart) -> _Plann
     if event.formula.start is None:
         return planned
     arrival_columns = set(_variable_names(event.formula.start)).intersection(planned.drawn, right_side_names(event))
+    arrival_columns.update(name for name in right_side_names(event) if name == event.options.previous)
     table = planned.table
     arrival_times = np.linspace(planned.options.origin, planned.subjects.censoring.max(), len(table) + 1)[1:]
     covariates = pd.DataFrame({column: table.series(column) for column in table.columns}, table.index)

@@ -12,6 +12,7 @@ from ..formula.expressions import Frame
 from .coding import encode_categories
 from .events import NO_EVENT, EventHistory
 from .inversion import Equation, solve
+from .state_clocks import entry_columns
 from .study_design import PotentialFollowUp, StudyDesign, columns_at
 
 
@@ -76,7 +77,8 @@ def _event_table(design: StudyDesign, follow_up: PotentialFollowUp, rows: Follow
         with checks.in_part("event", readers[0].name):
             columns |= _status_columns(readers, cause, columns, follow_up.observed_table)
 
-    if follow_up.previous_event is not None:
+    columns |= entry_columns(design.specs, follow_up.events, rows)
+    if follow_up.previous_event is not None and readers[0].options.recurrent:
         columns.setdefault(str(readers[0].options.previous), follow_up.previous_event[rows.subject])
     return pd.DataFrame(columns)
 

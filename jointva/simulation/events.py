@@ -18,6 +18,7 @@ from .follow_up import rows_after, rows_until, split_at_events
 from .inspections import interval_censor, left_censor
 from .inversion import Equation, solve
 from .parameters import draw_normal
+from .state_clocks import with_state_clock
 from .study_design import PotentialFollowUp, StudyDesign, SubjectTimes
 
 NO_EVENT = -1  # the cause of a censored row
@@ -113,6 +114,8 @@ class EventSampler:
     def _cumulative_hazard(
         self, e: int, rows: FollowUp, phase: int, subject: np.ndarray, effects: np.ndarray
     ) -> CumulativeHazard:
+        if not self._specs.events[e].reader.options.gap_time:  # it may share its rows with a transition that is
+            rows = replace(rows, frame={label: values for label, values in rows.frame.items() if label != LAST_EVENT})
         hazard = Hazard(self._specs.hazards[e], self._design.cohort, rows, self._origin)
         return CumulativeHazard(hazard, phase, hazard_predictor(self._parameters, e), subject, effects, self._precision)
 
@@ -133,7 +136,8 @@ class EventSampler:
             for e in follow_up.events:
                 conditions_on_entry = self._specs.events[e].reader.conditions_on_entry
                 if conditions_on_entry and hazard_predictor(self._parameters, e).loadings.any():
-                    truncated_rows[e] = follow_up.rows[follow_up.rows.entry > self._origin]
+                    rows = follow_up.rows[follow_up.rows.entry > self._origin]
+                    truncated_rows[e] = with_state_clock(self._design, follow_up, rows)
         return truncated_rows
 
     def _refuse_hopeless_entry(self, is_pending: np.ndarray, n_tries: int) -> None:
@@ -159,6 +163,10 @@ class EventSampler:
                 follow_up: follow_up.rows if state == 0 else self._rows_from_arrival(follow_up, arrival)
                 for follow_up in self._design.follow_ups
                 if states.sources[follow_up.events[0]] == state
+            }
+            rows_at_risk = {
+                follow_up: with_state_clock(self._design, follow_up, rows, arrival)
+                for follow_up, rows in rows_at_risk.items()
             }
             exit_time, exit_event = self._draw_competing_events(rows_at_risk, effects)
 

@@ -15,6 +15,7 @@ from ..data.by_subject import SubjectValues, subject_weights
 from ..data.checks import RowLabels
 from ..data.definitions import PartDefinition
 from ..data.source import ModelOptions
+from ..data.states import columns_of_entry
 from ..data.subjects import SubjectIndex
 from ..data.tables import Table
 from ..design.data_summary import DataSummary
@@ -49,8 +50,10 @@ def _given_rows(covariates: Any, n: int | None, options: ModelOptions, rng: np.r
 def _require_covariates(specs: ModelSpec, outcome_columns: Mapping[str, list[str]], rows: CovariateRows) -> None:
     """Raises unless every subject has every covariate of the model."""
     readers = [("marker", marker.reader) for marker in specs.markers] + [("event", e.reader) for e in specs.events]
-    for kind, reader in readers:
+    for position, (kind, reader) in enumerate(readers):
         not_given = {specs.options.time, *outcome_columns[reader.name]}
+        if kind == "event":
+            not_given.update(columns_of_entry(specs.readers.events, position - len(specs.markers)))
         columns = [column for column in reader.covariates.columns if column not in not_given]
         absent = [column for column in columns if column not in rows.table.columns]
         with checks.in_part(kind, reader.name):

@@ -10,6 +10,7 @@ from ..data.runs import first_rows, last_rows, starts_of_episodes
 from ..data.tables import Table
 from ..errors import DataError
 from .observed_study import ObservedStudy
+from .state_clocks import given_entry_columns
 from .study_design import PotentialFollowUp, columns_at, event_free_rows, linked_covariates
 
 # With type='left' everyone must have the event, so follow-up is made this many times as long as the longest observed.
@@ -128,6 +129,7 @@ def _arrival_columns(study: ObservedStudy, follow_up: PotentialFollowUp) -> tupl
     """Returns the covariates that are also a transition's start, such as onset in ``Surv(onset, ...) ~ onset``."""
     starts = [study.specs.events[e].reader.start for e in follow_up.events]
     start_columns = {start.columns[0] for start in starts if start is not None and len(start.columns) == 1}
+    start_columns.update(given_entry_columns(study.specs, follow_up.events))
     return tuple(start_columns.intersection(follow_up.columns))
 
 
@@ -158,12 +160,14 @@ def _with_rows_for_everyone(study: ObservedStudy, follow_up: PotentialFollowUp) 
 
 
 def _previous_events(study: ObservedStudy, e: int) -> np.ndarray | None:
-    """Returns each subject's last event before their first row, if the fit was given it in previous=."""
-    if study.specs.events[e].reader.options.previous is None:
+    """Returns each subject's last event before their first row, or their entry into the state, under previous=."""
+    specs = study.specs
+    on_same_clock = specs.states.leaving(specs.states.sources[e]) if e in study.terminal_events else [e]
+    if not any(specs.events[other].reader.options.previous for other in on_same_clock):
         return None
-    rows = study.cohort.events[e]
     previous_event = np.full(len(study.cohort), np.inf)
-    np.minimum.at(previous_event, rows.subject, rows.frame[LAST_EVENT])
+    for rows in (study.cohort.events[other] for other in on_same_clock):
+        np.minimum.at(previous_event, rows.subject, rows.frame.get(LAST_EVENT, np.inf))
     return previous_event
 
 

@@ -13,6 +13,7 @@ from ..data.tables import Table
 from ..design.info import ModelSpec
 from ..errors import FormulaError
 from ..formula.expressions import Frame
+from .state_clocks import given_entry_columns
 from .study_design import PlannedVisits, PotentialFollowUp, Schedule, SubjectTimes, event_free_rows, linked_covariates
 from .subjects import PlannedSubjects
 
@@ -125,7 +126,13 @@ def plan_follow_ups(
         columns = [column for column in covariate_columns if column in frame or column not in subjects.changing]
         # The only outcome that a hazard can use as a covariate is the time of arrival in its state.
         arrival_columns = tuple(column for column in frame if column not in covariate_columns)
-        previous_event = _previous_events(first_event.reader, subjects)
+        previous_event = None
+        if specs.states.sources[events[0]] > 0:  # nobody starts in a later state, so previous= is drawn too
+            drawn = [column for column in given_entry_columns(specs, events) if column in frame]
+            arrival_columns = tuple(dict.fromkeys([*arrival_columns, *drawn]))
+        else:
+            with_previous = [e for e in events if specs.events[e].reader.options.previous] or events
+            previous_event = _previous_events(specs.events[with_previous[0]].reader, subjects)
         follow_ups.append(
             PotentialFollowUp(events, subjects.table, columns, rows, arrival_columns, previous_event=previous_event)
         )

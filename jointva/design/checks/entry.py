@@ -121,11 +121,13 @@ def _check_distance_from_origin(
 def _check_conditioning(design_info: DesignInfo, cohorts: Shards[Cohort]) -> None:
     """Warns if the model is doubtful before entry, where conditioning on entry needs the hazards.
 
-    The conditioning cancels for an event without random effects, so such events are left out.
+    The conditioning cancels for an event without random effects, so such events are left out. So is one on gap time,
+    whose conditioning goes back only to the start of its clock.
     """
     specs = design_info.specs
     origin = specs.options.origin
     conditioned = [e for e in design_info.events_in_entry_term if specs.hazards[e].n_random_columns]
+    conditioned = [e for e in conditioned if not specs.events[e].reader.options.gap_time]
     if not conditioned:
         return
     samples = _samples(design_info, cohorts)
@@ -182,7 +184,7 @@ def _check_first_gaps(design_info: DesignInfo) -> None:
     specs = design_info.specs
     for event, summary in zip(specs.events, design_info.data_summary.events, strict=True):
         reader = event.reader
-        if not reader.options.gap_time or reader.options.previous is not None or reader.start is None:
+        if not reader.options.renews or reader.options.previous is not None or reader.start is None:
             continue
         many_are_late = summary.n_late_entries > _FEW_ENTRANTS * summary.n_subjects
         variables = event.fixed.variables | event.offsets.variables | event.multipliers.variables

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arguments import Floats1, Floats2, Floats3, Integers1, Integers2, Packs1
 from ..links import LINK_CODES
 from ..records import LINK_STRIDE
@@ -39,7 +41,7 @@ RESPONSE_MEAN = 2  # the mean of its inverse link
 ETA_SHIFT = 3  # how far the linear predictor's mean lies from ETA_MEAN along the axes that have no quadrature nodes
 MARKER_RESULTS = 4  # the number of these
 
-RENEWING = -2  # in place of the state that an event on gap time leaves; for another recurrent event it is -1
+RENEWING = -2  # in place of the state that a recurrent event leaves, if it is on gap time; otherwise it is -1
 
 
 class LinearTerms(NamedTuple):
@@ -65,6 +67,15 @@ class Mesh(NamedTuple):
     n_slots: Integers1  # (subjects,): the most sums that any block has
     partial_sums: Floats1  # matrices end to end: from a subinterval's masses to their integral up to each node
     table_start: Integers1  # of the matrix for each number of nodes
+
+    # The rest is for the states out of which a transition is on gap time. prediction/stays.py explains the words.
+    restarts: Integers1 = np.empty(0, dtype=np.int64)  # by transient state, 1 if it is such a state; empty if none is
+    first_stretch: Integers2 = np.empty((0, 0), dtype=np.int64)  # (transient states, subintervals + 1)
+    stretches: Integers2 = np.empty((0, 3), dtype=np.int64)  # each one's entry, first slot and number of nodes
+    # (transient states, subintervals + subjects x times + 1): where the shares of the exits start, and those of rates
+    first_share: Integers2 = np.empty((0, 0), dtype=np.int64)
+    share_places: Integers2 = np.empty((0, 2), dtype=np.int64)  # a slot; and the subinterval's node, or a rate's entry
+    share_weights: Floats1 = np.empty(0)
 
 
 class Proposal(NamedTuple):

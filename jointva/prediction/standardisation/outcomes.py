@@ -82,7 +82,8 @@ class EventOutcome:
         end = self.times[-1]
         if end == self.landmark:
             return self.times, np.zeros((1, 1))
-        terminal = [specs.events[event] for event in specs.states.terminal]
+        # A hazard on gap time has its knots at no fixed time.
+        terminal = [specs.events[e] for e in specs.states.terminal if not specs.events[e].reader.options.gap_time]
         columns = [columns for event in terminal for columns in (event.fixed, event.offsets, event.multipliers)]
         knots = roughness(columns, specs.options.origin, end).knots
         knots = knots[knots > self.landmark]

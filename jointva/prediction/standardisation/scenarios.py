@@ -33,7 +33,7 @@ def _without_outcomes(rows: FollowUp, source: int, origin: float) -> FollowUp:
     is_recurrent = source < 0
     # Counting a recurrent event from infinity says that nothing is known of it before the landmark.
     t = np.full(len(rows), np.inf if is_recurrent else origin)
-    frame = rows.frame | ({LAST_EVENT: t} if LAST_EVENT in rows.frame else {})
+    frame = rows.frame | ({LAST_EVENT: np.full(len(rows), np.inf)} if LAST_EVENT in rows.frame else {})
     return replace(rows, frame=frame, entry=t, start=t, left=t, stop=t, status=np.zeros(len(rows), dtype=bool))
 
 

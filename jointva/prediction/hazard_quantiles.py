@@ -1,11 +1,15 @@
 """How much a hazard differs between subjects with the same covariates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from ..data.checks import RowLabels
-from ..data.cohort import Cohort
+from ..data.cohort import LAST_EVENT, Cohort
+from ..data.runs import first_rows
+from ..data.states import columns_of_entry
 from ..design.hazards import HazardPoints
 from ..design.info import ModelSpec
 from ..design.predictor_columns import PredictorColumns
@@ -14,7 +18,7 @@ from ..fitted.linear_predictor import NonLinearPredictor
 from ..kernels.prediction.records import EXPONENTIAL
 from ..quadrature.rules import sobol_normals
 from .future_events import hazards_after_landmark
-from .landmark import at_landmark
+from .landmark import LandmarkHistory, at_landmark
 from .terms import AT_PREDICTION_TIME, PartTerms, WhitenedPredictors, hazard_terms
 
 _N_DRAWS = 1 << 14  # of the random effects, for the quantiles of a non-linear hazard
@@ -39,12 +43,25 @@ def _log_quantiles(terms: PartTerms, predictors: WhitenedPredictors, quantiles: 
     return np.vstack(values)
 
 
+def _entering_as_given(specs: ModelSpec, history: LandmarkHistory, cohort: Cohort) -> LandmarkHistory:
+    """Where the time of entering a state is a covariate, takes it from the cohort's rows, and starts the clock then."""
+    present = list(history.present)
+    for event, rows in enumerate(cohort.events):
+        for column in columns_of_entry(specs.readers.events, event):
+            entry = rows.frame[column][first_rows(rows.subject)]
+            if len(entry) < len(history) or np.isnan(entry).any():
+                raise DataError(f"The hazard of {specs.events[event].name!r} needs {column!r}, which is missing.")
+            changed = {name: entry for name in (column, LAST_EVENT) if name in present[event].frame}
+            present[event] = replace(present[event], frame=present[event].frame | changed)
+    return replace(history, present=present)
+
+
 def hazard_quantiles(
     specs: ModelSpec, predictors: WhitenedPredictors, cohort: Cohort, times: np.ndarray, quantiles: np.ndarray
 ) -> pd.DataFrame:
     """Returns quantiles of each hazard over N(0, Psi), the distribution of the random effects in the population.
 
-    The covariates keep their values at the origin, where a gap-time clock also starts.
+    The covariates keep their values at the origin, where a gap-time clock also starts unless a covariate says when.
     """
     origin = specs.options.origin
     if not ((quantiles > 0) & (quantiles < 1)).all():
@@ -56,12 +73,15 @@ def hazard_quantiles(
         who = RowLabels(cohort.ids, np.flatnonzero(~has_covariates)).who
         raise DataError(f"An event's covariates are missing for {who}.")
 
+    history = _entering_as_given(specs, history, cohort)
     subject = np.repeat(np.arange(len(cohort)), len(times))
     t = np.tile(times, len(cohort))
     tables = []
     for event, hazard in enumerate(hazards_after_landmark(specs, history, times[-1])):
         clock = t - origin if hazard.event.reader.options.gap_time else t
         points = HazardPoints(subject, subject, t, clock, np.ones(len(t)))
+        if columns_of_entry(specs.readers.events, event):
+            points = hazard.points(subject, clock, points.weight)
         terms = hazard_terms(EXPONENTIAL, event, hazard, points, AT_PREDICTION_TIME)
         values = np.exp(_log_quantiles(terms, predictors, quantiles))
 

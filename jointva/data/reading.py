@@ -39,6 +39,7 @@ from .source import Covariates, ModelOptions, PartTable, ReaderPlanner
 from .states import resolve_event_options
 from .subjects import match_subjects
 from .tables import Table
+from .unseen_transition import aligned_follow_up, check_formulas
 from .visits import number_visits
 
 # Given a part's position and a function of a `PartTable`, it returns the function's result on each shard of a cluster.
@@ -164,6 +165,7 @@ def plan_readers(
                 event = plan_event(name, definition.formula, event_options[name], planner, binder, readers.markers)
                 readers.events.append(event)
                 planner.check_tested_columns(event.status)
+    check_formulas(readers.events)
     return readers
 
 
@@ -246,7 +248,7 @@ def read_cohort(readers: Readers, sources: Sequence[PartTable], weights: object,
     parts = zip(part_readers, sources, strict=True)
     by_part = side_by_side([partial(_read_part, reader, source, marker_tables) for reader, source in parts], n_threads)
     markers = [rows for rows, _ in by_part[:n_markers]]
-    events = [rows for rows, _ in by_part[n_markers:]]
+    events = aligned_follow_up(readers.events, [rows for rows, _ in by_part[n_markers:]], sources[n_markers:])
     n_dropped = {reader.name: n_rows for reader, (_, n_rows) in zip(part_readers, by_part, strict=True)}
 
     steps: list[Callable[[], Any]] = [

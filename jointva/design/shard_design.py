@@ -1,6 +1,7 @@
 """One shard's design: first in the user's units, and then scaled and packed for the kernels."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from .packing.densities import pack_densities
 from .packing.hazards import PackedHazards, pack_hazards
 from .packing.observed import pack_observed
 from .packing.visits import pack_visits
+from .paths import Paths, cohort_of_paths, find_paths, onset_windows, with_exact_times
 from .schedule import find_schedule
 from .shard_columns import ShardColumns
 
@@ -53,6 +55,17 @@ class ShardDesign:
             cell = hazard.segments.subject + n_subjects * hazard.segments.phase.astype(np.intp)
             counts += np.bincount(cell, self.columns.node_counts(e, level=0), len(counts))
         return counts.reshape(N_PHASES, n_subjects).astype(np.int64)
+
+    def count_paths(self) -> int:
+        """Returns the number of the subjects' paths at level 1 of refinement in time."""
+        return len(find_paths(self.specs, self.hazards, onset_windows(self.specs, self.cohort), level=1).subject)
+
+    def paths(self, level: int) -> tuple[Paths, "ShardDesign"]:
+        """Returns the subjects' paths at a level of refinement in time, and a design with a subject for each path."""
+        windows = onset_windows(self.specs, self.cohort)
+        paths = find_paths(self.specs, self.hazards, windows, level)
+        cohort = cohort_of_paths(self.specs, self.cohort, windows, paths)
+        return paths, ShardDesign(with_exact_times(self.specs), cohort)
 
     def moments(self, keep_columns: bool) -> ShardMoments:
         """Reduces the shard's rows to the small matrices from which the scaling is worked out.
@@ -110,6 +123,7 @@ class PackedShard:
         self._densities = pack_densities(markers, cohort, standardised, self.position, self.n_groups)
         self.observed = pack_observed(design_info, shard.columns, self.position, self.n_groups)
         self._latest: tuple[int, PackedHazards] | None = None  # the level last asked for, and its nodes
+        self._latest_paths: tuple[int, Paths, PackedShard] | None = None  # likewise, with its paths
 
     def hazards(self, level: int) -> PackedHazards:
         """Returns the nodes at a level of refinement in time. They are large, so only the latest level is kept."""
@@ -126,6 +140,20 @@ class PackedShard:
         self.shard.columns.stop_keeping()
         self._latest = (level, packed)
         return packed
+
+    def paths(self, level: int) -> tuple[Paths, "PackedShard"]:
+        """Returns the subjects' paths at a level of refinement, and a shard of them. Only the latest level is kept."""
+        latest = self._latest_paths
+        if latest is not None and latest[0] == level:
+            return latest[1:]
+
+        del latest
+        self._latest_paths = None
+        paths, shard = self.shard.paths(level)
+        packed = PackedShard(replace(self.design_info, specs=shard.specs), shard)
+        self.shard.columns.stop_keeping()
+        self._latest_paths = (level, paths, packed)
+        return paths, packed
 
     def in_lanes(self, by_subject: np.ndarray) -> np.ndarray:
         """Turns one number for each subject into (groups, lanes) packs. Lanes that hold nobody get zero."""

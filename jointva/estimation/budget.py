@@ -38,7 +38,18 @@ class Costs:
         """Returns the work in one value and gradient, with so many quadrature points in each integral."""
         n_points = n_main_points + _FRACTION_BEFORE_ENTRY * n_entry_points
         points_in_one = _POINTS_WITH_DENSITIES if self._has_densities else _POINTS_IN_AN_EVALUATION
-        return NODE_GROWTH ** max(time_level - _USUAL_TIME_LEVEL, 0) * (1 + n_points / points_in_one)
+        growth = NODE_GROWTH ** max(time_level - _USUAL_TIME_LEVEL, 0) * self._growth_of_paths(time_level)
+        return growth * (1 + n_points / points_in_one)
+
+    def _growth_of_paths(self, time_level: int) -> float:
+        """Returns how many times more paths there are than at the usual level. They multiply as the nodes do."""
+        if not self._design_info.specs.sums_over_paths:
+            return 1.0
+        return NODE_GROWTH ** max(time_level - _USUAL_TIME_LEVEL, 0)
+
+    def memory(self, time_level: int) -> float:
+        """Returns the bytes that a fit needs at a level of refinement in time."""
+        return self._design_info.memory_estimate.at(time_level) * self._growth_of_paths(time_level)
 
     def hessian(self, time_level: int) -> float:
         """Returns the work in the analytic Hessian, or in the scores' covariance that stands in for it."""

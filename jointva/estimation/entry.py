@@ -13,6 +13,7 @@ from ..parameters.layout import SymmetricEntries
 from ..parameters.parameterisation import pivoted_root
 from .bound_hessian import BoundHessian
 from .integral import Integral, KernelValues
+from .mixture import Mixture
 
 _DIFFERENCE_STEP = 1e-6  # in standardised V and gamma
 _DIFFERENCE_TOLERANCE = 1e-20  # to which the subjects' problems are solved for differences
@@ -21,7 +22,7 @@ _DIFFERENCE_TOLERANCE = 1e-20  # to which the subjects' problems are solved for 
 class EntryTerm:
     """Evaluates D for one shard. Its derivatives come out in the same order as those of the main integral."""
 
-    def __init__(self, packed: PackedHazards, main: Integral, loadings: np.ndarray) -> None:
+    def __init__(self, packed: PackedHazards, main: Integral | Mixture, loadings: np.ndarray) -> None:
         """``loadings`` (associations, K, d) are the derivatives of C' in alpha."""
         hazards = packed.before_entry
         assert hazards is not None

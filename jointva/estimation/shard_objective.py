@@ -1,17 +1,19 @@
 """One shard's term of the objective, in the kernels' parameters. On a cluster, it lives on the shard's worker."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from ..design.shard_design import PackedShard
+from ..kernels.records import Hazards
 from ..parameters.layout import SymmetricEntries
 from ..quadrature.rules import QuadratureSpec
 from .bound_hessian import BoundHessian
 from .entry import EntryTerm
 from .integral import Integral, KernelValues
+from .mixture import Copies, Mixture
 
 Moments = tuple[np.ndarray, np.ndarray]  # the random effects' means (subjects, d) and covariances (subjects, d, d)
 
@@ -41,7 +43,7 @@ def moments_of_shards(by_shard: Sequence[Moments]) -> Moments:
     return np.concatenate(means), np.concatenate(covariances)
 
 
-def _apply_site_action(integral: Integral, action: SiteAction) -> None:
+def _apply_site_action(integral: Integral | Mixture, action: SiteAction) -> None:
     """Keeps or forgets an integral's sites, as a request says."""
     if action is SiteAction.KEEP:
         integral.keep_sites()
@@ -53,7 +55,7 @@ class ShardObjective:
     """The weighted sum, over one shard's subjects, of the log main integral less the entry term."""
 
     # Both are made at the first request, which says what nodes in time they need.
-    main: Integral
+    main: Integral | Mixture
     entry: EntryTerm | None
 
     def __init__(
@@ -83,27 +85,54 @@ class ShardObjective:
             log_scales.append(np.log(scaling.scale) * self.weights[measured_subjects].sum())
         return float(self.weights @ packed.observed.offset - sum(log_scales))
 
+    def _integral(self, packed: PackedShard, hazards: Hazards, weights: np.ndarray) -> Integral:
+        """Returns the main integral of the shard's subjects, or of their paths."""
+        return Integral(
+            visits=packed.visits,
+            hazards=hazards,
+            weights=packed.in_lanes(weights),
+            loadings=packed.design_info.association_loadings.loadings,
+            psi_entries=self._psi_entries,
+            n_beta=self._n_beta,
+            kinds=packed.observed.kinds if packed.design_info.specs.has_densities else None,
+        )
+
+    def _use_paths(self, time_level: int) -> None:
+        """Makes the main integral a sum over the subjects' paths. Each level has other paths, so no site is kept."""
+        if self._time_level is not None:
+            del self.main, self._main_hessian  # which frees the other level's memory first
+            self._time_level = None
+        packed = self.packed
+        paths, of_paths = packed.paths(time_level)
+        integral = self._integral(of_paths, of_paths.hazards(time_level).follow_up, paths.weight)
+        # An offset may depend on the time of an event. The constant has it at the times in the subject's own rows.
+        offsets = of_paths.observed.offset - packed.observed.offset[paths.subject]
+        copies = Copies(paths.subject, of_paths.position, np.log(paths.weight) + offsets)
+        self.main = Mixture(integral, copies, packed.in_lanes(self.weights), packed.position)
+        self._main_hessian: Callable[[KernelValues, float, int], np.ndarray] = self.main.bound_hessian
+
     def _use_time_level(self, time_level: int) -> None:
         """Gives both terms the nodes in time of this level, and makes the terms if they do not exist yet."""
         packed = self.packed
-        hazards = packed.hazards(time_level)
-        if self._time_level is None:
-            loadings = packed.design_info.association_loadings.loadings
-            self.main = Integral(
-                visits=packed.visits,
-                hazards=hazards.follow_up,
-                weights=packed.in_lanes(self.weights),
-                loadings=loadings,
-                psi_entries=self._psi_entries,
-                n_beta=self._n_beta,
-                kinds=packed.observed.kinds if packed.design_info.specs.has_densities else None,
-            )
+        design_info = packed.design_info
+        is_first_request = self._time_level is None
+        if design_info.specs.sums_over_paths:
+            self._use_paths(time_level)
+        elif is_first_request:
+            self.main = self._integral(packed, packed.hazards(time_level).follow_up, self.weights)
             self._main_hessian = BoundHessian(self.main)
-            self.entry = None if hazards.before_entry is None else EntryTerm(hazards, self.main, loadings)
         else:
-            self.main.use_hazards(hazards.follow_up)
-            if self.entry is not None and hazards.before_entry is not None:
-                self.entry.integral.use_hazards(hazards.before_entry)
+            assert isinstance(self.main, Integral)
+            self.main.use_hazards(packed.hazards(time_level).follow_up)
+
+        if not design_info.events_in_entry_term:
+            self.entry = None
+        elif is_first_request:
+            self.entry = EntryTerm(packed.hazards(time_level), self.main, design_info.association_loadings.loadings)
+        else:
+            before_entry = packed.hazards(time_level).before_entry
+            assert self.entry is not None and before_entry is not None
+            self.entry.integral.use_hazards(before_entry)
         self._time_level = time_level
 
     def prepare(self, request: EvaluationRequest, n_threads: int) -> EntryTerm | None:

@@ -1,0 +1,179 @@
+"""Lists the paths that a subject may have taken, where the time of an event is unknown.
+
+A subject's likelihood is a sum over them: never ill, or ill at each quadrature node of the time in which the illness
+may have begun, times that node's weight. Each path is a copy of the subject with exact times, so whatever works for
+exact times works for it. data/unseen_transition.py says what an illness, a rival and a successor are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.cohort import Cohort, FollowUp, Rows
+from ..data.runs import ragged_ranges, subject_time_keys
+from ..data.unseen_transition import (
+    LastSeen,
+    UnseenTransition,
+    end_of_follow_up,
+    ending_at,
+    inspected_event,
+    starting_at,
+    with_final_event,
+)
+from ..quadrature.time_nodes import TimeRule, cut_at
+from .episodes import AT_RISK, Episodes
+from .hazards import Hazard
+from .info import ModelSpec
+
+_LEAST_GAP = 1e-13  # between a node and the end of its interval, relative to the time; rounding would close a less one
+
+
+class Paths(NamedTuple):
+    """The paths of some subjects, in order of subject. Every subject has at least one."""
+
+    subject: np.ndarray
+    onset: np.ndarray  # when the illness began; infinity if it never did; NaN if the subject's rows are exact already
+    weight: np.ndarray  # in the quadrature over the onset; one for a path without an unknown onset
+
+
+class OnsetWindows(NamedTuple):
+    """When each subject's illness may have begun. Every field has one entry a subject."""
+
+    start: np.ndarray
+    stop: np.ndarray  # there is no window unless this is above the start
+    may_be_healthy: np.ndarray  # whether it may also not have begun at all
+    end: np.ndarray  # of the follow-up in the first state and the illness together
+
+
+def transition_of(specs: ModelSpec) -> UnseenTransition:
+    """Returns the model's unseen transition. Outside a multi-state model, no other event depends on the onset."""
+    illness = inspected_event(specs.readers.events)
+    assert illness is not None
+    return specs.unseen_transition or UnseenTransition(illness, [], [], {})
+
+
+def with_exact_times(specs: ModelSpec) -> ModelSpec:
+    """Returns the model of the paths. Its illness has exact times, up to the end of anyone's follow-up."""
+    position = transition_of(specs).illness
+    event = specs.events[position]
+    end = max(other.end for other in specs.events)
+    reader = replace(event.reader, formula=replace(event.reader.formula, censoring="right"))
+    events = list(specs.events)
+    events[position] = replace(event, reader=reader, end=end, clock_range=(event.clock_range[0], end))
+    return replace(specs, events=events)
+
+
+def onset_windows(specs: ModelSpec, cohort: Cohort) -> OnsetWindows:
+    """Returns the windows that the whole follow-up leaves."""
+    transition = transition_of(specs)
+    illness = LastSeen.of(cohort.events[transition.illness], len(cohort))
+    end = end_of_follow_up(transition, cohort.events, len(cohort))
+    must_be_ill = illness.status.copy()
+    for e in transition.successors:
+        must_be_ill |= LastSeen.of(cohort.events[e], len(cohort)).status
+    return OnsetWindows(illness.left, np.where(illness.status, illness.stop, end), ~must_be_ill, end)
+
+
+def _breaks(hazard: Hazard, windows: OnsetWindows) -> list[np.ndarray]:
+    """Returns, as `subject_time_keys`, the onsets at which one hazard makes a path's likelihood less smooth."""
+    rows = hazard.rows
+    row = np.flatnonzero(windows.start[rows.subject] < windows.stop[rows.subject])
+    subject = rows.subject[row]
+    breaks = [subject_time_keys(subject, rows.start[row]), subject_time_keys(subject, rows.stop[row])]
+    if hazard.event.reader.options.gap_time:  # the clock reads a knot at the end of follow-up
+        return breaks + [subject_time_keys(subject, windows.end[subject] - knot) for knot in hazard.rule.knots]
+
+    whole_windows = Episodes(subject, row, windows.start[subject], windows.stop[subject], np.full(len(row), AT_RISK))
+    segments = hazard.cut(whole_windows)
+    return [*breaks, subject_time_keys(segments.subject, segments.stop)]
+
+
+def find_paths(specs: ModelSpec, hazards: Sequence[Hazard], windows: OnsetWindows, level: int) -> Paths:
+    """Returns the paths at a level of refinement in time. ``hazards`` has each event's, for the subjects' own rows."""
+    transition = transition_of(specs)
+    involved = [hazards[e] for e in (transition.illness, *transition.rivals, *transition.successors)]
+    singular = [hazard.event.reader.options.gap_time for hazard in involved if hazard.rule.singular]
+    is_singular_at_origin = not all(singular)
+    is_singular_at_end = any(singular)  # a clock that starts at the onset reads zero if that is the end of follow-up
+
+    has_window = windows.start < windows.stop
+    subject = np.flatnonzero(has_window)
+    middle = 0.5 * (windows.start + windows.stop)
+    breaks = [keys for hazard in involved for keys in _breaks(hazard, windows)]
+    if is_singular_at_end:
+        breaks.append(subject_time_keys(subject, middle[subject]))
+    owner, start_keys, stop_keys = cut_at(
+        subject_time_keys(subject, windows.start[subject]),
+        subject_time_keys(subject, windows.stop[subject]),
+        np.unique(np.concatenate(breaks)),
+    )
+    subject = subject[owner]
+    start = start_keys.imag  # a key is subject + time j
+    stop = stop_keys.imag
+
+    origin = specs.options.origin
+    end = max(windows.end[has_window].max(initial=-np.inf), *(event.end for event in specs.events))
+    is_backward = is_singular_at_end & (start >= middle[subject])
+    forward_rule = TimeRule(origin, end, involved[0].rule.knots, is_singular_at_origin)
+    piece, onset, weight = forward_rule.nodes(start[~is_backward], stop[~is_backward], level)
+    parts = [(subject[~is_backward][piece], onset, weight)]
+    if is_backward.any():  # these nodes are placed by the time from the onset to the end of follow-up
+        last = windows.end[subject[is_backward]]
+        backward_rule = TimeRule(0.0, end - origin, np.empty(0), singular=True)
+        piece, gap, weight = backward_rule.nodes(last - stop[is_backward], last - start[is_backward], level)
+        gap = np.maximum(gap, _LEAST_GAP * np.abs(last[piece]))
+        parts.append((subject[is_backward][piece], last[piece] - gap, weight))
+
+    without_onset = np.flatnonzero(~has_window | windows.may_be_healthy)
+    parts.append((without_onset, np.where(has_window[without_onset], np.inf, np.nan), np.ones(len(without_onset))))
+    subject, onset, weight = (np.concatenate(values) for values in zip(*parts, strict=True))
+    order = np.argsort(subject, kind="stable")
+    return Paths(subject[order], onset[order], weight[order])
+
+
+def copied_rows(rows: Rows, subject: np.ndarray) -> Rows:
+    """Returns the rows of copies, which are numbered from zero, given the subject of each copy."""
+    first = np.searchsorted(rows.subject, subject)
+    copy, rank = ragged_ranges(np.searchsorted(rows.subject, subject, side="right") - first)
+    return replace(rows[first[copy] + rank], subject=copy)
+
+
+def copied_cohort(cohort: Cohort, subject: np.ndarray) -> Cohort:
+    """Returns a cohort of copies, given the subject of each. They keep their ids, by which a message names them."""
+    copied: dict[str, Any] = {}
+    for field in fields(cohort):
+        values = getattr(cohort, field.name)
+        is_by_part = isinstance(values, list)
+        copied[field.name] = [copied_rows(rows, subject) for rows in values] if is_by_part else values[subject]
+    return Cohort(**copied)
+
+
+def _events_on_paths(
+    transition: UnseenTransition, events: Sequence[FollowUp], onset: np.ndarray, end: np.ndarray
+) -> list[FollowUp]:
+    """Gives each copy's rows the exact times of its path."""
+    n_copies = len(onset)
+    falls_ill = np.isfinite(onset)
+    seen = [LastSeen.of(rows, n_copies) for rows in events]
+    exact = list(events)
+
+    rows = ending_at(events[transition.illness], np.where(onset == np.inf, end, onset))
+    exact[transition.illness] = with_final_event(rows, falls_ill | (np.isnan(onset) & seen[transition.illness].status))
+    for e in transition.rivals:
+        exact[e] = ending_at(events[e], np.where(falls_ill, onset, np.nan))
+    for e in transition.successors:
+        has_event = seen[e].status.copy()
+        for rival, counterpart in transition.counterparts.items():
+            if counterpart == e:
+                has_event |= seen[rival].status & falls_ill
+        exact[e] = with_final_event(starting_at(events[e], onset), has_event)
+    return exact
+
+
+def cohort_of_paths(specs: ModelSpec, cohort: Cohort, windows: OnsetWindows, paths: Paths) -> Cohort:
+    """Returns a cohort with a subject for each path, whose times are all exact."""
+    copies = copied_cohort(cohort, paths.subject)
+    events = _events_on_paths(transition_of(specs), copies.events, paths.onset, windows.end[paths.subject])
+    return replace(copies, events=events)

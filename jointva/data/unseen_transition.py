@@ -56,6 +56,11 @@ class UnseenTransition:
                     counterparts[rival] = successor
         return cls(illness, rivals, successors, counterparts)
 
+    @property
+    def events(self) -> list[int]:
+        """The illness, and then all the others."""
+        return [self.illness, *self.rivals, *self.successors]
+
 
 def inspected_event(readers: Sequence[EventReader]) -> int | None:
     """Returns the position of the model's one left- or interval-censored event, if it has one."""
@@ -85,7 +90,7 @@ class LastSeen(NamedTuple):
 
 
 def ending_at(rows: FollowUp, end: np.ndarray) -> FollowUp:
-    """Cuts or extends each subject's rows so that they end, without an event, at a time. NaN leaves them as they are."""
+    """Cuts or extends each subject's rows to end at a time, without an event. NaN leaves them as they are."""
     rows = rows[~(rows.start >= end[rows.subject]) | first_rows(rows.subject)]
     is_moved = last_rows(rows.subject) & ~np.isnan(end[rows.subject])
     stop = np.where(is_moved, np.maximum(end[rows.subject], rows.start), rows.stop)
@@ -116,8 +121,7 @@ def with_final_event(rows: FollowUp, has_event: np.ndarray) -> FollowUp:
 
 def end_of_follow_up(transition: UnseenTransition, events: Sequence[FollowUp], n_subjects: int) -> np.ndarray:
     """Returns the last time at which each subject is known to have been either healthy or ill."""
-    involved = [transition.illness, *transition.rivals, *transition.successors]
-    return np.fmax.reduce([LastSeen.of(events[e], n_subjects).stop for e in involved])
+    return np.fmax.reduce([LastSeen.of(events[e], n_subjects).stop for e in transition.events])
 
 
 def _is_before(time: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -255,3 +259,28 @@ def aligned_follow_up(
         rows = starting_at(events[e], np.where(never_ill, np.inf, illness.left))
         aligned[e] = with_final_event(rows, seen[e].status & ~looks_like_rival)
     return aligned
+
+
+def with_history_of_illness(
+    readers: Sequence[EventReader], events: Sequence[FollowUp], was_read: Sequence[np.ndarray]
+) -> list[FollowUp]:
+    """Prepares the rows of new subjects, who need not have been followed to any end, for a prediction.
+
+    ``was_read`` says, by event and subject, whether the rows are follow-up; the others only hold covariates.
+    """
+    transition = UnseenTransition.of(readers)
+    events = list(events)
+    if transition is None:
+        return events
+    was_healthy = np.any([was_read[e] for e in (transition.illness, *transition.rivals)], axis=0)
+    entered_ill = ~was_healthy & np.any([was_read[e] for e in transition.events], axis=0)
+    rows = events[transition.illness]
+    rows = rows[~entered_ill[rows.subject]]
+
+    # Follow-up must have some length to be told from a row of covariates, even if no inspection came after entry.
+    illness = LastSeen.of(rows, len(was_healthy))
+    has_no_length = was_healthy & ~illness.status & (illness.stop == illness.entry)
+    events[transition.illness] = ending_at(rows, np.where(has_no_length, np.nextafter(illness.stop, np.inf), np.nan))
+    for e in transition.successors:
+        events[e] = starting_at(events[e], np.where(was_healthy & was_read[e], illness.left, np.nan))
+    return events

@@ -5,7 +5,7 @@ may have begun, times that node's weight. Each path is a copy of the subject wit
 exact times works for it. data/unseen_transition.py says what an illness, a rival and a successor are.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -22,12 +22,13 @@ from ..data.unseen_transition import (
     starting_at,
     with_final_event,
 )
-from ..quadrature.time_nodes import TimeRule, cut_at
+from ..quadrature.time_nodes import Subintervals, TimeRule, cut_at
 from .episodes import AT_RISK, Episodes
 from .hazards import Hazard
 from .info import ModelSpec
 
-_LEAST_GAP = 1e-13  # between a node and the end of its interval, relative to the time; rounding would close a less one
+_NEAR = 2.0  # a singular point matters to a piece of time if it lies within this multiple of the piece's length
+_LEAST_GAP = 1e-13  # from an onset to the end of follow-up, relative to the time, lest rounding should close it
 
 
 class Paths(NamedTuple):
@@ -90,44 +91,57 @@ def _breaks(hazard: Hazard, windows: OnsetWindows) -> list[np.ndarray]:
     return [*breaks, subject_time_keys(segments.subject, segments.stop)]
 
 
-def find_paths(specs: ModelSpec, hazards: Sequence[Hazard], windows: OnsetWindows, level: int) -> Paths:
-    """Returns the paths at a level of refinement in time. ``hazards`` has each event's, for the subjects' own rows."""
-    transition = transition_of(specs)
-    involved = [hazards[e] for e in (transition.illness, *transition.rivals, *transition.successors)]
-    singular = [hazard.event.reader.options.gap_time for hazard in involved if hazard.rule.singular]
-    is_singular_at_origin = not all(singular)
-    is_singular_at_end = any(singular)  # a clock that starts at the onset reads zero if that is the end of follow-up
-
-    has_window = windows.start < windows.stop
-    subject = np.flatnonzero(has_window)
-    middle = 0.5 * (windows.start + windows.stop)
-    breaks = [keys for hazard in involved for keys in _breaks(hazard, windows)]
-    if is_singular_at_end:
-        breaks.append(subject_time_keys(subject, middle[subject]))
-    owner, start_keys, stop_keys = cut_at(
-        subject_time_keys(subject, windows.start[subject]),
-        subject_time_keys(subject, windows.stop[subject]),
-        np.unique(np.concatenate(breaks)),
+def _pieces(hazards: Sequence[Hazard], windows: OnsetWindows, in_halves: bool) -> Subintervals:
+    """Cuts the windows into pieces within which a path's likelihood is smooth. A piece's owner is its subject."""
+    subject = np.flatnonzero(windows.start < windows.stop)
+    start = windows.start[subject]
+    stop = windows.stop[subject]
+    breaks = [keys for hazard in hazards for keys in _breaks(hazard, windows)]
+    if in_halves:
+        breaks.append(subject_time_keys(subject, 0.5 * (start + stop)))
+    window, start_keys, stop_keys = cut_at(
+        subject_time_keys(subject, start), subject_time_keys(subject, stop), np.unique(np.concatenate(breaks))
     )
-    subject = subject[owner]
-    start = start_keys.imag  # a key is subject + time j
-    stop = stop_keys.imag
+    return Subintervals(subject[window], start_keys.imag, stop_keys.imag)  # a key is subject + time j
 
+
+def _onset_nodes(specs: ModelSpec, hazards: Sequence[Hazard], windows: OnsetWindows, level: int) -> list[Paths]:
+    """Returns the paths on which the illness begins, in no order. The first of the hazards is the illness's.
+
+    A term such as log(t) makes the likelihood singular in the onset: at the origin; or, on a clock that starts at the
+    onset, at the end of follow-up. The nodes of a piece near such a point crowd towards it.
+    """
+    on_gap_time = [hazard.event.reader.options.gap_time for hazard in hazards if hazard.rule.singular]
+    subject, start, stop = _pieces(hazards, windows, in_halves=any(on_gap_time))
     origin = specs.options.origin
-    end = max(windows.end[has_window].max(initial=-np.inf), *(event.end for event in specs.events))
-    is_backward = is_singular_at_end & (start >= middle[subject])
-    forward_rule = TimeRule(origin, end, involved[0].rule.knots, is_singular_at_origin)
-    piece, onset, weight = forward_rule.nodes(start[~is_backward], stop[~is_backward], level)
-    parts = [(subject[~is_backward][piece], onset, weight)]
-    if is_backward.any():  # these nodes are placed by the time from the onset to the end of follow-up
-        last = windows.end[subject[is_backward]]
-        backward_rule = TimeRule(0.0, end - origin, np.empty(0), singular=True)
-        piece, gap, weight = backward_rule.nodes(last - stop[is_backward], last - start[is_backward], level)
-        gap = np.maximum(gap, _LEAST_GAP * np.abs(last[piece]))
-        parts.append((subject[is_backward][piece], last[piece] - gap, weight))
+    last = windows.end[subject]
+    end = max(last.max(initial=-np.inf), *(event.end for event in specs.events))
+    knots = hazards[0].rule.knots
 
+    reach = _NEAR * (stop - start)
+    is_near_origin = (not all(on_gap_time)) & (start - origin < reach)
+    is_near_end = any(on_gap_time) & (last - stop < reach) & ~(is_near_origin & (start - origin < last - stop))
+    parts = []
+    for is_singular in (False, True):
+        chosen = np.flatnonzero((is_near_origin == is_singular) & ~is_near_end)
+        piece, onset, weight = TimeRule(origin, end, knots, is_singular).nodes(start[chosen], stop[chosen], level)
+        parts.append(Paths(subject[chosen[piece]], onset, weight))
+
+    # These nodes are placed by the time from the onset to the end of follow-up.
+    chosen = np.flatnonzero(is_near_end)
+    backward_rule = TimeRule(0.0, end - origin, np.empty(0), singular=True)
+    piece, gap, weight = backward_rule.nodes((last - stop)[chosen], (last - start)[chosen], level)
+    last = last[chosen[piece]]
+    onset = np.maximum(last - np.maximum(gap, _LEAST_GAP * np.abs(last)), start[chosen[piece]])
+    return [*parts, Paths(subject[chosen[piece]], onset, weight)]
+
+
+def find_paths(specs: ModelSpec, hazards: Mapping[int, Hazard], windows: OnsetWindows, level: int) -> Paths:
+    """Returns the paths at a level of refinement in time. ``hazards`` are by event, for the subjects' own rows."""
+    parts = _onset_nodes(specs, [hazards[e] for e in transition_of(specs).events], windows, level)
+    has_window = windows.start < windows.stop
     without_onset = np.flatnonzero(~has_window | windows.may_be_healthy)
-    parts.append((without_onset, np.where(has_window[without_onset], np.inf, np.nan), np.ones(len(without_onset))))
+    parts.append(Paths(without_onset, np.where(has_window[without_onset], np.inf, np.nan), np.ones(len(without_onset))))
     subject, onset, weight = (np.concatenate(values) for values in zip(*parts, strict=True))
     order = np.argsort(subject, kind="stable")
     return Paths(subject[order], onset[order], weight[order])
@@ -150,10 +164,10 @@ def copied_cohort(cohort: Cohort, subject: np.ndarray) -> Cohort:
     return Cohort(**copied)
 
 
-def _events_on_paths(
+def events_on_paths(
     transition: UnseenTransition, events: Sequence[FollowUp], onset: np.ndarray, end: np.ndarray
 ) -> list[FollowUp]:
-    """Gives each copy's rows the exact times of its path."""
+    """Gives each subject's rows the exact times of a path, given a `Paths.onset` and an `OnsetWindows.end`."""
     n_copies = len(onset)
     falls_ill = np.isfinite(onset)
     seen = [LastSeen.of(rows, n_copies) for rows in events]
@@ -175,5 +189,5 @@ def _events_on_paths(
 def cohort_of_paths(specs: ModelSpec, cohort: Cohort, windows: OnsetWindows, paths: Paths) -> Cohort:
     """Returns a cohort with a subject for each path, whose times are all exact."""
     copies = copied_cohort(cohort, paths.subject)
-    events = _events_on_paths(transition_of(specs), copies.events, paths.onset, windows.end[paths.subject])
+    events = events_on_paths(transition_of(specs), copies.events, paths.onset, windows.end[paths.subject])
     return replace(copies, events=events)

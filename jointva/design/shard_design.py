@@ -58,12 +58,16 @@ class ShardDesign:
 
     def count_paths(self) -> int:
         """Returns the number of the subjects' paths at level 1 of refinement in time."""
-        return len(find_paths(self.specs, self.hazards, onset_windows(self.specs, self.cohort), level=1).subject)
+        return len(
+            find_paths(
+                self.specs, dict(enumerate(self.hazards)), onset_windows(self.specs, self.cohort), level=1
+            ).subject
+        )
 
     def paths(self, level: int) -> tuple[Paths, "ShardDesign"]:
         """Returns the subjects' paths at a level of refinement in time, and a design with a subject for each path."""
         windows = onset_windows(self.specs, self.cohort)
-        paths = find_paths(self.specs, self.hazards, windows, level)
+        paths = find_paths(self.specs, dict(enumerate(self.hazards)), windows, level)
         cohort = cohort_of_paths(self.specs, self.cohort, windows, paths)
         return paths, ShardDesign(with_exact_times(self.specs), cohort)
 

@@ -8,9 +8,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.cohort import Cohort, FollowUp
-from ..data.runs import subject_time_keys
-from ..errors import DataError
+from ..data.runs import first_rows, subject_time_keys
+from ..design.events import EventSpec
+from ..errors import DataError, FormulaError
 from .study_design import SubjectTimes
+
+
+def require_inspectable(event: EventSpec, rows: FollowUp, origin: float) -> None:
+    """Refuses potential follow-up that a left- or interval-censored event's table could not record."""
+    if event.is_interval_censored and not first_rows(rows.subject).all():
+        raise FormulaError(
+            f"Event {event.name!r}: a left- or interval-censored event cannot be simulated with changing covariates or "
+            "gaps in follow-up, since its table cannot say what happens to them between two inspections."
+        )
+    if event.reader.formula.censoring == "left" and (rows.start > origin).any():
+        raise FormulaError(
+            f"Event {event.name!r}: type='left' allows no late entry. Write Surv(entry, left, right, type='interval2')."
+        )
 
 
 def _with_sentinel(inspections: SubjectTimes) -> SubjectTimes:
@@ -34,17 +48,17 @@ def left_censor(rows: FollowUp, inspections: SubjectTimes, origin: float, cohort
 
 
 def interval_censor(
-    rows: FollowUp, inspections: SubjectTimes, origin: float, exact_fraction: float, rng: np.random.Generator
+    rows: FollowUp, inspections: SubjectTimes, exact_fraction: float, rng: np.random.Generator
 ) -> FollowUp:
     """Places each event between the inspections on either side of it, but for a random fraction that stay exact.
 
-    A subject whose event no inspection finds is right-censored at their last inspection.
+    A subject whose event no inspection finds is right-censored at their last inspection, or else at entry.
     """
     subject, t = _with_sentinel(inspections)
     event_time = np.where(rows.status, rows.stop, np.inf)
     following = np.searchsorted(inspections.sort_keys(), subject_time_keys(rows.subject, event_time))
     preceding = following - 1
-    last_event_free = np.where(subject[preceding] == rows.subject, t[preceding], origin)
+    last_event_free = np.where(subject[preceding] == rows.subject, np.maximum(t[preceding], rows.start), rows.start)
     is_detected = subject[following] == rows.subject
     interval_end = np.where(is_detected, t[following], last_event_free)
 
@@ -73,22 +87,24 @@ def _renewal_times(
 
 
 def impute_interval_inspections(
-    rows: FollowUp, censoring: np.ndarray, origin: float, rng: np.random.Generator
+    rows: FollowUp, exit_time: np.ndarray, censoring: np.ndarray, rng: np.random.Generator
 ) -> SubjectTimes:
     """Returns inspections for the observed rows of an event with type='interval2'.
 
-    They are each subject's censoring time and the ends of their censoring interval. More are put before and after the
-    interval, at gaps drawn from the lengths of all the observed intervals.
+    They are the ends of each subject's censoring interval, and their censoring time if an event hid it. More are put
+    before the interval, and after the event that hid them, at gaps drawn from the lengths of the observed intervals.
+    ``exit_time`` is the end of each subject's follow-up for any terminal event.
     """
-    end = censoring[rows.subject]
+    hidden_from = np.where(rows.status, rows.stop, exit_time[rows.subject])
+    end = np.where(rows.status | (hidden_from < censoring[rows.subject]), censoring[rows.subject], rows.left)
     is_exact = rows.status & (rows.left == rows.stop)
     inspected = rows.subject[~is_exact]
     batches = [(rows.subject, end), (inspected, rows.left[~is_exact]), (inspected, rows.stop[~is_exact])]
 
     gaps = (rows.stop - rows.left)[rows.left < rows.stop]
     if len(gaps):
-        batches += _renewal_times(rows.subject, rows.left, np.full(len(rows), origin), -gaps, rng)
-        batches += _renewal_times(rows.subject, rows.stop, end, gaps, rng)
+        batches += _renewal_times(rows.subject, rows.left, rows.start, -gaps, rng)
+        batches += _renewal_times(rows.subject, hidden_from, end, gaps, rng)
     return SubjectTimes.merged(batches)
 
 

@@ -9,6 +9,7 @@ from ..data.cohort import LAST_EVENT, FollowUp
 from ..data.runs import first_rows, last_rows, starts_of_episodes
 from ..data.tables import Table
 from ..errors import DataError
+from .inspections import require_inspectable
 from .observed_study import ObservedStudy
 from .study_design import PotentialFollowUp, columns_at, event_free_rows, linked_covariates
 
@@ -24,6 +25,7 @@ def _can_share_table(study: ObservedStudy, e: int, other: int) -> bool:
     other_rows = study.cohort.events[other]
     return (
         e in study.terminal_events
+        and not (events[e].is_interval_censored or events[other].is_interval_censored)
         and sources[e] == sources[other]
         and study.tables[events[e].name] is study.tables[events[other].name]
         and np.array_equal(rows.subject, other_rows.subject)
@@ -88,6 +90,8 @@ def _extended_episodes(study: ObservedStudy, e: int, columns: list[str]) -> Foll
         # A recurrent event's follow-up may have ended sooner for reasons of its own.
         nearly_exit = study.exit_time - 1e-9 * np.abs(study.exit_time)
         was_cut_short &= stop >= nearly_exit[subject]
+    elif event.is_interval_censored:  # it can happen unseen after the last inspection, until all follow-up ends
+        was_cut_short = last_rows(subject)
     stop = np.where(was_cut_short, np.maximum(stop, study.censoring[subject]), stop)
 
     if event.reader.formula.censoring == "left":
@@ -175,6 +179,7 @@ def reconstruct_follow_ups(study: ObservedStudy) -> list[PotentialFollowUp]:
         table = study.tables[study.specs.events[e].name]
         columns = _covariate_columns(study, events, table)
         rows = _extended_episodes(study, e, columns)
+        require_inspectable(study.specs.events[e], rows, study.specs.options.origin)
         follow_up = PotentialFollowUp(
             events, table, columns, rows, observed_table=table, previous_event=_previous_events(study, e)
         )

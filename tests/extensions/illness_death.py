@@ -55,6 +55,14 @@ def cohort(n, gap=1.5, seed=1):
     return pd.DataFrame({"id": who, "t": t, "y": y}), subjects
 
 
+def until_found(visits, subjects):
+    """Returns the tables of a study that ends for a subject when their illness is found."""
+    subjects = subjects.assign(
+        stop=subjects["right"].fillna(subjects["stop"]), dead=subjects["dead"] * subjects["right"].isna()
+    )
+    return visits[visits["t"] <= visits["id"].map(subjects["stop"])], subjects
+
+
 def events(names=tuple(STATES), right="t + x", as_transitions=True, **outcomes):
     """Returns some of the three events. A keyword gives one of them another left side."""
     outcomes = {"ill": ILLNESS, "death": DEATH, "later": DEATH} | outcomes

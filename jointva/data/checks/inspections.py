@@ -1,7 +1,7 @@
 """Checks an event that is only looked for at inspections, and the events beside it.
 
-``illness`` is the name of the interval-censored event, and ``event`` that of another. A check that gets no values to test
-takes the faulty ``rows`` alone, and passes if there are none.
+``illness`` is the name of the interval-censored event, and ``event`` that of another. A check that gets no values to
+test takes the faulty ``rows`` alone, and passes if there are none.
 """
 
 from collections.abc import Mapping, Sequence

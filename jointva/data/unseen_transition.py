@@ -89,9 +89,14 @@ class LastSeen(NamedTuple):
         return ~np.isnan(self.stop)
 
 
+def has_time_at_risk(rows: FollowUp, n_subjects: int) -> np.ndarray:
+    """Returns whether each subject has a row of any length. In new data, rows that only hold covariates have none."""
+    return np.bincount(rows.subject[rows.start < rows.stop], minlength=n_subjects) > 0
+
+
 def ending_at(rows: FollowUp, end: np.ndarray) -> FollowUp:
     """Cuts or extends each subject's rows to end at a time, without an event. NaN leaves them as they are."""
-    rows = rows[~(rows.start >= end[rows.subject]) | first_rows(rows.subject)]
+    rows = rows[~(rows.start > end[rows.subject]) | first_rows(rows.subject)]
     is_moved = last_rows(rows.subject) & ~np.isnan(end[rows.subject])
     stop = np.where(is_moved, np.maximum(end[rows.subject], rows.start), rows.stop)
     return replace(rows, left=np.where(is_moved, stop, rows.left), stop=stop, status=rows.status & ~is_moved)
@@ -102,7 +107,7 @@ def starting_at(rows: FollowUp, arrival: np.ndarray) -> FollowUp:
 
     NaN leaves a subject's rows as they are, and infinity removes them.
     """
-    is_kept = ~(rows.stop <= arrival[rows.subject]) | last_rows(rows.subject)
+    is_kept = ~(np.roll(rows.start, -1) <= arrival[rows.subject]) | last_rows(rows.subject)
     rows = rows[is_kept & (arrival[rows.subject] != np.inf)]
     entry = arrival[rows.subject]
     is_moved = ~np.isnan(entry)
@@ -145,6 +150,20 @@ def check_formulas(readers: Sequence[EventReader]) -> None:
     for e in (*transition.rivals, *transition.successors):
         used = [column for column in readers[e].covariates.columns if column in ends]
         inspections.onset_is_no_covariate(readers[e].name, illness.name, used)
+
+
+def check_rivals_occur(readers: Sequence[EventReader], n_events: Sequence[int], n_subjects: Sequence[int]) -> None:
+    """Checks, from each event's counts in all the shards, that the illness does not seem to precede every rival."""
+    illness = inspected_event(readers)
+    if illness is None:
+        return
+    n_never_found = n_subjects[illness] - n_events[illness]
+    for e in StateGraph.of(readers).leaving(0):
+        if e != illness:
+            is_transition = readers[e].options.transition is not None
+            inspections.rival_can_come_first(
+                readers[illness].name, readers[e].name, is_transition, n_events[e], n_never_found
+            )
 
 
 def _check_rivals(
@@ -279,8 +298,11 @@ def with_history_of_illness(
 
     # Follow-up must have some length to be told from a row of covariates, even if no inspection came after entry.
     illness = LastSeen.of(rows, len(was_healthy))
-    has_no_length = was_healthy & ~illness.status & (illness.stop == illness.entry)
+    is_inspected = was_read[transition.illness]
+    has_no_length = is_inspected & ~illness.status & ~has_time_at_risk(rows, len(was_healthy))
     events[transition.illness] = ending_at(rows, np.where(has_no_length, np.nextafter(illness.stop, np.inf), np.nan))
+    # Without any inspections a subject is taken to stay healthy, so their follow-up for death is not as an ill one.
+    first_possible = np.where(is_inspected, illness.left, np.inf)
     for e in transition.successors:
-        events[e] = starting_at(events[e], np.where(was_healthy & was_read[e], illness.left, np.nan))
+        events[e] = starting_at(events[e], np.where(was_healthy & was_read[e], first_possible, np.nan))
     return events

@@ -14,7 +14,7 @@ def with_unseen_illness(facts: list[str], event: EventSpec, specs: ModelSpec) ->
     name = repr(specs.events[illness].name)
     transition = specs.unseen_transition
     if transition is None:
-        return [*facts, f"Assumed: {name} does not change this hazard while it is not yet found"]
+        return [*facts, f"Assumed: this hazard is the same with and without {name}, found or not"]
 
     counts, *others, entry = facts
     if position in transition.counterparts:

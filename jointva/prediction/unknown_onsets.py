@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..data.cohort import FollowUp
-from ..data.unseen_transition import LastSeen
+from ..data.unseen_transition import LastSeen, has_time_at_risk
 from ..design.info import ModelSpec
 from ..design.paths import OnsetWindows, events_on_paths, transition_of
 
@@ -25,15 +25,16 @@ def windows_at_landmark(specs: ModelSpec, events: Sequence[FollowUp], landmark: 
     states = specs.states
     illness = LastSeen.of(events[transition.illness], len(landmark))
 
-    # A row that only holds covariates has no length. As nobody is dead at a landmark, only a move to a state that can
-    # be left ends the time in which the illness may begin.
-    is_followed = illness.status | (illness.entry < illness.stop)
+    is_followed = illness.status | has_time_at_risk(events[transition.illness], len(landmark))
+    for e in transition.successors:  # those who were never inspected after entry have their time at risk there
+        is_followed |= illness.has_rows & has_time_at_risk(events[e], len(landmark))
+
+    # Nobody is dead at a landmark, so only a move to a state that can be left ends the time in which illness may begin.
     end = landmark
     must_be_ill = illness.status & (illness.stop <= landmark)
     for e in (*transition.rivals, *transition.successors):
-        seen = LastSeen.of(events[e], len(landmark))
-        is_followed |= illness.has_rows & (seen.entry < seen.stop)
         if not states.is_absorbing(states.targets[e]):
+            seen = LastSeen.of(events[e], len(landmark))
             has_moved = seen.status & (seen.stop <= landmark)
             end = np.where(has_moved, np.minimum(seen.stop, end), end)
             if e in transition.successors and e not in transition.counterparts.values():

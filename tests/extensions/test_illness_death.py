@@ -242,7 +242,7 @@ def test_the_summary_says_what_is_assumed():
     assert "some of those may have followed 'ill' unseen" in text
     assert "Entry: at the unknown time of 'ill'" in text
     visits, subjects, parts, _ = structures()["competing"]
-    assert "'ill' does not change this hazard" in model(visits, subjects, parts).fit().summary().as_text()
+    assert "this hazard is the same with and without 'ill'" in model(visits, subjects, parts).fit().summary().as_text()
 
 
 def changed(column, value, where):
@@ -265,6 +265,10 @@ REFUSALS = {
     "Write Surv(entry, left, right, type='interval2')": refused(
         parts=events(ill="Surv(left, right, type='interval2')")
     ),
+    "dead looks like a status": refused(
+        parts=events(ill="Surv(left, right, dead, type='interval2')"), subjects=SUBJECTS.fillna(9)
+    ),
+    "without a status": lambda: events(ill="Surv(entry, left, right, dead, type='interval2')"),
     "start at different times": refused(parts=events(death="Surv(stop, dead)")),
     "left is before entry": refused(changed("left", 1e-3, LATE)),
     "had happened by entry": refused(changed(["left", "right"], SUBJECTS["entry"], LATE)),
@@ -297,3 +301,16 @@ def test_a_competing_event_that_stops_at_the_left_end_is_warned_of():
     subjects = subjects.assign(stop=subjects["stop"].mask(FOUND, subjects["left"]))
     with pytest.warns(jv.DataWarning, match="Stop it at the right end"):
         model(visits, subjects, events(["ill", "death"], as_transitions=False))
+
+
+def test_a_right_end_for_everyone_beside_a_competing_event_is_warned_of():
+    subjects = SUBJECTS.assign(right=SUBJECTS["right"].fillna(SUBJECTS["left"] + 1e-9))
+    with pytest.warns(jv.DataWarning, match="the right end must be missing"):
+        model(VISITS, subjects, events(["ill", "death"], as_transitions=False))
+
+
+def test_rows_that_split_the_follow_up_change_nothing():
+    middle = 0.5 * (SUBJECTS["entry"] + SUBJECTS["left"])
+    first = SUBJECTS.assign(left=middle, right=np.nan, stop=middle, dead=0).query("entry < left")
+    split = pd.concat([first, SUBJECTS.assign(entry=middle)])
+    assert model(VISITS, split, events()).fit("gva").llf == pytest.approx(fitted("gva").llf, abs=1e-6)

@@ -69,10 +69,29 @@ def test_states_are_conditioned_on_the_inspections(columns):
     np.testing.assert_allclose(found, expected, atol=5e-4)
 
 
-def test_without_outcomes_a_subject_is_well_at_the_landmark():
-    row = next(SUBJECTS.head(1).assign(left=LANDMARK, right=np.nan).itertuples())
-    found = fitted().predict_states(VISITS.query("id == 0").assign(x=row.x), landmark=LANDMARK, times=[HORIZON])
-    np.testing.assert_allclose(found["probability"][:2], states_written_out(parameters_of(fitted()), row), atol=5e-4)
+@pytest.mark.parametrize("columns", [["id", "x"], ["id", "x", "entry"], ["id", "x", "entry", "stop", "dead"]])
+def test_without_inspections_a_subject_is_well_at_the_landmark(columns):
+    chosen = of_each_kind()
+    table = VISITS[VISITS["t"] <= LANDMARK].merge(chosen[columns])
+    found = fitted().predict_states(table, landmark=LANDMARK, times=[HORIZON], alpha=None)
+    found = found.pivot(index="id", columns="state", values="probability")[["well", "ill"]]
+    well = chosen.assign(left=LANDMARK, right=np.nan)
+    expected = [states_written_out(parameters_of(fitted()), row) for row in well.itertuples()]
+    np.testing.assert_allclose(found, expected, atol=5e-4)
+
+
+def test_a_covariate_counts_up_to_the_landmark_and_no_later():
+    parts = events() | events(["later"], right="t + z")
+    fit = jv.JointModel(events=parts, data=SUBJECTS.assign(z=SUBJECTS["x"]), time="t", id="id").fit()
+    inspected = pd.DataFrame({"id": [1], "x": 1.0, "entry": 0.0, "left": 1.0, "right": 2.0})
+
+    def survival(times, z):
+        tables = {"ill": inspected, "death": inspected, "later": pd.DataFrame({"id": 1, "t": times, "z": z})}
+        return fit.predict_survival(event_data=tables, landmark=3, times=[4], alpha=None)["survival"].item()
+
+    assert survival([0, 3.5], [0.0, 1.0]) == pytest.approx(survival([0], [0.0]))
+    assert survival([0, 3], [0.0, 1.0]) == pytest.approx(survival([0], [1.0]))
+    assert survival([0], [0.0]) != pytest.approx(survival([0], [1.0]), abs=0.01)
 
 
 def test_the_limits_allow_for_the_uncertain_probabilities_of_the_paths():

@@ -6,6 +6,8 @@ test takes the faulty ``rows`` alone, and passes if there are none.
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from ...errors import DataError, DataWarning, FormulaError, name_some, warn
 from .context import RowLabels
 
@@ -50,6 +52,16 @@ def unseen_transition_comes_first(name: str, leaves_first_state: bool, n_ways_in
         )
 
 
+def right_end_is_no_status(first: str, second: str, third: str, values: np.ndarray) -> None:
+    """Refuses a status as the third argument of an interval-censored Surv(). ``values`` are that argument's."""
+    if (values == 0).any() and np.isin(values, [0, 1]).all():
+        raise DataError(
+            f"{third} looks like a status, but under type='interval2' three arguments are the entry and the two ends "
+            f"of the interval. Write Surv({first}, {second}, type='interval2'), with {second} missing where there was "
+            "no event."
+        )
+
+
 def inspections_follow_entry(label: str, entry: str, rows: RowLabels) -> None:
     """Refuses a left end that is before the row's start."""
     if len(rows.subject):
@@ -63,9 +75,9 @@ def event_is_absent_at_entry(label: str, entry: str, rows: RowLabels) -> None:
     """Refuses prevalent cases, whose event was found by the time that they entered."""
     if len(rows.subject):
         raise DataError(
-            f"{label} is not after {entry} in {rows}, so the event had happened by entry. The model is of those who "
-            "enter without it: remove such subjects, with their measurements. For a subject without the event, make "
-            f"{label} missing."
+            f"{label} is not after {entry} in {rows}, which says that the event had happened by entry. If it was never "
+            f"found, make {label} missing, for these and all such subjects. If they did enter with it, remove them "
+            "with their measurements: the model is of those who enter without it."
         )
 
 
@@ -181,11 +193,13 @@ def successor_follows_illness(illness: str, event: str, rows: RowLabels) -> None
         )
 
 
-def rival_has_events(illness: str, event: str, n_events: int) -> None:
-    """Refuses a way out of the first state that nobody can have taken, as happens if everyone seems to be ill."""
-    if not n_events:
-        raise DataError(
-            f"Event {event!r} has no events, since everyone who had it was first found to have {illness!r}. For a "
-            "subject in whom that was never found, the right end must be missing: a right end that equals the left "
-            "one means an event at that time."
-        )
+def rival_can_come_first(illness: str, event: str, is_transition: bool, n_events: int, n_never_found: int) -> None:
+    """Objects if everyone who had a competing event seems to have been ill first, as a filled-in right end suggests."""
+    advice = (
+        f"For a subject in whom {illness!r} was never found, the right end must be missing: a right end that equals "
+        "the left one means an event at that time."
+    )
+    if is_transition and not n_events:
+        raise DataError(f"Event {event!r} has no events among the subjects who were never found ill. {advice}")
+    if n_events and not n_never_found:
+        warn(f"Every subject had {illness!r}, even those who had {event!r}. {advice}", DataWarning)

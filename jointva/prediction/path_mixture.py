@@ -78,7 +78,7 @@ def mean_over_paths(paths: Paths, proposal: Proposal, results: np.ndarray, are_m
     """Turns the prediction kernel's results for the paths into those for their subjects."""
     first = np.flatnonzero(first_rows(paths.subject))
     with np.errstate(invalid="ignore"):
-        log_weight = np.log(paths.weight) + proposal.log_integral + np.linalg.slogdet(proposal.axes)[1]
+        log_weight = np.log(paths.weight) + proposal.log_total + np.linalg.slogdet(proposal.axes)[1]
         weight = np.exp(log_weight - np.maximum.reduceat(log_weight, first)[paths.subject])
     probability = (weight / np.add.reduceat(weight, first)[paths.subject])[:, None]
 

@@ -26,6 +26,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jointva as jv
+from jointva.design.info import ModelSpec
 
 VISITS, SUBJECTS = cohort(100)
 FOUND = SUBJECTS["right"].notna()
@@ -314,3 +315,14 @@ def test_rows_that_split_the_follow_up_change_nothing():
     first = SUBJECTS.assign(left=middle, right=np.nan, stop=middle, dead=0).query("entry < left")
     split = pd.concat([first, SUBJECTS.assign(entry=middle)])
     assert model(VISITS, split, events()).fit("gva").llf == pytest.approx(fitted("gva").llf, abs=1e-6)
+
+
+@pytest.mark.parametrize("structure", ["entry", "competing"])
+def test_paths_and_density_terms_give_the_same_fit(structure, monkeypatch):
+    visits, subjects, parts, _ = structures()[structure]
+    by_densities = model(visits, subjects, parts).fit("exact")
+    monkeypatch.setattr(ModelSpec, "sums_over_paths", property(lambda specs: specs.events[0].is_interval_censored))
+    by_paths = model(visits, subjects, parts).fit("exact")
+    assert by_paths.llf == pytest.approx(by_densities.llf, abs=2e-3)
+    np.testing.assert_allclose(by_paths.params, by_densities.params, atol=2e-3)
+    np.testing.assert_allclose(by_paths.bse, by_densities.bse, rtol=1e-2)

@@ -26,7 +26,9 @@ from ..quadrature.time_nodes import Subintervals, TimeRule, cut_at
 from .episodes import AT_RISK, Episodes
 from .hazards import Hazard
 from .info import ModelSpec
+from .smoothness import cubic_knots
 
+PATH_GROWTH = 1.3  # about the factor by which the paths multiply from one level of refinement to the next
 _NEAR = 2.0  # a singular point matters to a piece of time if it lies within this multiple of the piece's length
 _LEAST_GAP = 1e-13  # from an onset to the end of follow-up, relative to the time, lest rounding should close it
 
@@ -78,17 +80,24 @@ def onset_windows(specs: ModelSpec, cohort: Cohort) -> OnsetWindows:
 
 
 def _breaks(hazard: Hazard, windows: OnsetWindows) -> list[np.ndarray]:
-    """Returns, as `subject_time_keys`, the onsets at which one hazard makes a path's likelihood less smooth."""
+    """Returns, as `subject_time_keys`, the onsets at which one hazard makes a path's likelihood less smooth.
+
+    Any hazard but the illness's is integrated up to or from the onset, which smooths it. A cut at the knots of its
+    cubic splines would then cost more nodes than it saves.
+    """
     rows = hazard.rows
+    event = hazard.event
+    smooth_knots = cubic_knots([] if event.is_interval_censored else [event.fixed, event.offsets, event.multipliers])
     row = np.flatnonzero(windows.start[rows.subject] < windows.stop[rows.subject])
     subject = rows.subject[row]
     breaks = [subject_time_keys(subject, rows.start[row]), subject_time_keys(subject, rows.stop[row])]
     if hazard.event.reader.options.gap_time:  # the clock reads a knot at the end of follow-up
-        return breaks + [subject_time_keys(subject, windows.end[subject] - knot) for knot in hazard.rule.knots]
+        knots = np.setdiff1d(hazard.rule.knots, smooth_knots)
+        return breaks + [subject_time_keys(subject, windows.end[subject] - knot) for knot in knots]
 
     whole_windows = Episodes(subject, row, windows.start[subject], windows.stop[subject], np.full(len(row), AT_RISK))
     segments = hazard.cut(whole_windows)
-    return [*breaks, subject_time_keys(segments.subject, segments.stop)]
+    return [*breaks, subject_time_keys(segments.subject, segments.stop)[~np.isin(segments.stop, smooth_knots)]]
 
 
 def _pieces(hazards: Sequence[Hazard], windows: OnsetWindows, in_halves: bool) -> Subintervals:
@@ -124,7 +133,11 @@ def _onset_nodes(specs: ModelSpec, hazards: Sequence[Hazard], windows: OnsetWind
     parts = []
     for is_singular in (False, True):
         chosen = np.flatnonzero((is_near_origin == is_singular) & ~is_near_end)
-        piece, onset, weight = TimeRule(origin, end, knots, is_singular).nodes(start[chosen], stop[chosen], level)
+        rule = TimeRule(origin, end, knots, is_singular)
+        counts = rule.counts(start[chosen], stop[chosen], level if is_singular else 0)
+        if not is_singular:  # a path costs as much as a subject, so they multiply more slowly than a hazard's nodes
+            counts = np.maximum(np.round(counts * PATH_GROWTH**level).astype(np.int64), counts + level)
+        piece, onset, weight = rule.nodes(start[chosen], stop[chosen], level, counts)
         parts.append(Paths(subject[chosen[piece]], onset, weight))
 
     # These nodes are placed by the time from the onset to the end of follow-up.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data import checks
 from ..data.cohort import Cohort
-from ..kernels.records import LANES, zero_packs
+from ..kernels.records import LANES, Hazards, PackedVisits, zero_packs
 from .episodes import N_PHASES
 from .hazard_scaling import HazardMoments, hazard_moments
 from .hazards import Hazard
@@ -106,6 +106,17 @@ def _positions_by_size(shard: ShardDesign) -> np.ndarray:
     return position
 
 
+class PackedPaths(NamedTuple):
+    """What the kernels read of a shard's paths. Their rows are not kept, which saves memory."""
+
+    paths: Paths
+    position: np.ndarray  # (paths,): group * LANES + lane
+    visits: PackedVisits
+    hazards: Hazards
+    kinds: np.ndarray  # of the blocks of nodes
+    offset: np.ndarray  # (paths,): summed over the path's events
+
+
 class PackedShard:
     """A shard's design as the kernels read it. packing/__init__.py explains the layout."""
 
@@ -127,7 +138,7 @@ class PackedShard:
         self._densities = pack_densities(markers, cohort, standardised, self.position, self.n_groups)
         self.observed = pack_observed(design_info, shard.columns, self.position, self.n_groups)
         self._latest: tuple[int, PackedHazards] | None = None  # the level last asked for, and its nodes
-        self._latest_paths: tuple[int, Paths, PackedShard] | None = None  # likewise, with its paths
+        self._latest_paths: tuple[int, PackedPaths] | None = None  # likewise, with its paths
 
     def hazards(self, level: int) -> PackedHazards:
         """Returns the nodes at a level of refinement in time. They are large, so only the latest level is kept."""
@@ -145,19 +156,23 @@ class PackedShard:
         self._latest = (level, packed)
         return packed
 
-    def paths(self, level: int) -> tuple[Paths, "PackedShard"]:
-        """Returns the subjects' paths at a level of refinement, and a shard of them. Only the latest level is kept."""
+    def paths(self, level: int) -> PackedPaths:
+        """Returns the subjects' paths at a level of refinement in time. Only the latest level is kept."""
         latest = self._latest_paths
         if latest is not None and latest[0] == level:
-            return latest[1:]
+            return latest[1]
 
         del latest
         self._latest_paths = None
         paths, shard = self.shard.paths(level)
-        packed = PackedShard(replace(self.design_info, specs=shard.specs), shard)
+        copies = PackedShard(replace(self.design_info, specs=shard.specs), shard)
+        hazards = copies.hazards(level).follow_up
+        packed = PackedPaths(
+            paths, copies.position, copies.visits, hazards, copies.observed.kinds, copies.observed.offset
+        )
         self.shard.columns.stop_keeping()
-        self._latest_paths = (level, paths, packed)
-        return paths, packed
+        self._latest_paths = (level, packed)
+        return packed
 
     def in_lanes(self, by_subject: np.ndarray) -> np.ndarray:
         """Turns one number for each subject into (groups, lanes) packs. Lanes that hold nobody get zero."""

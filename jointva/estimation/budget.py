@@ -5,6 +5,7 @@ and its gradient, with the usual nodes in time. The costs below are rough ratios
 """
 
 from ..design.info import DesignInfo
+from ..design.paths import PATH_GROWTH
 from ..quadrature.rules import QuadratureSpec
 from ..quadrature.time_nodes import NODE_GROWTH
 
@@ -42,10 +43,10 @@ class Costs:
         return growth * (1 + n_points / points_in_one)
 
     def _growth_of_paths(self, time_level: int) -> float:
-        """Returns how many times more paths there are than at the usual level. They multiply as the nodes do."""
+        """Returns how many times more paths there are than at the usual level."""
         if not self._design_info.specs.sums_over_paths:
             return 1.0
-        return NODE_GROWTH ** max(time_level - _USUAL_TIME_LEVEL, 0)
+        return PATH_GROWTH ** max(time_level - _USUAL_TIME_LEVEL, 0)
 
     def memory(self, time_level: int) -> float:
         """Returns the bytes that a fit needs at a level of refinement in time."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design.shard_design import PackedShard
-from ..kernels.records import Hazards
+from ..kernels.records import Hazards, PackedVisits, zero_packs
 from ..parameters.layout import SymmetricEntries
 from ..quadrature.rules import QuadratureSpec
 from .bound_hessian import BoundHessian
@@ -85,16 +85,17 @@ class ShardObjective:
             log_scales.append(np.log(scaling.scale) * self.weights[measured_subjects].sum())
         return float(self.weights @ packed.observed.offset - sum(log_scales))
 
-    def _integral(self, packed: PackedShard, hazards: Hazards, weights: np.ndarray) -> Integral:
+    def _integral(self, visits: PackedVisits, hazards: Hazards, kinds: np.ndarray, weights: np.ndarray) -> Integral:
         """Returns the main integral of the shard's subjects, or of their paths."""
+        packed = self.packed
         return Integral(
-            visits=packed.visits,
+            visits=visits,
             hazards=hazards,
-            weights=packed.in_lanes(weights),
+            weights=weights,
             loadings=packed.design_info.association_loadings.loadings,
             psi_entries=self._psi_entries,
             n_beta=self._n_beta,
-            kinds=packed.observed.kinds if packed.design_info.specs.has_densities else None,
+            kinds=kinds if packed.design_info.specs.has_densities else None,
         )
 
     def _use_paths(self, time_level: int) -> None:
@@ -103,11 +104,11 @@ class ShardObjective:
             del self.main, self._main_hessian  # which frees the other level's memory first
             self._time_level = None
         packed = self.packed
-        paths, of_paths = packed.paths(time_level)
-        integral = self._integral(of_paths, of_paths.hazards(time_level).follow_up, paths.weight)
+        paths, position, visits, hazards, kinds, offsets = packed.paths(time_level)
+        integral = self._integral(visits, hazards, kinds, zero_packs(len(hazards.observed_z)))  # the mixture weights it
         # An offset may depend on the time of an event. The constant has it at the times in the subject's own rows.
-        offsets = of_paths.observed.offset - packed.observed.offset[paths.subject]
-        copies = Copies(paths.subject, of_paths.position, np.log(paths.weight) + offsets)
+        log_weights = np.log(paths.weight) + offsets - packed.observed.offset[paths.subject]
+        copies = Copies(paths.subject, position, log_weights)
         self.main = Mixture(integral, copies, packed.in_lanes(self.weights), packed.position)
         self._main_hessian: Callable[[KernelValues, float, int], np.ndarray] = self.main.bound_hessian
 
@@ -119,7 +120,8 @@ class ShardObjective:
         if design_info.specs.sums_over_paths:
             self._use_paths(time_level)
         elif is_first_request:
-            self.main = self._integral(packed, packed.hazards(time_level).follow_up, self.weights)
+            hazards = packed.hazards(time_level).follow_up
+            self.main = self._integral(packed.visits, hazards, packed.observed.kinds, packed.in_lanes(self.weights))
             self._main_hessian = BoundHessian(self.main)
         else:
             assert isinstance(self.main, Integral)

@@ -30,14 +30,14 @@ def _residuals_of_shard(
     probability, means, covariances = shard.main.copy_moments(request.values, request.tolerance)
     transform = fit.layout.effect_transform
     effects = ConditionalEffects(means @ transform.T, transform @ covariances @ transform.T)
-    paths, packed = shard.packed.paths(request.time_level)
+    paths, copies = shard.packed.shard.paths(request.time_level)
     if rng is not None:
         probability = _drawn_paths(paths.subject, probability, rng)
         effects = effects.drawn(rng)
 
     terms = []
-    for event, rows in enumerate(packed.cohort.events):
-        hazards = cumulative_hazards(fit.parameters, packed.shard, event, effects, request.time_level, rng)
+    for event, rows in enumerate(copies.cohort.events):
+        hazards = cumulative_hazards(fit.parameters, copies, event, effects, request.time_level, rng)
         terms.append((rows.table_rows, probability[rows.subject] * (rows.status - hazards)))
     return terms
 

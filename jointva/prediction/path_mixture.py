@@ -13,6 +13,7 @@ from ..data.runs import first_rows
 from ..design.hazards import Hazard
 from ..design.info import ModelSpec
 from ..design.paths import (
+    PATH_GROWTH,
     OnsetWindows,
     Paths,
     cohort_of_paths,
@@ -22,7 +23,6 @@ from ..design.paths import (
     with_exact_times,
 )
 from ..kernels.prediction.records import ETA_MEAN, ETA_VARIANCE, MARKER_RESULTS, Proposal
-from ..quadrature.time_nodes import NODE_GROWTH
 from .landmark import LandmarkHistory, at_exact_landmark, whole_history
 from .unknown_onsets import known_onsets, windows_at_landmark
 
@@ -47,7 +47,7 @@ def has_paths(specs: ModelSpec, history: LandmarkHistory) -> bool:
 
 def rough_path_count(specs: ModelSpec, history: LandmarkHistory, stage: int) -> float:
     """Returns about how many paths a subject has, for sizing the batches."""
-    return _USUAL_PATHS * NODE_GROWTH**stage if has_paths(specs, history) else 1.0
+    return _USUAL_PATHS * PATH_GROWTH**stage if has_paths(specs, history) else 1.0
 
 
 def histories_of_paths(specs: ModelSpec, history: LandmarkHistory, stage: int) -> tuple[Paths, LandmarkHistory]:

@@ -326,3 +326,11 @@ def test_paths_and_density_terms_give_the_same_fit(structure, monkeypatch):
     assert by_paths.llf == pytest.approx(by_densities.llf, abs=2e-3)
     np.testing.assert_allclose(by_paths.params, by_densities.params, atol=2e-3)
     np.testing.assert_allclose(by_paths.bse, by_densities.bse, rtol=1e-2)
+
+
+def test_a_spline_baseline_is_integrated_as_closely_as_is_reported():
+    fit = model(*cohort(300), events(right="x")).fit("gva")
+    fitted_model = fit._model
+    objective = fitted_model.require_problem().objective(fitted_model.maximum)
+    objective.use_time_level(4)
+    assert objective.sums(fitted_model.maximum.theta)[0] == pytest.approx(fit.llf, abs=fit.quadrature_error + 1e-4)

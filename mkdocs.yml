@@ -19,6 +19,7 @@ nav:
       - time.md
       - formulas.md
       - extensions.md
+      - illness-death.md
       - large-data.md
   - Using a fit:
       - inference.md

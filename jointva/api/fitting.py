@@ -154,6 +154,11 @@ def _spread_over_workers(problem: FitProblem, prepared: PreparedModel, client: D
         raise FormulaError(
             "solver='psqn' keeps a matrix for each subject here, so it cannot use a cluster. Leave out solver=."
         )
+    if problem.settings.solver == "psqn" and problem.design.info.specs.sums_over_paths:
+        raise FormulaError(
+            "solver='psqn' holds one Gaussian for each subject, and this model needs one for each time at which their "
+            "interval-censored event may have happened. Leave out solver=."
+        )
     if client is None or local_data is None:
         return problem
 

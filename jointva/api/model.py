@@ -214,7 +214,8 @@ class JointModel:
             adaptive quadrature. "auto" keeps the bound unless maximum likelihood would move a parameter by more than a
             quarter of its standard error.
         solver : {"auto", "profiled", "psqn"}, default "auto"
-            Both solvers find the same maximum. "auto" takes the faster, "profiled". "psqn" cannot use a Dask cluster.
+            Both solvers find the same maximum. "auto" takes the faster, "profiled". "psqn" cannot use a Dask cluster,
+            or fit an interval-censored transition.
         hessian : {"auto", "analytic", "richardson"} or None, default "auto"
             How the observed information is computed. "auto" takes the bound's analytic Hessian, and corrects it by
             differences of the gradient for the exact likelihood. "analytic" is the same, but is refused with

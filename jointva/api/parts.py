@@ -119,7 +119,9 @@ class Event:
     timescale : {"calendar", "gap"}, default "calendar"
         With "gap", the time in a recurrent event's formula restarts at each event. The rows stay in calendar time.
     transition : tuple of str, optional
-        In a multi-state model, the states that the event leads from and to, as ``("ill", "dead")``.
+        In a multi-state model, the states that the event leads from and to, as ``("ill", "dead")``. If the
+        illness is ``Surv(entry, left, right, type='interval2')``, it may have begun unseen before death. Give both
+        ways of dying the same ``Surv(entry, stop, dead)`` then, with a row for every subject.
     previous : str, optional
         On gap time, the column that says when the subject's last event before entry was. It is on the model's time
         scale, may lie before the origin, and is read from the subject's first row. Without it, the first gap counts

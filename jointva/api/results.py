@@ -842,7 +842,7 @@ class JointResults:
             The first three are for markers: the response less its conditional or marginal `fitted` mean, or the
             conditional residual over the response's standard deviation given the random effects. The last two are for
             events: "cox-snell" is the cumulative hazard over a row's time at risk, and "martingale" is the row's status
-            less that.
+            less that. An interval-censored transition allows only "martingale", averaged over its unknown time.
         seed : int or numpy Generator, optional
             If given, what is unobserved is drawn from its distribution given the subject's data, and not averaged over.
             Plots of the residuals' distribution need this, as averages are shrunk.
@@ -1989,7 +1989,7 @@ class JointResults:
         kind : {"conditional", "marginal", "standardised", "qq", "martingale", "cox-snell"}, optional
             One of the kinds of `residuals`, or "qq" for a normal quantile plot of a Gaussian marker's. "cox-snell"
             draws their cumulative hazard, which should follow the diagonal. The default is "conditional", or
-            "cox-snell" without markers.
+            "cox-snell" without markers ("martingale" if a transition is interval-censored).
         part : str or list of str, optional
             The markers or events to draw; by default all.
         against : str, dict or Series, optional

@@ -9,6 +9,7 @@ import numpy as np
 from ..formula.parts import EventFormula
 from ..formula.terms import Term
 from . import checks
+from .checks import inspections
 from .cohort import FollowUp
 from .disagreements import SurvArguments, refuse_overlaps
 from .gap_time import with_last_event
@@ -104,19 +105,27 @@ def _read_interval_end(
 
 
 def _read_censoring_intervals(
-    reader: EventReader, source: PartTable, table_rows: np.ndarray
+    reader: EventReader, source: PartTable, table_rows: np.ndarray, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the left and right ends under interval2. An open left end is the origin, and a right one infinity."""
+    """Returns the left and right ends under interval2. An open left end is the start, and a right one infinity."""
     origin = source.options.origin
     left = _read_interval_end(reader.stop, source, table_rows, if_missing=origin)
     left[left == -np.inf] = origin
     right = _read_interval_end(reader.status, source, table_rows, if_missing=np.inf)
 
     row_labels = source.row_labels(table_rows)
+    if reader.start is not None:
+        inspections.right_end_is_no_status(reader.start.label, reader.stop.label, reader.status.label, right)
     checks.values_are_finite([reader.stop.label], left[None], row_labels)
     has_left_end = left != origin
     checks.right_end_follows_left(reader.status.label, np.where(has_left_end, left, -np.inf), right, row_labels)
     checks.follow_up_ends_after_origin(reader.status.label, right, origin, row_labels)
+    if reader.start is not None:
+        is_prevalent = (right <= start) & (start > origin)
+        inspections.event_is_absent_at_entry(reader.status.label, reader.start.label, row_labels[is_prevalent])
+        is_early = has_left_end & (left < start - 1e-12 * np.abs(start))
+        inspections.inspections_follow_entry(reader.stop.label, reader.start.label, row_labels[is_early])
+        left = np.maximum(left, start)
     return left, right
 
 
@@ -145,7 +154,7 @@ def _read_rows(reader: EventReader, source: PartTable) -> tuple[FollowUp, np.nda
         start = _read_times(reader.start, source, table_rows, _IF_START_IS_MISSING)
 
     if reader.formula.censoring == "interval2":
-        left, right = _read_censoring_intervals(reader, source, table_rows)
+        left, right = _read_censoring_intervals(reader, source, table_rows, start)
         status = right < np.inf
         stop = np.where(status, right, left)
         is_complete = source.complete_rows(table_rows, reader.covariates.required)

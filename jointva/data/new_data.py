@@ -19,6 +19,7 @@ from .runs import sort_order
 from .source import Covariates, PartTable, has_columns_of
 from .subjects import SubjectIndex, match_subjects
 from .tables import Table
+from .unseen_transition import UnseenTransition, aligned_follow_up, with_history_of_illness
 from .visits import number_visits
 
 _NO_COVARIATES = Covariates(columns=(), required=(), bare=())
@@ -176,11 +177,14 @@ class NewData:
                 markers.append(self._read_measurements(marker, source) if measurements else _no_measurements())
 
         follow_up = []
+        was_read = []
         for event, source in self._events:
             reader = event if events else replace(event, covariates=_NO_COVARIATES)
             with checks.in_part("event", reader.name):
-                rows = self._read_event_history(reader, source, use_outcomes=events)
+                rows, has_follow_up = self._read_event_history(reader, source, use_outcomes=events)
                 follow_up.append(self._with_lendable_columns(rows, source))
+                was_read.append(has_follow_up)
+        follow_up = with_history_of_illness(self.readers.events, follow_up, was_read)
 
         ids = self.sources[0].subject_index.ids
         random_histories, fixed_histories = read_histories(self.readers, self.sources, follow_up)
@@ -197,6 +201,7 @@ class NewData:
                     raise DataError("its outcomes are needed, but it was given no table.")
                 rows = self._read_outcomes(reader, source)
             follow_up.append(self._with_lendable_columns(rows, source))
+        follow_up = aligned_follow_up(self.readers.events, follow_up, self.sources[len(self._markers) :])
         return replace(cohort, events=follow_up)
 
     def _has_outcome(self, reader: EventReader, source: PartTable) -> bool:
@@ -208,6 +213,9 @@ class NewData:
             marker.name: tuple(response.label for response in marker.responses) for marker in self.readers.markers
         }
         left_sides |= {event.name: (event.stop.label, event.status.label) for event in self.readers.events}
+        transition = UnseenTransition.of(self.readers.events)
+        for successor in transition.counterparts.values() if transition else ():  # one death serves two transitions
+            left_sides[self.readers.events[successor].name] += ("after the illness",)
         sharing = [
             other.name
             for other in self.sources
@@ -251,22 +259,25 @@ class NewData:
         follow_up, _ = read_follow_up(reader, source, is_long=source.table in self._marker_tables)
         return follow_up
 
-    def _read_event_history(self, reader: EventReader, source: PartTable, use_outcomes: bool) -> FollowUp:
+    def _read_event_history(
+        self, reader: EventReader, source: PartTable, use_outcomes: bool
+    ) -> tuple[FollowUp, np.ndarray]:
         """Returns an event's follow-up where that is part of the history, and otherwise its rows of covariates.
 
-        Outcomes are part of the history for a recurrent event, and in a multi-state model.
+        Outcomes are part of the history for a recurrent event, and in a multi-state model. The second result says, by
+        subject, whether their rows are follow-up.
         """
         has_table = reader.name in self._parts_with_table
         is_multi_state = any(event.options.transition for event in self.readers.events)
         outcomes_are_history = reader.options.recurrent or is_multi_state
         lacks_follow_up = np.ones(len(source.subject_index.ids), dtype=bool)
         if not (use_outcomes and outcomes_are_history and self._has_outcome(reader, source)):
-            return read_covariate_rows(reader, source, lacks_follow_up, has_table)
+            return read_covariate_rows(reader, source, lacks_follow_up, has_table), ~lacks_follow_up
 
         follow_up = self._read_outcomes(reader, source)
         lacks_follow_up[follow_up.subject] = False
         covariate_rows = read_covariate_rows(reader, source, lacks_follow_up, has_table)
-        return _join_follow_up(follow_up, covariate_rows, reader, source)
+        return _join_follow_up(follow_up, covariate_rows, reader, source), ~lacks_follow_up
 
     def _with_lendable_columns(self, rows: FollowUp, source: PartTable) -> FollowUp:
         """Adds the other events' covariates, for subjects who have no row of a transition that lies ahead."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import FormulaError, name_some
 from ..formula.parts import EventFormula
+from .checks import inspections
 from .cohort import FollowUp
 from .follow_up import EventOptions, EventReader
 
@@ -100,11 +101,12 @@ def later_state_entries(readers: Sequence[EventReader], events: Sequence[FollowU
     """Returns, by subject, the time of entry of those who are never seen in the first state, and otherwise infinity."""
     entry = np.full(n_subjects, np.inf)
     in_first_state = np.zeros(n_subjects, dtype=bool)
-    for source_state, rows in zip(StateGraph.of(readers).sources, events, strict=True):
+    for reader, source_state, rows in zip(readers, StateGraph.of(readers).sources, events, strict=True):
         if source_state > 0:
             np.minimum.at(entry, rows.subject, rows.entry)
         elif source_state == 0:
-            was_at_risk = rows.status | (rows.entry < rows.stop)
+            # Follow-up for an interval-censored event goes on, unseen, after a row of no length.
+            was_at_risk = rows.status | (rows.entry < rows.stop) | (reader.formula.censoring != "right")
             in_first_state[rows.subject[was_at_risk]] = True
     return np.where(in_first_state, np.inf, entry)
 
@@ -116,12 +118,8 @@ def resolve_event_options(events: Mapping[str, tuple[EventFormula, EventOptions]
     """
     options_by_name = {name: options for name, (_, options) in events.items()}
     terminal = [name for name, options in options_by_name.items() if not options.recurrent]
-    for name, (formula, options) in events.items():
-        if formula.censoring != "right" and (options.recurrent or len(terminal) > 1):
-            raise FormulaError(
-                f"Event {name!r}: left and interval censoring are supported for a model's only terminal event, and "
-                "not for a recurrent event, competing events or transitions."
-            )
+    censoring = {name: formula.censoring for name, (formula, _) in events.items() if formula.censoring != "right"}
+    inspections.censored_events_can_be_combined(censoring, terminal)
 
     without_transition = [name for name in terminal if options_by_name[name].transition is None]
     if without_transition == terminal:  # the terminal events compete, if there are any
@@ -138,7 +136,10 @@ def resolve_event_options(events: Mapping[str, tuple[EventFormula, EventOptions]
         raise FormulaError(
             f"No transition leads to {name_some(first_states)}. A multi-state model has one first state."
         )
-    for name, source_state in zip(events, graph.sources, strict=True):
+    for name, source_state, target in zip(events, graph.sources, graph.targets, strict=True):
+        if name in censoring:
+            n_ways_in = int(np.count_nonzero(graph.targets == target))
+            inspections.unseen_transition_comes_first(name, leaves_first_state=source_state == 0, n_ways_in=n_ways_in)
         if source_state > 0:
             options_by_name[name] = replace(options_by_name[name], delayed_entry=False)
     return options_by_name

@@ -14,6 +14,7 @@ from .. import limits
 from ..data import checks
 from ..data.cohort import Cohort, FollowUp
 from ..data.planning import Readers
+from ..data.unseen_transition import check_rivals_occur
 from ..formula.expressions import Frame, take
 from ..formula.samples import Sample
 from .associations import LinkableParts
@@ -149,6 +150,10 @@ def _require_data_for_every_part(readers: Readers, data_summary: DataSummary) ->
                     marker.name, marker.options.limits, marker_summary.n_rows, marker_summary.n_censored
                 )
         checks.part_has_weight(marker.name, marker_summary.weight)
+    summaries = data_summary.events
+    check_rivals_occur(
+        readers.events, [event.n_events for event in summaries], [event.n_subjects for event in summaries]
+    )
     for event, event_summary in zip(readers.events, data_summary.events, strict=True):
         with checks.in_part("event", event.name):
             checks.some_follow_up(event_summary.n_rows, event_summary.time_at_risk, event_summary.n_events)
@@ -203,6 +208,10 @@ def _estimate_memory(
     nodes_by_event = np.sum(nodes_by_shard, axis=0)
     numbers_in_a_node = [2.5 + min(columns.n_random_columns, n_x) + columns.n_varying for columns in specs.hazards]
     numbers_in_nodes = float(nodes_by_event @ np.array(numbers_in_a_node))
+    if specs.sums_over_paths:  # each path is a copy of its subject, whose own rows are packed too
+        n_copies = 1 + sum(shards.collect(ShardDesign.count_paths)) / data_summary.n_subjects
+        numbers_in_rows += (n_copies - 1) * (numbers_in_rows - 16.0 * n_parameters**2)
+        numbers_in_nodes *= n_copies
     return MemoryEstimate(_BYTES_IN_A_NUMBER * numbers_in_rows, _BYTES_IN_A_NUMBER * 1.1 * numbers_in_nodes)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..data.planning import Readers
 from ..data.source import ModelOptions
 from ..data.states import StateGraph
+from ..data.unseen_transition import UnseenTransition
 from ..formula.columns import Columns
 from ..kernels.records import LinkFunctions
 from .data_summary import DataSummary
@@ -39,6 +40,19 @@ class ModelSpec:
     def states(self) -> StateGraph:
         """The states between which the events move a subject."""
         return StateGraph.of(self.readers.events)
+
+    @cached_property
+    def unseen_transition(self) -> UnseenTransition | None:
+        """The interval-censored transition of a multi-state model, and those around it; None if there is none."""
+        return UnseenTransition.of(self.readers.events)
+
+    @property
+    def sums_over_paths(self) -> bool:
+        """Whether the likelihood sums over the times at which an interval-censored event may have happened.
+
+        Otherwise such an event's intervals are density terms. See paths.py.
+        """
+        return self.unseen_transition is not None
 
     @property
     def columns_with_coefficients(self) -> list[tuple[str, Columns]]:
@@ -109,7 +123,7 @@ class ModelSpec:
     @property
     def has_densities(self) -> bool:
         """Whether the integrand has other terms than log-linear hazards: of a marker, an interval or a link."""
-        has_intervals = any(event.is_interval_censored for event in self.events)
+        has_intervals = any(event.is_interval_censored for event in self.events) and not self.sums_over_paths
         return has_intervals or self.has_non_linear_links or any(marker.has_densities for marker in self.markers)
 
     @cached_property

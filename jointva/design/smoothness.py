@@ -17,6 +17,7 @@ from ..formula.expressions import Expression, Frame, UserFunction, take
 _STEP_FUNCTIONS = ("<", "<=", ">", ">=", "floor", "ceiling", "round", "as.integer", "%/%", "sign")
 _OTHER_SWITCHES = ("cut", "abs", "pmin", "pmax", "%%")
 _SINGULAR_FUNCTIONS = ("log", "log2", "log10", "log1p", "sqrt", "qlogis", "asin")
+_CUBIC_DEGREE = 3
 _N_PROBES = 64  # the points of an interval at which a switch is tried; squared if it has no covariates
 _N_ROUNDS = 64  # the most changes that are found between two neighbouring probes
 _N_HALVINGS = 52  # as many as a float has bits
@@ -133,6 +134,22 @@ def _distinct_inner_knots(knots: np.ndarray, origin: float, end: float) -> np.nd
     is_distinct = np.ones(len(knots), dtype=bool)
     is_distinct[1:] = knots[1:] - knots[:-1] > margin
     return knots[is_distinct]
+
+
+def cubic_knots(column_sets: Iterable[Columns]) -> np.ndarray:
+    """Returns the knots of the columns' cubic splines of time; or none, if anything else in them is not smooth."""
+    knots = [np.empty(0)]
+    for columns in column_sets:
+        for expression in timed_subexpressions(columns):
+            if columns.time not in expression.variables or not _is_switch(expression):
+                continue
+            basis = expression.function
+            is_cubic = isinstance(basis, Basis) and basis.coefficients.shape[-1] > _CUBIC_DEGREE
+            if not is_cubic or expression.arguments[0].column != columns.time:
+                return knots[0]
+            assert isinstance(basis, Basis)
+            knots.append(basis.breaks)
+    return np.concatenate(knots)
 
 
 def roughness(column_sets: Iterable[Columns], origin: float, end: float) -> Roughness:

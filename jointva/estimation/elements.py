@@ -15,6 +15,7 @@ from ..kernels.elements import expect_groups
 from ..kernels.records import LANES, Output, zero_packs
 from ..kernels.threads import call_kernel, until_it_fits
 from ..parameters.parameterisation import Parameterisation
+from .integral import Integral
 from .objective import Objective
 from .shard_objective import EvaluationRequest, ShardObjective, moments_of_shards
 
@@ -35,6 +36,7 @@ def _shard_expectations(
     """Returns the expectations of one shard's subjects. ``moments`` (subjects, 1 + d, d) are their Gaussians'."""
     entry = shard.prepare(request, n_threads)
     main = shard.main
+    assert isinstance(main, Integral)  # psqn is refused for a sum over paths
     packed = shard.packed
     parameters = main.parameters(request.values)
     group, lane = np.divmod(packed.position, LANES)

@@ -143,6 +143,11 @@ class Integral:
         self._hazards = hazards
         self._last = None
 
+    def use_weights(self, weights: np.ndarray) -> None:
+        """Changes the subjects' weights, which are given as (groups, lanes)."""
+        self._weights = weights
+        self._last = None
+
     def use_rule(self, rule: Rule) -> None:
         self._rule = rule
 

@@ -119,7 +119,7 @@ def _can_refine_time(objective: Objective) -> bool:
     """Says whether there are finer nodes in time, and memory for them."""
     if objective.time_level >= MAX_TIME_LEVEL:
         return False
-    return objective.design_info.memory_estimate.at(objective.time_level + 1) <= objective.design.memory
+    return objective.costs.memory(objective.time_level + 1) <= objective.design.memory
 
 
 def coarsen_time(optimiser: Optimiser) -> None:

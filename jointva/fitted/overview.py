@@ -9,6 +9,7 @@ from ..design.events import EventSpec
 from ..design.info import DesignInfo, ModelSpec
 from ..design.markers import MarkerSpec
 from ..errors import count_of
+from .unseen_illness import with_unseen_illness
 
 _MOST_PAIRS_NAMED = 10
 
@@ -116,6 +117,7 @@ def _event_overview(
         _associations(event, specs),
         _entry(event, summary.n_late_entries, specs.options.origin),
     ]
+    facts = with_unseen_illness(facts, event, specs)
     previous = event.reader.options.previous
     if previous is not None:
         facts.append(f"First gap: from the last event before entry, in {previous!r}")

@@ -306,14 +306,20 @@ def _read_surv(surv: Node, text: str) -> _Outcome:
             arguments.append(keywords[parameter])
         elif positional:
             arguments.append(positional.pop(0))
+    if positional and censoring == "interval2":
+        raise FormulaError(
+            f"In {text!r}: write Surv(entry, left, right, type='interval2'), without a status. Make right missing "
+            "where there was no event."
+        )
     if positional or len(arguments) < 2:
         raise FormulaError(f"In {text!r}: write {_SURV_USAGE}.")
 
     start = arguments.pop(0) if len(arguments) == 3 else None
-    if censoring != "right" and start is not None:
+    if censoring == "left" and start is not None:
         raise FormulaError(
             f"In {text!r}: type={surv_type} takes two arguments. It cannot have an entry or start-stop rows. "
-            "If left truncation is meant, leave out type=, as Surv(entry, stop, event) allows for that."
+            "If left truncation is meant, leave out type=, as Surv(entry, stop, event) allows for that. For an event "
+            "at an unknown time after entry, write Surv(entry, left, right, type='interval2')."
         )
     stop, status = arguments
     return _Outcome(start, stop, status, censoring)

@@ -12,6 +12,7 @@ from ..design.shard_design import ShardDesign
 from ..errors import FormulaError, JointVAError, random_generator, require_choice
 from ..fitted.model import FittedModel
 from ..kernels.threads import serial_blas
+from .path_residuals import martingale_residuals
 from .residuals import ConditionalEffects, cumulative_hazards, marker_fit
 
 # A column for each part; or, where the parts' tables have different indexes, a Series for each.
@@ -96,11 +97,15 @@ def _aligned_with_tables(
             "are then those of the sample's own estimates."
         )
     indexes = [fit.checked_data.indexes[name] for name in names]
-    columns = [np.full(len(index), np.nan) for index in indexes]
-    for shard, effects in zip(shards.items, _effects_by_shard(fit, kind, rng), strict=True):
-        parts: Sequence[FollowUp | Measurements] = shard.cohort.events if kind in _EVENT_KINDS else shard.cohort.markers
-        for position, rows in enumerate(parts):
-            columns[position][rows.table_rows] = row_values(shard, position, effects)
+    if kind in _EVENT_KINDS and fit.specs.unseen_transition is not None:
+        columns = martingale_residuals(fit, kind, [len(index) for index in indexes], rng)
+    else:
+        columns = [np.full(len(index), np.nan) for index in indexes]
+        for shard, effects in zip(shards.items, _effects_by_shard(fit, kind, rng), strict=True):
+            cohort = shard.cohort
+            parts: Sequence[FollowUp | Measurements] = cohort.events if kind in _EVENT_KINDS else cohort.markers
+            for position, rows in enumerate(parts):
+                columns[position][rows.table_rows] = row_values(shard, position, effects)
 
     if all(index.equals(indexes[0]) for index in indexes):
         return pd.DataFrame(dict(zip(names, columns, strict=True)), indexes[0].copy())

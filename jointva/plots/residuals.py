@@ -144,6 +144,8 @@ def _event_drawing(
     rows = checked_data.cohort.events[event]
     weights = checked_data.cohort.weights
     residuals = table[name].to_numpy()[rows.table_rows]
+    if fit.specs.unseen_transition is not None:  # NaN marks a row that no path reaches
+        residuals = np.nan_to_num(residuals)
     subjects, first_row, position = np.unique(rows.subject, return_index=True, return_inverse=True)
 
     if kind == "cox-snell":
@@ -164,7 +166,8 @@ def _event_drawing(
 def _read_kind(specs: ModelSpec, kind: str | None) -> str:
     """Checks the user's kind=, and returns it in the spelling of `_KINDS`."""
     if kind is None:
-        kind = "conditional" if specs.markers else "cox-snell"
+        of_events = "cox-snell" if specs.unseen_transition is None else "martingale"
+        kind = "conditional" if specs.markers else of_events
     if isinstance(kind, str):
         kind = _SPELLINGS.get(kind.lower(), kind.lower())
     require_choice("kind", kind, _KINDS)

@@ -191,9 +191,10 @@ def plot_survival(
     """Draws the model's curves for the fitted subjects over Kaplan-Meier's estimate, or its counterpart."""
     specs = fit.specs
     if any(spec.is_interval_censored for spec in specs.events):
+        residuals = "cox-snell" if specs.unseen_transition is None else "martingale"
         raise JointVAError(
             "Kaplan-Meier's estimate needs exact event times, and these are left- or interval-censored. Check the fit "
-            "with plot_residuals('cox-snell'), or draw curves from predict_survival."
+            f"with plot_residuals({residuals!r}), or draw curves from predict_survival."
         )
     require_states(fit.design_info)
     require_drawable(specs)

@@ -13,6 +13,8 @@ through these modules in turn:
 own_risk.py finds the limits of a subject's own risk, and residual_life.py searches for quantiles of the survival time
 through own_times.py. prognostic_index.py has the hazards' linear predictors, which reference_subject.py centres.
 
+Where the time of an illness is unknown (unknown_onsets.py), path_mixture.py averages over it.
+
 standardisation/ averages predictions over a cohort.
 
 Predicted risks are then set against the outcomes:

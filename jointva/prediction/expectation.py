@@ -21,6 +21,7 @@ from ..quadrature.time_nodes import MAX_TIME_LEVEL, NODE_GROWTH
 from .future_events import EventTarget
 from .future_markers import MarkerTarget
 from .landmark import LandmarkHistory
+from .path_mixture import has_paths, histories_of_paths, mean_over_paths, rough_path_count
 from .terms import StackedTerms, WhitenedPredictors, past_terms, visit_terms
 
 _DIFFERENCE_STEP = 1e-4  # in the parameters, as a share of a standard error
@@ -92,6 +93,7 @@ def empty_proposal(n_subjects: int, n_effects: int) -> Proposal:
         np.empty((n_subjects, n_effects)),
         np.empty((n_subjects, n_effects, n_effects)),
         np.empty((n_subjects, n_effects)),
+        np.empty(n_subjects),
     )
 
 
@@ -119,7 +121,7 @@ def batches_of(
 ) -> list[slice]:
     """Splits the subjects into batches whose nodes fit in memory."""
     n_past_nodes = history.past.n_rows / len(history) * NODE_GROWTH**stage
-    nodes_per_subject = target.rough_node_count(stage) + n_past_nodes
+    nodes_per_subject = (target.rough_node_count(stage) + n_past_nodes) * rough_path_count(target.specs, history, stage)
     batch_size = max(int(min(_NODES_AT_ONCE / nodes_per_subject, most_subjects)), 1)
     return [slice(start, start + batch_size) for start in range(0, len(history), batch_size)]
 
@@ -136,10 +138,18 @@ def _kernel_results(
 
     All use the quadrature points of the estimates, so that their differences are smooth in the parameters.
     """
+    if has_paths(target.specs, history):
+        paths, of_paths = histories_of_paths(target.specs, history, stage)
+        proposal = empty_proposal(len(of_paths), proposal.centre.shape[1])
+        for results in _kernel_results(target, of_paths, proposal, stage, predictors, perturbed):
+            yield mean_over_paths(paths, proposal, results, are_markers=isinstance(target, MarkerTarget))
+        return
+
     terms_at, mesh = kernel_terms(target, history, stage)
     terms_at_estimates = terms_at(predictors)
     # The second stage keeps the first one's proposal, which saves a third of the time where two stages suffice.
-    if stage != 1:
+    # Subjects who were among paths at the first stage have none.
+    if stage != 1 or target.specs.unseen_transition is not None:
         until_it_fits(lambda: call_kernel(find_proposals, *terms_at_estimates, proposal))
     grids = choose_grids(proposal.importance, stage)
 

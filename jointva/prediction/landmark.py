@@ -1,7 +1,7 @@
 """Cuts a cohort at its landmarks, so that nothing later can be used in a prediction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..design.info import ModelSpec
 from ..formula.expressions import Frame
 from ..formula.functions import is_missing
 from ..formula.labels import Labels
+from .unknown_onsets import has_unseen_state, on_one_path, windows_at_landmark
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class LandmarkHistory:
     present: list[FollowUp]  # by event: one row for each subject, with the covariates that hold from the landmark on
     landmark: np.ndarray  # (subjects,)
     state: np.ndarray  # (subjects,): the state that each is in at the landmark
+    # If the time of an illness may be unknown, each event's rows as they were read. The rest then follows one path.
+    inspected: list[FollowUp] | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.past)
@@ -31,7 +34,9 @@ class LandmarkHistory:
     def of_subjects(self, subjects: slice | np.ndarray) -> "LandmarkHistory":
         """Returns the history of a range or a mask of subjects, who are numbered anew."""
         present = [rows.of_subjects(subjects) for rows in self.present]
-        return LandmarkHistory(self.past.of_subjects(subjects), present, self.landmark[subjects], self.state[subjects])
+        inspected = self.inspected and [rows.of_subjects(subjects) for rows in self.inspected]
+        past = self.past.of_subjects(subjects)
+        return LandmarkHistory(past, present, self.landmark[subjects], self.state[subjects], inspected=inspected)
 
 
 def _merge_rows(first: FollowUp, second: FollowUp) -> FollowUp:
@@ -209,6 +214,15 @@ def at_landmark(specs: ModelSpec, cohort: Cohort, landmark: np.ndarray) -> tuple
     Everyone is taken to be followed up to the landmark, and to be in no absorbing state there. Subjects for whom some
     event's covariates are unknown are left out.
     """
+    if not has_unseen_state(specs):
+        return at_exact_landmark(specs, cohort, landmark)
+    events = on_one_path(specs, cohort.events, windows_at_landmark(specs, cohort.events, landmark))
+    history, has_covariates = at_exact_landmark(specs, replace(cohort, events=events), landmark)
+    return replace(history, inspected=[rows.of_subjects(has_covariates) for rows in cohort.events]), has_covariates
+
+
+def at_exact_landmark(specs: ModelSpec, cohort: Cohort, landmark: np.ndarray) -> tuple[LandmarkHistory, np.ndarray]:
+    """Does what `at_landmark` does, for subjects whose moves between states all have exact times."""
     states = specs.states
     n_subjects = len(cohort)
     arrival = _arrival_times(states, cohort.events, landmark)

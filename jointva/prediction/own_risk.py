@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri, softmax
 
+from ..errors import JointVAError
 from ..kernels.prediction.point_values import PointValues, follow_at_points
 from ..kernels.prediction.proposals import find_proposals
 from ..kernels.records import LANES, zero_packs
@@ -20,6 +21,7 @@ from ..quadrature.rules import sampled_rule
 from .expectation import PosteriorExpectations, batches_of, empty_proposal, kernel_terms, settled_stages, slope_of
 from .future_events import EventTarget
 from .landmark import LandmarkHistory
+from .path_mixture import has_paths
 from .terms import WhitenedPredictors
 
 _FEW_EFFECTS = 3  # up to this many random effects get the smaller number of points
@@ -182,6 +184,12 @@ class OwnRisk:
         self, history: LandmarkHistory, predictors: WhitenedPredictors, perturbed: Sequence[WhitenedPredictors]
     ) -> PosteriorExpectations:
         """Returns values of (subjects, 3, rows, times): the prediction, and then the lower and the upper limit."""
+        if has_paths(self.target.specs, history):
+            raise JointVAError(
+                "interval='subject' needs each subject's states up to the landmark, and here the time of an illness "
+                "is unknown. Use interval='confidence', which averages over that time; or for a subject who was not "
+                "found ill, a landmark at their last inspection."
+            )
         predictions, stages, converged = settled_stages(self.target, history, predictors)
         predictions = predictions[:, None, self.target.rows_of(self.quantity)]
         values = np.repeat(predictions, 3, axis=1)

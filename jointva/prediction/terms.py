@@ -179,7 +179,8 @@ def _follow_up_terms(specs: ModelSpec, cohort: Cohort, event: int, level: int) -
     """Returns one event's terms: its time at risk, its censoring intervals, and its events at known times."""
     columns = specs.hazards[event]
     rows = cohort.events[event]
-    if not columns.n_random_columns or not len(rows):  # then the follow-up says nothing about the random effects
+    # Follow-up matters if it tells of the random effects, or of the path that the subject took.
+    if not (columns.n_random_columns or specs.unseen_transition) or not len(rows):
         return []
     with checks.in_part("event", columns.event.name):
         hazard = Hazard(columns, cohort, rows, specs.options.origin)

@@ -10,24 +10,24 @@ from ..data.tables import Table
 from ..errors import FormulaError
 from ..formula.expressions import Frame
 from .coding import encode_categories
-from .events import NO_EVENT, EventHistory
 from .inversion import Equation, solve
-from .study_design import PotentialFollowUp, StudyDesign, columns_at
+from .study_design import NO_EVENT, EventHistory, PotentialFollowUp, StudyDesign, columns_at
+from .unseen_illness import with_one_table
 
 
 def _time_equations(reader: EventReader, rows: FollowUp, origin: float) -> list[Equation]:
     """Pairs each time in an event's Surv() with its simulated values."""
+    if reader.start is None and (rows.start > origin).any():
+        ends = "left, right, type='interval2'" if reader.formula.censoring == "interval2" else "stop, event"
+        raise FormulaError(
+            f"some rows start after the origin, so the formula needs a column for that: write Surv(start, {ends})."
+        )
+    starts = [] if reader.start is None else [Equation(reader.start, rows.start)]
     if reader.formula.censoring == "interval2":
         # In Surv(left, right), the reader's "stop" is the left end and its "status" the right, missing if censored.
         right_end = np.where(rows.status, rows.stop, np.nan)
-        return [Equation(reader.stop, rows.left), Equation(reader.status, right_end)]
-    if reader.start is not None:
-        return [Equation(reader.start, rows.start), Equation(reader.stop, rows.stop)]
-    if (rows.start > origin).any():
-        raise FormulaError(
-            "some rows start after the origin, so the formula needs a column for that: write Surv(start, stop, event)."
-        )
-    return [Equation(reader.stop, rows.stop)]
+        return [*starts, Equation(reader.stop, rows.left), Equation(reader.status, right_end)]
+    return [*starts, Equation(reader.stop, rows.stop)]
 
 
 def _status_columns(
@@ -87,4 +87,5 @@ def event_tables(design: StudyDesign, history: EventHistory) -> dict[str, pd.Dat
     for follow_up in design.follow_ups:
         table = _event_table(design, follow_up, history.rows[follow_up], history.cause[follow_up])
         tables |= dict.fromkeys(follow_up.events, table)
+    tables = with_one_table(design.specs, tables)
     return {event.name: tables[e] for e, event in enumerate(design.specs.events)}

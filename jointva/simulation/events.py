@@ -1,7 +1,8 @@
 """Draws the random effects of the subjects who enter the study, and then their events."""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,22 +19,11 @@ from .follow_up import rows_after, rows_until, split_at_events
 from .inspections import interval_censor, left_censor
 from .inversion import Equation, solve
 from .parameters import draw_normal
-from .study_design import PotentialFollowUp, StudyDesign, SubjectTimes
-
-NO_EVENT = -1  # the cause of a censored row
+from .study_design import NO_EVENT, EventHistory, PotentialFollowUp, StudyDesign, SubjectTimes
+from .unseen_illness import censor_beside_other_events
 
 _MAX_TRIES = 200_000  # for one subject to survive to entry
 _TRIES_PER_ROUND = 200_000  # over all subjects, once few enough are left for each to have several
-
-
-@dataclass(frozen=True)
-class EventHistory:
-    """What happened to the subjects, as far as it was seen. `EventSampler` fills it in."""
-
-    rows: dict[PotentialFollowUp, FollowUp]  # a true status is any of the events that share the table
-    cause: dict[PotentialFollowUp, np.ndarray]  # for each row, the event's position among those, or NO_EVENT
-    end: np.ndarray  # by subject: when a terminal event stopped the visits, or infinity if none did
-    recurrences: dict[int, SubjectTimes]  # by recurrent event
 
 
 class EventSampler:
@@ -93,9 +83,9 @@ class EventSampler:
         recurrences = {e: self._draw_recurrences(follow_up, horizon, effects) for e, follow_up in recurrent.items()}
 
         if isinstance(design.inspections, SubjectTimes):
-            self._censor_at_inspections(history, design.inspections)
+            self._censor_at_inspections(history, design.inspections, effects)
         elif design.inspections is not None:
-            self._censor_at_inspections(history, recurrences[design.inspections])
+            self._censor_at_inspections(history, recurrences[design.inspections], effects)
 
         for e, follow_up in recurrent.items():
             subject, t = recurrences[e]
@@ -237,15 +227,19 @@ class EventSampler:
             last_event = times[rows.subject]
         return SubjectTimes.merged(rounds)
 
-    def _censor_at_inspections(self, history: EventHistory, inspections: SubjectTimes) -> None:
+    def _censor_at_inspections(self, history: EventHistory, inspections: SubjectTimes, effects: np.ndarray) -> None:
         """Replaces the terminal event's exact times in ``history`` by what the inspections tell of them."""
-        (follow_up,) = history.rows  # a left- or interval-censored event is its model's only terminal one
+        if len(history.rows) > 1:
+            draw_first_event = partial(self._draw_competing_events, effects=effects)
+            censor_beside_other_events(self._design, history, inspections, draw_first_event, self._rng)
+            return
+        (follow_up,) = history.rows
         rows = history.rows[follow_up]
         e = follow_up.events[0]
         with self._in_event(e):
             if self._specs.events[e].reader.formula.censoring == "left":
                 rows = left_censor(rows, inspections, self._origin, self._design.cohort)
             else:
-                rows = interval_censor(rows, inspections, self._origin, self._design.exact_fraction, self._rng)
+                rows = interval_censor(rows, inspections, self._design.exact_fraction, self._rng)
         history.rows[follow_up] = rows
         history.end[rows.subject] = np.where(rows.status, rows.stop, np.inf)

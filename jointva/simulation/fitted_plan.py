@@ -54,7 +54,7 @@ def _reconstruct_design(study: ObservedStudy, rng: np.random.Generator) -> Study
         if event.reader.formula.censoring == "left":
             return replace(design, inspections=impute_left_inspections(rows, rng))
         if event.is_interval_censored:
-            inspections = impute_interval_inspections(rows, study.censoring, specs.options.origin, rng)
+            inspections = impute_interval_inspections(rows, study.exit_time, study.censoring, rng)
             exact_fraction = (rows.left == rows.stop)[rows.status].mean()
             return replace(design, inspections=inspections, exact_fraction=exact_fraction)
     return design

@@ -18,12 +18,11 @@ from ..fitted.linear_predictor import marker_predictor
 from ..formula.expressions import Frame
 from ..parameters.model_parameters import ModelParameters
 from .coding import encode_categories
-from .events import EventHistory
 from .inversion import Equation, solve
 from .limits import limits_of_measurements
 from .parameters import draw_normal
 from .responses import DrawnResponse, write_response
-from .study_design import PlannedVisits, StudyDesign, columns_at, linked_covariates
+from .study_design import EventHistory, PlannedVisits, StudyDesign, columns_at, linked_covariates
 
 _MAX_LOG_GAMMA_MEAN = 700  # exp() overflows soon after
 _MAX_LOG_COUNT_MEAN = 36  # soon after, a double no longer holds every whole number

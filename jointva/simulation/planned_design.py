@@ -11,8 +11,8 @@ from ..data.follow_up import EventReader
 from ..data.runs import last_rows, row_in_force, starts_of_runs, subject_time_keys
 from ..data.tables import Table
 from ..design.info import ModelSpec
-from ..errors import FormulaError
 from ..formula.expressions import Frame
+from .inspections import require_inspectable
 from .study_design import PlannedVisits, PotentialFollowUp, Schedule, SubjectTimes, event_free_rows, linked_covariates
 from .subjects import PlannedSubjects
 
@@ -52,10 +52,11 @@ def plan_visits(
 
 
 def _events_by_table(specs: ModelSpec) -> list[list[int]]:
-    """Groups the events. Terminal events that leave one state share a table, and a recurrent event has its own."""
+    """Groups the events. Terminal events that leave one state share a table, if their times are exact."""
     groups: dict[tuple[str, int], list[int]] = {}
     for e, event in enumerate(specs.events):
-        key = ("event", e) if event.reader.options.recurrent else ("state", specs.states.sources[e])
+        has_own_table = event.reader.options.recurrent or event.is_interval_censored
+        key = ("event", e) if has_own_table else ("state", specs.states.sources[e])
         groups.setdefault(key, []).append(e)
     return list(groups.values())
 
@@ -116,10 +117,7 @@ def plan_follow_ups(
         frame = _hazard_covariates(specs, events, subjects.table)
         rows = _episodes(subjects, frame, covariate_columns)
         first_event = specs.events[events[0]]
-        if first_event.is_interval_censored and (rows.start > specs.options.origin).any():
-            raise FormulaError(
-                f"Event {first_event.name!r}: left and interval censoring allow no late entry or changing covariates."
-            )
+        require_inspectable(first_event, rows, specs.options.origin)
 
         # A time-varying covariate that these hazards do not use has no single value in one of their rows.
         columns = [column for column in covariate_columns if column in frame or column not in subjects.changing]

@@ -15,11 +15,12 @@ from ..parameters.model_parameters import ModelParameters
 from ..parameters.names import key_index
 from .cumulative import FINE, Precision
 from .event_tables import event_tables
-from .events import EventHistory, EventSampler
+from .events import EventSampler
 from .markers import draw_marker_tables
 from .resampling import Resample
 from .responses import DrawnResponse, read_draws
-from .study_design import StudyDesign
+from .study_design import EventHistory, StudyDesign
+from .unseen_illness import counted_once
 
 
 class Recruitment(NamedTuple):
@@ -65,6 +66,7 @@ def _count_events(design: StudyDesign, history: EventHistory) -> dict[str, np.nd
         for position, e in enumerate(follow_up.events):
             has_event = rows.status & (history.cause[follow_up] == position)
             counts[e] = np.bincount(rows.subject[has_event], minlength=len(design.ids))
+    counts = counted_once(design.specs, counts)
     return {event.name: counts[e] for e, event in enumerate(design.specs.events)}
 
 

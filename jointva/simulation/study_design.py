@@ -18,6 +18,8 @@ from ..data.tables import Table
 from ..design.info import ModelSpec
 from ..formula.expressions import Frame
 
+NO_EVENT = -1  # the cause of a censored row
+
 
 def columns_at(table: Table, columns: Iterable[str], rows: np.ndarray) -> dict[str, ExtensionArray]:
     """Returns some rows of some columns, in the table's own types, so that categories keep their order."""
@@ -77,6 +79,16 @@ class PotentialFollowUp:
     arrival_columns: tuple[str, ...] = ()  # covariates that hold the time at which the subject reached the state
     observed_table: Table | None = None  # the fitted table, whose coding of the statuses is kept
     previous_event: np.ndarray | None = None  # by subject: the last event before entry, if gap time runs from there
+
+
+@dataclass(frozen=True)
+class EventHistory:
+    """What happened to the subjects, as far as it was seen. `EventSampler` fills it in."""
+
+    rows: dict[PotentialFollowUp, FollowUp]  # a true status is any of the events that share the table
+    cause: dict[PotentialFollowUp, np.ndarray]  # for each row, the event's position among those, or NO_EVENT
+    end: np.ndarray  # by subject: when a terminal event stopped the visits, or infinity if none did
+    recurrences: dict[int, SubjectTimes]  # by recurrent event
 
 
 @dataclass(frozen=True, eq=False)

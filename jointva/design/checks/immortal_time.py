@@ -77,11 +77,13 @@ def _sign_of_immortal_time(shards: list[EarlyFollowUp], origin: float) -> str | 
 def check_immortal_time(specs: ModelSpec, cohorts: Shards[Cohort]) -> None:
     """Warns of each event without start times whose follow-up seems to have begun after the origin."""
     origin = specs.options.origin
+    # These start when the subject may first have been ill, whatever their formulas say.
+    successors = specs.unseen_transition.successors if specs.unseen_transition else []
     for e, reader in enumerate(specs.readers.events):
-        if reader.start is None and (origin != 0 or specs.markers):
+        if reader.start is None and e not in successors and (origin != 0 or specs.markers):
             shards = cohorts.collect(partial(_early_follow_up, e, origin))
             sign = _sign_of_immortal_time(shards, origin)
             if sign:
-                may_have_start = reader.formula.censoring == "right"
-                outcome = f"{as_written(reader.stop)}, {as_written(reader.status)}" if may_have_start else None
-                checks.time_at_risk_is_observed(reader.name, origin, sign, outcome)
+                outcome = f"{as_written(reader.stop)}, {as_written(reader.status)}"
+                by_censoring = {"right": outcome, "interval2": f"{outcome}, type='interval2'"}
+                checks.time_at_risk_is_observed(reader.name, origin, sign, by_censoring.get(reader.formula.censoring))

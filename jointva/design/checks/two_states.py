@@ -37,6 +37,8 @@ def _in_both(specs: ModelSpec, earlier: int, later: int, cohort: Cohort) -> RowL
 
 def warn_of_two_states_at_once(specs: ModelSpec, cohorts: Shards[Cohort]) -> None:
     """Warns of the first pair of states in which some subjects are at the same time."""
+    if specs.unseen_transition is not None:  # whose rows overlap wherever the state is unknown
+        return
     names = specs.states.names
     for later in range(specs.states.n_transient):
         for earlier in range(later):

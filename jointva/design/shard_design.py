@@ -1,6 +1,7 @@
 """One shard's design: first in the user's units, and then scaled and packed for the kernels."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..data import checks
 from ..data.cohort import Cohort
-from ..kernels.records import LANES, zero_packs
+from ..kernels.records import LANES, Families, Hazards, PackedVisits, zero_packs
 from .episodes import N_PHASES
 from .hazard_scaling import HazardMoments, hazard_moments
 from .hazards import Hazard
@@ -18,6 +19,7 @@ from .packing.densities import pack_densities
 from .packing.hazards import PackedHazards, pack_hazards
 from .packing.observed import pack_observed
 from .packing.visits import pack_visits
+from .paths import Paths, cohort_of_paths, find_paths, onset_windows, with_exact_times
 from .schedule import find_schedule
 from .shard_columns import ShardColumns
 
@@ -54,6 +56,21 @@ class ShardDesign:
             counts += np.bincount(cell, self.columns.node_counts(e, level=0), len(counts))
         return counts.reshape(N_PHASES, n_subjects).astype(np.int64)
 
+    def count_paths(self) -> int:
+        """Returns the number of the subjects' paths at level 1 of refinement in time."""
+        return len(
+            find_paths(
+                self.specs, dict(enumerate(self.hazards)), onset_windows(self.specs, self.cohort), level=1
+            ).subject
+        )
+
+    def paths(self, level: int) -> tuple[Paths, "ShardDesign"]:
+        """Returns the subjects' paths at a level of refinement in time, and a design with a subject for each path."""
+        windows = onset_windows(self.specs, self.cohort)
+        paths = find_paths(self.specs, dict(enumerate(self.hazards)), windows, level)
+        cohort = cohort_of_paths(self.specs, self.cohort, windows, paths)
+        return paths, ShardDesign(with_exact_times(self.specs), cohort)
+
     def moments(self, keep_columns: bool) -> ShardMoments:
         """Reduces the shard's rows to the small matrices from which the scaling is worked out.
 
@@ -89,6 +106,17 @@ def _positions_by_size(shard: ShardDesign) -> np.ndarray:
     return position
 
 
+class PackedPaths(NamedTuple):
+    """What the kernels read of a shard's paths. Their rows are not kept, which saves memory."""
+
+    paths: Paths
+    position: np.ndarray  # (paths,): group * LANES + lane
+    visits: PackedVisits
+    hazards: Hazards
+    families: Families | None
+    offset: np.ndarray  # (paths,): summed over the path's events
+
+
 class PackedShard:
     """A shard's design as the kernels read it. packing/__init__.py explains the layout."""
 
@@ -110,6 +138,7 @@ class PackedShard:
         self._densities = pack_densities(markers, cohort, standardised, self.position, self.n_groups)
         self.observed = pack_observed(design_info, shard.columns, self.position, self.n_groups)
         self._latest: tuple[int, PackedHazards] | None = None  # the level last asked for, and its nodes
+        self._latest_paths: tuple[int, PackedPaths] | None = None  # likewise, with its paths
 
     def hazards(self, level: int) -> PackedHazards:
         """Returns the nodes at a level of refinement in time. They are large, so only the latest level is kept."""
@@ -125,6 +154,24 @@ class PackedShard:
         )
         self.shard.columns.stop_keeping()
         self._latest = (level, packed)
+        return packed
+
+    def paths(self, level: int) -> PackedPaths:
+        """Returns the subjects' paths at a level of refinement in time. Only the latest level is kept."""
+        latest = self._latest_paths
+        if latest is not None and latest[0] == level:
+            return latest[1]
+
+        del latest
+        self._latest_paths = None
+        paths, shard = self.shard.paths(level)
+        copies = PackedShard(replace(self.design_info, specs=shard.specs), shard)
+        hazards = copies.hazards(level)
+        packed = PackedPaths(
+            paths, copies.position, copies.visits, hazards.follow_up, hazards.families, copies.observed.offset
+        )
+        self.shard.columns.stop_keeping()
+        self._latest_paths = (level, packed)
         return packed
 
     def in_lanes(self, by_subject: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ own_risk.py finds the limits of a subject's own risk, and residual_life.py searc
 through own_times.py. prognostic_index.py has the hazards' linear predictors, which reference_subject.py centres.
 
 units.py predicts for the units of `Event(unit=)`, each of which unit_history.py turns into a subject.
+Where the time of an illness is unknown (unknown_onsets.py), path_mixture.py averages over it.
 
 standardisation/ averages predictions over a cohort.
 

@@ -17,6 +17,7 @@ from .follow_up import EventReader, read_follow_up
 from .runs import first_rows
 from .source import Covariates, PartTable
 from .states import StateGraph, transitions_on_gap_time
+from .unseen_transition import LastSeen, inspected_event
 
 _ROUNDING = 2e-7  # relative; times that agree so closely are the same, even if one was kept in single precision
 
@@ -125,9 +126,16 @@ def _with_clock(
     return replace(rows, frame=rows.frame | {LAST_EVENT: entered})
 
 
-def require_start(reader: EventReader, state: int) -> None:
+def follows_unseen_transition(readers: Sequence[EventReader], state: int) -> bool:
+    """Returns whether a state is entered at an unknown time, by an interval-censored transition."""
+    illness = inspected_event(readers)
+    return illness is not None and bool(StateGraph.of(readers).targets[illness] == state)
+
+
+def require_start(readers: Sequence[EventReader], event: int) -> None:
     """Refuses a transition out of a later state whose rows cannot say when the time at risk began."""
-    if state > 0 and reader.start is None:
+    state = StateGraph.of(readers).sources[event]
+    if state > 0 and readers[event].start is None and not follows_unseen_transition(readers, state):
         raise FormulaError(
             "with timescale='gap', write Surv(start, stop, event) on the model's time scale, with the time of "
             "entering the state as the first start. The markers stay on that scale, so the time since entering the "
@@ -164,11 +172,15 @@ def with_state_clocks(
             for event in into_state
         ]
         entry = _observed_arrivals(arrivals, name, everyone)
+        if follows_unseen_transition(readers, state):
+            # The clock starts at the earliest onset for now. Each of the subject's paths then sets its own.
+            (illness,) = np.flatnonzero(states.targets == state)
+            entry = np.nan_to_num(LastSeen.of(events[illness], len(ids)).left, nan=np.inf)
 
         for event in on_gap_time:
             column = readers[event].options.previous
             with checks.in_part("event", readers[event].name):
-                require_start(readers[event], state)
+                require_start(readers, event)
                 if is_fitted and column is not None:
                     sources[event].table.require_columns([column])
                 if column in sources[event].table.columns and (has_outcomes[event] or state == 0):

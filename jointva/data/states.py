@@ -137,14 +137,18 @@ def later_state_entries(readers: Sequence[EventReader], events: Sequence[FollowU
 
 
 def _refuse_unknown_clocks(events: Mapping[str, tuple[EventFormula, EventOptions]]) -> None:
-    """Refuses a transition on gap time in a model whose transitions are not all seen when they happen."""
-    restarting = [name for name, (_, options) in events.items() if options.restarts_in_state]
-    censored = [name for name, (formula, _) in events.items() if formula.censoring != "right"]
-    if restarting and censored:
-        raise FormulaError(
-            f"The clock of {name_some(restarting)} restarts on entering a state, which needs the exact times of the "
-            f"transitions, but {name_some(censored)} is left- or interval-censored. Leave out timescale='gap'."
-        )
+    """Refuses gap time for an interval-censored transition, and for the others out of its state."""
+    for censored, (formula, options) in events.items():
+        if formula.censoring == "right" or options.transition is None:
+            continue
+        state = options.transition[0]
+        leaving = [name for name, (_, other) in events.items() if other.transition and other.transition[0] == state]
+        restarting = [name for name in leaving if events[name][1].gap_time]
+        if restarting:
+            raise FormulaError(
+                f"The clock of {name_some(restarting)} cannot restart on entering {state!r}, since {censored!r} leaves "
+                "that state and is left- or interval-censored. Leave out timescale='gap' there."
+            )
 
 
 def resolve_event_options(events: Mapping[str, tuple[EventFormula, EventOptions]]) -> dict[str, EventOptions]:

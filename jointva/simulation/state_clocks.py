@@ -31,7 +31,7 @@ def require_known_entries(design: StudyDesign, follow_up: PotentialFollowUp) -> 
             continue
         state = specs.states.sources[e]
         with checks.in_part("event", reader.name):
-            require_start(reader, state)
+            require_start(specs.readers.events, e)
             if state == 0 and follow_up.previous_event is None and (rows.entry > origin).any():
                 who = design.cohort.row_labels(rows.subject[rows.entry > origin]).who
                 raise unknown_entry(reader, True, who, origin)

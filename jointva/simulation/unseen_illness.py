@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..data.cohort import FollowUp
+from ..data.cohort import LAST_EVENT, FollowUp
 from ..data.runs import first_rows
 from ..data.unseen_transition import LastSeen, UnseenTransition, ending_at, inspected_event, starting_at
 from ..design.info import ModelSpec
@@ -98,6 +98,11 @@ def censor_beside_other_events(
             # Only those who entered in the first state or the illness were followed from there.
             rows = rows[(seen.has_rows | np.isin(np.arange(len(end)), history.rows[follow_up].subject))[rows.subject]]
             rows = _as_written(specs, illness, follow_up.events[0], seen, rows)
+            if LAST_EVENT in history.rows[follow_up].frame:  # only those who entered ill have a known onset
+                entered = np.full(len(end), np.nan)
+                entered[history.rows[follow_up].subject] = history.rows[follow_up].frame[LAST_EVENT]
+                entered[seen.has_rows] = np.nan
+                rows = replace(rows, frame=rows.frame | {LAST_EVENT: entered[rows.subject]})
         history.cause[follow_up] = _causes(follow_up, rows, exit_time, exit_event, transition.counterparts)
         history.rows[follow_up] = replace(rows, status=history.cause[follow_up] != NO_EVENT)
 

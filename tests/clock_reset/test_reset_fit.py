@@ -202,7 +202,7 @@ def test_entry_is_conditioned_on_from_the_start_of_the_clock(wait):
 
 
 REFUSED = {
-    "needs the exact times": lambda: jv.JointModel(
+    "cannot restart on entering": lambda: jv.JointModel(
         events=jv.Event("Surv(stop, end, type='interval2') ~ 1", transition=("well", "dead"), timescale="gap"),
         data=ILL,
         time="t",

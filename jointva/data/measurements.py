@@ -10,6 +10,8 @@ from ..formula.expressions import Expression
 from ..formula.labels import Labels, as_labels
 from ..formula.marker_names import other_spellings
 from ..formula.parts import MarkerFormula
+from ..formula.sigma import SigmaFormula, sigma_formula
+from ..formula.terms import Term
 from . import checks
 from .censored_values import read_censored_values, refuse_written_limits
 from .checks import RowLabels
@@ -27,6 +29,24 @@ class MarkerOptions:
     detection_limit: Limit | None = None
     link: str | None = None  # None is the family's default
     upper_limit: Limit | None = None
+    sigma: str | None = None
+
+    @property
+    def sigma_formula(self) -> SigmaFormula | None:
+        """The formula of the log residual standard deviation; None if that is constant."""
+        formula = None if self.sigma is None else sigma_formula(self.sigma)
+        return None if formula is None or formula.is_constant else formula
+
+    @property
+    def sigma_terms(self) -> tuple[Term, ...]:
+        """The fixed terms of that formula."""
+        formula = self.sigma_formula
+        return () if formula is None else formula.terms
+
+    def with_sigma(self, formula: str) -> str:
+        """Returns a marker's formula with that one added to its right side, for a search of all that it mentions."""
+        sigma = self.sigma_formula
+        return formula if sigma is None else f"{formula} + ({sigma.right_side})"
 
     @property
     def limits(self) -> dict[str, Limit]:
@@ -58,8 +78,8 @@ class MarkerReader:
     options: MarkerOptions
     responses: tuple[OutcomeExpression, ...]  # one; or two for cbind(successes, failures)
     levels: tuple[Any, ...]  # the categories of an ordinal response, in order; otherwise empty
-    covariates: Covariates  # of the whole formula, with the time if it is used
-    fixed_covariates: Covariates  # of the fixed effects and offsets, without the time
+    covariates: Covariates  # of the whole formula and of sigma=, with the time if it is used
+    fixed_covariates: Covariates  # of the fixed effects, offsets and sigma=, without the time
     random_covariates: Covariates  # of the random effects, without the time
     compared_text: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # see `ReaderPlanner.compared_text`
 

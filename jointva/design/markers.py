@@ -19,7 +19,9 @@ from ..families import LINKS
 from ..formula.columns import Columns, bind_columns, bind_offsets
 from ..formula.expressions import Binder
 from ..formula.samples import Sample
+from ..formula.sigma import PREFIX, RANDOM_INTERCEPT
 from .predictor_columns import PredictorColumns
+from .sigma import SigmaScaling, scale_sigma, sigma_triangle
 from .whitening import merge_triangles, qr_triangle, whiten
 
 
@@ -32,6 +34,7 @@ class MarkerSpec:
     offsets: Columns
     random: Columns  # M
     random_block: np.ndarray  # for each random effect, the index of its bar term, such as (year | id)
+    sigma: Columns | None = None  # W, for the log residual standard deviation; None if that is constant
 
     @property
     def name(self) -> str:
@@ -54,6 +57,31 @@ class MarkerSpec:
         if self.reader.is_gaussian or self.reader.distribution.dispersion is None:
             return []
         return [self.reader.distribution.dispersion]
+
+    @property
+    def all_columns(self) -> tuple[Columns, ...]:
+        """X, M, the offsets, and W if there is one."""
+        return (self.fixed, self.random, self.offsets, *([] if self.sigma is None else [self.sigma]))
+
+    @property
+    def sigma_terms(self) -> list[str]:
+        """The names of the coefficients of the log residual standard deviation."""
+        return [] if self.sigma is None else [PREFIX + name for name in self.sigma.names]
+
+    @property
+    def has_random_sigma(self) -> bool:
+        """Whether each subject has a residual standard deviation of their own."""
+        formula = self.reader.options.sigma_formula
+        return formula is not None and formula.group is not None
+
+    def sigma_at_rows(self, rows: Measurements, cohort: Cohort) -> np.ndarray:
+        """Returns W as (columns, measurements); without ``sigma=`` it has no columns. Refuses what is not finite."""
+        if self.sigma is None:
+            return np.empty((0, len(rows)))
+        columns = self.sigma.at_rows(rows.frame, len(rows))
+        with checks.in_part("marker", self.name):
+            checks.values_are_finite(self.sigma.names, columns, cohort.row_labels(rows.subject))
+        return columns
 
     def at_rows(self, rows: Measurements, cohort: Cohort) -> PredictorColumns:
         """Returns X and M, as (columns, measurements), and the offset. Refuses values that are not finite."""
@@ -87,7 +115,13 @@ def bind_marker(reader: MarkerReader, rows: Sample, scope: Mapping[str, Any], ti
         fixed = bind_columns(with_intercept, binder, time).select(lambda factors: len(factors) > 0)
     else:
         fixed = bind_columns(formula.terms, binder, time)
-    return MarkerSpec(reader, fixed, bind_offsets(formula.offsets, binder, time), random, random_block)
+    sigma = bind_columns(reader.options.sigma_terms, binder, time) if reader.options.sigma_terms else None
+    marker = MarkerSpec(reader, fixed, bind_offsets(formula.offsets, binder, time), random, random_block, sigma)
+
+    taken = {*marker.sigma_terms, RANDOM_INTERCEPT}.intersection([*fixed.names, *random.names])
+    if sigma is not None and taken:
+        raise FormulaError(f"{min(taken)} is both a term of the formula and a name that sigma= needs. Rename the column.")
+    return marker
 
 
 class MarkerMoments(NamedTuple):
@@ -98,9 +132,10 @@ class MarkerMoments(NamedTuple):
     random: np.ndarray  # the `qr_triangle` of M
     largest_response: float  # in absolute value
     category_counts: np.ndarray  # of an ordinal response; meaningless for any other
+    sigma: np.ndarray  # the `sigma_triangle`; empty without sigma=
 
 
-def marker_moments(marker: MarkerSpec, rows: Measurements, at_rows: PredictorColumns) -> MarkerMoments:
+def marker_moments(marker: MarkerSpec, rows: Measurements, at_rows: PredictorColumns, cohort: Cohort) -> MarkerMoments:
     """Reduces one shard's measurements to what a least-squares fit of the marker needs."""
     fixed, random, offset = at_rows
     if marker.reader.is_gaussian:
@@ -115,7 +150,8 @@ def marker_moments(marker: MarkerSpec, rows: Measurements, at_rows: PredictorCol
         category_counts = np.zeros(0, dtype=np.intp)
         columns = np.vstack([fixed, response])
     largest_response = float(np.abs(response).max(initial=0))
-    return MarkerMoments(len(rows), qr_triangle(columns), qr_triangle(random), largest_response, category_counts)
+    sigma = np.empty((0, 0)) if marker.sigma is None else sigma_triangle(marker.sigma_at_rows(rows, cohort))
+    return MarkerMoments(len(rows), qr_triangle(columns), qr_triangle(random), largest_response, category_counts, sigma)
 
 
 @dataclass(frozen=True)
@@ -133,6 +169,12 @@ class MarkerScaling:
     x_transform: np.ndarray  # (fixed effects, fixed effects): whitens X
     m_transform: np.ndarray  # (random effects, random effects): whitens M within each bar term
     family_start: np.ndarray  # the kernels' starting values for the family's own parameters
+    sigma: SigmaScaling | None = None  # None without sigma=
+
+    @property
+    def error_unit(self) -> float:
+        """The user's unit of the errors whose covariance is Sigma. Under ``sigma=``, its intercept has the scale."""
+        return self.scale if self.sigma is None else 1.0
 
 
 def _random_transform(triangle: np.ndarray, n_rows: int, marker: MarkerSpec) -> np.ndarray:
@@ -191,16 +233,18 @@ def scale_marker(marker: MarkerSpec, shards: Sequence[MarkerMoments]) -> MarkerS
         x_transform=whitening.transform,
         m_transform=m_transform,
         family_start=np.full(len(marker.family_terms), log_precision),
+        sigma=None if marker.sigma is None else scale_sigma(marker.sigma, [shard.sigma for shard in shards], n_rows),
     )
 
 
 def standardised_rows(
-    marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements, at_rows: PredictorColumns
+    marker: MarkerSpec, scaling: MarkerScaling, rows: Measurements, at_rows: PredictorColumns, cohort: Cohort
 ) -> np.ndarray:
     """Returns y, X and M as the kernels see them, stacked as (1 + fixed effects + random effects, measurements).
 
     A Gaussian marker's y is its scaled least-squares residual. Another family's response cannot be rescaled, so the
-    first row then holds the least-squares fit, which the kernels take as an offset.
+    first row then holds the least-squares fit, which the kernels take as an offset. Under ``sigma=``, the
+    columns of W follow those of X.
     """
     fixed, random, offset = at_rows
     least_squares_fit = offset + scaling.least_squares @ fixed
@@ -210,4 +254,7 @@ def standardised_rows(
     stacked[0] = (rows.y - least_squares_fit) / scaling.scale if marker.reader.is_gaussian else least_squares_fit
     np.matmul(scaling.x_transform.T, fixed, out=stacked[1 : 1 + len(fixed)])
     np.matmul(scaling.m_transform.T, random, out=stacked[1 + len(fixed) :])
-    return stacked
+    if scaling.sigma is None:
+        return stacked
+    whitened = scaling.sigma.transform.T @ marker.sigma_at_rows(rows, cohort)
+    return np.vstack([stacked[: 1 + len(fixed)], whitened, stacked[1 + len(fixed) :]])

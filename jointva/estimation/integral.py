@@ -25,6 +25,7 @@ from ..kernels.records import (
 from ..kernels.threads import call_kernel, until_it_fits
 from ..parameters.layout import SymmetricEntries
 from ..quadrature.rules import BOUND
+from .sigma_terms import NO_SIGMAS, SigmaTerms
 
 # How work is divided depends on the data alone, so that the number of threads cannot change a sum.
 _MAX_CHUNKS = 128
@@ -90,6 +91,7 @@ class Integral:
         self._weights = weights
         self._loadings = in_every_lane(loadings)
         self._kinds = kinds
+        self._sigmas: SigmaTerms | None = None
         self._rule: Rule = BOUND
         self._n_threads = 1
         self.n_groups = len(weights)
@@ -141,6 +143,17 @@ class Integral:
     def use_hazards(self, hazards: Hazards) -> None:
         """Changes to other nodes in time for the same subjects, whose sites remain a good start."""
         self._hazards = hazards
+        self._last = None
+
+    def use_sigmas(self, sigmas: SigmaTerms) -> None:
+        """Changes to a rule over the random residual variances. Each point starts from the subject's first site."""
+        self.keep_sites()
+        n_x = self._sites.shape[2]
+        first_sites = self._sites[:, : n_x + 1]
+        self._sites = zero_packs(self.n_groups, sigmas.n_sites * (n_x + 1), n_x)
+        self._sites[:] = np.tile(first_sites, (1, sigmas.n_sites, 1, 1))
+        self._trial_sites = zero_packs(*self._sites.shape[:-1])
+        self._sigmas = sigmas
         self._last = None
 
     def use_rule(self, rule: Rule) -> None:
@@ -228,6 +241,12 @@ class Integral:
             # The sites stay as they are, and the densities' means under the Gaussian cancel from the result.
             families = families._replace(rule=families.two_point_rule)
 
+        sigmas = NO_SIGMAS
+        if self._sigmas is not None:
+            is_bound = len(rule.grids) == 0 and len(parameters.c_transposed) > 0
+            sigmas, conditional_root = self._sigmas.at(parameters.root[..., 0], is_bound)
+            parameters = parameters._replace(root=in_every_lane(conditional_root))
+
         def attempt() -> Output:
             sums = np.zeros((n_chunks, 1 + self.n_derivatives, LANES))
             moments = zero_packs(len(groups), 2 * d + 2, d) if with_moments else self._no_moments
@@ -235,6 +254,7 @@ class Integral:
             tickets = np.zeros(1, dtype=np.int64)  # the counter from which the threads take their next chunk
             arguments = (
                 self.visits,
+                sigmas,
                 self._hazards,
                 families,
                 parameters,
@@ -274,7 +294,8 @@ class Integral:
         node_operations = len(self._hazards.nodes) * (10 + 2 * len(self._rule.points))
         if self._kinds is not None:
             node_operations *= 8
-        return self._operations_besides_nodes + node_operations
+        n_sites = 1 if self._sigmas is None else self._sigmas.n_sites
+        return (self._operations_besides_nodes + node_operations) * n_sites
 
     def _run_all(self, values: KernelValues, tolerance: float, n_chunks: int, with_moments: bool = False) -> Output:
         """Runs the kernel over all groups, under the rule in use."""

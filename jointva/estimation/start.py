@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..parameters.names import Key
+from ..parameters.order import ParameterOrder, within
 from ..parameters.user_values import with_values
 from .objective import Objective
 
@@ -12,6 +13,7 @@ from .objective import Objective
 _RANDOM_EFFECTS_VARIANCE = 0.6
 _ERROR_VARIANCE = 0.4
 _FRAILTY_VARIANCE = 0.3
+_LOG_SD_VARIANCE = 0.1  # of the random intercept in sigma=
 _EM_STEPS = 3
 _LEAST_EIGENVALUE = 0.05  # of the errors' correlations at the start
 _LEAST_VARIANCE_RATIO = 0.01  # of an error variance after a step that had to be mended, to that before it
@@ -27,6 +29,7 @@ def _first_guess(objective: Objective) -> np.ndarray:
     for marker in design_info.specs.markers:
         n_effects = len(marker.random.names)
         variances += [_RANDOM_EFFECTS_VARIANCE / n_effects for _ in range(n_effects)]
+    variances += [_LOG_SD_VARIANCE for marker in design_info.specs.markers if marker.has_random_sigma]
     variances += [_FRAILTY_VARIANCE] * layout.n_frailties
 
     gamma = [np.empty(0)]
@@ -80,6 +83,24 @@ def _take_em_step(objective: Objective, theta: np.ndarray, gradient: np.ndarray)
     theta[layout.sigma] = sigma_entries.entries(updated)
 
 
+def _with_unit_variances(objective: Objective, theta: np.ndarray) -> np.ndarray:
+    """Moves the error variance of each marker that has ``sigma=`` into that formula's intercept."""
+    design_info = objective.design_info
+    layout = objective.layout
+    if not layout.with_sigma:
+        return theta
+    order = ParameterOrder(design_info.specs)
+    sigma = layout.sigma_entries.matrix(theta[layout.sigma])
+    divisors = np.ones(len(sigma))
+    for position, marker in enumerate(design_info.specs.gaussian_markers):
+        scaling = design_info.markers[marker].sigma
+        if scaling is not None:
+            divisors[position] = np.sqrt(sigma[position, position])
+            theta[within(layout.beta, order.delta[marker])] = np.log(divisors[position]) * scaling.standardised_constant
+    theta[layout.sigma] = layout.sigma_entries.entries(sigma / np.outer(divisors, divisors))
+    return theta
+
+
 def default_start(objective: Objective) -> np.ndarray:
     """Returns the theta from which a fit starts if the user gives no values."""
     theta = _first_guess(objective)
@@ -91,7 +112,7 @@ def default_start(objective: Objective) -> np.ndarray:
             break
         objective.keep_sites()
         _take_em_step(objective, theta, gradient=sums[1:])
-    return theta
+    return _with_unit_variances(objective, theta)
 
 
 def starting_point(objective: Objective, user_values: Mapping[Key, float]) -> np.ndarray:
@@ -101,7 +122,7 @@ def starting_point(objective: Objective, user_values: Mapping[Key, float]) -> np
     """
     # The EM steps only change the variances, so they are of no use if those are all given.
     has_variances = all(component.key in user_values for component in objective.layout.components)
-    default = _first_guess(objective) if has_variances else default_start(objective)
+    default = _with_unit_variances(objective, _first_guess(objective)) if has_variances else default_start(objective)
     if not user_values:
         return default
     theta = with_values(objective.layout, default, user_values)

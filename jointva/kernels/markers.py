@@ -136,21 +136,26 @@ def centre_residuals(arena: Arena, run: Run, mean: Vector, covariance: Matrix) -
 
 
 @routine
+def add_sigma_score(score: Vector, visits: PackedVisits, run: Run, weighted_squares: Matrix) -> None:
+    """Adds a run's derivatives in the free entries of Sigma, which ``score`` starts with."""
+    for i in range(len(weighted_squares)):
+        for j in range(i + 1):
+            position = visits.resid_index[run.y_rows[i, INDEX], run.y_rows[j, INDEX]]
+            if position >= 0:
+                derivative = weighted_squares[i, j] - run.counts[i] * run.precision[i, j]
+                score[position] += (0.5 if i == j else 1.0) * derivative
+
+
+@routine
 def add_marker_score(
     arena: Arena, score: Vector, visits: PackedVisits, group: int, theta: Parameters, mean: Vector, covariance: Matrix
 ) -> None:
     """Adds the derivatives in beta and Sigma, given the random effects' mean lambda and covariance Lambda."""
-    sigma_start = theta.offsets[0]
     mark = arena[0]
     for index in range(visits.first_run[group], visits.first_run[group + 1]):
         run = open_run(arena, visits, index, theta.beta, theta.sigma)
         weighted, weighted_squares = centre_residuals(arena, run, mean, covariance)
         for k in range(len(run.x)):
             score[run.x_rows[k, INDEX]] += dot(run.x[k], weighted[run.x_rows[k, MARKER]])
-        for i in range(len(weighted_squares)):
-            for j in range(i + 1):
-                position = visits.resid_index[run.y_rows[i, INDEX], run.y_rows[j, INDEX]]
-                if position >= 0:
-                    derivative = weighted_squares[i, j] - run.counts[i] * run.precision[i, j]
-                    score[sigma_start + position] += (0.5 if i == j else 1.0) * derivative
+        add_sigma_score(score[theta.offsets[0] : len(score)], visits, run, weighted_squares)
         arena[0] = mark

@@ -13,7 +13,7 @@ import numpy as np
 from ..design.info import ModelSpec
 from ..kernels.prediction.expectations import take_expectations
 from ..kernels.prediction.proposals import find_proposals
-from ..kernels.prediction.records import LinearTerms, Mesh, Proposal
+from ..kernels.prediction.records import Grids, LinearTerms, Mesh, Proposal
 from ..kernels.threads import call_kernel, until_it_fits
 from ..parameters.layout import ParameterLayout
 from ..quadrature.subject_grids import choose_grids
@@ -21,6 +21,7 @@ from ..quadrature.time_nodes import MAX_TIME_LEVEL, NODE_GROWTH
 from .future_events import EventTarget
 from .future_markers import MarkerTarget
 from .landmark import LandmarkHistory
+from .sigma_mixture import SigmaMixture, informs_omega, mixed_results
 from .terms import StackedTerms, WhitenedPredictors, past_terms, visit_terms
 
 _DIFFERENCE_STEP = 1e-4  # in the parameters, as a share of a standard error
@@ -92,7 +93,14 @@ def empty_proposal(n_subjects: int, n_effects: int) -> Proposal:
         np.empty((n_subjects, n_effects)),
         np.empty((n_subjects, n_effects, n_effects)),
         np.empty((n_subjects, n_effects)),
+        np.empty(n_subjects),
     )
+
+
+def log_volumes(proposal: Proposal) -> np.ndarray:
+    """Returns the log determinant of each subject's axes, which the kernels leave out of the points' weights."""
+    with np.errstate(invalid="ignore"):
+        return np.linalg.slogdet(proposal.axes)[1]
 
 
 def _proposal_of_subjects(proposal: Proposal, subjects: slice | np.ndarray) -> Proposal:
@@ -124,6 +132,27 @@ def batches_of(
     return [slice(start, start + batch_size) for start in range(0, len(history), batch_size)]
 
 
+def _mixture_results(
+    target: PredictionTarget, history: LandmarkHistory, stage: int, points: Sequence[WhitenedPredictors]
+) -> Iterator[np.ndarray]:
+    """Does the work of `_kernel_results` under a random residual variance. The first point is at the estimates."""
+    terms_at, mesh = kernel_terms(target, history, stage)
+    mixture = SigmaMixture(target.specs, history.past, stage, points[0])
+    rules: list[tuple[Proposal, Grids, np.ndarray]] = []  # by component, with the log volume of its proposal
+    for point in points:
+        results = np.empty((len(mixture), len(history), target.n_results))
+        log_weights = np.empty(results.shape[:2])
+        for k, (terms, log_weight) in enumerate(mixture.components(point, terms_at(point))):
+            if k == len(rules):
+                proposal = empty_proposal(len(history), len(point.root))
+                until_it_fits(partial(call_kernel, find_proposals, *terms, proposal))
+                rules.append((proposal, choose_grids(proposal.importance, stage), log_volumes(proposal)))
+            proposal, grids, log_volume = rules[k]
+            until_it_fits(partial(call_kernel, take_expectations, *terms, mesh, proposal, grids, results[k]))
+            log_weights[k] = log_weight + log_volume + proposal.log_total
+        yield mixed_results(results, log_weights, is_for_markers=not len(mesh.events))
+
+
 def _kernel_results(
     target: PredictionTarget,
     history: LandmarkHistory,
@@ -136,10 +165,14 @@ def _kernel_results(
 
     All use the quadrature points of the estimates, so that their differences are smooth in the parameters.
     """
+    if informs_omega(target.specs, history.past):
+        yield from _mixture_results(target, history, stage, [predictors, *perturbed])
+        return
+
     terms_at, mesh = kernel_terms(target, history, stage)
     terms_at_estimates = terms_at(predictors)
     # The second stage keeps the first one's proposal, which saves a third of the time where two stages suffice.
-    if stage != 1:
+    if stage != 1 or target.specs.has_random_sigmas:  # then the first may have been a mixture, which keeps none
         until_it_fits(lambda: call_kernel(find_proposals, *terms_at_estimates, proposal))
     grids = choose_grids(proposal.importance, stage)
 

@@ -26,6 +26,7 @@ from .responses import DrawnResponse, write_response
 from .study_design import PlannedVisits, StudyDesign, columns_at, linked_covariates
 
 _MAX_LOG_GAMMA_MEAN = 700  # exp() overflows soon after
+_MAX_LOG_SD = 300  # the variance overflows soon after
 _MAX_LOG_COUNT_MEAN = 36  # soon after, a double no longer holds every whole number
 
 
@@ -149,6 +150,18 @@ def _draw_gaussian_errors(
     return {k: errors[visit_indexes[column], column] for column, k in enumerate(gaussian)}
 
 
+def _residual_sds(
+    design: StudyDesign, parameters: ModelParameters, k: int, rows: Measurements, effects: np.ndarray
+) -> np.ndarray:
+    """Returns the standard deviation that a marker's ``sigma=`` gives to the error of each measurement."""
+    log_sds = parameters.delta(k) @ design.specs.markers[k].sigma_at_rows(rows, design.cohort)
+    if k in parameters.order.sigma_effects:
+        log_sds += effects[rows.subject, parameters.order.sigma_effects[k]]
+    if log_sds.max(initial=0) > _MAX_LOG_SD:
+        raise DataError(f"the log of its residual sd reaches {log_sds.max():.4g}, which is too large. Check the parameters.")
+    return np.exp(log_sds)
+
+
 def _draw_from_family(
     marker: MarkerSpec, eta: np.ndarray, trials: np.ndarray, kappa: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -248,6 +261,8 @@ def draw_marker_tables(
             with checks.in_part("marker", marker.name):
                 predictor = marker_predictor(parameters, k)
                 eta = predictor.at(marker.at_rows(rows, design.cohort), predictor.column_weights(effects)[rows.subject])
+                if marker.sigma is not None:
+                    errors[k] *= _residual_sds(design, parameters, k, rows, effects)
                 y = eta + errors[k] if k in errors else _draw_from_family(marker, eta, rows.n, parameters.kappa(k), rng)
                 response_columns, drawn_response = _response_columns(marker, rows, y, visits, settled, rng)
             if drawn_response is not None:

@@ -153,6 +153,21 @@ def _read_covariance(option: str, argument: Any, labels: Sequence[Key | str], is
     return matrix
 
 
+def _read_error_covariance(specs: ModelSpec, argument: Any) -> np.ndarray:
+    """Returns cov_resid=, in which a marker with ``sigma=`` has a variance of one. If all have, it may be left out."""
+    markers = [specs.markers[k] for k in specs.gaussian_markers]
+    if argument is None and all(marker.sigma is not None for marker in markers):
+        return np.eye(len(markers))
+    sigma = _read_covariance("cov_resid", argument, [marker.name for marker in markers], specs.may_correlate)
+    for marker, variance in zip(markers, np.diag(sigma), strict=True):
+        if marker.sigma is not None and abs(variance - 1) > 1e-8:
+            raise FormulaError(
+                f"cov_resid= must give {marker.name!r} a variance of 1, not {variance:g}, since its sigma= scales its "
+                f"errors. The log of their standard deviation goes into params=, as {marker.sigma_terms}."
+            )
+    return sigma
+
+
 def _with_covariances(
     specs: ModelSpec, coefficients: np.ndarray, given: GivenParameters, estimates: ModelParameters | None = None
 ) -> ModelParameters:
@@ -176,8 +191,7 @@ def _with_covariances(
         )
 
     if estimates is None or given.cov_resid is not None:
-        gaussian_names = [specs.markers[k].name for k in specs.gaussian_markers]
-        sigma = _read_covariance("cov_resid", given.cov_resid, gaussian_names, specs.may_correlate)
+        sigma = _read_error_covariance(specs, given.cov_resid)
     else:
         sigma = estimates.sigma
 

@@ -10,7 +10,7 @@ many visits as the longest series. What a subject lacks stays zero. The data of 
 
 1. for each of its markers, the number of visits with that marker;
 2. a matrix with one column a visit. Its rows are each marker's y, then the columns of each marker's X, and then the
-   columns of each marker's M.
+   columns of each marker's M. Under ``sigma=``, a marker's X ends in the columns of W.
 
 A layout says what those rows are. Runs with the same markers share one.
 """
@@ -118,7 +118,7 @@ def _find_layouts(has_marker: np.ndarray, markers: list[MarkerSpec]) -> _Layouts
     n_rows = np.array(
         [
             [1] * n_markers,
-            [len(marker.fixed.names) for marker in markers],
+            [len(marker.fixed.names) + len(marker.sigma_terms) for marker in markers],
             [len(marker.random.names) for marker in markers],
         ],
         dtype=np.int64,

@@ -79,7 +79,7 @@ class MarkerReader:
     responses: tuple[OutcomeExpression, ...]  # one; or two for cbind(successes, failures)
     levels: tuple[Any, ...]  # the categories of an ordinal response, in order; otherwise empty
     covariates: Covariates  # of the whole formula and of sigma=, with the time if it is used
-    fixed_covariates: Covariates  # of the fixed effects, offsets and sigma=, without the time
+    fixed_covariates: Covariates  # of the fixed effects and offsets, and of sigma= if a hazard needs them; no time
     random_covariates: Covariates  # of the random effects, without the time
     compared_text: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # see `ReaderPlanner.compared_text`
 

@@ -93,6 +93,13 @@ class MarkerSpec:
         return PredictorColumns(fixed, random, offsets.sum(axis=0))
 
 
+def sigma_positions(markers: Sequence[MarkerSpec]) -> dict[int, int]:
+    """Returns, by marker, where the random intercept of its ``sigma=`` lies among a subject's random effects."""
+    with_random_sigma = [k for k, marker in enumerate(markers) if marker.has_random_sigma]
+    first = sum(len(marker.random.names) for marker in markers)
+    return {k: position for position, k in enumerate(with_random_sigma, start=first)}
+
+
 def bind_marker(reader: MarkerReader, rows: Sample, scope: Mapping[str, Any], time: str) -> MarkerSpec:
     """Fixes a marker's columns, with knots and levels from ``rows``. ``scope`` holds the caller's variables."""
     formula = reader.formula
@@ -120,7 +127,9 @@ def bind_marker(reader: MarkerReader, rows: Sample, scope: Mapping[str, Any], ti
 
     taken = {*marker.sigma_terms, RANDOM_INTERCEPT}.intersection([*fixed.names, *random.names])
     if sigma is not None and taken:
-        raise FormulaError(f"{min(taken)} is both a term of the formula and a name that sigma= needs. Rename the column.")
+        raise FormulaError(
+            f"{min(taken)} is both a term of the formula and a name that sigma= needs. Rename the column."
+        )
     return marker
 
 

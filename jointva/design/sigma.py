@@ -12,7 +12,7 @@ from .whitening import merge_triangles, qr_triangle, whiten
 
 @dataclass(frozen=True)
 class SigmaScaling:
-    """For the kernels' coefficients c, the user's are ``log(scale) constant + transform c``, with the marker's scale."""
+    """For the kernels' coefficients c, the user's are ``log(the marker's scale) constant + transform c``."""
 
     constant: np.ndarray  # the user's coefficients under which every log standard deviation is one
     transform: np.ndarray  # whitens W

@@ -80,10 +80,12 @@ class Integral:
         psi_entries: SymmetricEntries,
         n_beta: int,
         kinds: np.ndarray | None,
+        sigmas: SigmaTerms | None = None,
     ) -> None:
         """``weights`` are the subjects', as (groups, lanes). ``loadings`` (associations, K, d) are C' by alpha.
 
-        ``kinds`` describes the blocks of nodes, and is None if all are hazards.
+        ``kinds`` describes the blocks of nodes, and is None if all are hazards. With ``sigmas``, call
+        `use_sigma_level` before any evaluation.
         """
         self.visits = visits
         self.psi_entries = psi_entries
@@ -91,7 +93,8 @@ class Integral:
         self._weights = weights
         self._loadings = in_every_lane(loadings)
         self._kinds = kinds
-        self._sigmas: SigmaTerms | None = None
+        self._sigmas = sigmas
+        self._sigma_level: int | None = None
         self._rule: Rule = BOUND
         self._n_threads = 1
         self.n_groups = len(weights)
@@ -145,15 +148,18 @@ class Integral:
         self._hazards = hazards
         self._last = None
 
-    def use_sigmas(self, sigmas: SigmaTerms) -> None:
-        """Changes to a rule over the random residual variances. Each point starts from the subject's first site."""
-        self.keep_sites()
+    def use_sigma_level(self, level: int) -> None:
+        """Sets how finely any random residual variances are integrated. Each new point starts from the first site."""
+        if self._sigmas is None or level == self._sigma_level:
+            return
+        n_sites = self._sigmas.n_sites(level)
         n_x = self._sites.shape[2]
         first_sites = self._sites[:, : n_x + 1]
-        self._sites = zero_packs(self.n_groups, sigmas.n_sites * (n_x + 1), n_x)
-        self._sites[:] = np.tile(first_sites, (1, sigmas.n_sites, 1, 1))
+        self._sites = zero_packs(self.n_groups, n_sites * (n_x + 1), n_x)
+        self._sites[:] = np.tile(first_sites, (1, n_sites, 1, 1))
         self._trial_sites = zero_packs(*self._sites.shape[:-1])
-        self._sigmas = sigmas
+        self._sigma_level = level
+        self._has_trial = False
         self._last = None
 
     def use_rule(self, rule: Rule) -> None:
@@ -243,8 +249,9 @@ class Integral:
 
         sigmas = NO_SIGMAS
         if self._sigmas is not None:
+            assert self._sigma_level is not None
             is_bound = len(rule.grids) == 0 and len(parameters.c_transposed) > 0
-            sigmas, conditional_root = self._sigmas.at(parameters.root[..., 0], is_bound)
+            sigmas, conditional_root = self._sigmas.at(parameters.root[..., 0], self._sigma_level, is_bound)
             parameters = parameters._replace(root=in_every_lane(conditional_root))
 
         def attempt() -> Output:
@@ -294,7 +301,7 @@ class Integral:
         node_operations = len(self._hazards.nodes) * (10 + 2 * len(self._rule.points))
         if self._kinds is not None:
             node_operations *= 8
-        n_sites = 1 if self._sigmas is None else self._sigmas.n_sites
+        n_sites = self._sites.shape[1] // (1 + self._sites.shape[2])
         return (self._operations_besides_nodes + node_operations) * n_sites
 
     def _run_all(self, values: KernelValues, tolerance: float, n_chunks: int, with_moments: bool = False) -> Output:

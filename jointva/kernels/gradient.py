@@ -75,7 +75,18 @@ def evaluate_groups(
                 information, b, deviance = marker_statistics(arena, visits, group, theta)
                 markers = MarkerTerms(information, b, deviance, zero_vector(arena, d))
                 value, moments = integrate_effects(
-                    arena, hazards, families, group, theta, rule, predictor, markers, site_in, site_out, tolerance, score
+                    arena,
+                    hazards,
+                    families,
+                    group,
+                    theta,
+                    rule,
+                    predictor,
+                    markers,
+                    site_in,
+                    site_out,
+                    tolerance,
+                    score,
                 )
                 add_marker_score(arena, score, visits, group, theta, moments[0], moments[2 : d + 2])
             else:

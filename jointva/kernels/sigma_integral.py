@@ -9,14 +9,14 @@ import math
 from .blocks import Arena, Matrix, Vector, as_matrix, as_vector, new_matrix, new_vector, zero_matrix, zero_vector
 from .compiling import routine
 from .conditional import MarkerTerms, integrate_effects
-from .lanes import LANES, Pack, at_least, at_most, exp, lane_sum, log, splat, sqrt, where
+from .lanes import LANES, Pack, at_least, at_most, exp, lane_sum, log, splat, where
 from .linalg import (
     add_scaled,
     add_symmetric,
     apply,
     apply_transposed,
     assign,
-    divide_by_root,
+    cholesky,
     dot,
     identity,
     posterior_root,
@@ -25,11 +25,13 @@ from .linalg import (
     transposed,
 )
 from .records import Families, Hazards, PackedVisits, Parameters, Rule, SubjectStates
-from .sigma_visits import Sigmas, VisitSums, add_visit_score, pair_of, visit_sums
+from .sigma_visits import LEAST_OMEGA, Sigmas, VisitSums, add_visit_score, pair_of, visit_sums
 
-_SPAN = math.sqrt(3.0)  # of a difference, in standard deviations. Newton's method then finds a skewed density's mean.
+_LOWEST = -1e300  # a log weight
+_LEAST_KEPT = 0.12  # the share of the last covariance in the next
+_AT_LEAST_OMEGA = math.exp(-LEAST_OMEGA - 1e-9)  # a factor t_c from which the derivative in omega is zero
 _MAX_STEPS = 50
-_SETTLED = 1e-3  # a squared change in the points, in standard deviations, after which they are left
+_SETTLED = 0.04  # a squared change in the points, in standard deviations, after which they are left
 _ROUGH_TOLERANCE = 1e-4  # the loosest to which the site of a point with little weight is solved for
 
 
@@ -51,6 +53,8 @@ def _markers_given(arena: Arena, sums: VisitSums, sigmas: Sigmas, z: Vector) -> 
     """Returns the markers' terms at z, which include its prior density without the constant; and `_pair_factors`."""
     d = len(sigmas.shift)
     omega = apply(arena, sigmas.root, z)
+    for c in range(len(omega)):
+        omega[c] = at_least(omega[c], LEAST_OMEGA)
     factors = _pair_factors(arena, omega)
     statistics = apply_transposed(arena, sums.statistics, factors)
     b = statistics[1 : 1 + d]
@@ -74,72 +78,82 @@ def _point_at(arena: Arena, centre: Vector, axes: Matrix, coordinates: Vector) -
 @routine
 def _log_posterior(arena: Arena, sums: VisitSums, sigmas: Sigmas, theta: Parameters, z: Vector) -> Pack:
     """Returns the log density of z given the Gaussian terms, but for a constant."""
-    mark = arena[0]
     markers, _ = _markers_given(arena, sums, sigmas, z)
     root, log_determinant = posterior_root(arena, transposed(arena, theta.root), theta.root, markers.information)
     whitened_b = apply_transposed(arena, root, markers.b)
-    value = -0.5 * (markers.deviance + log_determinant - dot(whitened_b, whitened_b))
-    arena[0] = mark
-    return value
+    return -0.5 * (markers.deviance + log_determinant - dot(whitened_b, whitened_b))
 
 
 @routine
-def _slope_and_curvature(
-    arena: Arena, sums: VisitSums, sigmas: Sigmas, theta: Parameters, centre: Vector, axes: Matrix
-) -> tuple[Vector, Matrix]:
-    """Returns differences of the log posterior along the axes. The curvature is made positive definite."""
-    r = len(centre)
-    slope = new_vector(arena, r)
-    bends = new_matrix(arena, r, r)  # along axis i, or along the sum of axes i and j
-    at_centre = _log_posterior(arena, sums, sigmas, theta, centre)
-    for i in range(r):
-        for j in range(i + 1):
-            step = zero_vector(arena, r)
-            step[i] = _SPAN
-            step[j] = _SPAN
-            ahead = _log_posterior(arena, sums, sigmas, theta, _point_at(arena, centre, axes, step))
-            set_scaled(step, splat(-1.0), step)
-            behind = _log_posterior(arena, sums, sigmas, theta, _point_at(arena, centre, axes, step))
-            bends[i, j] = (2.0 * at_centre - ahead - behind) / (_SPAN * _SPAN)
-            slope[i] = (ahead - behind) / (2.0 * _SPAN)  # the last pass of this loop is along axis i alone
+def _add_point(sums: Vector, largest: Pack, log_weight: Pack, terms: Vector) -> Pack:
+    """Adds a point's weighted terms to sums that are relative to the largest weight so far, and returns the new one."""
+    set_scaled(sums, exp(at_most(largest - log_weight, 0.0)), sums)
+    add_scaled(sums, exp(at_most(log_weight - largest, 0.0)), terms)
+    return at_least(log_weight, largest)
 
-    curvature = new_matrix(arena, r, r)
-    for i in range(r):
-        curvature[i, i] = at_least(bends[i, i], 0.25)
-        for j in range(i):
-            limit = 0.9 / r * sqrt(curvature[i, i] * curvature[j, j])
-            curvature[i, j] = at_most(at_least(0.5 * (bends[i, j] - bends[i, i] - bends[j, j]), -1.0 * limit), limit)
-            curvature[j, i] = curvature[i, j]
-    return slope, curvature
+
+@routine
+def _posterior_moments(
+    arena: Arena, sums: VisitSums, sigmas: Sigmas, theta: Parameters, centre: Vector, axes: Matrix
+) -> Matrix:
+    """Returns the mean of (1, c)(1, c)' given the Gaussian terms, for the coordinates c of z along the axes."""
+    size = 1 + len(centre)
+    moments = zero_matrix(arena, size, size)
+    products = new_matrix(arena, size, size)
+    largest = splat(_LOWEST)
+    mark = arena[0]
+    for point in range(len(sigmas.placing_nodes)):
+        node = sigmas.placing_nodes[point]
+        coordinates = node[1:size]
+        products[0, 0] = 1.0
+        assign(products[0][1:size], coordinates)
+        for i in range(1, size):
+            set_scaled(products[i], node[i], products[0])
+        log_weight = node[0] + 0.5 * dot(coordinates, coordinates)
+        log_weight += _log_posterior(arena, sums, sigmas, theta, _point_at(arena, centre, axes, coordinates))
+        largest = _add_point(as_vector(moments), largest, log_weight, as_vector(products))
+        arena[0] = mark
+    set_scaled(as_vector(moments), 1.0 / moments[0, 0], as_vector(moments))
+    return moments
 
 
 @routine
 def _place_points(
     arena: Arena, sums: VisitSums, sigmas: Sigmas, theta: Parameters, centre: Vector, axes: Matrix
 ) -> None:
-    """Moves the centre and the triangular axes to about the mean of z and a root of its covariance, by Newton steps."""
+    """Moves the centre and the triangular axes to about the mean of z and a root of its covariance.
+
+    Matching moments is steadier than Newton's method, as an outlier can give the posterior a plateau or two modes.
+    """
     r = len(centre)
-    is_moving = splat(1.0)
+    share = splat(1.0)  # of a step that is taken
     mark = arena[0]
     for _ in range(_MAX_STEPS):
-        slope, curvature = _slope_and_curvature(arena, sums, sigmas, theta, centre, axes)
-        inverse_root, _ = divide_by_root(arena, identity(arena, r), curvature)
-        whitened_step = apply_transposed(arena, inverse_root, slope)
-        step = apply(arena, axes, apply(arena, inverse_root, whitened_step))
-        in_omega = apply(arena, sigmas.root, step)
-        length = 1.0 / at_least(sqrt(dot(in_omega, in_omega)), 1.0)
-        new_axes = times_transposed(arena, axes, transposed(arena, inverse_root))
+        moments = _posterior_moments(arena, sums, sigmas, theta, centre, axes)
+        mean = moments[0][1 : 1 + r]
 
-        # A subject who has arrived stands still, so their result does not depend on their neighbours.
-        change = dot(whitened_step, whitened_step)
+        # A rule that is too wide or far off puts all weight on one point. It shrinks by steps, once it is near.
+        change = dot(mean, mean)
+        kept = at_most(_LEAST_KEPT * at_least(change, 1.0), 1.0)
+        covariance = new_matrix(arena, r, r)
         for i in range(r):
-            change += (inverse_root[i, i] - 1.0) * (inverse_root[i, i] - 1.0)
-            centre[i] += where(is_moving, length * step[i], 0.0)
             for j in range(r):
-                axes[i, j] = where(is_moving, new_axes[i, j], axes[i, j])
-        is_moving *= change > _SETTLED
+                covariance[i, j] = (1.0 - kept) * (moments[1 + i, 1 + j] - mean[i] * mean[j])
+            covariance[i, i] += kept
+        root = cholesky(arena, covariance)
+        step = apply(arena, axes, mean)
+        new_axes = times_transposed(arena, axes, transposed(arena, root))
+
+        # A subject who has arrived stands still, so their result does not depend on their neighbours. One who has
+        # nearly arrived takes part of a step, so that it is continuous in the parameters.
+        for i in range(r):
+            change += (root[i, i] - 1.0) * (root[i, i] - 1.0)
+            centre[i] += where(share, share * step[i], 0.0)
+            for j in range(r):
+                axes[i, j] += where(share, share * (new_axes[i, j] - axes[i, j]), 0.0)
+        share = where(change > _SETTLED, share * at_most(change / _SETTLED - 1.0, 1.0), 0.0)
         arena[0] = mark
-        if lane_sum(is_moving) == 0.0:
+        if lane_sum(share) == 0.0:
             break
 
 
@@ -182,6 +196,7 @@ def _set_point_terms(
         for other in range(1 + len(z)):
             pair = pair_of(c, other)
             s += (1.0 if other == c else 0.5) * dot(sums.statistics[pair], pair_moments[pair])
+        s *= factors[pair_of(c, 0)] < _AT_LEAST_OMEGA
         set_scaled(products[d + c - 1][0:d], z[c - 1], g)
         for k in range(len(z)):
             products[d + k, d + c - 1] = z[k] * s
@@ -248,7 +263,7 @@ def integrate_with_sigmas(
     sums = visit_sums(arena, visits, sigmas, group, theta)
     n_pairs, n_statistics = sums.statistics.shape
     products_start = len(score) + n_pairs * n_statistics
-    n_terms = products_start + (d + r) * (d + r)
+    n_terms = products_start + (d + r) * (d + r) + 1
 
     # The points are placed by the markers alone, and then again with the site that is best at that centre.
     centre = zero_vector(arena, r)
@@ -257,10 +272,9 @@ def integrate_with_sigmas(
         _place_points(arena, sums, sigmas, theta, centre, axes)
     bound = Rule(rule.points, rule.log_weights, rule.columns, rule.grids[0:0])
 
-    # The sums over the points are kept relative to the largest term so far.
+    # A point's terms are the scores, the moments of the pairs of classes, the products, and a one.
     means = zero_vector(arena, n_terms)
-    total = splat(0.0)
-    largest = splat(-1e300)
+    largest = splat(_LOWEST)
     mark = arena[0]
     for point in range(-1 if r > 0 else 0, len(sigmas.nodes)):
         arena[0] = mark
@@ -296,14 +310,10 @@ def integrate_with_sigmas(
         pair_moments = as_matrix(terms[len(score) : products_start], n_pairs, n_statistics)
         products = as_matrix(terms[products_start:n_terms], d + r, d + r)
         _set_point_terms(pair_moments, products, sums, factors, z, moments)
-        value += node[0] + 0.5 * dot(coordinates, coordinates)
-        shrinking = exp(at_most(largest - value, 0.0))
-        weight = exp(at_most(value - largest, 0.0))
-        largest = at_least(value, largest)
-        total = shrinking * total + weight
-        set_scaled(means, shrinking, means)
-        add_scaled(means, weight, terms)
+        terms[n_terms - 1] = 1.0
+        largest = _add_point(means, largest, value + node[0] + 0.5 * dot(coordinates, coordinates), terms)
 
+    total = means[n_terms - 1]
     set_scaled(means, 1.0 / total, means)
     assign(score, means)
     pair_moments = as_matrix(means[len(score) : products_start], n_pairs, n_statistics)

@@ -20,6 +20,9 @@ from .linalg import add_scaled, add_symmetric, dot, times_transposed, total_of
 from .markers import INDEX, MARKER, Run, add_sigma_score, open_run
 from .records import PackedVisits, Parameters
 
+# A lower omega counts as this. The errors are then 60,000 times smaller than usual, and their sums lose all digits.
+LEAST_OMEGA = -11.0
+
 
 class Sigmas(NamedTuple):
     """What ``sigma=`` adds to a model. Without it, there are no nodes.
@@ -32,6 +35,7 @@ class Sigmas(NamedTuple):
     classes: Integers1  # (Gaussian markers,)
     effects: Integers1  # (r,): where each omega lies in O
     nodes: Packs2  # (points, 1 + r): the log weights and points of a rule for a standard normal vector
+    placing_nodes: Packs2  # likewise, for a rule that finds where to put those
     root: Packs2  # (r, r)
     inverse_root: Packs2  # (r, r)
     shift: Packs2  # (d, r)

@@ -17,10 +17,11 @@ from scipy.special import softmax
 from ..data.cohort import Cohort
 from ..design.info import ModelSpec
 from ..kernels.prediction.records import ETA_MEAN, ETA_VARIANCE, MARKER_RESULTS, LinearTerms
+from ..kernels.sigma_visits import LEAST_OMEGA
 from ..quadrature.sigma_nodes import LEAST_VARIANCE, sigma_rule, split_by_omega
 from .terms import WhitenedPredictors, visit_terms
 
-_PLACING_LEVEL = 1  # of the rule that finds the mean and covariance of z
+_PLACING_LEVEL = 0  # of the rule that finds the mean and covariance of z
 _MAX_STEPS = 40
 _SETTLED = 0.2  # a change in that mean or covariance, in standard deviations or variances
 
@@ -55,9 +56,12 @@ class _Measurements:
             products = self._rows * self._rows[:, c, k, None, None]
             self._products[has_rows, c, :, k] = np.add.reduceat(products, bounds[:-1][has_rows])
 
+    def _omega(self, z: np.ndarray) -> np.ndarray:
+        return np.maximum(z @ self._split.root.T, LEAST_OMEGA)
+
     def _factors(self, z: np.ndarray) -> np.ndarray:
         """Returns exp(-omega) for each class, along the last axis of z."""
-        return np.exp(-z @ np.vstack([np.zeros(z.shape[-1]), self._split.root]).T)
+        return np.exp(-np.insert(self._omega(z), 0, 0.0, axis=-1))
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
         """Returns the log posterior at (subjects, points, r) values of z, but for a constant of each subject's."""
@@ -69,7 +73,7 @@ class _Measurements:
         precision = self._spread @ products[..., 1:, 1:] @ self._spread + np.eye(len(self._spread))
         explained = b * np.linalg.solve(precision, b[..., None])[..., 0]
         deviance = (with_residual * to_residual).sum(axis=2) - explained.sum(axis=2) + np.linalg.slogdet(precision)[1]
-        log_sds = np.einsum("spr,sr->sp", z @ self._split.root.T, self._counts)
+        log_sds = np.einsum("spr,sr->sp", self._omega(z), self._counts)
         return -0.5 * (deviance + (z**2).sum(axis=2)) - log_sds
 
     def given(self, terms: LinearTerms, z: np.ndarray, sign: float = 1.0) -> LinearTerms:

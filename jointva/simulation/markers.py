@@ -158,7 +158,9 @@ def _residual_sds(
     if k in parameters.order.sigma_effects:
         log_sds += effects[rows.subject, parameters.order.sigma_effects[k]]
     if log_sds.max(initial=0) > _MAX_LOG_SD:
-        raise DataError(f"the log of its residual sd reaches {log_sds.max():.4g}, which is too large. Check the parameters.")
+        raise DataError(
+            f"the log of its residual sd reaches {log_sds.max():.4g}, which is too large. Check the parameters."
+        )
     return np.exp(log_sds)
 
 

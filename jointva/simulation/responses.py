@@ -168,6 +168,7 @@ def _limits_of_draws(marker: PartDefinition, drawn: DrawnResponse, table: pd.Dat
 def _marker_of_draws(marker: PartDefinition, drawn: DrawnResponse, table: pd.DataFrame) -> tuple[PartDefinition, Frame]:
     """Returns the marker with the draws as its response, and any further columns that its limits need."""
     formula = marker_formula(_replace_left_side(marker.formula.text, f"`{drawn.column}`"))
+    formula = replace(formula, group=marker.formula.group)  # which only its sigma= may name
     limits: dict[str, Limit | None] = dict.fromkeys(SIDE_OF_OPTION)
     columns = {}
     if marker.options.has_written_limits:  # the draws' column then has every limit written in it

@@ -8,3 +8,4 @@ MAX_PARAMETERS = 8_000  # variances and covariances included
 MAX_TIME_FUNCTIONS = 40  # K: distinct functions of time that multiply random effects, over all hazards
 MAX_NODES_PER_SUBJECT = 100_000  # of the quadrature in time
 MAX_LINK_ARGUMENTS = 4  # of the non-linear associations in one hazard
+MAX_RANDOM_SIGMAS = 3  # markers whose residual variance has a random effect

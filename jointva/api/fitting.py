@@ -154,6 +154,11 @@ def _spread_over_workers(problem: FitProblem, prepared: PreparedModel, client: D
         raise FormulaError(
             "solver='psqn' keeps a matrix for each subject here, so it cannot use a cluster. Leave out solver=."
         )
+    if problem.settings.solver == "psqn" and problem.layout.with_sigma:
+        raise FormulaError(
+            "solver='psqn' holds one Gaussian for each subject under a constant residual variance, so it cannot fit a "
+            "marker with sigma=. Leave out solver=."
+        )
     if client is None or local_data is None:
         return problem
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias, TypeVar, cast, get_args
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..errors import FormulaError, require_choice, require_number
 from ..families import FAMILY_NAMES, links_of
 from ..formula.parts import event_formula, marker_formula
 from ..formula.scope import Scope
+from ..formula.sigma import group_with_sigma, sigma_formula
 
 
 class Marker:
@@ -42,12 +44,16 @@ class Marker:
         also take "probit". A hazard is linked to the marker on the scale of its linear predictor.
     upper_limit : float, str or True, optional
         As ``detection_limit``, for values at or above a limit. A marker can have both.
+    sigma : str, optional
+        For a Gaussian marker, a formula for the log of its residual standard deviation, such as
+        ``"~ sex + (1 | id)"``. Its coefficients are named ``sigma_Intercept`` and so on, and replace ``sd(residual)``.
+        ``(1 | id)`` gives each subject a standard deviation of their own, to which ``variability(m)`` links a hazard.
 
     Raises
     ------
     FormulaError
         If the formula cannot be read, the family is unknown or does not have that link, a marker that is not Gaussian
-        has a limit, or the lower limit is not below the upper.
+        has a limit or ``sigma``, one marker has both of those, or the lower limit is not below the upper.
 
     Examples
     --------
@@ -69,6 +75,7 @@ class Marker:
         detection_limit: Number | str | bool | None = None,
         link: str | None = None,
         upper_limit: Number | str | bool | None = None,
+        sigma: str | None = None,
     ) -> None:
         require_choice("family", family, FAMILY_NAMES)
         if link is not None:
@@ -81,12 +88,14 @@ class Marker:
         self.link = link
         self.upper_limit = _checked_limit("upper_limit", upper_limit, family)
         _check_order_of_limits(self.detection_limit, self.upper_limit)
-        self._scope = Scope(formula)
-        self._parsed = marker_formula(formula, self._scope)
+        self.sigma = _checked_sigma(sigma, family, self.detection_limit, self.upper_limit)
+        self._scope = Scope(self._options.with_sigma(formula))
+        parsed = marker_formula(formula, self._scope)
+        self._parsed = replace(parsed, group=group_with_sigma(parsed.group, self._options.sigma_formula))
 
     @property
     def _options(self) -> MarkerOptions:
-        return MarkerOptions(self.family, self.detection_limit, self.link, self.upper_limit)
+        return MarkerOptions(self.family, self.detection_limit, self.link, self.upper_limit, self.sigma)
 
     def __repr__(self) -> str:
         return f"Marker({self.formula!r})"
@@ -234,6 +243,24 @@ def _check_order_of_limits(lower: Limit | None, upper: Limit | None) -> None:
         raise FormulaError(f"detection_limit={lower:g} must be below upper_limit={upper:g}.")
 
 
+def _checked_sigma(sigma: object, family: Family, *limits: Limit | None) -> str | None:
+    """Returns ``sigma=``, which only a Gaussian marker without limits can have."""
+    if sigma is None:
+        return None
+    if not isinstance(sigma, str):
+        raise FormulaError(f"sigma= takes a formula, such as '~ sex + (1 | id)'; not {type(sigma).__name__}.")
+    if family != "gaussian":
+        raise FormulaError(
+            f"sigma= is for Gaussian markers, as family={family!r} has no residual standard deviation. Leave it out."
+        )
+    if not sigma_formula(sigma).is_constant and any(limit is not None for limit in limits):
+        raise FormulaError(
+            "sigma= cannot be combined with a detection limit on the same marker, since the probability of a censored "
+            "value is computed under one residual standard deviation. Leave out sigma= for this marker."
+        )
+    return sigma
+
+
 def _checked_flag(option: str, value: object) -> bool:
     """Returns an option as a bool. Text is refused, since even "False" would count as true."""
     if isinstance(value, str) or value not in (True, False):
@@ -330,6 +357,7 @@ def marker_of(definition: PartDefinition) -> Marker:
         detection_limit=options.detection_limit,
         link=options.link,
         upper_limit=options.upper_limit,
+        sigma=options.sigma,
     )
     marker._scope = definition.scope
     return marker

@@ -345,7 +345,8 @@ class JointResults:
         Returns
         -------
         DataFrame
-            Its rows and columns are indexed by (marker, term).
+            Its rows and columns are indexed by (marker, term). The random intercepts of ``sigma=`` come last, with the
+            term ``sigma_Intercept``.
         """
         return estimates.random_effects_covariance(self._model)
 
@@ -367,7 +368,8 @@ class JointResults:
         Returns
         -------
         DataFrame
-            A row and a column for each Gaussian marker.
+            A row and a column for each Gaussian marker. A marker with ``sigma=`` has a variance of 1 here, as its
+            errors are first divided by the standard deviations that its formula gives.
         """
         return estimates.residual_covariance(self._model)
 

@@ -70,7 +70,8 @@ def simulate(
     cov_re, cov_resid, cov_frailty : matrix, optional
         The covariance matrices of the markers' random effects, of the Gaussian markers' errors and of the log
         frailties; in the order of the formulas, or labelled as in a fit. A single number is a variance. Give those that
-        the model has.
+        the model has. A marker with ``sigma=`` has a variance of 1 in ``cov_resid``, and any random intercept of that
+        formula comes last in ``cov_re``.
     covariates : table, optional
         A row for each subject. With id and time columns a subject may have several, and each holds from its time on.
     n : int, optional

@@ -79,7 +79,7 @@ def _possible_columns(definitions: Sequence[PartDefinition], options: Sequence[A
     for definition in definitions:
         names += getattr(definition.options, "limit_columns", [])
         names.append(getattr(definition.options, "previous", None))
-        for node in parse(definition.formula.text).walk():
+        for node in parse(definition.whole_text).walk():
             if node.kind == "name":  # in x.str.len, any of x, x.str and x.str.len may be the column
                 names += [node.label.rsplit(".", n_cuts)[0] for n_cuts in range(node.label.count(".") + 1)]
     return {name for name in names if isinstance(name, str)}
@@ -131,7 +131,7 @@ def _representative_rows(definition: PartDefinition, source: PartTable) -> pd.Da
         has_categories = formula.censoring != "interval2"
 
     with checks.in_part(definition.kind, source.name):
-        right_side = parse(formula.text).children[1]
+        right_side = parse(definition.whole_text).children[1]
         names = [node.label for node in right_side.walk() if node.kind == "name"]
         covariates = [name for name in names if name in table.columns and name != time]
         has_outcome = ~table.missing(planner.required([outcome]))
@@ -166,7 +166,8 @@ def _check_column_names(definitions: Sequence[PartDefinition], options: ModelOpt
     for definition, source in zip(definitions, open_sources(no_rows, options, may_be_empty=True), strict=True):
         with checks.in_part(definition.kind, source.name):
             planner = ReaderPlanner(source, definition.scope, (options.time,))
-            planner.covariates(definition.formula.terms, definition.formula.offsets)
+            sigma_terms = getattr(definition.options, "sigma_terms", ())
+            planner.covariates([*definition.formula.terms, *sigma_terms], definition.formula.offsets)
 
 
 def read_on_workers(

@@ -30,6 +30,7 @@ def _right_side_factors(definition: PartDefinition) -> list[Node]:
     terms = list(formula.terms)
     if is_marker(definition):
         terms += [term for block in formula.random_blocks for term in block]
+        terms += definition.options.sigma_terms
     else:
         terms += formula.associations
         if formula.strata is not None:

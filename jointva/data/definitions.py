@@ -29,6 +29,12 @@ class PartDefinition(Generic[Formula, Options]):
         """The word for the part in messages, "marker" or "event"."""
         return "marker" if isinstance(self.formula, MarkerFormula) else "event"
 
+    @property
+    def whole_text(self) -> str:
+        """The formula, with a marker's ``sigma=`` added to its right side, for a search of all that the part reads."""
+        text = self.formula.text
+        return self.options.with_sigma(text) if isinstance(self.options, MarkerOptions) else text
+
 
 MarkerDefinition = PartDefinition[MarkerFormula, MarkerOptions]
 EventDefinition = PartDefinition[EventFormula, EventOptions]

@@ -69,13 +69,24 @@ def response_nodes(formula: MarkerFormula, options: MarkerOptions) -> tuple[Node
     return formula.response.arguments
 
 
+def _has_variability(formula: EventFormula) -> bool:
+    """Says whether a hazard has variability() of any marker."""
+    factors = [factor for term in formula.associations for factor in term]
+    return any(node.function == "variability" for factor in factors for node in factor.walk())
+
+
 def plan_marker(
-    marker_name: str, formula: MarkerFormula, options: MarkerOptions, planner: ReaderPlanner, binder: OutcomeBinder
+    marker_name: str,
+    formula: MarkerFormula,
+    options: MarkerOptions,
+    planner: ReaderPlanner,
+    binder: OutcomeBinder,
+    hazards: Sequence[EventFormula],
 ) -> MarkerReader:
-    """Validates a marker and returns its reader."""
+    """Validates a marker and returns its reader. ``hazards`` are the formulas of the model's events."""
     nodes = response_nodes(formula, options)
     random_terms = [term for block in formula.random_blocks for term in block]
-    covariates = planner.covariates([*formula.terms, *random_terms], formula.offsets)
+    covariates = planner.covariates([*formula.terms, *random_terms, *options.sigma_terms], formula.offsets)
 
     outcome = binder.marker_outcome(nodes, options, covariates)
     if options.has_limits and len(outcome.responses[0].columns) != 1:
@@ -84,6 +95,9 @@ def plan_marker(
             "column of its own, and each row's limit on that scale in another."
         )
 
+    # Only a hazard with the whole of a variability() needs the covariates of sigma= between the measurements.
+    follows_sigma = planner.source.options.association == "mean" and any(map(_has_variability, hazards))
+    fixed_terms = [*formula.terms, *options.sigma_terms] if follows_sigma else formula.terms
     time = planner.source.options.time
     return MarkerReader(
         name=marker_name,
@@ -92,9 +106,9 @@ def plan_marker(
         responses=outcome.responses,
         levels=outcome.levels,
         covariates=covariates,
-        fixed_covariates=planner.covariates(formula.terms, formula.offsets).without(time),
+        fixed_covariates=planner.covariates(fixed_terms, formula.offsets).without(time),
         random_covariates=planner.covariates(random_terms).without(time),
-        compared_text=binder.compared_text(formula.text),
+        compared_text=binder.compared_text(options.with_sigma(formula.text)),
     )
 
 

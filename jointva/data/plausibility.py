@@ -136,7 +136,7 @@ def check_times(marker: MarkerReader, rows: Measurements, events: Sequence[Event
 
     subject = rows.subject[:_MAX_ROWS]
     t = rows.t[:_MAX_ROWS]
-    right_side = parse(marker.formula.text).children[1]
+    right_side = parse(marker.options.with_sigma(marker.formula.text)).children[1]
     for column, values in _numeric_covariates(rows, marker.covariates.without(time).columns).items():
         trajectories = Trajectories.of(subject, t, values)
         if trajectories.move_with_time() and not is_only_a_factor(column, right_side):

@@ -148,6 +148,7 @@ def plan_readers(
     )
 
     warn_of_hidden_columns(definitions, sources)
+    hazards = [definition.formula for definition in definitions if is_event(definition)]
     readers = Readers(sources[0].options, markers=[], events=[])
     for position, (definition, source) in enumerate(parts):
         name = source.name
@@ -158,7 +159,7 @@ def plan_readers(
         with checks.in_part(definition.kind, name):
             if is_marker(definition):
                 source.table.require_columns([source.options.time])
-                marker = plan_marker(name, definition.formula, definition.options, planner, binder)
+                marker = plan_marker(name, definition.formula, definition.options, planner, binder, hazards)
                 readers.markers.append(marker)
             else:
                 event = plan_event(name, definition.formula, event_options[name], planner, binder, readers.markers)

@@ -29,7 +29,7 @@ from ..formula.samples import Sample
 from ..formula.syntax import Node, name
 from ..formula.terms import Term
 from .features import Association, AssociationFactor, Combination, Feature
-from .markers import MarkerSpec
+from .markers import MarkerSpec, sigma_positions
 
 _TRIAL_VALUES = np.linspace(-2.0, 2.0, 9)  # of an argument, on which a function that learns nothing is tried out
 
@@ -100,6 +100,20 @@ class _AssociationBinder:
             )
         return {"": Feature("ranef", marker, effect=effects.index(effect))}
 
+    def _variability(self, association: Node, marker: int) -> Feature:
+        """Returns the feature for variability(m)."""
+        spec = self.parts.markers[marker]
+        if not spec.reader.is_gaussian:
+            raise FormulaError(
+                f"{association} is a log residual standard deviation, which the {spec.family} family does not have."
+            )
+        if not spec.has_random_sigma:
+            raise FormulaError(
+                f"{association} needs a residual standard deviation that differs between subjects. Give {spec.name!r} "
+                "one, as in Marker(..., sigma='~ (1 | id)')."
+            )
+        return Feature("variability", marker, effect=sigma_positions(self.parts.markers)[marker])
+
     def _features(self, association: Node) -> dict[str, Feature]:
         """Returns the feature for each of a call's columns, by what that adds to its name. Most calls have one."""
         features = self._unnamed_features(association)
@@ -113,6 +127,8 @@ class _AssociationBinder:
         marker = [marker.name for marker in self.parts.markers].index(node.arguments[0].label)
         if node.function == "ranef":
             return self._random_effects(association, marker)
+        if node.function == "variability":
+            return {"": self._variability(node, marker)}
         options = {option: self._duration(node, option, value) for option, value in options_of(node).items()}
         return {"": Feature(str(node.function), marker, options.get("lag", 0.0), options.get("window", math.inf))}
 

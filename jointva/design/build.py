@@ -180,7 +180,9 @@ def _bind_formulas(
 def _count_parameters(specs: ModelSpec, data_summary: DataSummary) -> int:
     """Returns the number of the model's parameters: the free covariances and all coefficients."""
     n_covariances = int(np.tril(specs.random_free).sum() + np.tril(specs.resid_free(data_summary)).sum())
-    n_of_markers = sum(len(marker.fixed.names) + len(marker.family_terms) for marker in specs.markers)
+    n_of_markers = sum(
+        len([*marker.fixed.names, *marker.family_terms, *marker.sigma_terms]) for marker in specs.markers
+    )
     n_of_events = sum(len(event.fixed.names) + len(event.associations) for event in specs.events)
     return n_covariances + n_of_markers + n_of_events
 
@@ -247,6 +249,12 @@ def design_with_columns(
 
     # The size is checked before any column is evaluated at the nodes.
     checks.within_limit("random effects a subject", len(specs.random_free), limits.MAX_RANDOM_EFFECTS)
+    checks.within_limit(
+        "markers with a random residual variance",
+        sum(marker.has_random_sigma for marker in specs.markers),
+        limits.MAX_RANDOM_SIGMAS,
+        " Each multiplies the work by about seven. Keep (1 | id) in sigma= for those whose variability matters most.",
+    )
     n_parameters = _count_parameters(specs, data_summary)
     checks.within_limit("parameters", n_parameters, limits.MAX_PARAMETERS)
     memory_estimate = _estimate_memory(specs, data_summary, shards, n_parameters)

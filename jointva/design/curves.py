@@ -21,7 +21,7 @@ from .smoothness import Roughness, find_switches, roughness
 VALUE = 0
 SLOPE = 1
 AREA = -1
-ORDER_OF_KIND = {"value": VALUE, "slope": SLOPE, "area": AREA, "change": VALUE}  # of a `Feature`
+ORDER_OF_KIND = {"value": VALUE, "slope": SLOPE, "area": AREA, "change": VALUE, "variability": VALUE}  # of a `Feature`
 
 _AREA_LEVEL = 3  # the refinement of the nodes for an area that has no closed form
 _SLOPE_STEP = 1e-5  # of a central difference, as a share of the time over which the curve may change

@@ -53,6 +53,11 @@ class EventSpec:
         return sorted({feature.part for feature in self.features if feature.follows_curve})
 
     @property
+    def linked_means(self) -> list[int]:
+        """The indices of the markers whose fixed effects the hazard has under ``association="mean"``."""
+        return sorted({feature.part for feature in self.features if feature.has_mean})
+
+    @property
     def association_factors(self) -> frozenset[str]:
         """The names of the factors that hold a call. Among the multipliers, columns of ones stand for them."""
         return frozenset(factor.name for association in self.associations for factor in association.factors)

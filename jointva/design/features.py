@@ -22,13 +22,22 @@ class Feature:
     part: int = 0  # the index of the marker; for a frailty, that of the event
     lag: float = 0.0
     window: float = math.inf  # of an area or a change
-    effect: int = 0  # for ranef, the index among the marker's random effects
+    effect: int = 0  # for ranef, the index among the marker's random effects; for variability, among the subject's
     weight: float = 1.0
     name: str = field(default="", compare=False)  # the call, as it is written
 
     @property
     def follows_curve(self) -> bool:
         return self.kind in CURVE_KINDS
+
+    @property
+    def is_variability(self) -> bool:
+        return self.kind == "variability"
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether it has a fixed part: a marker's mean curve, or the fixed terms of its ``sigma=``."""
+        return self.follows_curve or self.is_variability
 
     @property
     def marker(self) -> int | None:
@@ -46,6 +55,8 @@ class Feature:
             return slice(0, 0)
         if self.follows_curve:
             return marker_effects[self.part]
+        if self.is_variability:
+            return slice(self.effect, self.effect + 1)
         position = frailties[self.part] if self.kind == "frailty" else marker_effects[self.part].start + self.effect
         return slice(position, position + 1)
 

@@ -5,7 +5,8 @@ The fixed part is z(t)'gamma. The columns of z are
 1. the formula's columns that are constant within every subject, which the kernels store once a subject;
 2. the formula's columns that vary, with time or with a covariate that changes, which they store at every node;
 3. under ``association="mean"``, each feature of a marker's fixed columns and offsets, such as their value or slope.
-   Their coefficients are not free: they are alpha times the marker's beta, or alpha itself for an offset.
+   Their coefficients are not free: they are alpha times the marker's beta, or alpha itself for an offset. For
+   variability(m), the columns and coefficients are those of the marker's ``sigma=``.
 
 The random part is a combination of the random columns, which are
 
@@ -155,10 +156,10 @@ class HazardColumns:
         time = self.event.fixed.time
         mean = Columns(((),) if feature.kind == "constant" else (), time)
         n_coefficients = 0
-        if feature.follows_curve and self._mean_association:
+        if feature.has_mean and self._mean_association:
             marker = self.markers[feature.part]
-            mean = mean_columns(marker)
-            n_coefficients = len(marker.fixed.names)
+            mean = mean_columns(marker, feature)
+            n_coefficients = len(marker.sigma_terms if feature.is_variability else marker.fixed.names)
         in_z = slice(self.n_z, self.n_z + len(mean.names))
         self.n_z = in_z.stop
         if feature.kind == "constant":
@@ -194,8 +195,11 @@ class HazardColumns:
         self.n_varying = end - len(self.constant.names)
 
 
-def mean_columns(marker: MarkerSpec) -> Columns:
-    """Returns a marker's fixed columns, and then its offsets."""
+def mean_columns(marker: MarkerSpec, feature: Feature) -> Columns:
+    """Returns a marker's fixed columns, and then its offsets; or for its variability, the columns of ``sigma=``."""
+    if feature.is_variability:
+        assert marker.sigma is not None
+        return marker.sigma
     return Columns((*marker.fixed.products, *marker.offsets.products), marker.fixed.time)
 
 

@@ -121,7 +121,12 @@ def _mean_transform(n_z: int, combination: Sequence[PlacedFeature], markers: Seq
         rows = transform[placed.in_z]  # a view
         n_fixed = placed.n_coefficients
         rows[n_fixed:, 0] = 1.0
-        if n_fixed:
+        if n_fixed and placed.feature.is_variability:
+            marker = markers[placed.feature.part]
+            assert marker.sigma is not None
+            rows[:, 0] = np.log(marker.scale) * marker.sigma.constant
+            rows[:, column : column + n_fixed] = marker.sigma.transform
+        elif n_fixed:
             marker = markers[placed.feature.part]
             rows[:n_fixed, 0] = marker.least_squares
             rows[:n_fixed, column : column + n_fixed] = marker.scale * marker.x_transform

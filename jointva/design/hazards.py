@@ -75,6 +75,7 @@ class Hazard:
         end = max(event.end, float(rows.stop.max(initial=-np.inf)))
         self._random_curves: dict[int, Curve] = {}
         self._mean_curves: dict[int, Curve] = {}
+        self._sigma_curves: dict[int, Curve] = {}  # the fixed part of the log residual standard deviation
         self._delayed_curves: set[tuple[Curve, float]] = set()  # each curve, with each delay at which it is read
         for feature, _ in columns.association_bases:
             if feature.follows_curve:
@@ -82,9 +83,9 @@ class Hazard:
                 curve = Curve(columns.markers[feature.part].random, history, origin, end)
                 self._add_curve(self._random_curves, feature, curve)
         for placed in columns.with_means:
-            if placed.feature.follows_curve:
+            if placed.feature.has_mean:
                 curve = Curve(placed.mean, cohort.fixed_histories[placed.feature.part], origin, end)
-                self._add_curve(self._mean_curves, placed.feature, curve)
+                self._add_curve(self._curves_of_means(placed.feature), placed.feature, curve)
         self._require_covariates_of_curves()
 
         # Where the event's formula and the markers' curves are not smooth
@@ -104,13 +105,17 @@ class Hazard:
         kept = curves.setdefault(feature.part, curve)
         self._delayed_curves.update((kept, delay) for delay in feature.delays)
 
+    def _curves_of_means(self, feature: Feature) -> dict[int, Curve]:
+        """Returns the curves, by marker, among which a feature's fixed part is."""
+        return self._sigma_curves if feature.is_variability else self._mean_curves
+
     @property
     def _curves(self) -> list[Curve]:
-        return [*self._random_curves.values(), *self._mean_curves.values()]
+        return [*self._random_curves.values(), *self._mean_curves.values(), *self._sigma_curves.values()]
 
     def _require_covariates_of_curves(self) -> None:
         """Refuses subjects who are followed for the event, but lack a covariate of a linked marker's curve."""
-        for marker, curve in (*self._random_curves.items(), *self._mean_curves.items()):
+        for marker, curve in (*self._random_curves.items(), *self._mean_curves.items(), *self._sigma_curves.items()):
             covariates = list(curve.history.frame)
             if not covariates:
                 continue
@@ -216,7 +221,7 @@ class Hazard:
 
     def _feature_at(self, curves: dict[int, Curve], feature: Feature, points: HazardPoints, when: str) -> np.ndarray:
         """Evaluates a feature of a marker's columns, as (columns, points). They must be finite."""
-        if not feature.follows_curve:
+        if not feature.has_mean:
             return np.ones((1, len(points.t)))
         curve = curves[feature.part]
         matrix = curve.feature(feature, points.subject, points.t)
@@ -238,7 +243,7 @@ class Hazard:
             random_columns.append(of_basis)
 
         for placed in columns.with_means:
-            mean = self._feature_at(self._mean_curves, placed.feature, points, when)
+            mean = self._feature_at(self._curves_of_means(placed.feature), placed.feature, points, when)
             if placed.multiplier is not None and multipliers is not None:
                 mean = mean * multipliers[placed.multiplier]
             z.append(mean)

@@ -120,7 +120,17 @@ class ModelSpec:
     @property
     def has_analytic_hessian(self) -> bool:
         """Whether the kernels have the bound's second derivatives. Otherwise its gradient is differenced."""
-        return not self.has_non_linear_links
+        return not (self.has_non_linear_links or self.has_sigmas)
+
+    @property
+    def has_sigmas(self) -> bool:
+        """Whether any marker has a formula for its residual standard deviation."""
+        return any(marker.sigma is not None for marker in self.markers)
+
+    @property
+    def has_random_sigmas(self) -> bool:
+        """Whether any of those formulas has a random intercept."""
+        return any(marker.has_random_sigma for marker in self.markers)
 
     def resid_free(self, data_summary: DataSummary) -> np.ndarray:
         """Returns which entries of Sigma are estimated. A covariance needs a visit that has both of its markers."""

@@ -63,7 +63,7 @@ class ShardDesign:
         if keep_columns:
             columns.start_keeping()
         markers = [
-            marker_moments(marker, self.cohort.markers[k], columns.at_measurements(k))
+            marker_moments(marker, self.cohort.markers[k], columns.at_measurements(k), self.cohort)
             for k, marker in enumerate(self.specs.markers)
         ]
         hazards = [
@@ -103,7 +103,9 @@ class PackedShard:
 
         schedule = find_schedule(cohort)
         standardised = [
-            standardised_rows(marker, design_info.markers[k], cohort.markers[k], shard.columns.at_measurements(k))
+            standardised_rows(
+                marker, design_info.markers[k], cohort.markers[k], shard.columns.at_measurements(k), cohort
+            )
             for k, marker in enumerate(markers)
         ]
         self.visits = pack_visits(design_info, cohort, standardised, schedule, self.position, self.n_groups)

@@ -1,7 +1,8 @@
 """The structure of the random effects: which covariances are free, and how the effects enter the hazards.
 
-A subject has d random effects O: each marker's in turn, and then a frailty for each event that has one. The terms of
-the likelihood that need numerical integration depend on them only through x = C'O, whose K entries are
+A subject has d random effects O: each marker's in turn, then those of the markers' log residual standard deviations,
+and then a frailty for each event that has one. The terms of the likelihood that need numerical integration depend
+on them only through x = C'O, whose K entries are
 
 1. for each event in turn, the coefficients of its phi, so that the random part of its log hazard is phi(t)'x;
 2. for each marker that has density terms, its random effects as they are;
@@ -18,7 +19,7 @@ from ..data import checks
 from .events import EventSpec
 from .hazard_columns import HazardColumns, PlacedFeature
 from .hazard_scaling import HazardScaling
-from .markers import MarkerScaling, MarkerSpec
+from .markers import MarkerScaling, MarkerSpec, sigma_positions
 from .whitening import qr_triangle, whiten
 
 
@@ -29,13 +30,17 @@ def effect_positions(markers: list[MarkerSpec], events: list[EventSpec]) -> tupl
     for marker in markers:
         marker_effects.append(slice(n_effects, n_effects + len(marker.random.names)))
         n_effects += len(marker.random.names)
+    n_effects += len(sigma_positions(markers))
     with_frailty = [e for e, event in enumerate(events) if event.has_frailty]
     return marker_effects, {e: position for position, e in enumerate(with_frailty, start=n_effects)}
 
 
-def effect_transform(markers: Sequence[MarkerScaling], n_frailties: int) -> np.ndarray:
-    """Returns the (d, d) matrix that takes the standardised random effects to those in the user's units."""
-    return block_diag(*(scaling.scale * scaling.m_transform for scaling in markers), np.eye(n_frailties))
+def effect_transform(markers: Sequence[MarkerScaling], n_unscaled: int) -> np.ndarray:
+    """Returns the (d, d) matrix that takes the standardised random effects to those in the user's units.
+
+    The last ``n_unscaled`` are on a log scale, and need no change: those of ``sigma=``, and the frailties.
+    """
+    return block_diag(*(scaling.scale * scaling.m_transform for scaling in markers), np.eye(n_unscaled))
 
 
 def standardised_loadings(
@@ -48,7 +53,7 @@ def standardised_loadings(
     if not combinations:
         return []
     marker_effects, frailties = effect_positions(list(columns.markers), events)
-    transform = effect_transform(marker_scalings, len(frailties))
+    transform = effect_transform(marker_scalings, len(sigma_positions(columns.markers)) + len(frailties))
     return [columns.loadings(each, marker_effects, frailties, len(transform)) @ transform for each in combinations]
 
 
@@ -58,14 +63,19 @@ def free_random_covariances(markers: list[MarkerSpec], events: list[EventSpec], 
     Two effects of one marker may be correlated if they are in the same bar term, and those of two markers if
     ``cov_re`` is "full". Frailties are independent of the markers' effects. Two frailties may be correlated unless
     both events are terminal, or one has the other's frailty as a term, whose coefficient then takes that place.
+    The effect of a marker's ``sigma=`` counts as being in all of that marker's bar terms.
     """
     marker_of_effect = np.repeat(np.arange(len(markers)), [len(marker.random_block) for marker in markers])
     bar_term = np.concatenate([np.empty(0), *(marker.random_block for marker in markers)])
+    with_random_sigma = np.array(list(sigma_positions(markers)), dtype=int)
+    is_of_sigma = np.repeat([False, True], [len(bar_term), len(with_random_sigma)])
+    marker_of_effect = np.append(marker_of_effect, with_random_sigma)
+    bar_term = np.append(bar_term, np.zeros(len(with_random_sigma)))
     is_terminal = np.array([not event.reader.options.recurrent for event in events if event.has_frailty], dtype=bool)
     n_marker_effects = len(marker_of_effect)
 
     same_marker = marker_of_effect[:, None] == marker_of_effect
-    same_bar_term = bar_term[:, None] == bar_term
+    same_bar_term = (bar_term[:, None] == bar_term) | is_of_sigma[:, None] | is_of_sigma
     both_terminal = is_terminal[:, None] & is_terminal
     with_frailty = [event for event in events if event.has_frailty]
     takes_other = np.zeros_like(both_terminal)
@@ -112,7 +122,7 @@ def association_loadings(
     """Works out how each random effect loads on each entry of x. Refuses associations that cannot be estimated."""
     events = [columns.event for columns in hazards]
     marker_effects, frailties = effect_positions(markers, events)
-    d = sum(len(marker.random.names) for marker in markers) + len(frailties)
+    d = sum(len(marker.random.names) for marker in markers) + len(sigma_positions(markers)) + len(frailties)
     density_effects: list[int] = []
     for marker, effects in zip(markers, marker_effects, strict=True):
         if marker.has_densities:

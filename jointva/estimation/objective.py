@@ -107,6 +107,11 @@ class Objective:
         """Whether the integrand has other terms than hazards. Its axes are then not ranked by how much they matter."""
         return self.design_info.specs.has_densities
 
+    @property
+    def noise(self) -> float:
+        """How far the rule over random residual variances may let the value disagree with the gradient."""
+        return 3e-3 * max(1.0, self.n_subjects / 10_000) if self.design_info.specs.has_random_sigmas else 0.0
+
     # The state
 
     @property
@@ -303,7 +308,7 @@ class Objective:
         """Returns the bound's Hessian from differences of its gradient. It counts as the work of an analytic one."""
         work = self._work
         step, tolerance = (STEP, TOLERANCE) if accurate else (ROUGH_STEP, ROUGH_TOLERANCE)
-        changes = {"main": QuadratureSpec(), "tolerance": tolerance}
+        changes = {"main": QuadratureSpec(), "tolerance": tolerance, "is_for_differences": True}
         gradient = self.sums(theta, root, **changes)[1:]
         self.keep_sites()
         hessian = differenced_hessian(lambda moved: self.sums(moved, **changes)[1:], self.layout, theta, gradient, step)

@@ -65,7 +65,7 @@ class Optimiser:
         self._sample_is_cheap = objective.hessian_stride >= _CHEAP_STRIDE
         self._schedule = CurvatureSchedule(starts_with_scores=starts_far and not self._sample_is_cheap)
         self._on_step = on_step
-        self._quadrature_noise = 0.0
+        self._quadrature_noise = objective.noise
         self._affordable_points: int | None = None
         self.set_allowance()
         self.restart(theta)
@@ -163,7 +163,7 @@ class Optimiser:
 
     def expect_quadrature_noise(self, noise: float) -> None:
         """Tells the line searches how far the rules in use let the value disagree with the gradient."""
-        self._quadrature_noise = noise
+        self._quadrature_noise = noise + self.objective.noise
 
     def newton_step(self) -> np.ndarray:
         """Returns the full quasi-Newton step from the present point, in the free coordinates."""

@@ -261,7 +261,8 @@ class QuadratureRefiner:
         """Moves to finer nodes in time, and returns the change that this makes as a multiple of the tolerance."""
         optimiser = self._optimiser
         objective = self._objective
-        if not objective.design_info.specs.events:
+        specs = objective.design_info.specs
+        if not specs.events and not specs.has_random_sigmas:  # whose nodes are refined with those in time
             return 0.0
 
         coarse = np.append(optimiser.value, optimiser.theta_gradient)

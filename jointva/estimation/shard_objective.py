@@ -12,6 +12,7 @@ from ..quadrature.rules import QuadratureSpec
 from .bound_hessian import BoundHessian
 from .entry import EntryTerm
 from .integral import Integral, KernelValues
+from .sigma_terms import SigmaTerms
 
 Moments = tuple[np.ndarray, np.ndarray]  # the random effects' means (subjects, d) and covariances (subjects, d, d)
 
@@ -33,6 +34,7 @@ class EvaluationRequest(NamedTuple):
     main: QuadratureSpec | None  # the main integral's rule; None leaves the term out
     entry: QuadratureSpec | None  # the same for the entry term
     site_action: SiteAction
+    is_for_differences: bool = False  # then random residual variances get the next coarser rule, which is close enough
 
 
 def moments_of_shards(by_shard: Sequence[Moments]) -> Moments:
@@ -97,6 +99,7 @@ class ShardObjective:
                 psi_entries=self._psi_entries,
                 n_beta=self._n_beta,
                 kinds=packed.observed.kinds if packed.design_info.specs.has_densities else None,
+                sigmas=SigmaTerms(packed.design_info.specs) if packed.design_info.specs.has_sigmas else None,
             )
             self._main_hessian = BoundHessian(self.main)
             self.entry = None if hazards.before_entry is None else EntryTerm(hazards, self.main, loadings)
@@ -114,6 +117,7 @@ class ShardObjective:
         main = self.main
         main.use_threads(n_threads)
         _apply_site_action(main, request.site_action)
+        main.use_sigma_level(request.time_level - request.is_for_differences)
         if request.main is not None:
             if main.is_cold:
                 main.warm_up(request.values, request.tolerance)

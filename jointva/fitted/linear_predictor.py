@@ -125,7 +125,8 @@ def _of_combination(
         of_feature = coefficients[placed.in_z]  # a view
         of_feature[:] = placed.feature.weight
         if placed.n_coefficients:
-            of_feature[: placed.n_coefficients] *= parameters.beta(placed.feature.part)
+            of_marker = parameters.delta if placed.feature.is_variability else parameters.beta
+            of_feature[: placed.n_coefficients] *= of_marker(placed.feature.part)
     order = parameters.order
     loadings = columns.loadings(combination, order.marker_effects, order.frailties, len(parameters.psi))
     return LinearPredictor(coefficients, loadings, has_offset=False)

@@ -102,7 +102,7 @@ class FittedModel:
     @property
     def n_params(self) -> float:
         """The number of estimated parameters. A penalised baseline counts for its effective degrees of freedom."""
-        n_held = len(self.layout.structural_zeros) + len(self.fixed)
+        n_held = len(self.layout.structural_zeros) + len(self.layout.with_sigma) + len(self.fixed)
         return len(self.layout) - n_held - sum(self.maximum.degrees_removed)
 
     @property

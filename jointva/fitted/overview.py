@@ -60,6 +60,9 @@ def _marker_overview(marker: MarkerSpec, summary: MarkerSummary, n_dropped: int)
         ]
         fact = "; ".join([*limits, f"{summary.n_censored:,} censored"])
         facts.append(fact[0].upper() + fact[1:])
+    sigma = marker.reader.options.sigma_formula
+    if sigma is not None:
+        facts.append(f"Log residual sd: ~ {sigma.right_side}")
     return PartOverview(marker.name, False, marker.reader.formula.text, tuple(facts))
 
 
@@ -90,7 +93,7 @@ def _associations(event: EventSpec, specs: ModelSpec) -> str:
     if not event.associations:
         return "Associations: none"
     line = f"Associations: {', '.join(association.name for association in event.associations)}"
-    if not event.linked_curves:
+    if not event.linked_means:
         return line
     meaning = "the whole fitted marker" if specs.mean_association else "the deviation from the marker's mean"
     return f"{line} ({meaning})"

@@ -19,10 +19,11 @@ ASSOCIATIONS: dict[str, tuple[str, ...]] = {
     "area": ("window", "lag"),
     "change": ("window", "lag"),
     "ranef": (),
+    "variability": (),
     "frailty": (),
 }
 # Programs may have functions of these names from before formulas did, and must keep their results.
-MAY_BE_REDEFINED = ("change", "ranef")
+MAY_BE_REDEFINED = ("change", "ranef", "variability")
 
 _IS_THE_USERS = (Node("text", "user"),)  # as the children of a function's name, which otherwise has none
 _ONE = Node("number", "1")

@@ -62,6 +62,18 @@ def _rule_for_mean(link: Link, spread: float) -> tuple[np.ndarray, np.ndarray]:
     return nodes, special.softmax(-0.5 * nodes**2)
 
 
+def _modelled_variance(
+    parameters: ModelParameters, shard: ShardDesign, position: int, effects: ConditionalEffects | None
+) -> np.ndarray:
+    """Each measurement's error variance under ``sigma=``: at the subject's mean effects, or the population's mean."""
+    rows = shard.cohort.markers[position]
+    log_sd = parameters.delta(position) @ parameters.specs.markers[position].sigma_at_rows(rows, shard.cohort)
+    effect = parameters.order.sigma_effects.get(position)
+    if effect is not None:
+        log_sd += parameters.psi[effect, effect] if effects is None else effects.means[rows.subject, effect]
+    return np.exp(2 * log_sd)
+
+
 def marker_fit(
     parameters: ModelParameters,
     shard: ShardDesign,
@@ -84,6 +96,8 @@ def marker_fit(
 
     if marker.reader.is_gaussian:
         error_variance = np.diag(parameters.sigma)[parameters.specs.gaussian_markers == position]
+        if marker.sigma is not None:
+            error_variance = _modelled_variance(parameters, shard, position, effects)
         sd = np.sqrt(eta_variance + error_variance)
         residuals = rows.y - eta
         # Under a detection limit, y is the limit and n says on which side of it the response lies.

@@ -6,7 +6,7 @@ That is the bound less its Kullback-Leibler term.
 from .arguments import Integers1, Scratch
 from .blocks import as_vector, blocks, numbers, take_ticket
 from .compiling import entry_point
-from .gradient import set_association_score
+from .conditional import set_association_score
 from .hazards import fixed_predictor, mass_gradient, set_hazard_score
 from .lanes import splat
 from .linalg import (

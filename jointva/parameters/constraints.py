@@ -26,10 +26,11 @@ class Constraints:
 
     @classmethod
     def structural(cls, layout: ParameterLayout) -> "Constraints":
-        """Returns the constraints that the model itself sets, which are the zeros within the blocks of Psi."""
+        """Returns the constraints that the model itself sets: the zeros within the blocks of Psi, and ones in Sigma."""
         zeros = layout.structural_zeros
-        forms = (zeros[:, None] == np.arange(len(layout))).astype(float)
-        return cls(forms, np.zeros(len(zeros)))
+        ones = layout.unit_variance_positions
+        forms = (np.append(zeros, ones)[:, None] == np.arange(len(layout))).astype(float)
+        return cls(forms, np.append(np.zeros(len(zeros)), np.ones(len(ones))))
 
     def __len__(self) -> int:
         return len(self.targets) + len(self.correlations)

@@ -26,13 +26,21 @@ class _Product(NamedTuple):
     scale: float = 1.0
 
 
-def _feature_betas(combination: Sequence[PlacedFeature], betas: Sequence[range]) -> list[int]:
+class _MarkerPositions(NamedTuple):
+    """Where one marker's coefficients lie in theta."""
+
+    beta: range
+    delta: range  # those of its sigma=
+
+
+def _feature_betas(combination: Sequence[PlacedFeature], betas: Sequence[_MarkerPositions]) -> list[int]:
     """Returns the positions in theta of the markers' coefficients in the mean of a combination of features."""
-    return [beta for placed in combination if placed.n_coefficients for beta in betas[placed.feature.part]]
+    features = [placed.feature for placed in combination if placed.n_coefficients]
+    return [beta for f in features for beta in (betas[f.part].delta if f.is_variability else betas[f.part].beta)]
 
 
 def _hazard_products(
-    columns: HazardColumns, gammas: range, alphas: Sequence[_Product], betas: Sequence[range], one: int
+    columns: HazardColumns, gammas: range, alphas: Sequence[_Product], betas: Sequence[_MarkerPositions], one: int
 ) -> list[_Product]:
     """Lists the coefficients of the kernels' z in a log hazard. ``alphas`` are its associations in the user's units."""
     zero = _Product(one, one, 0.0)
@@ -47,7 +55,7 @@ def _hazard_products(
     return products + [zero] * (n_z - len(products))  # for the arguments' columns
 
 
-def _argument_products(columns: HazardColumns, betas: Sequence[range], one: int) -> list[_Product]:
+def _argument_products(columns: HazardColumns, betas: Sequence[_MarkerPositions], one: int) -> list[_Product]:
     """Lists the coefficients of the varying columns of the kernels' z, in each of a hazard's arguments in turn."""
     zero = _Product(one, one, 0.0)
     products = []
@@ -64,7 +72,8 @@ def _products(design_info: DesignInfo, layout: ParameterLayout) -> list[_Product
     order = ParameterOrder(specs)
     positions = range(len(layout))
     one = len(layout)  # the position of the appended one
-    betas = [positions[layout.beta][span] for span in order.beta]
+    in_beta = positions[layout.beta]
+    betas = [_MarkerPositions(in_beta[b], in_beta[d]) for b, d in zip(order.beta, order.delta, strict=True)]
     scales = design_info.association_loadings.alpha_scale
     alphas = [_Product(alpha, one, 1 / scale) for alpha, scale in zip(positions[layout.alpha], scales, strict=True)]
 
@@ -74,7 +83,7 @@ def _products(design_info: DesignInfo, layout: ParameterLayout) -> list[_Product
         products += _hazard_products(columns, gammas, alphas[order.alpha[e]], betas, one)
     markers_with_densities = [k for k, marker in enumerate(specs.markers) if marker.has_densities]
     for k in markers_with_densities:
-        products += [_Product(beta, one) for beta in betas[k]]
+        products += [_Product(beta, one) for beta in betas[k].beta]
     for columns in specs.hazards:
         products += _argument_products(columns, betas, one)
 

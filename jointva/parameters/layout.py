@@ -114,6 +114,7 @@ class ParameterLayout:
     random_free: np.ndarray  # which entries of Psi are estimated; the others are zero
     penalties: list[tuple[str, np.ndarray]]  # an event's name, and R with |R theta|^2 the roughness of its baseline
     marker_spellings: dict[str, tuple[str, ...]] = field(default_factory=dict)  # see `ModelSpec.marker_spellings`
+    with_sigma: tuple[str, ...] = ()  # the markers that have sigma=, whose variances in Sigma are held at one
 
     def __len__(self) -> int:
         return sum(self.sizes)
@@ -173,6 +174,11 @@ class ParameterLayout:
         """The position in theta of each Gaussian marker's error variance."""
         return self.sigma.start + np.flatnonzero(self.sigma_entries.diagonal)
 
+    @property
+    def unit_variance_positions(self) -> np.ndarray:
+        """The positions in theta of the error variances that are one, since ``sigma=`` gives the errors their scale."""
+        return self.error_variance_positions[[name in self.with_sigma for name in self.marker_names]]
+
     @cached_property
     def structural_zeros(self) -> np.ndarray:
         """The positions in theta of covariances that are zero by the model, though inside a block."""
@@ -208,7 +214,8 @@ class ParameterLayout:
         errors = [(marker, "residual") for marker in self.marker_names]
         of_psi = _components_of(self.effects, self.random_free, is_residual=False)
         of_sigma = _components_of(errors, self.resid_free, is_residual=True)
-        return of_psi + of_sigma
+        held = [(marker, "sd(residual)") for marker in self.with_sigma]
+        return of_psi + [component for component in of_sigma if component.key not in held]
 
     @property
     def all_keys(self) -> list[Key]:
@@ -277,6 +284,9 @@ def _coefficients_from_theta(
         fixed_effects = order.fixed_effects[k]
         shift[fixed_effects] = scaling.least_squares
         transform[fixed_effects, within(beta, order.beta[k])] = scaling.scale * scaling.x_transform
+        if scaling.sigma is not None:
+            shift[order.sigma_coefficients[k]] = np.log(scaling.scale) * scaling.sigma.constant
+            transform[order.sigma_coefficients[k], within(beta, order.delta[k])] = scaling.sigma.transform
         # The kernels see an ordinal marker's columns centred, and its thresholds make up for that.
         family_parameters = order.family_parameters[k]
         transform[family_parameters] = scaling.x_centre @ transform[fixed_effects]
@@ -322,12 +332,13 @@ def lay_out_parameters(design_info: DesignInfo) -> ParameterLayout:
         transform=transform,
         sizes=sizes,
         marker_names=[specs.markers[k].name for k in specs.gaussian_markers],
-        marker_scale=np.array([design_info.markers[k].scale for k in specs.gaussian_markers]),
+        marker_scale=np.array([design_info.markers[k].error_unit for k in specs.gaussian_markers]),
         resid_free=design_info.resid_free,
         effects=order.effect_keys,
         n_frailties=len(order.frailties),
-        effect_transform=effect_transform(design_info.markers, len(order.frailties)),
+        effect_transform=effect_transform(design_info.markers, len(order.sigma_effects) + len(order.frailties)),
         random_free=specs.random_free,
         penalties=_penalties(specs, order.keys, transform),
         marker_spellings=specs.marker_spellings,
+        with_sigma=tuple(marker.name for marker in specs.markers if marker.sigma is not None),
     )

@@ -16,7 +16,7 @@ class ModelParameters:
     specs: ModelSpec
     coefficients: np.ndarray  # in the order of a fit's params
     psi: np.ndarray  # the covariance of the markers' random effects and then the log frailties
-    sigma: np.ndarray  # the covariance of the Gaussian markers' errors
+    sigma: np.ndarray  # the covariance of the Gaussian markers' errors, after division by any sd that sigma= gives
 
     @cached_property
     def order(self) -> ParameterOrder:
@@ -29,6 +29,10 @@ class ModelParameters:
     def kappa(self, marker: int) -> np.ndarray:
         """Returns the parameters of a marker's family: a log dispersion, an ordinal marker's thresholds, or none."""
         return self.coefficients[self.order.family_parameters[marker]]
+
+    def delta(self, marker: int) -> np.ndarray:
+        """Returns the coefficients of a marker's log residual standard deviation; none without ``sigma=``."""
+        return self.coefficients[self.order.sigma_coefficients[marker]]
 
     def gamma(self, event: int) -> np.ndarray:
         """Returns the coefficients of an event's baseline and covariates, in the formula's order."""

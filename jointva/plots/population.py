@@ -163,7 +163,7 @@ def _hazard_covariates(specs: ModelSpec, event: EventSpec) -> list[str]:
     linked = [specs.markers[marker].reader for marker in event.linked_curves]
     covariates = [event.reader.covariates, *(reader.random_covariates for reader in linked)]
     if specs.mean_association:
-        covariates += [reader.fixed_covariates for reader in linked]
+        covariates += [specs.markers[marker].reader.fixed_covariates for marker in event.linked_means]
     return list(dict.fromkeys(column for group in covariates for column in group.columns))
 
 

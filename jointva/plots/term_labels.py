@@ -13,8 +13,13 @@ from ..formula.columns import Columns
 from ..formula.factors import Factor
 from ..parameters.names import Key
 
-_ASSOCIATION = re.compile(r"(value|slope|area)\((.*)\)", re.DOTALL)
-_ASSOCIATION_WORDS = {"value": "current value", "slope": "slope", "area": "area under the curve"}
+_ASSOCIATION = re.compile(r"(value|slope|area|variability)\((.*)\)", re.DOTALL)
+_ASSOCIATION_WORDS = {
+    "value": "current value",
+    "slope": "slope",
+    "area": "area under the curve",
+    "variability": "log residual SD",
+}
 # Calls that only make categories of one column, so that the column's name says as much. The group is that name.
 _AS_CATEGORIES = re.compile(
     r"(?:(?:C|factor|as\.factor|ordered|relevel|cut|strata)\()+(`[^`]*`|[\w.]+)[,)].*", re.DOTALL

@@ -5,8 +5,9 @@ value the parameters' uncertainty makes the risk normal on the scale of the conf
 The limits are quantiles of that mixture of normal distributions. Without random effects they are the confidence limits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri, softmax
@@ -17,13 +18,23 @@ from ..kernels.records import LANES, zero_packs
 from ..kernels.threads import call_kernel, until_it_fits
 from ..parameters.layout import ParameterLayout
 from ..quadrature.rules import sampled_rule
-from .expectation import PosteriorExpectations, batches_of, empty_proposal, kernel_terms, settled_stages, slope_of
+from .expectation import (
+    PosteriorExpectations,
+    batches_of,
+    empty_proposal,
+    kernel_terms,
+    log_volumes,
+    settled_stages,
+    slope_of,
+)
 from .future_events import EventTarget
 from .landmark import LandmarkHistory
+from .sigma_mixture import Component, SigmaMixture, informs_omega
 from .terms import WhitenedPredictors
 
 _FEW_EFFECTS = 3  # up to this many random effects get the smaller number of points
 _N_POINTS = (1 << 10, 1 << 12)
+_FEWER_IN_A_COMPONENT = 2  # times, under a random residual variance, where the points of several components add up
 _LEAST_EFFECTIVE_POINTS = 100  # with weights more uneven than this, a subject is reported as not converged
 _VALUES_AT_ONCE = 2_000_000  # in a batch of subjects, which bounds the memory
 _EDGE = 1e-10  # nearer than this to 0 or 1, rounding would swamp a probability's differences
@@ -154,14 +165,32 @@ class OwnRisk:
         n_subjects = len(history)
         n_effects = len(predictors.parameters.psi)
         terms_at, mesh = kernel_terms(self.target, history, stage)
-        proposal = empty_proposal(n_subjects, n_effects)
-        until_it_fits(lambda: call_kernel(find_proposals, *terms_at(predictors), proposal))
-        found = _empty_point_values(n_effects, _n_points(n_effects), n_subjects, self.target.n_results)
+        specs = self.target.specs
+        mixture = None
+        if informs_omega(specs, history.past):
+            mixture = SigmaMixture(specs, history.past, stage, predictors)
+
+        def components(point: WhitenedPredictors) -> Iterable[Component]:
+            terms = terms_at(point)
+            return [Component(terms, np.zeros(n_subjects))] if mixture is None else mixture.components(point, terms)
+
+        proposals = []
+        for terms, _ in components(predictors):
+            proposals.append(empty_proposal(n_subjects, n_effects))
+            until_it_fits(partial(call_kernel, find_proposals, *terms, proposals[-1]))
+        n_points = _n_points(n_effects) // (1 if mixture is None else _FEWER_IN_A_COMPONENT)
+        found = _empty_point_values(n_effects, n_points, n_subjects, self.target.n_results)
 
         def weights_and_values(point: WhitenedPredictors) -> tuple[np.ndarray, np.ndarray]:
-            until_it_fits(lambda: call_kernel(follow_at_points, *terms_at(point), mesh, proposal, found))
-            weights = softmax(found.log_weights.reshape(n_subjects, -1), axis=1)
-            return weights, self._on_scale(found.values.reshape(n_subjects, self.target.n_results, -1))
+            log_weights = []
+            values = []
+            for (terms, log_weight), proposal in zip(components(point), proposals, strict=True):
+                until_it_fits(partial(call_kernel, follow_at_points, *terms, mesh, proposal, found))
+                if mixture is not None:
+                    found.log_weights[:] += (log_weight + log_volumes(proposal))[:, None, None]
+                log_weights.append(found.log_weights.reshape(n_subjects, -1).copy())
+                values.append(self._on_scale(found.values.reshape(n_subjects, self.target.n_results, -1)))
+            return softmax(np.hstack(log_weights), axis=1), values[0] if mixture is None else np.concatenate(values, -1)
 
         weights, values = weights_and_values(predictors)
         variances = np.zeros(values.shape)

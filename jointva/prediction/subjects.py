@@ -146,7 +146,7 @@ class PredictionSubjects:
 
 def open_new_data(specs: ModelSpec, data: Any, event_data: Any) -> NewData:
     """Opens the user's tables, and checks that each column that the fit took as plain numbers holds numbers."""
-    designs_by_part = [(marker.fixed, marker.random, marker.offsets) for marker in specs.markers]
+    designs_by_part = [marker.all_columns for marker in specs.markers]
     designs_by_part += [(event.fixed, event.multipliers, event.offsets) for event in specs.events]
     numeric_by_part = []
     for designs in designs_by_part:

@@ -36,6 +36,7 @@ class WhitenedPredictors:
 
     parameters: ModelParameters
     parts: list[LinearPredictor]  # the markers and then the events
+    root: np.ndarray  # the random effects are this matrix times that vector
 
     @classmethod
     def of(cls, specs: ModelSpec, layout: ParameterLayout, theta: np.ndarray) -> "WhitenedPredictors":
@@ -47,7 +48,7 @@ class WhitenedPredictors:
 
         parts = [marker_predictor(parameters, marker) for marker in range(len(specs.markers))]
         parts += [hazard_predictor(parameters, event) for event in range(len(specs.events))]
-        return cls(parameters, [predictor.in_standard_normals(root) for predictor in parts])
+        return cls(parameters, [predictor.in_standard_normals(root) for predictor in parts], root)
 
 
 class PartTerms(NamedTuple):
@@ -122,15 +123,19 @@ def _measured_terms(specs: ModelSpec, cohort: Cohort, marker: int, *, gaussian: 
     return _MeasuredTerms(terms, rows.y, rows.n)
 
 
-def visit_terms(specs: ModelSpec, cohort: Cohort) -> Callable[[WhitenedPredictors], LinearTerms]:
+def visit_terms(specs: ModelSpec, cohort: Cohort) -> Callable[..., LinearTerms]:
     """Returns a function of the parameters that gives the Gaussian measurements' residuals, whitened within visits.
 
-    Every visit has a row for each Gaussian marker. The row is zero if that marker was not measured.
+    Every visit has a row for each Gaussian marker. The row is zero if that marker was not measured. The random part of
+    a residual standard deviation is taken as zero. The function's second argument picks some Gaussian markers, and the
+    others' residuals and loadings then count as zero.
     """
     schedule = find_schedule(cohort)
     gaussian = specs.gaussian_markers
     n_markers = len(gaussian)
     measured = [_measured_terms(specs, cohort, marker, gaussian=True) for marker in gaussian]
+
+    sigma_columns = [specs.markers[k].sigma_at_rows(cohort.markers[k], cohort) for k in gaussian]
 
     # Visits that saw the same markers share a Cholesky factor. Each such pattern is coded in the bits of an integer.
     bit_of_marker = 1 << np.arange(n_markers, dtype=np.int64)  # the default integer may have only 32 bits
@@ -138,12 +143,16 @@ def visit_terms(specs: ModelSpec, cohort: Cohort) -> Callable[[WhitenedPredictor
     is_seen = (pattern_bits[:, None] & bit_of_marker) != 0  # (patterns, markers)
     subject_bounds = n_markers * np.searchsorted(schedule.subject, np.arange(len(cohort) + 1))[None]
 
-    def evaluate(predictors: WhitenedPredictors) -> LinearTerms:
+    def evaluate(predictors: WhitenedPredictors, is_picked: np.ndarray | None = None) -> LinearTerms:
         width = 1 + len(predictors.parameters.psi)
         rows = np.zeros((len(pattern_of_visit), n_markers, width))
         for position, (terms, y, _) in enumerate(measured):
+            if is_picked is not None and not is_picked[position]:
+                continue
             marker_rows = terms.as_rows(predictors)
             marker_rows[:, 0] = y - marker_rows[:, 0]
+            if len(sigma_columns[position]):
+                marker_rows *= np.exp(-predictors.parameters.delta(terms.part) @ sigma_columns[position])[:, None]
             rows[schedule.of_measurements[terms.part], position] = marker_rows
 
         sigma = np.where(is_seen[:, :, None] & is_seen[:, None], predictors.parameters.sigma, np.eye(n_markers))

@@ -24,7 +24,7 @@ def fit_warnings(fit: FittedModel) -> list[tuple[str, type[JointVAWarning]]]:
         (_convergence_message(maximum), ConvergenceWarning),
         (_infinite_hazard_message(fit), ConvergenceWarning),
         (_loose_bound_message(maximum), ApproximationWarning),
-        (_inaccurate_integral_message(maximum), ConvergenceWarning),
+        (_inaccurate_integral_message(fit), ConvergenceWarning),
         (_rival_maximum_message(maximum), ConvergenceWarning),
         (_singular_fit_message(fit), SingularFitWarning),
     ]
@@ -93,12 +93,15 @@ def _loose_bound_message(maximum: Maximum) -> str | None:
     )
 
 
-def _inaccurate_integral_message(maximum: Maximum) -> str | None:
+def _inaccurate_integral_message(fit: FittedModel) -> str | None:
     """Says so if a quadrature of a converged fit missed its tolerance."""
+    maximum = fit.maximum
     accuracy = maximum.accuracy
     if maximum.failure is not None or accuracy.is_accurate:
         return None
     variable = "the random effects" if accuracy.time_is_accurate else "time (does the hazard jump or blow up?)"
+    if fit.specs.has_random_sigmas and not accuracy.time_is_accurate:  # the two are refined together
+        variable = f"the subjects' residual standard deviations, or over {variable},"
     return f"The integral over {variable} is less accurate than intended: llf may be off by {accuracy.error:.2g}."
 
 

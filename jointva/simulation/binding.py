@@ -57,8 +57,8 @@ def _left_side(part: PartDefinition) -> Sequence[Node]:
 
 
 def _right_side(part: PartDefinition) -> Node:
-    """Returns the syntax of everything right of the tilde."""
-    return parse(part.formula.text).children[1]
+    """Returns the syntax of everything right of the tilde, and in a marker's ``sigma=``."""
+    return parse(part.whole_text).children[1]
 
 
 def right_side_names(part: PartDefinition) -> list[str]:
@@ -227,12 +227,14 @@ class _PlannedPart:
             )
 
 
-def _marker_spec(marker: MarkerDefinition, planned: _PlannedPart, visit_times: np.ndarray) -> MarkerSpec:
+def _marker_spec(
+    marker: MarkerDefinition, planned: _PlannedPart, visit_times: np.ndarray, hazards: Sequence[EventFormula]
+) -> MarkerSpec:
     """Validates a marker, and binds its formula to the covariates at typical times of visits."""
     time = planned.options.time
     # The number of a subject's visits depends on the outcomes, so nothing can be learnt from any column.
     require_nothing_learnt(_right_side(marker), {time, *planned.table.columns}, marker.scope)
-    reader = plan_marker(planned.name, marker.formula, marker.options, planned.planner, planned)
+    reader = plan_marker(planned.name, marker.formula, marker.options, planned.planner, planned, hazards)
 
     if marker.options.has_written_limits:
         raise FormulaError(
@@ -321,7 +323,7 @@ def bind(
         planned = _PlannedPart(name, part.scope, drawn[name], subjects.table, subjects, options, params)
         with checks.in_part(part.kind, name):
             if is_marker(part):
-                specs.markers.append(_marker_spec(part, planned, visit_times[name]))
+                specs.markers.append(_marker_spec(part, planned, visit_times[name], list(event_formulas.values())))
             else:
                 event = replace(part, options=event_options[name])
                 leaves_later_state = source_states[name] > 0

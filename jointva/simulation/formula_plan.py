@@ -66,6 +66,7 @@ def _require_covariates(specs: ModelSpec, outcome_columns: Mapping[str, list[str
 def _with_levels_in_order(rows: CovariateRows, specs: ModelSpec) -> CovariateRows:
     """Orders the levels of each text column as the model does, so that every analysis has its reference levels."""
     column_sets = [columns for marker in specs.markers for columns in (marker.fixed, marker.random)]
+    column_sets += [marker.sigma for marker in specs.markers if marker.sigma is not None]
     column_sets += [columns for event in specs.events for columns in (event.fixed, event.multipliers)]
     ordered = {}
     for factor in (factor for columns in column_sets for factor in columns.factors):

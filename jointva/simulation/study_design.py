@@ -35,7 +35,7 @@ def event_free_rows(
 
 def linked_covariates(specs: ModelSpec, k: int) -> list[Covariates]:
     """Returns the sets of a marker's covariates that a hazard needs between the visits, through an association."""
-    if not any(k in event.linked_curves for event in specs.events):
+    if not any(k in event.linked_means for event in specs.events):
         return []
     reader = specs.markers[k].reader
     needed = [reader.random_covariates]

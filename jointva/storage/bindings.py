@@ -21,6 +21,7 @@ from ..design.hazard_scaling import HazardScaling
 from ..design.info import DesignInfo, ModelSpec
 from ..design.markers import MarkerScaling, MarkerSpec
 from ..design.memory import MemoryEstimate
+from ..design.sigma import SigmaScaling
 from ..design.structure import AssociationLoadings
 from ..design.whitening import Whitening
 from ..estimation.accuracy import QuadratureAccuracy
@@ -118,6 +119,7 @@ BINDINGS = {
     "marker_summary": Binding(MarkerSummary),
     "event_summary": Binding(EventSummary),
     "marker_scaling": Binding(MarkerScaling),
+    "sigma_scaling": Binding(SigmaScaling),
     "hazard_scaling": Binding(HazardScaling),
     "whitening": Binding(Whitening),
     "association_loadings": Binding(AssociationLoadings),

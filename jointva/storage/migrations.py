@@ -137,8 +137,13 @@ def _associations_as_features(document: Document) -> None:
 
 
 def _to_version_5(document: Document, arrays: list[np.ndarray]) -> None:
-    """In version 4, an association was the value, slope or area of one marker."""
+    """In version 4, an association was the value, slope or area of one marker, and there was no ``sigma=``."""
     _associations_as_features(document)
+    for kind in ("marker_options", "marker", "marker_scaling"):
+        for fields in _fields_of(document, kind):
+            fields["sigma"] = None
+    for layout in _fields_of(document, "layout"):
+        layout["with_sigma"] = {"tuple": []}
     for scaling in _fields_of(document, "hazard_scaling"):
         scaling["argument_scales"] = {"array": len(arrays)}
         scaling["link_sizes"] = {"array": len(arrays) + 1}

@@ -40,6 +40,7 @@ _FIT = {
         "effect_transform": "from the standardised random effects to the user's",
         "random_free": "the free entries of Psi; theta holds the lower triangles of the blocks that they connect",
         "penalties": "pairs of an event's name and R, with |R theta|^2 the roughness of its baseline",
+        "with_sigma": "the names of the markers whose variances in Sigma are one, as sigma= gives their scale",
     },
     "maximum": {
         "theta": "the estimates, in standardised units",
@@ -119,6 +120,7 @@ _MODEL = {
         "offsets": "columns that are added up",
         "random": "the columns of M",
         "random_block": "for each of those, its bar term; different terms are independent",
+        "sigma": "the columns of the log residual standard deviation; null if that is constant",
     },
     "event": {
         "reader": "how its rows are read from a table",
@@ -142,11 +144,11 @@ _MODEL = {
         "column": "which of the factor's columns it is",
     },
     "feature": {
-        "kind": "value, slope, area, change, ranef, frailty or constant",
+        "kind": "value, slope, area, change, ranef, variability, frailty or constant",
         "part": "its marker's position; for a frailty, its event's",
         "lag": "how long before the present the curve is read",
         "window": "of an area or a change; inf for all the time since the origin",
-        "effect": "for ranef, the position among the marker's random effects",
+        "effect": "for ranef, the position among the marker's random effects; for variability, among all",
         "weight": "by which it is multiplied",
         "name": "the call, as it is written",
     },
@@ -197,6 +199,11 @@ _MODEL = {
         "x_transform": "whitens X",
         "m_transform": "whitens M",
         "family_start": "starting values for the family's parameters",
+        "sigma": "a sigma_scaling record; null if the residual standard deviation is constant",
+    },
+    "sigma_scaling": {
+        "constant": "the coefficients under which every log residual standard deviation is one",
+        "transform": "the coefficients are log(scale) * constant + transform @ (their part of theta)",
     },
     "hazard_scaling": {
         "z_transform": "whitens the hazard's fixed columns",
@@ -237,6 +244,7 @@ _READING = {
         "detection_limit": "likewise: a number, a column's name, true or null",
         "upper_limit": "likewise",
         "link": "as in Marker; null for the family's default",
+        "sigma": "as in Marker",
     },
     "event_options": {
         "recurrent": "as in Event",

@@ -88,12 +88,17 @@ def warn_of_lookalikes(design: Design) -> None:
     specs = design.info.specs
     markers = [(marker.reader, marker.fixed, marker.random) for marker in specs.markers]
     events = [(event.reader, event.fixed, event.multipliers) for event in specs.events]
-    for index, (reader, fixed, other_columns) in enumerate(markers + events):
-        lookalikes = lookalikes_in(reader.formula.text)
+    formulas = [(index, reader.formula.text, *columns) for index, (reader, *columns) in enumerate(markers + events)]
+    for index, marker in enumerate(specs.markers):
+        sigma = marker.reader.options.sigma_formula
+        if sigma is not None and marker.sigma is not None:
+            formulas.append((index, f"sigma ~ {sigma.right_side}", marker.sigma, marker.sigma))
+    for index, text, fixed, other_columns in formulas:
+        lookalikes = lookalikes_in(text)
         if not lookalikes:
             continue
         part = _Part(design, index, [*fixed.factors, *other_columns.factors])
         messages = [part.message(lookalike) for lookalike in lookalikes]
         for message in dict.fromkeys(messages):  # each once, in order
             if message is not None:
-                warn(f"In {reader.name!r}, {message}", DataWarning)
+                warn(f"In {specs.names[index]!r}, {message}", DataWarning)

@@ -47,7 +47,7 @@ class _LinkedCurve:
     def columns(self, specs: ModelSpec) -> Columns:
         """Returns the marker's columns in that part of its curve."""
         marker = specs.markers[self.feature.part]
-        return mean_columns(marker) if self.is_mean else marker.random
+        return mean_columns(marker, self.feature) if self.is_mean else marker.random
 
 
 def _linked_curves(specs: ModelSpec, event_index: int) -> list[_LinkedCurve]:

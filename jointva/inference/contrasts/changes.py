@@ -73,7 +73,7 @@ def _follows_markers(fit: FittedModel, part: MarkerSpec | EventSpec, holding: An
     require_choice("holding", holding, [None, "markers", "random effects"])
     if holding is not None and not isinstance(part, EventSpec):
         raise FormulaError(f"holding= is for a hazard, and {part.name!r} is a marker.")
-    has_associations = isinstance(part, EventSpec) and bool(part.linked_curves)
+    has_associations = isinstance(part, EventSpec) and bool(part.linked_means)
     if holding == "markers" and has_associations and not fit.specs.mean_association:
         raise FormulaError(
             "Under association='deviation', a hazard's coefficients include what a covariate does through the "

@@ -24,6 +24,7 @@ from ...formula.expressions import Expression, Frame
 from ...formula.factors import Factor
 from ...formula.functions import NotNumbersError
 from ...formula.labels import as_labels
+from ...formula.sigma import PREFIX
 from ...parameters.order import ParameterOrder
 from .calls import association_calls, association_columns
 from .linearity import Shape, are_linear_in
@@ -131,7 +132,7 @@ class Predictor:
             return {}
         no_mean = Columns((), self.columns.time)
         return {
-            call: mean_columns(self.specs.markers[feature.part]) if feature.follows_curve else no_mean
+            call: mean_columns(self.specs.markers[feature.part], feature) if feature.has_mean else no_mean
             for call, feature in association_calls(self.part).items()
         }
 
@@ -205,11 +206,11 @@ class Predictor:
         feature = association_calls(event)[call]
         keys = ParameterOrder(self.specs).keys
         weights = np.zeros(len(keys))
-        if not feature.follows_curve:
+        if not feature.has_mean:
             return weights, 0.0
         marker = self.specs.markers[feature.part]
         time = self.columns.time
-        if variable in marker.random.variables or variable == time:
+        if (feature.follows_curve and variable in marker.random.variables) or variable == time:
             raise FormulaError(
                 f"holding='random effects' cannot be used for a change in {variable!r}, which moves {call} by another "
                 "amount for each subject. Use holding='markers'."
@@ -225,6 +226,10 @@ class Predictor:
             at_after = curve_at(self.specs, event, columns, feature, {**any_time, **after})
             return at_after - curve_at(self.specs, event, columns, feature, {**any_time, **before})
 
+        if feature.is_variability:
+            of_sigma = _reading(self.linked_means[call], [variable])
+            weights[[keys.index((marker.name, PREFIX + name)) for name in of_sigma.names]] = shift_in(of_sigma)
+            return weights, 0.0
         fixed = _reading(marker.fixed, [variable])
         weights[[keys.index((marker.name, name)) for name in fixed.names]] = shift_in(fixed)
         return weights, float(shift_in(_reading(marker.offsets, [variable])).sum())

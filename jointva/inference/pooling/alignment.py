@@ -49,7 +49,7 @@ def _is_same(a: Any, b: Any) -> bool:
 
 def _column_sets(part: MarkerSpec | EventSpec) -> list[Columns]:
     """Returns all the columns that a part's formula has."""
-    return [part.fixed, part.offsets, part.random if isinstance(part, MarkerSpec) else part.multipliers]
+    return list(part.all_columns) if isinstance(part, MarkerSpec) else [part.fixed, part.offsets, part.multipliers]
 
 
 def _parts(specs: ModelSpec) -> list[MarkerSpec | EventSpec]:

@@ -136,6 +136,8 @@ def _absorbing_terms(specs: ModelSpec, event: EventSpec, term: Term) -> list[Ter
     name = Columns((term.factors,), event.fixed.time).names[0]
     association = next(association for association in event.associations if association.name == name)
     in_means = frozenset().union(*(specs.markers[f.part].fixed.variables for f in association.curve_features))
+    with_sigma = [specs.markers[f.part].sigma for f in association.features if f.is_variability]
+    in_means = in_means.union(*(columns.variables for columns in with_sigma if columns is not None))
     return [
         other
         for other in terms_of(event)

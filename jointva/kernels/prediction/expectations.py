@@ -9,7 +9,7 @@ import math
 from ..arguments import Floats2, Scratch
 from ..blocks import Vector, blocks, numbers, zero_vector
 from ..compiling import entry_point, routine
-from ..lanes import Pack, exp, lane_sum, splat, where
+from ..lanes import Pack, exp, lane_sum, log, splat, where
 from ..linalg import add_scaled, apply, apply_transposed, dot
 from ..links import log_tails
 from ..records import LINK_STRIDE
@@ -135,6 +135,7 @@ def take_expectations(
             _add_weighted(sums, weight, values)
             weight_sums += weight
         total_weight = lane_sum(weight_sums)
+        proposal.log_total[position] = as_scalar(log(splat(total_weight)) + at_centre)
         for k in range(n_results):
             results[position, k] = lane_sum(sums[k]) / total_weight
 

@@ -73,6 +73,7 @@ class Proposal(NamedTuple):
     centre: Floats2  # (subjects, d)
     axes: Floats3  # (subjects, d, d): one axis a row
     importance: Floats2  # (subjects, d): roughly the variance of a log hazard along each axis
+    log_total: Floats1  # (subjects,): `take_expectations` leaves the log of the points' whole weight here
 
 
 class Grids(NamedTuple):

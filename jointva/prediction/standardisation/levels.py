@@ -8,6 +8,8 @@ import numpy as np
 
 from ...data.cohort import Cohort
 from ...data.runs import differs_from_previous, first_rows
+from ...design.features import Feature
+from ...design.hazard_columns import mean_columns
 from ...design.info import ModelSpec
 from ...design.markers import MarkerSpec
 from ...errors import DataError, DataWarning, FormulaError, did_you_mean, name_some, warn
@@ -31,9 +33,24 @@ def require_covariate(specs: ModelSpec, variable: object) -> None:
         raise FormulaError(f"{variable!r} is not a covariate of the model.{did_you_mean(variable, covariates)} {known}")
 
 
-def linked_markers(specs: ModelSpec) -> list[MarkerSpec]:
-    """Returns the markers on whose curves some hazard depends."""
-    linked = {marker for event in specs.events for marker in event.linked_curves}
+def _is_in_curve(specs: ModelSpec, marker: MarkerSpec, variable: str) -> bool:
+    """Says whether a marker's own formula has the covariate, and not only its ``sigma=``."""
+    if marker.sigma is None:
+        return variable in specs.covariates_of(marker)
+    return any(variable in columns.variables for columns in (marker.fixed, marker.random, marker.offsets))
+
+
+def markers_moved_by(specs: ModelSpec, variable: str) -> list[MarkerSpec]:
+    """Returns the markers in which a covariate changes something that a hazard depends on."""
+
+    def is_moved(feature: Feature) -> bool:
+        marker = specs.markers[feature.part]
+        if feature.is_variability:
+            return variable in mean_columns(marker, feature).variables
+        return _is_in_curve(specs, marker, variable)
+
+    features = [feature for event in specs.events for feature in event.features if feature.has_mean]
+    linked = {feature.part for feature in features if is_moved(feature)}
     return [specs.markers[marker] for marker in sorted(linked)]
 
 
@@ -44,7 +61,7 @@ def is_in_a_hazard(specs: ModelSpec, variable: str) -> bool:
 
 def require_effect_on_events(specs: ModelSpec, variable: str) -> None:
     """Refuses a covariate that the model gives no way to change a hazard, as its effect would be zero by assumption."""
-    through = [marker for marker in linked_markers(specs) if variable in specs.covariates_of(marker)]
+    through = markers_moved_by(specs, variable)
     if is_in_a_hazard(specs, variable) or (through and specs.mean_association):
         return
     if through:
@@ -58,7 +75,7 @@ def require_effect_on_events(specs: ModelSpec, variable: str) -> None:
 
 def require_effect_on_markers(specs: ModelSpec, variable: str) -> None:
     """Refuses a covariate that is in no marker's formula."""
-    if not any(variable in specs.covariates_of(marker) for marker in specs.markers):
+    if not any(_is_in_curve(specs, marker, variable) for marker in specs.markers):
         raise FormulaError(
             f"{variable!r} is in no marker's formula, so the model gives it no effect on them. Add it there, as in "
             f"{specs.options.time} * {variable}."
@@ -136,7 +153,7 @@ def _observe(variable: str, others: list[str], cohort: Cohort) -> _Observed:
 
 def _factors_of_model(specs: ModelSpec) -> list[Factor]:
     columns = [columns for event in specs.events for columns in (event.fixed, event.multipliers)]
-    columns += [columns for marker in specs.markers for columns in (marker.fixed, marker.random)]
+    columns += [columns for marker in specs.markers for columns in marker.all_columns]
     return [factor for of_part in columns for factor in of_part.factors]
 
 

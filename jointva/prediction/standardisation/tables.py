@@ -189,8 +189,7 @@ def standardise(
 def _mediators(fit: FittedModel, variable: str, through: Names | None) -> list[str]:
     """Returns the markers through which the indirect effect runs, and refuses a model that has no such path."""
     specs = fit.specs
-    linked = checks.linked_markers(specs)
-    possible = [marker.name for marker in linked if variable in specs.covariates_of(marker)]
+    possible = [marker.name for marker in checks.markers_moved_by(specs, variable)]
     if not possible:
         raise FormulaError(
             f"{variable!r} is in the formula of no marker on which a hazard depends, so the model gives it no indirect "

@@ -17,7 +17,7 @@ from ....data.planning import Readers
 from ....data.plausibility import is_only_a_factor
 from ....data.source import PartTable
 from ....formula.labels import plain_value
-from ....formula.syntax import parse
+from ....formula.syntax import Node, parse
 from ...shards import Shards
 from .used_columns import UsedColumn, by_table, part_names, parts_of, rows_where
 
@@ -178,9 +178,17 @@ def _numeric_uses(readers: Readers) -> tuple[list[UsedColumn], dict[tuple[int, s
     return columns, roles
 
 
+def _syntax(use: UsedColumn) -> Node:
+    """Returns the formula of the part that uses a column, with a marker's ``sigma=`` added to it."""
+    reader = use.reader
+    return parse(
+        reader.options.with_sigma(reader.formula.text) if isinstance(reader, MarkerReader) else reader.formula.text
+    )
+
+
 def _is_tested_for(code: float, use: UsedColumn) -> bool:
     """Returns whether a part's formula compares the column with the code, or with zero if the code is negative."""
-    for node in parse(use.reader.formula.text).walk():
+    for node in _syntax(use).walk():
         is_test = node.is_operator("==", "!=", "<", "<=", ">", ">=", "%in%", "in")
         if is_test and any(inner.kind == "name" and inner.label == use.name for inner in node.walk()):
             numbers = [float(inner.label) for inner in node.walk() if inner.kind == "number"]
@@ -191,7 +199,7 @@ def _is_tested_for(code: float, use: UsedColumn) -> bool:
 
 def _is_provided_for(code: float, use: UsedColumn, is_time: bool) -> bool:
     """Returns whether a part takes the column for categories, or has the code as a limit or in a comparison."""
-    is_category = not is_time and is_only_a_factor(use.name, parse(use.reader.formula.text))
+    is_category = not is_time and is_only_a_factor(use.name, _syntax(use))
     is_limit = any(isinstance(option, int | float) and option == code for option in vars(use.reader.options).values())
     return is_category or is_limit or _is_tested_for(code, use)
 

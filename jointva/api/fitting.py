@@ -159,6 +159,11 @@ def _spread_over_workers(problem: FitProblem, prepared: PreparedModel, client: D
             "solver='psqn' holds one Gaussian for each subject, and this model needs one for each time at which their "
             "interval-censored event may have happened. Leave out solver=."
         )
+    if problem.settings.solver == "psqn" and problem.layout.with_sigma:
+        raise FormulaError(
+            "solver='psqn' holds one Gaussian for each subject under a constant residual variance, so it cannot fit a "
+            "marker with sigma=. Leave out solver=."
+        )
     if client is None or local_data is None:
         return problem
 

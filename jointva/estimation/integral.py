@@ -26,6 +26,7 @@ from ..kernels.records import (
 from ..kernels.threads import call_kernel, until_it_fits
 from ..parameters.layout import SymmetricEntries
 from ..quadrature.rules import BOUND
+from .sigma_terms import NO_SIGMAS, SigmaTerms
 
 # How work is divided depends on the data alone, so that the number of threads cannot change a sum.
 _MAX_CHUNKS = 128
@@ -80,10 +81,12 @@ class Integral:
         psi_entries: SymmetricEntries,
         n_beta: int,
         families: Families | None,
+        sigmas: SigmaTerms | None = None,
     ) -> None:
         """``weights`` are the subjects', as (groups, lanes). ``loadings`` (associations, K, d) are C' by alpha.
 
         ``families`` describes the blocks of nodes, and is None if all are log-linear hazards. Its kappa is ignored.
+        With ``sigmas``, call `use_sigma_level` before any evaluation.
         """
         self.visits = visits
         self.psi_entries = psi_entries
@@ -91,6 +94,8 @@ class Integral:
         self._weights = weights
         self._loadings = in_every_lane(loadings)
         self._families = families
+        self._sigmas = sigmas
+        self._sigma_level: int | None = None
         self._rule: Rule = BOUND
         self._n_threads = 1
         self.n_groups = len(weights)
@@ -152,6 +157,20 @@ class Integral:
     def use_weights(self, weights: np.ndarray) -> None:
         """Changes the subjects' weights, which are given as (groups, lanes)."""
         self._weights = weights
+        self._last = None
+
+    def use_sigma_level(self, level: int) -> None:
+        """Sets how finely any random residual variances are integrated. Each new point starts from the first site."""
+        if self._sigmas is None or level == self._sigma_level:
+            return
+        n_sites = self._sigmas.n_sites(level)
+        n_x = self._sites.shape[2]
+        first_sites = self._sites[:, : n_x + 1]
+        self._sites = zero_packs(self.n_groups, n_sites * (n_x + 1), n_x)
+        self._sites[:] = np.tile(first_sites, (1, n_sites, 1, 1))
+        self._trial_sites = zero_packs(*self._sites.shape[:-1])
+        self._sigma_level = level
+        self._has_trial = False
         self._last = None
 
     def use_rule(self, rule: Rule) -> None:
@@ -237,6 +256,13 @@ class Integral:
             # The sites stay as they are, and the densities' means under the Gaussian cancel from the result.
             families = with_small_rules(families)
 
+        sigmas = NO_SIGMAS
+        if self._sigmas is not None:
+            assert self._sigma_level is not None
+            is_bound = len(rule.grids) == 0 and len(parameters.c_transposed) > 0
+            sigmas, conditional_root = self._sigmas.at(parameters.root[..., 0], self._sigma_level, is_bound)
+            parameters = parameters._replace(root=in_every_lane(conditional_root))
+
         def attempt() -> Output:
             sums = np.zeros((n_chunks, 1 + self.n_derivatives, LANES))
             moments = zero_packs(len(groups), 2 * d + 2, d) if with_moments else self._no_moments
@@ -244,6 +270,7 @@ class Integral:
             tickets = np.zeros(1, dtype=np.int64)  # the counter from which the threads take their next chunk
             arguments = (
                 self.visits,
+                sigmas,
                 self._hazards,
                 families,
                 parameters,
@@ -283,7 +310,8 @@ class Integral:
         node_operations = len(self._hazards.nodes) * (10 + 2 * len(self._rule.points))
         if self._families is not None:
             node_operations *= 8
-        return self._operations_besides_nodes + node_operations
+        n_sites = self._sites.shape[1] // (1 + self._sites.shape[2])
+        return (self._operations_besides_nodes + node_operations) * n_sites
 
     def _run_all(self, values: KernelValues, tolerance: float, n_chunks: int, with_moments: bool = False) -> Output:
         """Runs the kernel over all groups, under the rule in use."""

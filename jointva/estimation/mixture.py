@@ -72,6 +72,9 @@ class Mixture:
     def use_rule(self, rule: Rule) -> None:
         self._integral.use_rule(rule)
 
+    def use_sigma_level(self, level: int) -> None:
+        self._integral.use_sigma_level(level)
+
     def use_threads(self, n_threads: int) -> None:
         self._integral.use_threads(n_threads)
 

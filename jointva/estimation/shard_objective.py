@@ -14,6 +14,7 @@ from .bound_hessian import BoundHessian
 from .entry import EntryTerm
 from .integral import Integral, KernelValues
 from .mixture import Copies, Mixture
+from .sigma_terms import SigmaTerms
 
 Moments = tuple[np.ndarray, np.ndarray]  # the random effects' means (subjects, d) and covariances (subjects, d, d)
 
@@ -35,6 +36,7 @@ class EvaluationRequest(NamedTuple):
     main: QuadratureSpec | None  # the main integral's rule; None leaves the term out
     entry: QuadratureSpec | None  # the same for the entry term
     site_action: SiteAction
+    is_for_differences: bool = False  # then random residual variances get the next coarser rule, which is close enough
 
 
 def moments_of_shards(by_shard: Sequence[Moments]) -> Moments:
@@ -98,6 +100,7 @@ class ShardObjective:
             psi_entries=self._psi_entries,
             n_beta=self._n_beta,
             families=families,
+            sigmas=SigmaTerms(packed.design_info.specs) if packed.design_info.specs.has_sigmas else None,
         )
 
     def _use_paths(self, time_level: int) -> None:
@@ -149,6 +152,7 @@ class ShardObjective:
         main = self.main
         main.use_threads(n_threads)
         _apply_site_action(main, request.site_action)
+        main.use_sigma_level(request.time_level - request.is_for_differences)
         if request.main is not None:
             if main.is_cold:
                 main.warm_up(request.values, request.tolerance)

@@ -204,7 +204,7 @@ def scale_hazard(
         n_formula = len(columns.order)
         links = scale_links(
             columns,
-            moments=sum(shard.mean_products for shard in shards) / exposure,
+            moments=np.sum([shard.mean_products for shard in shards], axis=0) / exposure,
             least_squares=[_mean_transform(columns.n_z, each, markers)[n_formula:, 0] for each in columns.of_arguments],
             loadings=[phi.loadings @ loadings for loadings in argument_loadings],
         )

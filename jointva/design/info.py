@@ -50,9 +50,12 @@ class ModelSpec:
     def sums_over_paths(self) -> bool:
         """Whether the likelihood sums over the times at which an interval-censored event may have happened.
 
-        Otherwise such an event's intervals are density terms. See paths.py.
+        Otherwise such an event's intervals are density terms, whose bound needs a log-linear hazard. See paths.py.
         """
-        return self.unseen_transition is not None
+        has_non_linear_intervals = any(
+            columns.non_linear and columns.event.is_interval_censored for columns in self.hazards
+        )
+        return self.unseen_transition is not None or has_non_linear_intervals
 
     @property
     def columns_with_coefficients(self) -> list[tuple[str, Columns]]:

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import FormulaError
 from ..kernels.records import (
@@ -48,8 +49,8 @@ class ArgumentScale(NamedTuple):
     centre: float
     spread: float
 
-    def at(self, standardised: np.ndarray) -> np.ndarray:
-        return self.centre + self.spread * standardised
+    def at(self, standardised: ArrayLike) -> np.ndarray:
+        return self.centre + self.spread * np.asarray(standardised)
 
 
 def _cubics(at_edges: np.ndarray) -> np.ndarray:
@@ -151,7 +152,7 @@ def link_functions(hazards: Sequence[HazardColumns], scales: Sequence[Sequence[A
     if not any(columns.arguments for columns in hazards):
         return NO_LINK_FUNCTIONS
     terms = []
-    functions = []
+    functions: list[tuple[int, ...]] = []
     tables = [np.empty((0, 4))]
     for columns, argument_scales in zip(hazards, scales, strict=True):
         for index in columns.non_linear:

@@ -57,7 +57,7 @@ def _chosen_calls(fit: FittedModel, term: Names | None, event: Names | None) -> 
     calls = list(dict.fromkeys(call for _, call in pairs))
     if term is not None or not calls:
         by_spelling = {plain_spelling(call): call for call in calls}
-        asked = term if isinstance(term, list | tuple) else [term]
+        asked: Sequence[Any] = term if isinstance(term, list | tuple) else [term]
         typed = [by_spelling.get(plain_spelling(each), each) if isinstance(each, str) else each for each in asked]
         chosen = [calls[position] for position in positions_of("term", typed, calls, "associations")]
         return [(position, call) for call in chosen for position in positions if (position, call) in pairs]

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ..design.info import DesignInfo, ModelSpec
 from ..kernels.prediction.expectations import take_expectations
@@ -189,7 +190,7 @@ def _kernel_results(
     terms_at_estimates = terms_at(predictors)
     # The second stage keeps the first one's proposal, which saves a third of the time where two stages suffice.
     # Subjects whose first stage was a mixture, over paths or residual variances, have none.
-    if stage != 1 or target.specs.sums_over_paths or target.specs.has_random_sigmas:
+    if stage != 1 or target.specs.unseen_transition is not None or target.specs.has_random_sigmas:
         until_it_fits(lambda: call_kernel(find_proposals, *terms_at_estimates, proposal))
     grids = choose_grids(proposal.importance, stage)
 

@@ -135,7 +135,9 @@ class EventSampler:
             for e in follow_up.events:
                 conditions_on_entry = self._specs.events[e].reader.conditions_on_entry
                 if conditions_on_entry and hazard_predictor(self._parameters, e).loadings.any():
-                    truncated_rows.append((e, with_state_clock(self._design, follow_up, rows[rows.entry > self._origin])))
+                    truncated_rows.append(
+                        (e, with_state_clock(self._design, follow_up, rows[rows.entry > self._origin]))
+                    )
         return truncated_rows
 
     def _refuse_hopeless_entry(self, is_pending: np.ndarray, n_tries: int) -> None:

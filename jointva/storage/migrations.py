@@ -117,7 +117,7 @@ def _associations_as_features(document: Document) -> None:
     """Turns each association's marker and kind into the records of a factor and its feature, which go before it."""
     marker_names = [reader["name"] for reader in _fields_of(document, "marker_reader")]
     records: list[dict[str, Any]] = []
-    new_position = []
+    new_position: list[int] = []
     for record in document["records"]:
         fields = _references_moved(record["fields"], new_position)
         if record["type"] == "association":

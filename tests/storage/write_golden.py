@@ -71,6 +71,17 @@ def fit_of_extracts():
     return jv.JointModel({"bili": bili}, {"death": death}, visits, subjects, time="year").fit("exact")
 
 
+def fit_with_links():
+    """What version 5 added: lagged, combined and non-linear associations, and sigma= with variability()."""
+    rows = tables()[lambda own: own["id"].str.len() <= 3]
+    markers = {
+        "bili": jv.Marker("log(serBilir) ~ year + (1 | id)", sigma="~ sex + (1 | id)"),
+        "albumin": "albumin ~ year + (1 | id)",
+    }
+    links = "ns(value(bili), 2) + variability(bili) + I(value(albumin, lag=1) + 2 * area(albumin, window=1))"
+    return jv.JointModel(markers, {"death": f"Surv(years, status2) ~ year + {links}"}, rows, time="year").fit("exact")
+
+
 def numbers(fit, with_data):
     """By name, the values and the relative tolerance: wider where a release may integrate in another way."""
     new = tables().head(15)
@@ -102,7 +113,8 @@ if __name__ == "__main__":
     folder = HERE / f"version_{migrations.format_version()}"
     folder.mkdir(exist_ok="--replace" in sys.argv)
     (folder / "vocabulary.json").write_text(json.dumps(vocabulary(), indent=1) + "\n")
-    for name, fit in {"rich": rich_fit(), "with_data": fit_with_data(), "extracts": fit_of_extracts()}.items():
+    fits = {"rich": rich_fit(), "with_data": fit_with_data(), "extracts": fit_of_extracts(), "links": fit_with_links()}
+    for name, fit in fits.items():
         with_data = name != "rich"
         fit.save(folder / f"{name}.jva", include_data=with_data)
         expected = {"keys": [*fit.params.index], "numbers": numbers(fit, with_data)}

@@ -86,14 +86,14 @@ def _square_message(lookalike: Lookalike, quantities: list[Node]) -> str:
 def warn_of_lookalikes(design: Design) -> None:
     """Warns of each lookalike in each formula. Formulas are accepted with R's meaning, so none is an error."""
     specs = design.info.specs
-    markers = [(marker.reader, marker.fixed, marker.random) for marker in specs.markers]
-    events = [(event.reader, event.fixed, event.multipliers) for event in specs.events]
-    formulas = [(index, reader.formula.text, *columns) for index, (reader, *columns) in enumerate(markers + events)]
+    markers = [(marker.reader.formula.text, marker.fixed, marker.random) for marker in specs.markers]
+    events = [(event.reader.formula.text, event.fixed, event.multipliers) for event in specs.events]
+    formulas = list(enumerate(markers + events))
     for index, marker in enumerate(specs.markers):
         sigma = marker.reader.options.sigma_formula
         if sigma is not None and marker.sigma is not None:
-            formulas.append((index, f"sigma ~ {sigma.right_side}", marker.sigma, marker.sigma))
-    for index, text, fixed, other_columns in formulas:
+            formulas.append((index, (f"sigma ~ {sigma.right_side}", marker.sigma, marker.sigma)))
+    for index, (text, fixed, other_columns) in formulas:
         lookalikes = lookalikes_in(text)
         if not lookalikes:
             continue

@@ -1,6 +1,6 @@
 """The plot of a hazard ratio against what the hazard is linked to, such as a marker's current value."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 

@@ -13,7 +13,7 @@ from jointva.storage import migrations
 
 pytestmark = pytest.mark.oldest
 VERSIONS = range(1, migrations.format_version() + 1)
-FIRST_VERSIONS = {"rich": 1, "with_data": 1, "extracts": 4}  # of the kept files
+FIRST_VERSIONS = {"rich": 1, "with_data": 1, "extracts": 4, "links": 5}  # of the kept files
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ nav:
       - data.md
       - time.md
       - formulas.md
+      - links.md
       - extensions.md
       - illness-death.md
       - large-data.md

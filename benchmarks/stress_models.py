@@ -1,10 +1,11 @@
-"""Random small studies, drawn from every family, event structure and time scale."""
+"""Random small studies, drawn from every family, link, event structure and time scale."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from kinds import KINDS
 
 import jointva as jv
 
@@ -22,6 +23,7 @@ STRUCTURES = {
     "strata": 0.1,
     "penalised": 0.1,
 }
+KIND_EVERY = 4  # each fourth seed takes the next of the links and event structures in kinds/
 FIRST_AGE = 50.0  # on the age scale, the age is FIRST_AGE + YEARS_IN_A_UNIT * t
 YEARS_IN_A_UNIT = 5.0
 
@@ -131,7 +133,7 @@ def random_study(rng: np.random.Generator) -> Study | None:
     """None if an event is too rare for its coefficients to be identified."""
     structure = rng.choice(list(STRUCTURES), p=list(STRUCTURES.values()))
     scale = rng.choice(["time on study", "late entry", "age"], p=[0.55, 0.2, 0.25])
-    if structure == "interval censored":  # which cannot have delayed entry
+    if structure == "interval censored":  # whose late entry is among the kinds
         scale = "time on study"
     n_markers = rng.integers(1, 5)
     n_other = min(rng.choice(3, p=[0.5, 0.4, 0.1]), n_markers)
@@ -211,6 +213,11 @@ def random_study(rng: np.random.Generator) -> Study | None:
 
 
 def study_of(seed: int) -> Study:
+    if seed % KIND_EVERY == KIND_EVERY - 1:
+        kind = list(KINDS)[seed // KIND_EVERY % len(KINDS)]
+        arguments, _ = KINDS[kind](seed, True)
+        return Study(jv.JointModel(**arguments), [kind])
+
     rng = np.random.default_rng(seed)
     while True:
         try:

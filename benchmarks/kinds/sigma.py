@@ -58,6 +58,6 @@ def _study(seed: int, varied: bool, *, is_random: bool) -> tuple[dict, dict]:
 
 
 KINDS: dict[str, Callable[[int, bool], tuple[dict, dict]]] = {
-    "Residual sd by group": partial(_study, is_random=False),
-    "Variability as a risk factor": partial(_study, is_random=True),
+    "residual sd by group": partial(_study, is_random=False),
+    "variability as a risk factor": partial(_study, is_random=True),
 }

@@ -111,7 +111,9 @@ class Event:
     formula : str
         A survival formula, such as ``"Surv(years, dead) ~ age + value(bili)"``. The associations ``value(m)``,
         ``slope(m)`` and ``area(m)`` link the hazard to the marker ``m``, and ``(1 | id)`` adds a log-normal frailty.
-        ``cluster(centre)`` clusters the whole model's standard errors by that column.
+        Others are ``change(m)``, ``ranef(m)`` and ``variability(m)``; ``lag=`` and ``window=``, as in
+        ``area(m, window=2)``; and functions and products, as in ``ns(value(m), 3)``. ``frailty(other)`` is another
+        event's frailty, with a coefficient. ``cluster(centre)`` clusters the model's standard errors by that column.
     data : table, optional
         A table for this event, in place of the model's.
     recurrent : bool, default False

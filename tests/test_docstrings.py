@@ -242,6 +242,7 @@ RAISING = {
         "fit.plot_markers(covariates={'height': 1})",
         "no_hessian.plot_markers()",
     ],
+    "JointResults.plot_association": ["fit.plot_association('value(x)')", "markers_only.plot_association()"],
     "JointResults.plot_hazard": [
         "fit.plot_hazard(quantiles=2)",
         "fit.plot_hazard(covariates={'age': range(11)})",

@@ -25,7 +25,7 @@ SIGNATURES = {
         "(markers=None, events=None, data=None, event_data=None, *, time, id=None, cov_resid='full', cov_re='full',"
         " association=None, origin=0.0, weights=None, missing='drop')"
     ),
-    "Marker": "(formula, data=None, *, family='gaussian', detection_limit=None, link=None, upper_limit=None)",
+    "Marker": "(formula, data=None, *, family='gaussian', detection_limit=None, link=None, upper_limit=None, sigma=None)",
     "Event": (
         "(formula, data=None, *, recurrent=False, baseline=None, delayed_entry=True, linked=True, "
         "timescale='calendar', transition=None, previous=None, unit=None)"
@@ -39,7 +39,7 @@ SIGNATURES = {
     "simulate": (
         "(markers=None, events=None, *, time, params, cov_re=None, cov_resid=None, cov_frailty=None, "
         "covariates=None, n=None, visits=None, censoring=None, entry=None, inspections=None, trials=None, id=None, "
-        "association='deviation', origin=0.0, weights=None, seed=None)"
+        "association=None, origin=0.0, weights=None, seed=None)"
     ),
     "power": (
         "(markers=None, events=None, *, test, n=None, n_sim=500, alpha=0.05, alternative='two-sided', value=0.0, "
@@ -83,6 +83,9 @@ SIGNATURES = {
         "alpha=0.05)"
     ),
     "JointResults.plot_forest": "(params=None, *, alpha=0.05, method='wald', ax=None, labels=None, decimals=None)",
+    "JointResults.plot_association": (
+        "(term=None, event=None, *, values=None, reference=None, at=None, alpha=0.05, ax=None)"
+    ),
     "JointResults.plot_hazard": "(event=None, *, covariates=None, times=None, quantiles=(0.1, 0.5, 0.9), ax=None)",
     "JointResults.plot_markers": (
         "(marker=None, *, covariates=None, times=None, band='confidence', alpha=0.05, ax=None)"

@@ -42,8 +42,8 @@ def test_rows_and_columns_give_what_separate_points_do(name, monkeypatch):
     assert (RULE.rule.grids[:, 3] >= 0).any()
     expected = objective.sums(theta, main=RULE)
 
-    def without_rows(index, with_rows=rules.product_grid):
-        grid = with_rows(index)
+    def without_rows(*arguments, with_rows=rules.product_grid):
+        grid = with_rows(*arguments)
         return rules.Grid(grid.points, grid.log_weights, np.zeros_like(grid.columns), grid.resolution)
 
     monkeypatch.setattr(rules, "product_grid", without_rows)

@@ -57,8 +57,6 @@ EVENTS = {
     "Surv(stop) ~ x": "Surv(stop, event)",
     "Surv(stop, evnt=event) ~ x": "Did you mean 'event'?",
     "Surv(stop, event) ~ value(aa)": "Did you mean 'a'?",
-    "Surv(stop, event) ~ value(a):slope(a)": "linear in the markers",
-    "Surv(stop, event) ~ exp(value(a))": "linear in the markers",
     "Surv(stop, event) ~ value(a, 2)": "just the name of a marker",
     "Surv(stop, event) ~ offset(value(a))": "cannot be an offset",
     "Surv(stop, event) ~ (t | id)": "one frailty",

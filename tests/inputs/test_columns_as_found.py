@@ -138,10 +138,10 @@ def test_no_option_overrules_a_cluster_term(options):
 
 
 def test_the_advice_for_a_frailty_of_centres_can_be_followed():
-    with pytest.raises(jv.FormulaError) as refusal:
-        jv.Event(f"{DEATH} + frailty(centre)")
-    assert "(1 | id)" not in str(refusal.value)
     rows = long_table().assign(centre=lambda rows: rows["id"] % 2)
+    with pytest.raises(jv.FormulaError) as refusal:
+        model(rows, markers=MARKERS["bili"], death=f"{DEATH} + frailty(centre)")
+    assert "(1 | id)" not in str(refusal.value)
     for term in ("cluster(centre)", "strata(centre)", "factor(centre)"):
         assert term in str(refusal.value)
         model(rows, markers=MARKERS["bili"], death=f"{DEATH} + {term}")

@@ -30,15 +30,15 @@ def model(hazard, marker="year + (year | id)"):
     ],
 )
 def test_marker_times_itself(hazard):
-    with pytest.warns(jv.DataWarning, match=r"In 'death'.*value\(bili\)\^2.*another scale"):
+    with pytest.warns(jv.DataWarning, match=r"In 'death'.*write I\(value\(bili\)\^2\)"):
         model(hazard)
 
 
-@pytest.mark.parametrize("hazard", ["value(bili)^2", "value(bili)**3", "value(bili)^0.5", "I(value(bili)^2)"])
+@pytest.mark.parametrize("hazard", ["value(bili)^2", "value(bili)**3"])
 def test_powers_of_a_marker_are_refused_with_advice_that_works(hazard):
-    with pytest.raises(jv.FormulaError, match=r"value\(bili\)\^2.*another scale") as refusal:
+    with pytest.raises(jv.FormulaError, match="crosses a term with itself") as refusal:
         model(hazard)
-    assert "Write I(" not in str(refusal.value)
+    model(re.search(r"Write (I\(.*\))\.", str(refusal.value))[1])
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_powers_of_a_marker_are_refused_with_advice_that_works(hazard):
         ("1", "ns(year, 2):ns(year, 2)", "more degrees of freedom"),
         ("1", "albumin / age", "I(albumin / age)"),
         ("1", "albumin - age", "'- age' removes a term that is not there"),
-        ("value(bili) - slope(bili)", "(year | id)", "add slope(bili) with +"),
+        ("value(bili) - slope(bili)", "(year | id)", "put the difference in I()"),
         ("treated + age > 50", "year", "is taken for one comparison"),
     ],
 )

@@ -36,7 +36,7 @@ def fit_one(kind: str, seed: int) -> pd.DataFrame:
 
 
 def signed(number: float, digits: int) -> str:
-    return f"{number:.{digits}f}".replace("-", "−")
+    return f"{number:.{digits}f}".replace("-", "\N{MINUS SIGN}")
 
 
 def rows_of(kind: str, results: pd.DataFrame) -> list[dict[str, str]]:

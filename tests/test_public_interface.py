@@ -25,7 +25,9 @@ SIGNATURES = {
         "(markers=None, events=None, data=None, event_data=None, *, time, id=None, cov_resid='full', cov_re='full',"
         " association=None, origin=0.0, weights=None, missing='drop')"
     ),
-    "Marker": "(formula, data=None, *, family='gaussian', detection_limit=None, link=None, upper_limit=None, sigma=None)",
+    "Marker": (
+        "(formula, data=None, *, family='gaussian', detection_limit=None, link=None, upper_limit=None, sigma=None)"
+    ),
     "Event": (
         "(formula, data=None, *, recurrent=False, baseline=None, delayed_entry=True, linked=True, "
         "timescale='calendar', transition=None, previous=None, unit=None)"

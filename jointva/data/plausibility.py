@@ -168,7 +168,12 @@ def check_hazard_covariates(event: EventReader, rows: FollowUp, source: PartTabl
         if rate is None or (is_at_start and event.options.recurrent) or is_only_a_factor(column, right_side):
             continue
 
-        if event.options.gap_time:  # the formula's time is the gap, so it cannot follow the calendar
+        if event.options.restarts_in_state and is_at_start:
+            remedy = (
+                "For the time of entering the state, make a column that has it in all of a subject's rows. Name that "
+                "in previous=, and write it in the formula."
+            )
+        elif event.options.gap_time:  # the formula's time is the gap, so it cannot follow the calendar
             remedy = "Give its value at the row's start."
         else:
             term = as_line_in_time(column, values, t, rows.table_rows[:_MAX_ROWS], source, _end_columns([event]))

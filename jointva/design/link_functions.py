@@ -31,6 +31,7 @@ from .hazard_columns import HazardColumns
 
 _POSSIBLE_REACH = 10  # the spreads from its centre within which an argument may well lie
 _JUMP = 0.1  # a table's error at a jump is about half of the function's variation nearby, and at a corner 0.02 of it
+_EXPLOSION = 1000  # the most by which a function's range may grow with each spread
 CORNER = 0.05  # the `sharpness` from which a bend counts as one
 _ROUNDING_WIDTH = 0.7  # as a share of the nodes' spacing. With less, the nodes begin to show in the second derivatives.
 _LEAST_WIDTH = 1.0  # in cells, which the bound's rule needs
@@ -79,6 +80,18 @@ def _undefined_error(factor: AssociationFactor, scale: ArgumentScale, where: flo
     )
 
 
+def _refuse_explosion(factor: AssociationFactor, scale: ArgumentScale, at_edges: np.ndarray) -> None:
+    """Refuses a function that keeps growing by orders of magnitude with each spread, as exp() of a raw value does."""
+    ranges = np.array([np.ptp(at_edges[np.abs(_EDGES) <= reach]) for reach in (1, 2, 3, 4)])
+    if ranges[0] > 0 and (ranges[1:] > _EXPLOSION * ranges[:-1]).all():
+        argument = factor.argument_name
+        raise FormulaError(
+            f"{factor.name} grows more than {_EXPLOSION:,}-fold with each {scale.spread:.3g} of {argument}, which is "
+            "its usual spread, so one subject would decide the fit. Check that the marker is on the scale that the "
+            f"function is meant for, or rescale it, as in ({argument} - {scale.centre:.3g}) / {scale.spread:.3g}."
+        )
+
+
 @np.errstate(all="ignore")
 def _values_at_edges(factor: AssociationFactor, scale: ArgumentScale) -> np.ndarray:
     """Returns the function at the `_EDGES`. Refuses one that is undefined, infinite or jumps at a possible argument.
@@ -89,6 +102,8 @@ def _values_at_edges(factor: AssociationFactor, scale: ArgumentScale) -> np.ndar
     is_undefined = _IS_POSSIBLE & ~np.isfinite(values)
     if is_undefined.any():
         raise _undefined_error(factor, scale, min(_EDGES[is_undefined], key=abs))
+
+    _refuse_explosion(factor, scale, values)
 
     is_faulty = ~_is_followed(factor, scale, values)
     if (is_faulty & _IS_POSSIBLE).any():

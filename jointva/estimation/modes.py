@@ -4,13 +4,16 @@ A random effect that the markers barely measure can change its sign together wit
 the likelihood. Such a model has several maxima, and a fit that starts from no association need not reach the highest.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
+from ..design.info import ModelSpec
 from ..optim.quasi_newton import Curvature
+from ..parameters.order import ParameterOrder
 from .optimiser import Optimiser
 from .refinement import ROUGH_TOLERANCE
 
@@ -40,6 +43,18 @@ class _Outcome(Enum):
     STALLED = 2
 
 
+def _functions_of_the_same(specs: ModelSpec) -> list[list[int]]:
+    """Returns the positions in alpha of each set of a hazard's non-linear associations with the same arguments."""
+    if not specs.has_non_linear_links:
+        return []
+    by_arguments = defaultdict(list)
+    for event, (columns, span) in enumerate(zip(specs.hazards, ParameterOrder(specs).alpha, strict=True)):
+        for index in columns.non_linear:
+            arguments = frozenset(factor.argument for factor in columns.event.associations[index].factors)
+            by_arguments[event, arguments].append(span.start + index)
+    return list(by_arguments.values())
+
+
 def _weak_associations(optimiser: Optimiser, standard_errors: np.ndarray) -> np.ndarray:
     """Returns the positions in alpha of the few associations that are worth a search, the weakest first."""
     layout = optimiser.objective.layout
@@ -48,6 +63,8 @@ def _weak_associations(optimiser: Optimiser, standard_errors: np.ndarray) -> np.
     variances = ((loadings @ psi) * loadings).sum(axis=(1, 2))  # of what each association multiplies
     variances[~loadings.any(axis=(1, 2))] = 1.0  # a non-linear one has no loadings, and is whitened
     weakness = standard_errors * np.sqrt(np.abs(variances))
+    for positions in _functions_of_the_same(optimiser.objective.design_info.specs):
+        weakness[positions] = weakness[positions].min()  # one well-determined term shows that the argument is measured
     n_weak = np.count_nonzero(weakness > _WEAK_STANDARD_ERROR)
     return np.argsort(-weakness)[: min(_MOST_SEARCHED, n_weak)]
 

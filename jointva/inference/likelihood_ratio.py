@@ -75,6 +75,12 @@ def _baselines_conflict(smaller: FittedModel, larger: FittedModel) -> bool:
     return False
 
 
+def _associations_differ(smaller: FittedModel, larger: FittedModel) -> bool:
+    """Whether one fit's hazards have the whole markers, and the other's only the deviations from their means."""
+    are_linked = all(any(event.linked_means for event in fit.specs.events) for fit in (smaller, larger))
+    return are_linked and smaller.specs.mean_association != larger.specs.mean_association
+
+
 def _why_no_test(smaller: FittedModel, larger: FittedModel, gain: float) -> str | None:
     """Why the smaller model is not a special case of the larger, if it is not."""
     is_conditioned = any(smaller.fingerprint.conditioned.values()) or any(larger.fingerprint.conditioned.values())
@@ -85,6 +91,13 @@ def _why_no_test(smaller: FittedModel, larger: FittedModel, gain: float) -> str 
         return "the baselines differ, so the models are not nested"
     if larger.n_params == smaller.n_params:
         return "the models have equally many parameters"
+    if _associations_differ(smaller, larger):
+        warn(
+            "One fit has association='mean', as any with a non-linear link has, and the other has 'deviation'. A test "
+            "would count that difference too. Fit both with association='mean'.",
+            JointVAWarning,
+        )
+        return "association= differs, so the models need not be nested"
     if gain < -0.01:
         return "the larger model fits worse, so the models are not nested"
     return None

@@ -123,7 +123,9 @@ def _look_up_covariate(study: ObservedStudy, e: int, column: str, subjects: np.n
     if len(lacking) and column in event.reader.covariates.required:
         raise DataError(
             f"Event {event.name!r}: no table gives {column!r} for {study.cohort.row_labels(lacking).who}, who may "
-            "reach its state in a simulation. Add the column to the table of the first transitions."
+            "reach its state in a simulation. If it is known at the outset, add the column to the table of the first "
+            "transitions. If it is computed from the time of entering the state, write that in the formula instead, as "
+            "in I(onset > 2)."
         )
     # Empty Series are left out so that they do not affect the type, unless there is nothing else.
     not_empty = [values for values in values_by_table if len(values)]

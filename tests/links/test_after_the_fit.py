@@ -172,3 +172,8 @@ def test_the_check_of_proportional_hazards_is_close_to_a_likelihood_ratio(name, 
     row = fit.check_proportional_hazards(transform="identity").loc["death", terms]
     assert row["df"] == 2
     assert row["statistic"] == pytest.approx(2 * (larger.llf - fit.llf), rel=0.3, abs=0.2)
+
+
+def test_a_contrast_names_the_other_links_that_it_holds_the_same():
+    table = fitted("lagged slope").contrast("death", changes={"value(a)": 1})
+    assert table["note"].item() == "at the same slope(a, lag=2)"

@@ -81,3 +81,33 @@ def test_a_program_s_own_function_keeps_its_meaning():
     plain = jv.JointModel("a ~ t + I(x - 0.25) + (t | id)", "Surv(stop, dead) ~ I(x - 0.25)", data, time="t").fit()
     np.testing.assert_allclose(theirs.params, plain.params)
     assert ("dead", "change(x)") in theirs.params
+
+
+def test_a_function_that_explodes_is_refused_with_advice_that_works():
+    data = data_of("spline").assign(a=lambda rows: 130 + 15 * rows["a"])
+    with pytest.raises(jv.FormulaError, match="one subject would decide") as refusal:
+        model("exp(value(a))", data)
+    model(f"exp({str(refusal.value).partition('as in ')[2][:-1]})", data)
+
+
+def test_a_lag_that_is_longer_than_follow_up():
+    with pytest.warns(jv.DataWarning, match=r"value\(a, lag=365\) is always read at the origin"):
+        model("value(a, lag=365)", data_of("lag"), association="mean")
+
+
+def test_no_test_of_a_curve_against_the_deviation():
+    data = data_of("spline")
+    deviation, whole = (model("value(a)", data, association=each).fit() for each in ("deviation", "mean"))
+    curved = model("value(a) + I(value(a)^2)", data).fit()
+    with pytest.warns(jv.JointVAWarning, match="Fit both with association='mean'"):
+        assert jv.anova(deviation, curved)["pvalue"].isna().all()
+    assert jv.anova(whole, curved)["pvalue"].notna().any()
+
+
+def test_a_response_cannot_explain_itself():
+    data = data_of("lag").assign(first=lambda rows: rows.groupby("id")["a"].transform("first"))
+    with pytest.raises(jv.FormulaError, match="sigma= holds the response 'a'"):
+        jv.JointModel(jv.Marker("a ~ t + (1 | id)", sigma="~ abs(a)"), data=data, time="t")
+    with pytest.warns(jv.DataWarning, match="predicts itself"):
+        jv.JointModel("exp(a) ~ t + a + (1 | id)", data=data, time="t")
+    jv.JointModel(jv.Marker("I(b - first) ~ t + first + (1 | id)", sigma="~ first"), data=data, time="t")

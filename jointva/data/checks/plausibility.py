@@ -57,9 +57,10 @@ def hazard_covariate_is_not_time(part: str, column: str, row_time: str, is_at_st
         if is_at_start
         else "it gives away when the row will end, which biases the estimates"
     )
+    finding = "changes from row to row" if column == row_time else f"looks like a function of {row_time!r}"
     warn(
-        f"In {part!r}, {column!r} looks like a function of {row_time!r} within each subject. A column holds over its "
-        f"whole row, so {consequence}. {remedy}",
+        f"In {part!r}, {column!r} {finding} within each subject. A column holds over its whole row, so {consequence}. "
+        f"{remedy}",
         DataWarning,
     )
 

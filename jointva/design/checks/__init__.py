@@ -9,8 +9,10 @@ from operator import attrgetter
 from ..build import Design
 from .entry import check_entry
 from .immortal_time import check_immortal_time
+from .long_lags import warn_of_long_lags
 from .lookalikes import warn_of_lookalikes
 from .omitted_means import warn_of_omitted_mean_terms
+from .own_response import check_own_response
 from .pinned_associations import warn_of_pinned_associations
 from .plausibility import warn_of_implausible_times
 from .two_states import warn_of_two_states_at_once
@@ -27,6 +29,8 @@ def check_model(design: Design, association_is_default: bool) -> None:
         check_immortal_time(specs, cohorts)
         check_entry(design.info, cohorts)
         warn_of_two_states_at_once(specs, cohorts)
+        warn_of_long_lags(specs)
+    check_own_response(specs)
     check_units(specs, cohorts)
     refuse_unbounded_associations(design)
     warn_of_lookalikes(design)

@@ -251,6 +251,8 @@ class _Target:
         """Returns the doubling of a covariate, or of the quantity that a marker measures."""
         if self._association is not None:
             feature, *others = self._association
+            if feature.is_variability and not others:
+                return self._rise(feature.weight * np.log(2), "per doubling", setting)
             if others or feature.kind != "value":
                 raise FormulaError(f"'doubling' is for a marker's value(), not for {self.name}. Give a number or 'sd'.")
             size = feature.weight * doubling_of_marker(self.predictor.specs.markers[feature.part])
@@ -270,9 +272,15 @@ class _Target:
             is_gaussian = part.reader.is_gaussian
             return "" if is_gaussian else f"on the {part.reader.distribution.link} scale, at the same random effects"
 
+        calls = association_calls(part)
+        if self.name in calls:
+            marker = calls[self.name].marker
+            others = [call for call, feature in calls.items() if call != self.name and feature.marker == marker]
+            return f"at the same {' and '.join(others)}" if others and marker is not None else ""
+
         markers = {
             predictor.specs.markers[feature.part].name: None
-            for call, feature in association_calls(part).items()
+            for call, feature in calls.items()
             if self.expression.variables & predictor.linked_means[call].variables
         }
         names = ", ".join(markers)

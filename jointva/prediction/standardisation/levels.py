@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.cohort import Cohort
+from ...data.new_data import lendable_columns
 from ...data.runs import differs_from_previous, first_rows
 from ...data.units import first_of_units
 from ...design.features import Feature
@@ -90,6 +91,7 @@ class _Observed(NamedTuple):
     is_numeric: bool
     changing: list[str]  # the other covariates that change within a subject
     tied: list[str]  # the other covariates that seem to follow from this one
+    of_arrival: list[str]  # those that seem to follow from the time of entering a later state
 
 
 def _first_values(cohort: Cohort, column: str) -> tuple[np.ndarray, Labels]:
@@ -100,6 +102,20 @@ def _first_values(cohort: Cohort, column: str) -> tuple[np.ndarray, Labels]:
         return np.empty(0, dtype=np.intp), as_labels(np.empty(0))
     rows, is_first = max(usable, key=lambda pair: np.count_nonzero(pair[1]))
     return rows.subject[is_first], as_labels(rows.frame[column][is_first])
+
+
+def _is_function_of(codes: np.ndarray, other: np.ndarray) -> bool:
+    """Says whether ``other`` is a function of a variable with many values. Both are codes, in their values' order.
+
+    A function turns only once or twice. An unrelated variable goes up and down throughout.
+    """
+    order = np.lexsort((other, codes))
+    is_new_value = first_rows(codes[order])
+    steps = np.diff(other[order])
+    n_turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
+    n_unusual = len(other) - np.bincount(other).max(initial=0)
+    has_enough = min(np.count_nonzero(is_new_value), n_unusual) >= _LEAST_ORDERED
+    return bool(has_enough and not steps[~is_new_value[1:]].any() and n_turns <= _MOST_TURNS)
 
 
 def _follows_from(codes: np.ndarray, other: np.ndarray) -> bool:
@@ -115,14 +131,8 @@ def _follows_from(codes: np.ndarray, other: np.ndarray) -> bool:
     sizes = np.diff(starts, append=len(codes))
     is_constant = other[starts] == other[starts + sizes - 1]
     share_with_that_value = np.bincount(other)[other[starts]] / len(other)
-    if (is_constant & (share_with_that_value ** (sizes - 1) < _CHANCE_OF_A_TIE)).any():
-        return True
-
-    # A function of a covariate with many values turns only once or twice. An unrelated one goes up and down throughout.
-    steps = np.diff(other)
-    n_turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
-    n_unusual = len(other) - np.bincount(other).max()
-    return bool(is_constant.all() and min(len(starts), n_unusual) >= _LEAST_ORDERED and n_turns <= _MOST_TURNS)
+    has_tie = (is_constant & (share_with_that_value ** (sizes - 1) < _CHANCE_OF_A_TIE)).any()
+    return bool(has_tie) or _is_function_of(codes, other)
 
 
 def _changes_within_subjects(cohort: Cohort, column: str) -> bool:
@@ -133,8 +143,26 @@ def _changes_within_subjects(cohort: Cohort, column: str) -> bool:
     )
 
 
-def _observe(variable: str, others: list[str], cohort: Cohort) -> _Observed:
+def _follow_from_arrival(specs: ModelSpec, cohort: Cohort) -> list[str]:
+    """Returns the covariates of later transitions that seem to be computed from the time of entering their state."""
+    found = []
+    known_at_outset = lendable_columns(specs.readers)
+    for reader, source, rows in zip(specs.readers.events, specs.states.sources, cohort.events, strict=True):
+        if source <= 0:
+            continue
+        first = rows[first_rows(rows.subject) & (rows.start < rows.stop)]
+        arrival = as_labels(first.start).codes
+        for column in reader.covariates.columns:
+            if len(first) and column in known_at_outset and column in first.frame:
+                codes = as_labels(first.frame[column]).codes
+                if _is_function_of(arrival[codes >= 0], codes[codes >= 0]):
+                    found.append(column)
+    return found
+
+
+def _observe(specs: ModelSpec, variable: str, cohort: Cohort) -> _Observed:
     """Looks at one shard's covariates."""
+    others = [column for column in specs.covariates if column != variable]
     columns = [rows.frame[variable] for rows in rows_with_covariates(cohort) if variable in rows.frame and len(rows)]
     is_numeric = not any(isinstance(values, Labels) for values in columns)
     levels = list(dict.fromkeys(level for values in columns for level in as_labels(values).present()))
@@ -149,7 +177,7 @@ def _observe(variable: str, others: list[str], cohort: Cohort) -> _Observed:
         if len(here) and _follows_from(values.codes[here], other_values.codes[there]):
             tied.append(column)
     changing = [column for column in others if _changes_within_subjects(cohort, column)]
-    return _Observed(levels, is_numeric, changing, tied)
+    return _Observed(levels, is_numeric, changing, tied, _follow_from_arrival(specs, cohort))
 
 
 def _factors_of_model(specs: ModelSpec) -> list[Factor]:
@@ -203,14 +231,20 @@ def _warn_of_other_covariates(variable: str, shards: list[_Observed]) -> None:
             "formulas and refit.",
             DataWarning,
         )
+    if of_arrival := list(dict.fromkeys(column for shard in shards for column in shard.of_arrival)):
+        warn(
+            f"Some covariates ({name_some(of_arrival)}) seem to follow from the time of entering a later state, but "
+            f"keep their values when {variable!r} changes that time. If one is computed from it, write that in the "
+            "formula, as in I(onset > 2), and refit.",
+            DataWarning,
+        )
 
 
 def choose_levels(
     specs: ModelSpec, subjects: PredictionSubjects, variable: str, levels: Any, *, are_fitted: bool
 ) -> list[Any]:
     """Returns the levels to set, the reference first: the user's ``levels``, or else all that the covariate has."""
-    others = [column for column in specs.covariates if column != variable]
-    shards = subjects.collect(partial(_observe, variable, others))
+    shards = subjects.collect(partial(_observe, specs, variable))
     _warn_of_other_covariates(variable, shards)
 
     observed = sorted({level for shard in shards for level in shard.levels}, key=level_order)

@@ -181,6 +181,11 @@ class DesignInfo:
         return bool((self.link_functions.functions[:, 2] > N_CELLS).any())
 
     @cached_property
+    def links_are_tabulated(self) -> bool:
+        """Whether any of those functions is no cubic. It may then bend within a subject's spread, as a spline does."""
+        return bool((self.link_functions.functions[:, 2] > 1).any())
+
+    @cached_property
     def events_in_entry_term(self) -> list[int]:
         """The indices of the events in the entry term: those that condition on entry, and that someone enters late."""
         events = zip(self.specs.events, self.data_summary.events, strict=True)

@@ -156,7 +156,7 @@ class ShardObjective:
         if request.main is not None:
             if main.is_cold:
                 main.warm_up(request.values, request.tolerance)
-            main.use_rule(request.main.points_and_weights(self.packed.design_info.links_have_corners))
+            main.use_rule(request.main.points_and_weights(self.packed.design_info.links_are_tabulated))
 
         entry = self.entry
         if entry is None:
@@ -167,7 +167,7 @@ class ShardObjective:
             return None
         if entry.integral.is_cold:
             entry.integral.warm_up(entry.reduced_values(request.values), request.tolerance)
-        entry.integral.use_rule(request.entry.points_and_weights(self.packed.design_info.links_have_corners))
+        entry.integral.use_rule(request.entry.points_and_weights(self.packed.design_info.links_are_tabulated))
         return entry
 
     def evaluate(self, request: EvaluationRequest, n_threads: int) -> np.ndarray:

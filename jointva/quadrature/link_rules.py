@@ -19,7 +19,7 @@ _NODES = (
 @cache
 def product_rule(n_nodes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Returns the weights and the (arguments, points) nodes of a rule for independent standard normals."""
-    nodes, weights = zip(*(normal_rule(n, for_corners=True) for n in n_nodes), strict=True)
+    nodes, weights = zip(*(normal_rule(n, for_bends=True) for n in n_nodes), strict=True)
     return np.prod(np.meshgrid(*weights), axis=0).ravel(), np.reshape(np.meshgrid(*nodes), (len(n_nodes), -1))
 
 

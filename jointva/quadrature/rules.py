@@ -63,13 +63,13 @@ class QuadratureSpec(NamedTuple):
     @property
     def rule(self) -> Rule:
         """The points and weights, as the kernels take them."""
-        return self.points_and_weights(for_corners=False)
+        return self.points_and_weights(for_bends=False)
 
-    def points_and_weights(self, for_corners: bool) -> Rule:
-        """The `rule`, or one with the same numbers of nodes that suits a hazard whose link has a corner."""
+    def points_and_weights(self, for_bends: bool) -> Rule:
+        """The `rule`, or one with the same numbers of nodes that suits a link with sharp bends, such as a spline."""
         if self.n_samples:
             return sampled_rule(self.n_axes, self.n_samples, self.seed)
-        return sparse_rule(self.indices, for_corners)
+        return sparse_rule(self.indices, for_bends)
 
     @property
     def n_points(self) -> int:
@@ -108,12 +108,12 @@ def gauss_hermite(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-def normal_rule(n_nodes: int, for_corners: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite's nodes and weights; or ``for_corners``, if they are many, equally spaced ones.
+def normal_rule(n_nodes: int, for_bends: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite's nodes and weights; or ``for_bends``, if they are many, equally spaced ones.
 
     Gauss-Hermite's rule spends further nodes mostly on the tails, and so is slow to resolve a sharp bend.
     """
-    if not for_corners or n_nodes < _FEWEST_EQUALLY_SPACED:
+    if not for_bends or n_nodes < _FEWEST_EQUALLY_SPACED:
         return gauss_hermite(n_nodes)
     reach = 1.3 * (1 + math.log(n_nodes))  # in standard deviations: 5.1 for 19 nodes, and 7.8 for 144
     nodes = np.linspace(-reach, reach, n_nodes)
@@ -132,13 +132,13 @@ class Grid(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def product_grid(index: Index, for_corners: bool = False) -> Grid:
+def product_grid(index: Index, for_bends: bool = False) -> Grid:
     """The product of a rule along each axis. Corners of negligible weight are left out."""
     points = np.zeros((1, 0))
     log_weights = np.zeros((1, 1))  # a column for each axis, after one of zeros
     resolution = np.zeros(len(index), dtype=np.int64)
     for axis, level in enumerate(index):
-        nodes, weights = normal_rule(_COUNTS[level], for_corners)
+        nodes, weights = normal_rule(_COUNTS[level], for_bends)
         if level:
             resolution[axis] = round((np.pi / np.diff(nodes).min()) ** 2)
         n_so_far = len(points)
@@ -213,7 +213,7 @@ def _as_rule(grids: Sequence[Grid], coefficients: Sequence[int]) -> Rule:
 
 
 @lru_cache(maxsize=256)
-def sparse_rule(indices: tuple[Index, ...], for_corners: bool = False) -> Rule:
+def sparse_rule(indices: tuple[Index, ...], for_bends: bool = False) -> Rule:
     """Smolyak's combination of product grids.
 
     The kernels combine the logarithms of the grids' integrals, each of which is a sum of positive terms.
@@ -221,7 +221,7 @@ def sparse_rule(indices: tuple[Index, ...], for_corners: bool = False) -> Rule:
     coefficients = _smolyak_coefficients(indices)
     if not coefficients:
         return BOUND
-    return _as_rule([product_grid(index, for_corners) for index in coefficients], list(coefficients.values()))
+    return _as_rule([product_grid(index, for_bends) for index in coefficients], list(coefficients.values()))
 
 
 def _tilted_to_normal_moments(points: np.ndarray, weights: np.ndarray) -> np.ndarray:

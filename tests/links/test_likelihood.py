@@ -126,3 +126,13 @@ def test_competing_events_in_either_order(first):
 def test_non_linear_cases_imply_the_whole_marker():
     for name in NON_LINEAR:
         assert "the whole fitted marker" in str(fitted(name).summary())
+
+
+def test_a_spline_that_bends_within_a_subject_s_spread():
+    """The expected values are from a grid of 64 x 19 nodes. With Gauss-Hermite nodes, refinement stops too soon."""
+    death = "Surv(years, status2) ~ sex + ns(value(m), 3)"
+    pbc2 = jv.datasets.load_pbc2()
+    fit = jv.JointModel({"m": "log(serBilir) ~ year + (year | id)"}, {"death": death}, pbc2, time="year").fit("exact")
+    key = ("death", "ns(value(m), 3)[2]")
+    assert fit.params[key] == pytest.approx(-5.78, abs=0.05)
+    assert fit.bse[key] == pytest.approx(5.40, rel=0.01)

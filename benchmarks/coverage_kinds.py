@@ -1,6 +1,6 @@
 """The bias and coverage of the default fit, for each kind of link and event structure in benchmarks/kinds.
 
-python benchmarks/coverage_kinds.py [--sets 200] [--kinds lag spline]
+python benchmarks/coverage_kinds.py [--sets 300] [--kinds lag spline]
 """
 
 import argparse
@@ -64,7 +64,7 @@ def rows_of(kind: str, results: pd.DataFrame) -> list[dict[str, str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--sets", type=int, default=200)
+    parser.add_argument("--sets", type=int, default=300)
     parser.add_argument("--first", type=int, default=0, help="the first data set's seed")
     parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
     parser.add_argument("--processes", type=int, default=os.cpu_count())

@@ -46,7 +46,7 @@ class ModelSpec:
         """The interval-censored transition of a multi-state model, and those around it; None if there is none."""
         return UnseenTransition.of(self.readers.events)
 
-    @property
+    @cached_property
     def sums_over_paths(self) -> bool:
         """Whether the likelihood sums over the times at which an interval-censored event may have happened.
 
@@ -123,7 +123,7 @@ class ModelSpec:
         covariances = has_no_limit[:, None] & has_no_limit & (self.options.cov_resid == "full")
         return np.eye(len(has_no_limit), dtype=bool) | covariances
 
-    @property
+    @cached_property
     def has_densities(self) -> bool:
         """Whether the integrand has other terms than log-linear hazards: of a marker, an interval or a link."""
         has_intervals = any(event.is_interval_censored for event in self.events) and not self.sums_over_paths
@@ -139,12 +139,12 @@ class ModelSpec:
         """Whether the kernels have the bound's second derivatives. Otherwise its gradient is differenced."""
         return not self.has_sigmas
 
-    @property
+    @cached_property
     def has_sigmas(self) -> bool:
         """Whether any marker has a formula for its residual standard deviation."""
         return any(marker.sigma is not None for marker in self.markers)
 
-    @property
+    @cached_property
     def has_random_sigmas(self) -> bool:
         """Whether any of those formulas has a random intercept."""
         return any(marker.has_random_sigma for marker in self.markers)

@@ -42,13 +42,15 @@ def _of_non_linear(
     mean_squares = np.mean(np.square(centres), axis=1) + np.einsum("pjj->j", among_arguments) / len(eta)
     roots = np.linalg.cholesky(among_arguments + np.diag(_EXTRA_VARIANCE * mean_squares + 1e-300))
     weights, nodes = link_rule([CORNER] * len(slopes))
-    arguments = (np.array(centres) + with_eta)[:, None] + np.einsum("pjk,kn->jnp", roots, nodes)
-    level = eta + 0.5 * covariances_at(covariances, subject, eta_slopes, eta_slopes)
+    arguments = np.array(centres)[:, None] + np.einsum("pjk,kn->jnp", roots, nodes)
+    tilts = np.linalg.solve(roots, with_eta.T[..., None])[..., 0]
+    variance_left = covariances_at(covariances, subject, eta_slopes, eta_slopes) - (tilts**2).sum(axis=1)
+    level = eta + 0.5 * variance_left + (tilts @ nodes).T
     at_nodes = weights[:, None] * np.exp(np.minimum(level + predictor.non_linear_part(columns, list(arguments)), 300.0))
     hazard = at_nodes.sum(axis=0)
 
     # By Stein's lemma, the mean slopes in the arguments follow from the weighted mean of the nodes.
-    mean_nodes = (nodes @ at_nodes / np.maximum(hazard, 1e-300)).T
+    mean_nodes = (nodes @ at_nodes / np.maximum(hazard, 1e-300)).T - tilts
     in_arguments = np.linalg.solve(roots.transpose(0, 2, 1), mean_nodes[..., None])[..., 0]
     return hazard, eta_slopes + np.einsum("pj,jdp->dp", in_arguments, np.array(slopes))
 

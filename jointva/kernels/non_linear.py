@@ -1,10 +1,14 @@
 """The terms of a hazard with non-linear associations, averaged over a Gaussian x.
 
-At a node, the log hazard is eta + g(m), for a linear predictor eta and a few arguments m. These are jointly normal, so
+At a node, the log hazard is eta + g(m), for a linear predictor eta and a few arguments m. These are jointly normal.
+Write m = E m + L z for a standard normal z, and let t = cov(z, eta). Then
 
-    E exp(eta + g(m)) = exp(E eta + var(eta) / 2) E exp(g(m + cov(m, eta)))
+    E exp(eta + g(m)) = exp(E eta + var(eta) / 2) E exp(t'z - t't / 2 + g(m))
 
-and a rule over m alone gives the last mean. An observed event adds E g(m). It is a node with a weight of minus one.
+and a rule over z alone gives the last mean. An observed event adds E g(m). It is a node with a weight of minus one.
+
+The last mean is also E exp(g(m + L t)). But that form leaves g's whole slope to the rule, which fails where eta cancels
+most of it, as a lagged value does. It serves only at the points of a grid, where little spread is left.
 
 Each argument has a block of nodes, with the hazard's rows but its own entries of x and gamma. The derivatives are those
 of the rule's sum, as in density_means.py. They need only the first derivatives of g, which need not be concave.
@@ -186,6 +190,28 @@ def _set_argument_bends(bends: Matrix, q: int, factor: Matrix, by_factor: Matrix
 
 
 @routine
+def _set_tilt(tilt: Vector, factor: Matrix, spreads: Matrix, node: int, is_at_risk: Pack) -> None:
+    """Sets t, by solving L t = cov(m, eta). It is zero for an event."""
+    for j in range(len(tilt)):
+        rest = spreads[pair(j + 1, 0), node] - dot(factor[j][0:j], tilt)
+        tilt[j] = where(is_at_risk, rest / factor[j, j], 0.0)
+
+
+@routine
+def _add_tilt_derivatives(
+    bends: Matrix, q: int, factor: Matrix, tilt: Vector, by_tilt: Vector, by_factor: Matrix
+) -> None:
+    """Passes a node's derivatives in t on to cov(m, eta) and to L. ``by_tilt`` is overwritten."""
+    for j in range(len(tilt) - 1, -1, -1):
+        for k in range(j + 1, len(tilt)):
+            by_tilt[j] -= factor[k, j] * by_tilt[k]
+        by_tilt[j] /= factor[j, j]
+        bends[pair(j + 1, 0), q] = -1.0 * by_tilt[j]
+        for k in range(j + 1):
+            by_factor[j, k] -= by_tilt[j] * tilt[k]
+
+
+@routine
 def _set_point_bends(bends: Matrix, q: int, by_link: Vector, is_at_risk: Pack, slopes: Matrix, steps: Vector) -> None:
     """Sets minus a node's second derivatives in the arguments, with those of g from differences of its slopes.
 
@@ -276,6 +302,8 @@ def node_terms(
     factor = new_matrix(arena, n_arguments, n_arguments)
     by_factor = new_matrix(arena, n_arguments, n_arguments)
     work = new_matrix(arena, n_arguments, n_arguments)
+    tilt = new_vector(arena, n_arguments if rule == FULL_RULE else 0)
+    by_tilt = new_vector(arena, len(tilt))
 
     value = splat(0.0)
     for q in range(n_nodes):
@@ -285,8 +313,11 @@ def node_terms(
 
         # The arguments at the rule's points
         _set_factor(factor, spreads, node)
+        _set_tilt(tilt, factor, spreads, node, is_at_risk)
         for j in range(n_arguments):
-            centre = eta[first_argument + j * n_nodes + q] + where(is_at_risk, spreads[pair(j + 1, 0), node], 0.0)
+            centre = eta[first_argument + j * n_nodes + q]
+            if rule == SMALL_RULE:
+                centre += where(is_at_risk, spreads[pair(j + 1, 0), node], 0.0)
             for p in range(n_values):
                 arguments[j, p] = centre
             for k in range(j + 1):
@@ -318,7 +349,9 @@ def node_terms(
             )
 
         # The node's term
-        level = eta[node] + 0.5 * spreads[0, node]
+        level = eta[node] + 0.5 * (spreads[0, node] - dot(tilt, tilt))
+        for k in range(len(tilt)):
+            add_scaled(link[0:n_points], tilt[k], _rule_row(families, 1 + k, first_point))
         rule_weights = _rule_row(families, 0, first_point)
         for p in range(n_points):
             hazard = nodes.weights[q] * exp(level + link[p])
@@ -344,6 +377,10 @@ def node_terms(
             for j in range(n_arguments):
                 for k in range(j + 1):
                     by_factor[j, k] = triple_dot(by_link, slopes[j], _rule_row(families, 1 + k, first_point))
+            for k in range(len(tilt)):
+                with_nodes = dot(by_link, _rule_row(families, 1 + k, first_point))
+                by_tilt[k] = where(is_at_risk, with_nodes + tilt[k] * masses[0, q], 0.0)
+            _add_tilt_derivatives(bends, q, factor, tilt, by_tilt, by_factor)
             _set_argument_bends(bends, q, factor, by_factor, work)
 
     arena[0] = mark

@@ -36,7 +36,7 @@ def _moved_derivatives(
     i: int,
     j: int,
 ) -> Vector:
-    """Returns the derivatives of `node_terms` after a step in the mean of argument i, for j = 0; or in a covariance.
+    """Returns the derivatives of `node_terms` after a step in a covariance; or for j = -1, in argument i's mean.
 
     The arguments' covariance may be singular, so a step in an entry off its diagonal takes the two variances with it.
     """
@@ -44,12 +44,12 @@ def _moved_derivatives(
     moved_spreads = new_matrix(arena, len(spreads), spreads.shape[1])
     assign(moved_eta, eta)
     assign(as_vector(moved_spreads), as_vector(spreads))
-    if j == 0:
+    if j < 0:
         nodes = predictor_nodes(hazards, families, group, block, i)
         _shift(moved_eta[nodes.first : nodes.last], _STEP)
     else:
         _shift(moved_spreads[pair(i, j)], _STEP)
-        if j < i:
+        if 0 < j < i:
             _shift(moved_spreads[pair(i, i)], _STEP)
             _shift(moved_spreads[pair(j, j)], _STEP)
     terms = node_terms(arena, hazards, families, group, block, moved_eta, moved_spreads, FULL_RULE, spreads[0:0])
@@ -71,11 +71,11 @@ def _local_bends(
     bends = new_matrix(arena, len(terms.derivatives), len(at_centre))
     in_spreads = bends[1 + n_arguments : len(bends)]
 
-    # The arguments' means and covariances. A variance counts by its half.
+    # The arguments' means and covariances, also with eta. A variance counts by its half.
     mark = arena[0]
     for i in range(1, n_arguments + 1):
-        for j in range(i, -1, -1):
-            row = bends[i] if j == 0 else in_spreads[pair(i, j)]
+        for j in range(i, -2, -1):
+            row = bends[i] if j < 0 else in_spreads[pair(i, j)]
             assign(row, _moved_derivatives(arena, hazards, families, group, block, eta, spreads, i, j))
             add_scaled(row, splat(-1.0), at_centre)
             set_scaled(row, splat((2.0 if j == i else 1.0) / _STEP), row)
@@ -84,11 +84,9 @@ def _local_bends(
                 add_scaled(row, splat(-0.5), in_spreads[pair(j, j)])
             arena[0] = mark
 
-    # The mean of eta and half its variance multiply a hazard. Its covariance with an argument moves that one's mean.
-    for i in range(n_arguments + 1):
-        source = at_centre if i == 0 else bends[i]
-        for position in range(len(at_centre)):
-            in_spreads[pair(i, 0), position] = where(nodes.weights[position % n_nodes] > 0.0, source[position], 0.0)
+    # The mean of eta and half its variance multiply a hazard.
+    for position in range(len(at_centre)):
+        in_spreads[0, position] = where(nodes.weights[position % n_nodes] > 0.0, at_centre[position], 0.0)
     assign(bends[0], in_spreads[0])
 
     # The coefficients

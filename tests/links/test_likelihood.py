@@ -136,3 +136,19 @@ def test_a_spline_that_bends_within_a_subject_s_spread():
     key = ("death", "ns(value(m), 3)[2]")
     assert fit.params[key] == pytest.approx(-5.78, abs=0.05)
     assert fit.bse[key] == pytest.approx(5.40, rel=0.01)
+
+
+def test_a_lagged_value_that_cancels_most_of_a_non_linear_link():
+    """Some patients have one measurement and a long follow-up, so each of the two terms alone varies enormously."""
+    pbc2 = jv.datasets.load_pbc2()
+
+    def fit(terms):
+        death = f"Surv(years, status2) ~ age + value(m, lag=1) + {terms}"
+        markers = {"m": "log(serBilir) ~ year + (year | id)"}
+        return jv.JointModel(markers, {"death": death}, pbc2, time="year", association="mean").fit("gva")
+
+    linear, power = fit("value(m)"), fit("I(value(m)^1)")
+    assert power.llf == pytest.approx(linear.llf, abs=5e-3)
+    np.testing.assert_allclose(power.bse, linear.bse, rtol=5e-3)
+    np.testing.assert_allclose(power.residuals("martingale"), linear.residuals("martingale"), atol=5e-3)
+    assert fit("value(m) + I(value(m)^2)").converged

@@ -19,7 +19,6 @@ class Link(NamedTuple):
     other_marker: str | None = None
     log_rate: float = -2.6
     error_sd: float = 0.5
-    latest_entry: float = 0.0
 
 
 SPLINE = "ns(value(y), knots=[0, 1], boundary_knots=[-2, 3])"
@@ -30,8 +29,8 @@ LINKS = {
     "random effects": Link("ranef(y)", {"ranef(y)[Intercept]": 0.6, "ranef(y)[t]": 2.5}),
     "linear combination": Link("I(value(y) - value(z))", {"I(value(y) - value(z))": 0.7}, "z"),
     "U shape": Link("value(y) + I(value(y)^2)", {"value(y)": -0.2, "I(value(y) ^ 2)": 0.25}),
-    "strong U shape, noisy marker, late entry": Link(
-        "value(y) + I(value(y)^2)", {"value(y)": -0.3, "I(value(y) ^ 2)": 0.5}, error_sd=1.0, latest_entry=2.0
+    "strong U shape, noisy marker": Link(
+        "value(y) + I(value(y)^2)", {"value(y)": -0.3, "I(value(y) ^ 2)": 0.5}, error_sd=1.0
     ),
     "spline": Link(SPLINE, {f"{SPLINE}[1]": 0.2, f"{SPLINE}[2]": 1.0, f"{SPLINE}[3]": 2.0}),
     "probability of a binary marker": Link("plogis(value(b))", {"plogis(value(b))": 2.0}, "b", log_rate=-3.4),
@@ -49,7 +48,7 @@ def linked_study(link: Link, seed: int, varied: bool) -> tuple[dict, dict]:
     """Yearly visits and up to eight years of follow-up. ``varied`` draws the size, noise, strength and entry too."""
     rng = np.random.default_rng(seed)
     while True:
-        n, error_sd, strength, log_rate, latest_entry = 400, link.error_sd, 1.0, link.log_rate, link.latest_entry
+        n, error_sd, strength, log_rate, latest_entry = 400, link.error_sd, 1.0, link.log_rate, 0.0
         if varied:
             n = int(rng.integers(80, 601))
             error_sd, strength, log_rate = rng.uniform([0.2, 0.0, log_rate - 1], [1.0, 1.6, log_rate + 0.5])

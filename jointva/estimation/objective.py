@@ -290,15 +290,21 @@ class Objective:
         One that is ``sampled`` from some of the subjects is good enough for choosing steps.
         """
         specs = self.design_info.specs
-        if not specs.has_analytic_hessian:
-            return self._with_penalty(self._differenced_hessian(theta, root, accurate, main=QuadratureSpec()))
+        if specs.has_analytic_hessian:
+            hessian = self._analytic_hessian(theta, root, accurate, self.hessian_stride if sampled else 1)
+            # It takes each subject's bound to be concave, which under a non-linear link it may not quite be.
+            if not specs.has_non_linear_links or np.isfinite(hessian).all():
+                return self._with_penalty(hessian)
+        return self._with_penalty(self._differenced_hessian(theta, root, accurate, main=QuadratureSpec()))
+
+    def _analytic_hessian(self, theta: np.ndarray, root: np.ndarray | None, accurate: bool, stride: int) -> np.ndarray:
+        """Returns `hessian` without the penalty, from the kernels' second derivatives."""
         self._work += self.costs.hessian(self._time_level)
-        stride = self.hessian_stride if sampled else 1
-        if accurate and specs.has_non_linear_links and self.n_entry_axes:
+        if accurate and self.design_info.specs.has_non_linear_links and self.n_entry_axes:
             # The entry term then has far more of the kernels' parameters than theta has, so it is differenced in theta.
             of_main = self._unpenalised_hessian(theta, root, accurate, stride, entry=None)
-            return self._with_penalty(of_main + self._differenced_hessian(theta, root, accurate, main=None))
-        return self._with_penalty(self._unpenalised_hessian(theta, root, accurate, stride))
+            return of_main + self._differenced_hessian(theta, root, accurate, main=None)
+        return self._unpenalised_hessian(theta, root, accurate, stride)
 
     def hessian_from_scores(self, theta: np.ndarray, root: np.ndarray | None = None) -> np.ndarray:
         """Returns a cheap and rough `hessian`, in which minus the scores' covariance stands in for the bound's."""

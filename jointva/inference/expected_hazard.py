@@ -33,7 +33,7 @@ def _of_non_linear(
     means: np.ndarray,
     covariances: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Does the work of `expected_hazard` as kernels/non_linear.py does, but with the functions themselves."""
+    """Does the work of `expected_hazard` as kernels/non_linear.py does, with a tilt and the functions themselves."""
     eta, eta_slopes = _of_linear(predictor.linear, columns, subject, means)
     centres, slopes = zip(*(_of_linear(each, columns, subject, means) for each in predictor.arguments), strict=True)
     among_arguments = np.array([[covariances_at(covariances, subject, a, b) for a in slopes] for b in slopes]).T

@@ -1,14 +1,15 @@
 """The terms of a hazard with non-linear associations, averaged over a Gaussian x.
 
 At a node, the log hazard is eta + g(m), for a linear predictor eta and a few arguments m. These are jointly normal.
-Write m = E m + L z for a standard normal z, and let t = cov(z, eta). Then
+Write m = E m + L z for a standard normal z. Split cov(m, eta) in any way into a shift s and a tilt t, as s + L t. Then
 
-    E exp(eta + g(m)) = exp(E eta + var(eta) / 2) E exp(t'z - t't / 2 + g(m))
+    E exp(eta + g(m)) = exp(E eta + var(eta) / 2) E exp(t'z - t't / 2 + g(m + s))
 
 and a rule over z alone gives the last mean. An observed event adds E g(m). It is a node with a weight of minus one.
 
-The last mean is also E exp(g(m + L t)). But that form leaves g's whole slope to the rule, which fails where eta cancels
-most of it, as a lagged value does. It serves only at the points of a grid, where little spread is left.
+A shift alone leaves g's whole slope to the rule. That fails for a widely spread m if eta cancels most of the slope, as
+a lagged value does. A tilt alone is not smooth where L is nearly singular. So a ridge regression of eta on m decides:
+for its coefficients a, t = L'a and s = ridge * a. At the points of a grid little spread is left, and all is shifted.
 
 Each argument has a block of nodes, with the hazard's rows but its own entries of x and gamma. The derivatives are those
 of the rule's sum, as in density_means.py. They need only the first derivatives of g, which need not be concave.
@@ -29,6 +30,7 @@ from .link_tables import add_term, has_corner
 from .records import NON_LINEAR_HAZARD, Families, Hazards
 
 _EXTRA_VARIANCE = 1e-8  # of a standardised argument, so that the rule's points never coincide
+_RIDGE = 0.1  # along a direction of the arguments with much less variance than this, the shift takes over
 
 _CORNER_IMPORTANCE = 1000.0  # so large that an axis lies along an argument with a corner, and needs many nodes alone
 
@@ -64,13 +66,13 @@ def _rule_row(families: Families, row: int, first_point: int) -> Vector:
 
 
 @routine
-def _set_factor(factor: Matrix, spreads: Matrix, node: int) -> None:
-    """Sets the lower triangle to the Cholesky factor of the arguments' covariance at one node."""
+def _set_factor(factor: Matrix, spreads: Matrix, node: int, extra_variance: float) -> None:
+    """Sets the lower triangle to the Cholesky factor of the arguments' covariance at one node, with more variance."""
     for i in range(len(factor)):
         for j in range(i + 1):
             rest = spreads[pair(i + 1, j + 1), node] - dot(factor[i][0:j], factor[j])
             if j == i:
-                factor[i, i] = sqrt(at_least(rest + _EXTRA_VARIANCE, 0.5 * _EXTRA_VARIANCE))
+                factor[i, i] = sqrt(at_least(rest + extra_variance, 0.5 * extra_variance))
             else:
                 factor[i, j] = rest / factor[j, j]
 
@@ -190,25 +192,49 @@ def _set_argument_bends(bends: Matrix, q: int, factor: Matrix, by_factor: Matrix
 
 
 @routine
-def _set_tilt(tilt: Vector, factor: Matrix, spreads: Matrix, node: int, is_at_risk: Pack) -> None:
-    """Sets t, by solving L t = cov(m, eta). It is zero for an event."""
-    for j in range(len(tilt)):
-        rest = spreads[pair(j + 1, 0), node] - dot(factor[j][0:j], tilt)
-        tilt[j] = where(is_at_risk, rest / factor[j, j], 0.0)
+def _solve_in_place(values: Vector, factor: Matrix) -> None:
+    """Multiplies a vector by the inverse of the matrix that has this Cholesky factor."""
+    for j in range(len(values)):
+        values[j] = (values[j] - dot(factor[j][0:j], values)) / factor[j, j]
+    for j in range(len(values) - 1, -1, -1):
+        for k in range(j + 1, len(values)):
+            values[j] -= factor[k, j] * values[k]
+        values[j] /= factor[j, j]
+
+
+class _Split(NamedTuple):
+    """How one node's cov(m, eta) is split into a shift and a tilt. The vectors are empty if all is shifted."""
+
+    ridge_factor: Matrix  # the Cholesky factor of the arguments' covariance, with the ridge
+    regression: Vector  # a
+    tilt: Vector
+    by_covariance: Vector  # the derivative of the node's term in cov(m, eta)
 
 
 @routine
-def _add_tilt_derivatives(
-    bends: Matrix, q: int, factor: Matrix, tilt: Vector, by_tilt: Vector, by_factor: Matrix
-) -> None:
-    """Passes a node's derivatives in t on to cov(m, eta) and to L. ``by_tilt`` is overwritten."""
-    for j in range(len(tilt) - 1, -1, -1):
-        for k in range(j + 1, len(tilt)):
-            by_tilt[j] -= factor[k, j] * by_tilt[k]
-        by_tilt[j] /= factor[j, j]
-        bends[pair(j + 1, 0), q] = -1.0 * by_tilt[j]
+def _set_split(split: _Split, factor: Matrix, spreads: Matrix, node: int, is_at_risk: Pack) -> None:
+    """Sets the regression and the tilt. Both are zero for an event."""
+    size = len(split.tilt)
+    _set_factor(split.ridge_factor, spreads, node, _RIDGE)
+    for j in range(size):
+        split.regression[j] = where(is_at_risk, spreads[pair(j + 1, 0), node], 0.0)
+    _solve_in_place(split.regression, split.ridge_factor)
+    for k in range(size):
+        split.tilt[k] = 0.0
+        for j in range(k, size):
+            split.tilt[k] += factor[j, k] * split.regression[j]
+
+
+@routine
+def _add_split_bends(bends: Matrix, q: int, split: _Split) -> None:
+    """Passes a node's derivatives in the regression, which ``by_covariance`` holds at first, on to the covariances."""
+    by_covariance = split.by_covariance
+    _solve_in_place(by_covariance, split.ridge_factor)
+    for j in range(len(by_covariance)):
+        bends[pair(j + 1, 0), q] = -1.0 * by_covariance[j]
         for k in range(j + 1):
-            by_factor[j, k] -= by_tilt[j] * tilt[k]
+            through_regression = by_covariance[j] * split.regression[k] + split.regression[j] * by_covariance[k]
+            bends[pair(j + 1, k + 1), q] += through_regression
 
 
 @routine
@@ -302,8 +328,9 @@ def node_terms(
     factor = new_matrix(arena, n_arguments, n_arguments)
     by_factor = new_matrix(arena, n_arguments, n_arguments)
     work = new_matrix(arena, n_arguments, n_arguments)
-    tilt = new_vector(arena, n_arguments if rule == FULL_RULE else 0)
-    by_tilt = new_vector(arena, len(tilt))
+    n_tilts = n_arguments if rule == FULL_RULE else 0
+    tilt = new_vector(arena, n_tilts)
+    split = _Split(new_matrix(arena, n_tilts, n_tilts), new_vector(arena, n_tilts), tilt, new_vector(arena, n_tilts))
 
     value = splat(0.0)
     for q in range(n_nodes):
@@ -312,12 +339,11 @@ def node_terms(
         is_event = nodes.weights[q] < 0.0
 
         # The arguments at the rule's points
-        _set_factor(factor, spreads, node)
-        _set_tilt(tilt, factor, spreads, node, is_at_risk)
+        _set_factor(factor, spreads, node, _EXTRA_VARIANCE)
+        _set_split(split, factor, spreads, node, is_at_risk)
         for j in range(n_arguments):
-            centre = eta[first_argument + j * n_nodes + q]
-            if rule == SMALL_RULE:
-                centre += where(is_at_risk, spreads[pair(j + 1, 0), node], 0.0)
+            shift = _RIDGE * split.regression[j] if n_tilts else where(is_at_risk, spreads[pair(j + 1, 0), node], 0.0)
+            centre = eta[first_argument + j * n_nodes + q] + shift
             for p in range(n_values):
                 arguments[j, p] = centre
             for k in range(j + 1):
@@ -350,7 +376,7 @@ def node_terms(
 
         # The node's term
         level = eta[node] + 0.5 * (spreads[0, node] - dot(tilt, tilt))
-        for k in range(len(tilt)):
+        for k in range(n_tilts):
             add_scaled(link[0:n_points], tilt[k], _rule_row(families, 1 + k, first_point))
         rule_weights = _rule_row(families, 0, first_point)
         for p in range(n_points):
@@ -377,11 +403,16 @@ def node_terms(
             for j in range(n_arguments):
                 for k in range(j + 1):
                     by_factor[j, k] = triple_dot(by_link, slopes[j], _rule_row(families, 1 + k, first_point))
-            for k in range(len(tilt)):
+            for j in range(n_tilts):
+                split.by_covariance[j] = -_RIDGE * bends[pair(j + 1, 0), q]
+            for k in range(n_tilts):
                 with_nodes = dot(by_link, _rule_row(families, 1 + k, first_point))
-                by_tilt[k] = where(is_at_risk, with_nodes + tilt[k] * masses[0, q], 0.0)
-            _add_tilt_derivatives(bends, q, factor, tilt, by_tilt, by_factor)
+                by_tilt = where(is_at_risk, with_nodes + tilt[k] * masses[0, q], 0.0)
+                for j in range(k, n_tilts):
+                    split.by_covariance[j] += factor[j, k] * by_tilt
+                    by_factor[j, k] += split.regression[j] * by_tilt
             _set_argument_bends(bends, q, factor, by_factor, work)
+            _add_split_bends(bends, q, split)
 
     arena[0] = mark
     return NodeTerms(value, derivatives, masses, bends, by_alpha)

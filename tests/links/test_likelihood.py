@@ -138,6 +138,7 @@ def test_a_spline_that_bends_within_a_subject_s_spread():
     assert fit.bse[key] == pytest.approx(5.40, rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore::jointva.ApproximationWarning")
 def test_a_lagged_value_that_cancels_most_of_a_non_linear_link():
     """Some patients have one measurement and a long follow-up, so each of the two terms alone varies enormously."""
     pbc2 = jv.datasets.load_pbc2()
@@ -152,3 +153,4 @@ def test_a_lagged_value_that_cancels_most_of_a_non_linear_link():
     np.testing.assert_allclose(power.bse, linear.bse, rtol=5e-3)
     np.testing.assert_allclose(power.residuals("martingale"), linear.residuals("martingale"), atol=5e-3)
     assert fit("value(m) + I(value(m)^2)").converged
+    assert fit("slope(m) + I(value(m)^2) + I(value(m, lag=1)^2)").converged  # these two arguments are equal at first

@@ -180,7 +180,8 @@ def _kernel_results(
         paths, of_paths = histories_of_paths(target.specs, history, stage)
         proposal = empty_proposal(len(of_paths), proposal.centre.shape[1])
         for results in _kernel_results(target, of_paths, proposal, stage, predictors, perturbed):
-            yield mean_over_paths(paths, proposal, results, are_markers=isinstance(target, MarkerTarget))
+            log_evidence = proposal.log_total + log_volumes(proposal)
+            yield mean_over_paths(paths, log_evidence, results, are_markers=isinstance(target, MarkerTarget))
         return
     if informs_omega(target.specs, history.past):
         yield from _mixture_results(target, history, proposal, stage, [predictors, *perturbed])

@@ -22,7 +22,7 @@ from ..design.paths import (
     transition_of,
     with_exact_times,
 )
-from ..kernels.prediction.records import ETA_MEAN, ETA_VARIANCE, MARKER_RESULTS, Proposal
+from ..kernels.prediction.records import ETA_MEAN, ETA_VARIANCE, MARKER_RESULTS
 from .landmark import LandmarkHistory, at_exact_landmark, whole_history
 from .unknown_onsets import known_onsets, windows_at_landmark
 
@@ -74,11 +74,14 @@ def histories_of_paths(specs: ModelSpec, history: LandmarkHistory, stage: int) -
     return paths, replace(history, **(arrays | vars(of_paths)))
 
 
-def mean_over_paths(paths: Paths, proposal: Proposal, results: np.ndarray, are_markers: bool) -> np.ndarray:
-    """Turns the prediction kernel's results for the paths into those for their subjects."""
+def mean_over_paths(paths: Paths, log_evidence: np.ndarray, results: np.ndarray, are_markers: bool) -> np.ndarray:
+    """Turns the prediction kernel's results for the paths into those for their subjects.
+
+    ``log_evidence`` is the log-likelihood of each path's past, but for a constant of each subject's.
+    """
     first = np.flatnonzero(first_rows(paths.subject))
     with np.errstate(invalid="ignore"):
-        log_weight = np.log(paths.weight) + proposal.log_total + np.linalg.slogdet(proposal.axes)[1]
+        log_weight = np.log(paths.weight) + log_evidence
         weight = np.exp(log_weight - np.maximum.reduceat(log_weight, first)[paths.subject])
     probability = (weight / np.add.reduceat(weight, first)[paths.subject])[:, None]
 
